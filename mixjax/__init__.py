@@ -1,0 +1,1 @@
+"""Mixture Link regression in JAX."""

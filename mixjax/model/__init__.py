@@ -1,0 +1,1 @@
+"""Layer 4: a formula and a table in, an immutable fit out."""

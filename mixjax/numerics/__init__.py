@@ -1,0 +1,1 @@
+"""Layer 1: vertices, moment matching and quadrature, as pure JAX functions."""

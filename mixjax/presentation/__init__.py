@@ -1,0 +1,1 @@
+"""Layer 5: plots, the report and the command line."""
