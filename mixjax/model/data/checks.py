@@ -2,6 +2,7 @@
 
 import bisect
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,7 +89,7 @@ def check_rank(X: np.ndarray, active: np.ndarray, columns: Sequence[str]) -> Non
             f"There are fewer rows ({count}) than coefficients ({d}). Use more rows, or a simpler formula."
         )
     scale = np.maximum(np.maximum(X.max(axis=0), -X.min(axis=0)), np.finfo(float).tiny)
-    R = np.empty((0, d))
+    R: Any = np.empty((0, d))
     for start in range(0, len(X), _QR_ROWS):
         rows = slice(start, start + _QR_ROWS)
         R = np.linalg.qr(np.vstack([R, X[rows][active[rows]] / scale]), mode="r")
@@ -103,8 +104,8 @@ def check_rank(X: np.ndarray, active: np.ndarray, columns: Sequence[str]) -> Non
     last = bisect.bisect_left(range(1, d + 1), True, key=dependent)
     if np.ptp(column := X[active, last]) == 0:
         raise InputError(
-            f"The design column {columns[last]!r} is constant ({column[0]:g} in every row that counts), so its "
-            "effect cannot be estimated. Remove it from the formula, or merge levels that never occur together."
+            f"The design column {columns[last]!r} is constant ({column[0]:g} in every row that counts), "
+            "so its effect cannot be estimated. Remove it, or merge levels that never occur together."
         )
     null = np.abs(np.linalg.svd(R[: last + 1, : last + 1])[2][-1])
     involved = [repr(columns[j]) for j in range(last + 1) if null[j] > 1e-8 or j == last]

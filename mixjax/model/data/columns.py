@@ -11,8 +11,10 @@ from mixjax.errors import InputError
 
 # In `attrs` of a table from a file: the line of its first row, or 0 where rows do not map to lines.
 FIRST_LINE = "mixjax_first_line"
+# Also there: a warning that applies if the model uses any text beyond ASCII.
+ENCODING_NOTE = "mixjax_encoding_note"
 ZERO_PADDED = re.compile(r"0[0-9]+")
-_LIKE_A_NUMBER = re.compile(r"[-+−($€£\s]{0,4}[.,]?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?[%$€£)]?")
+_LIKE_A_NUMBER = re.compile(r"[-+−($€£\s]{0,4}[.,]?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?[-%$€£)]?")
 
 
 def name_rows(table: pd.DataFrame, faulty: np.ndarray, values: Any) -> str:
@@ -111,8 +113,9 @@ def check_text_factor(table: pd.DataFrame, name: str, original: pd.Series) -> li
         ]
     if numeric.all():
         unread = np.isnan([_number(level) for level in values.categories])[values.codes]
+        cells = name_rows(table, unread if unread.any() else numeric, values)
         raise InputError(
-            f"Column {name!r} holds numbers as text: {name_rows(table, unread if unread.any() else numeric, values)}. "
+            f"Column {name!r} holds numbers as text: {cells}. "
             f"Convert them to plain numbers, with one decimal mark and no units. {remedy}"
         )
     # Distinct values count too, for a measurement that mostly reads "not detected".

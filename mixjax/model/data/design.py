@@ -11,7 +11,7 @@ import pandas as pd
 
 from mixjax.errors import InputError
 from mixjax.model.data.checks import check_counts, check_rank, check_rows, check_variation
-from mixjax.model.data.columns import as_numbers, check_text_factor, subset, tidy
+from mixjax.model.data.columns import ENCODING_NOTE, as_numbers, check_text_factor, subset, tidy
 from mixjax.model.data.expressions import Scope
 from mixjax.model.data.formula import Formula, columns_read, read_argument, read_formula
 from mixjax.model.data.functions import require_column
@@ -67,7 +67,7 @@ class Design:
     _recipe: _Recipe = field(repr=False)
 
     def new_rows(self, data: Any, *, trials: Any = None, offset: Any = None) -> tuple[Rows, np.ndarray]:
-        """One row for each row of `data`, and a mask of the complete ones. An argument replaces the fitted one."""
+        """One row for each row of `data`, and a mask of the complete ones."""
         table, recipe = read_table(data), self._recipe
         given, arrays = _split(table, self.kind, trials=trials, offset=offset)
         names = list(table.columns)
@@ -178,6 +178,8 @@ def build_design(
     for name in dict.fromkeys(label(f) for term in parsed.terms for f in term if isinstance(f, ast.Name)):
         notes += check_text_factor(frame, name, table[name])
     recipe = _Recipe(parsed, frame, names, arguments)
+    if table.attrs.get(ENCODING_NOTE) and not f"{parsed.used}{[*recipe.coding.levels.values()]}".isascii():
+        notes.append(table.attrs[ENCODING_NOTE])
     values = recipe.sums | {
         key: recipe.sums.get(key, 0) + a for key, a in _sums(recipe.scope, {}, arrays).items()
     }
@@ -231,11 +233,8 @@ def _split(table: pd.DataFrame, kind: Kind, **given: Any) -> tuple[dict[str, Any
 
 def _aligned(value: Any, key: str, index: pd.Index) -> pd.Series:
     if not isinstance(value, pd.Series):
-        array = (
-            np.ma.asarray(value, dtype=None if hasattr(value, "dtype") else object)
-            if not hasattr(value, "to_numpy")
-            else value.to_numpy()
-        )
+        # An object array keeps None as missing, and a masked array keeps its mask.
+        array = np.asanyarray(value, object if isinstance(value, list | tuple) else None)
         if array.shape != (len(index),):
             raise InputError(
                 f"`{key}` has shape {array.shape}, but needs one value for each of {len(index)} rows."
@@ -259,7 +258,7 @@ def _aligned(value: Any, key: str, index: pd.Index) -> pd.Series:
 def _complete(
     table: pd.DataFrame, names: Iterable[str], arrays: dict[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Any], np.ndarray, str]:
-    """The named columns and the arrays on complete rows; the mask of those rows; the missing cells, in words."""
+    """The named columns and the arrays on complete rows, those rows' mask, and what was missing."""
     columns = {name: tidy(table[require_column(name, table.columns)]) for name in names}
     complete, counts = np.ones(len(table), bool), []
     for name, column in [*columns.items(), *arrays.items()]:

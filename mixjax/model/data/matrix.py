@@ -92,8 +92,8 @@ class Coding:
         present = {level_text(level): plain(level) for level in value.categories}
         if len(present) > limits.DESIGN_COLUMNS:
             raise InputError(
-                f"The factor {name} has {len(present):,} levels; the limit is {limits.DESIGN_COLUMNS:,} design "
-                "columns. Merge its levels, or leave it out."
+                f"The factor {name} has {len(present):,} levels; the limit is {limits.DESIGN_COLUMNS:,} "
+                "design columns. Merge its levels, or leave it out."
             )
         if len(present) < 2:
             raise InputError(f"The factor {name} is constant: its one level is {[*present][0]!r}. Remove it.")
@@ -105,8 +105,8 @@ class Coding:
     def _blocks(self, term: Term, spanned: set[frozenset[ast.expr]]) -> list[_Block]:
         """The columns that a term adds to the span of earlier terms, so that no coding is redundant.
 
-        Indicators span a constant and the contrasts, so a term is the sum of one block for each subset of its
-        categorical factors. Those not yet spanned are kept, and merged back into indicators where they can be.
+        Indicators span a constant and the contrasts, so a term is the sum of one block for each subset of
+        its categorical factors. Those not yet spanned are kept, and merged into indicators where possible.
         """
         blocks: list[_Block] = []
         choices = [([factor], []) if factor in self.levels else ([factor],) for factor in term]

@@ -5,6 +5,7 @@ The tree borrows Python's node classes, so that `ast.unparse` labels terms as fo
 
 import ast
 import re
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 from mixjax import limits
@@ -83,7 +84,7 @@ class _Parser:
             "=": "Write the formula as outcome ~ terms, and compare with ==.",
         }.get(
             self.peek(),
-            "Write it as outcome ~ a + b, with backticks around a name that has spaces or signs: `dose (mg)`.",
+            "Write it as outcome ~ a + b, with backticks around a name with spaces or signs: `dose (mg)`.",
         )
         place = self.tokens[-1].start() + 1
         raise InputError(f"Cannot read {self.text!r} at character {place}, {self.peek()!r}. {hint}")
@@ -123,7 +124,7 @@ class _Parser:
             return self.call(token[0])
         return column_node(token[0][1:-1]) if token[0].startswith("`") else ast.Name(token[0])
 
-    def items(self, closing: str) -> Any:
+    def items(self, closing: str) -> Iterator[None]:
         """Yield once before each item of a list, and consume the commas and the closing bracket."""
         while not self.take(closing):
             yield
