@@ -45,8 +45,6 @@ class _Recipe:
         self.parsed, self.names, self.arguments = parsed, names, arguments
         self.scope = Scope(frame)
         self.coding = Coding(parsed.terms, self.scope)
-        self.X = self.coding.matrix(self.scope)
-        self.sums = _sums(self.scope, parsed.sources, {})
 
 
 @dataclass(frozen=True)
@@ -133,16 +131,16 @@ class Design:
                 and isinstance(meta["notes"], list)
                 and all(isinstance(note, str) for note in meta["notes"])
                 and int(meta["n_input"]) >= len(frame)
-                and X.shape == recipe.X.shape
+                and X.shape == (len(frame), len(recipe.coding.columns))
                 and all(column.shape == (len(frame),) for column in values.values())
                 and all(a.dtype == np.float64 and np.isfinite(a).all() for a in (X, *values.values()))
                 # Another machine's log or exp may differ in the last digits.
-                and (np.abs(X - recipe.X) <= 1e-8 * np.abs(recipe.X).max(axis=0)).all()
+                and (np.abs(X - recipe.coding.matrix(recipe.scope)) <= 1e-8 * np.abs(X).max(axis=0)).all()
             ):
                 raise ValueError("its formula, table and arrays do not agree")
             check_rows(frame, meta["kind"], dict(values), {key: key for key in values})
-            recipe.X = X
-            return _design(meta["formula"], meta["kind"], recipe, values, meta["notes"], int(meta["n_input"]))
+            rows = Rows(X, index=frame.index, **values)
+            return _design(meta["formula"], meta["kind"], recipe, rows, meta["notes"], int(meta["n_input"]))
         except Exception as error:  # pandas answers malformed input with many kinds of exception.
             raise InputError(
                 f"The saved fit's data are damaged ({type(error).__name__}: {error})."
@@ -180,22 +178,18 @@ def build_design(
     recipe = _Recipe(parsed, frame, names, arguments)
     if table.attrs.get(ENCODING_NOTE) and not f"{parsed.used}{[*recipe.coding.levels.values()]}".isascii():
         notes.append(table.attrs[ENCODING_NOTE])
-    values = recipe.sums | {
-        key: recipe.sums.get(key, 0) + a for key, a in _sums(recipe.scope, {}, arrays).items()
-    }
+    values = _sums(recipe.scope, parsed.sources, arrays)
     labels = {key: " + ".join(map(label, nodes)) or key for key, nodes in parsed.sources.items()}
     check_rows(frame, kind, values, labels)
-    design = _design(formula, kind, recipe, _filled(values, len(frame)), notes, len(table))
-    rows = design.rows
+    rows = Rows(recipe.coding.matrix(recipe.scope), index=frame.index, **_filled(values, len(frame)))
+    design = _design(formula, kind, recipe, rows, notes, len(table))
     active = (rows.trials > 0) & (rows.weights > 0)
     check_variation(rows.y[active], rows.trials[active], kind, design.outcome)
     check_rank(rows.X, active, design.columns)
     return design
 
 
-def _design(
-    formula: str, kind: Kind, recipe: _Recipe, values: dict[str, np.ndarray], notes: list[str], n_input: int
-) -> Design:
+def _design(formula: str, kind: Kind, recipe: _Recipe, rows: Rows, notes: list[str], n_input: int) -> Design:
     parsed, coding, frame = recipe.parsed, recipe.coding, recipe.scope.table
     return Design(
         formula=formula,
@@ -206,7 +200,7 @@ def _design(
         variables=parsed.covariates,
         factors=coding.factors(frame, parsed.covariates),
         frame=frame,
-        rows=Rows(recipe.X, index=frame.index, **values),
+        rows=rows,
         notes=tuple(notes),
         n_input=n_input,
         _recipe=recipe,
@@ -278,12 +272,11 @@ def _complete(
 def _sums(
     scope: Scope, sources: Mapping[str, list[ast.expr]], arrays: dict[str, Any]
 ) -> dict[str, np.ndarray]:
-    sums = {
-        key: np.sum([scope.numbers(node) for node in nodes], axis=0)
-        for key, nodes in sources.items()
-        if nodes
-    }
-    return sums | {key: scope.finite(as_numbers(a, key, scope.table), key) for key, a in arrays.items()}
+    """Each of y, trials, offset and weights that was given, as the sum of its expressions and its array."""
+    parts = {key: [scope.numbers(node) for node in nodes] for key, nodes in sources.items()}
+    for key, array in arrays.items():
+        parts.setdefault(key, []).append(scope.finite(as_numbers(array, key, scope.table), key))
+    return {key: np.sum(columns, axis=0) for key, columns in parts.items()}
 
 
 def _filled(values: dict[str, np.ndarray], n: int) -> dict[str, np.ndarray]:

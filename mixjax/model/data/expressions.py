@@ -80,7 +80,9 @@ class Scope:
         if function in MATHS:
             return MATHS[function][0](*arguments)
         if function in SUMMARIES:
-            return self.state.setdefault(label(node), SUMMARIES[function](arguments[0]))
+            if label(node) not in self.state:
+                self.state[label(node)] = SUMMARIES[function](arguments[0])
+            return self.state[label(node)]
         settings = _DEFAULTS.get(function, {}) | options(node)
         result = TRANSFORMS[function](arguments[0], **settings, _state=self.state.setdefault(label(node), {}))
         if isinstance(result, dict):

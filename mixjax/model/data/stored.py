@@ -21,6 +21,8 @@ def store_frame(frame: pd.DataFrame, arrays: dict[str, np.ndarray]) -> dict[str,
 def restore_frame(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
     levels = [_restore(entry, arrays) for entry in meta["index"]]
     columns = {entry["name"]: _restore(entry, arrays).array for entry in meta["columns"]}
+    if len({len(values) for values in (*levels, *columns.values())}) != 1:
+        raise ValueError("its columns differ in length")
     return pd.DataFrame(columns, index=levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))
 
 

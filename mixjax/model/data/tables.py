@@ -129,15 +129,15 @@ def _sheet_rows(content: bytes, sheet: str | int | None) -> list[tuple[int, list
     with pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
         names = [str(name) for name in book.sheet_names]
         if sheet is None:
-            chosen = [name for name in names if not book.parse(name, header=None, nrows=100).empty] or names[
-                :1
-            ]
+            chosen = [
+                name for name in names if not pd.read_excel(book, name, header=None, nrows=100).empty
+            ] or names[:1]
         else:
             chosen = [name for name in names if name == str(sheet)]
             chosen = chosen or [name for place, name in enumerate(names, 1) if str(place) == str(sheet)]
         if len(chosen) != 1:
             raise InputError(f"The workbook has the sheets {names}. Name one with {option('sheet')}.")
-        cells = book.parse(chosen[0], header=None, dtype=object, na_filter=False)
+        cells = pd.read_excel(book, chosen[0], header=None, dtype=object, na_filter=False)
     return list(enumerate(cells.where(cells.notna(), "").to_numpy().tolist(), 1))
 
 
