@@ -1,1 +1,56 @@
-"""Mixture Link regression in JAX."""
+"""Mixture Link regression in JAX.
+
+Public names are imported on first use, so that `import mixjax` and `mixjax --help` are instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mixjax.distributions.binomial import MixLinkBinomial as MixLinkBinomial
+    from mixjax.distributions.dirichlet import DirichletMixLinkBinomial as DirichletMixLinkBinomial
+    from mixjax.distributions.normal import MixLinkNormal as MixLinkNormal
+    from mixjax.distributions.poisson import MixLinkPoisson as MixLinkPoisson
+    from mixjax.errors import InputError as InputError
+    from mixjax.model.comparison import compare as compare
+    from mixjax.model.data.tables import read_table as read_table
+    from mixjax.model.fitting import fit as fit
+    from mixjax.model.result import Fit as Fit
+    from mixjax.model.result import load as load
+    from mixjax.model.simulation.run import simulation_study as simulation_study
+    from mixjax.model.simulation.study import Study as Study
+    from mixjax.numerics.polytope import vertices as vertices
+    from mixjax.presentation import plots as plots
+    from mixjax.presentation.report import report as report
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "MixLinkBinomial": "distributions.binomial",
+    "MixLinkPoisson": "distributions.poisson",
+    "MixLinkNormal": "distributions.normal",
+    "DirichletMixLinkBinomial": "distributions.dirichlet",
+    "vertices": "numerics.polytope",
+    "InputError": "errors",
+    "read_table": "model.data.tables",
+    "fit": "model.fitting",
+    "Fit": "model.result",
+    "load": "model.result",
+    "compare": "model.comparison",
+    "simulation_study": "model.simulation.run",
+    "Study": "model.simulation.study",
+    "plots": "presentation.plots",
+    "report": "presentation.report",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'mixjax' has no attribute {name!r}")
+    module = importlib.import_module(f"mixjax.{_MODULES[name]}")
+    return module if name == "plots" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

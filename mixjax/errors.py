@@ -1,6 +1,9 @@
 """The errors that mixjax raises on purpose."""
 
+import difflib
 import importlib
+from collections.abc import Collection
+from numbers import Integral
 from types import ModuleType
 
 
@@ -22,3 +25,19 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs the package {package}. Install it with: pip install {package}"
             f' (or, in a clone of mixjax: pip install ".[{extra}]")'
         ) from error
+
+
+def choose(what: str, value: object, options: Collection[str]) -> str:
+    """`value` if it is one of `options`; otherwise an error that lists them and suggests the nearest."""
+    if isinstance(value, str) and value in options:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), options, 1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise InputError(f"Unknown {what} {value!r}.{hint} Use one of: {', '.join(options)}.")
+
+
+def whole_number(what: str, value: object, least: int) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

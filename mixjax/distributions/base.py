@@ -1,0 +1,112 @@
+"""What the distributions share: tails, quantiles and the edges of the support."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
+
+from mixjax.errors import InputError
+from mixjax.numerics.special import log_mixture
+from mixjax.numerics.tails import Tails
+
+
+def floats(*values: ArrayLike) -> list[Array]:
+    """The values as arrays of the one floating dtype that they promote to."""
+    arrays = [jnp.asarray(value) for value in values]
+    return [array.astype(jnp.result_type(float, *arrays)) for array in arrays]
+
+
+def mixture_batch_shape(pi: Array, *others: ArrayLike) -> tuple[int, ...]:
+    """The batch shape of a distribution with weights `pi` (..., J) and these other parameters."""
+    if pi.ndim == 0 or pi.shape[-1] == 0:
+        raise InputError("pi needs a last axis with one weight for each component, such as [0.3, 0.7].")
+    return jnp.broadcast_shapes(pi.shape[:-1], *map(jnp.shape, others))
+
+
+def mix_tails(pi: Array, tails: Tails) -> Tails:
+    """The tails of a mixture, from those (J, ...) of its components."""
+    return Tails(*(jnp.minimum(log_mixture(pi, tail), 0.0) for tail in tails))
+
+
+def pick_component(key: Array, pi: Array, shape: tuple[int, ...], *fields: Array) -> list[Array]:
+    """Draw a component for each element of `shape`, and take its value from each (J, ...) field."""
+    cumulative = jnp.cumsum(pi, 0)
+    label = (jax.random.uniform(key, shape, pi.dtype) * cumulative[-1] >= cumulative[:-1]).sum(0)
+    return [jnp.take_along_axis(jnp.broadcast_to(f, (len(pi), *shape)), label[None], 0)[0] for f in fields]
+
+
+class Tailed(Distribution):
+    """A distribution that gives both of its tails on the log scale."""
+
+    def log_tails(self, value: ArrayLike) -> Tails:
+        """log P(Y ≤ value) and log P(Y > value), each accurate however small it is."""
+        raise NotImplementedError
+
+    def cdf(self, value: ArrayLike) -> Array:
+        return jnp.exp(self.log_tails(value).lower)
+
+
+class Counting(Tailed):
+    """A distribution on 0, 1, ..., `_most`. Subclasses give the mass and tails inside that range."""
+
+    @property
+    def _most(self) -> ArrayLike:
+        return jnp.inf
+
+    def _log_mass(self, y: Array) -> Array:
+        """log P(Y = y) for whole y in the support."""
+        raise NotImplementedError
+
+    def _tails(self, y: Array, most: Array) -> Tails:
+        """The tails for whole 0 ≤ y < most."""
+        raise NotImplementedError
+
+    def _broadcast(self, value: ArrayLike) -> list[Array]:
+        """`value` and the top of the support, in the parameters' dtype and the result's shape."""
+        y, most, *_ = floats(value, self._most, *jax.tree.leaves(self))
+        shape = jnp.broadcast_shapes(y.shape, self.batch_shape)
+        return [jnp.broadcast_to(lax.stop_gradient(x), shape) for x in (y, most)]
+
+    @jax.jit
+    def log_prob(self, value: ArrayLike) -> Array:
+        y, most = self._broadcast(value)
+        inside = (y >= 0) & (y <= most) & (y == jnp.floor(y)) & jnp.isfinite(y)
+        outside = jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf)
+        return jnp.where(inside, self._log_mass(jnp.where(inside, y, 0.0)), outside)
+
+    @jax.jit
+    def log_tails(self, value: ArrayLike) -> Tails:
+        y, most = self._broadcast(value)
+        inside = (y >= 0) & (y < most)
+        tails = self._tails(jnp.where(inside, jnp.floor(y), 0.0), jnp.maximum(most, 1))
+        edges = jnp.where(y < 0, -jnp.inf, 0.0), jnp.where(y < 0, 0.0, -jnp.inf)
+        return Tails(
+            *(jnp.where(inside, t, jnp.where(jnp.isnan(y), y, e)) for t, e in zip(tails, edges, strict=True))
+        )
+
+    @jax.jit
+    def icdf(self, q: ArrayLike) -> Array:
+        """The least y with cdf(y) ≥ q, as a float: by doubling, then bisection."""
+        fixed = lax.stop_gradient(self)
+        level, most = fixed._broadcast(q)
+        # Allow for rounding, so that icdf(cdf(y)) is y.
+        epsilon = jnp.finfo(level.dtype).eps
+        target = level * (1 - 4 * epsilon) - 1000 * epsilon * jnp.minimum(level, 1 - level)
+
+        def probe(low: Array, high: Array) -> Array:
+            return jnp.floor(jnp.where(jnp.isinf(high), jnp.maximum(2 * low + 2, fixed.mean), (low + high) / 2))
+
+        def unsettled(state: tuple[Array, Array]) -> Any:
+            y = probe(*state)
+            return (y > state[0]) & (y < state[1]) & (level > 0) & (level < 1)
+
+        def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            y, active = probe(*state), unsettled(state)
+            short = fixed.cdf(y) < target
+            return jnp.where(active & short, y, state[0]), jnp.where(active & ~short, y, state[1])
+
+        _, high = lax.while_loop(lambda state: unsettled(state).any(), narrow, (-jnp.ones_like(level), most))
+        return jnp.where((level >= 0) & (level <= 1), jnp.where(level == 0, 0.0, high), jnp.nan)

@@ -1,0 +1,63 @@
+"""The Beta-Binomial comparison family, with shapes θ·(1 - ρ²)/ρ² and (1 - θ)·(1 - ρ²)/ρ²."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mixjax.distributions.binomial import Successes, binomial_log_kernel, draw_binomial
+from mixjax.distributions.family import CORRELATION, SUCCESSES, Family, Point
+from mixjax.numerics.matching import Latent, cap_concentration
+from mixjax.numerics.special import log_rising
+from mixjax.numerics.tails import Tails, mixed_binomial_tails
+
+
+def _log_kernel(at: Point, rho: Array) -> Array:
+    """The Binomial's, plus terms that vanish as ρ → 0."""
+    total = 1 / rho**2 - 1
+    a, b = (jnp.where(p > 0, p, 1.0) * total for p in (at.mean, at.complement))
+    rising = log_rising(a, at.y) + log_rising(b, at.trials - at.y) - log_rising(total, at.trials)
+    return binomial_log_kernel(*at) + jnp.where((at.mean > 0) & (at.complement > 0), rising, 0.0)
+
+
+class CorrelatedTrials(Successes):
+    """Successes in trials of which any two have correlation ρ²."""
+
+    pytree_data_fields = ("total_count", "probs", "rho")
+
+    def __init__(self, total_count: Array, probs: Array, rho: Array) -> None:
+        self.total_count, self.probs, self.rho = map(jnp.asarray, (total_count, probs, rho))
+        super().__init__(jnp.broadcast_shapes(*map(jnp.shape, (total_count, probs, rho))), validate_args=False)
+
+    @property
+    def variance(self) -> Array:
+        return self._variance(self.rho**2 * self.probs * (1 - self.probs))
+
+
+class BetaBinomial(CorrelatedTrials):
+    """A Binomial whose probability is Beta distributed."""
+
+    def _shapes(self) -> tuple[Array, Array]:
+        total = cap_concentration(1 / self.rho**2 - 1)
+        return self._interior() * total, (1 - self._interior()) * total
+
+    def _log_mass(self, y: Array) -> Array:
+        at = Point(y, self.total_count, self.probs, 1 - self.probs)
+        return _log_kernel(at, self.rho) + SUCCESSES.log_constant(y, self.total_count)
+
+    def _tails(self, y: Array, most: Array) -> Tails:
+        latent = Latent(jnp.zeros_like(y), jnp.ones_like(y), *self._shapes())
+        return self._with_certain_ends(mixed_binomial_tails(y, most, latent))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        beta_key, count_key = jax.random.split(key)
+        p = jax.random.beta(beta_key, *self._shapes(), sample_shape + self.batch_shape)
+        return draw_binomial(count_key, self.total_count, jnp.where(self.probs == self._interior(), p, self.probs))
+
+
+BETA_BINOMIAL = Family(
+    name="beta-binomial",
+    outcome=SUCCESSES,
+    parameters=lambda _: (CORRELATION,),
+    distribution=lambda mean, trials, shape: BetaBinomial(trials, mean, shape["rho"]),
+    log_kernel=lambda at, shape, _: _log_kernel(at, shape["rho"]),
+)

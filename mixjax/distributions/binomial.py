@@ -1,0 +1,216 @@
+"""The Mixture Link Binomial distribution (paper, section 3)."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from mixjax import limits
+from mixjax.distributions.base import Counting, mix_tails, mixture_batch_shape, pick_component
+from mixjax.distributions.family import (
+    CONCENTRATION,
+    SUCCESSES,
+    Augmentation,
+    Family,
+    Point,
+    Rule,
+    Shape,
+    weights_of,
+)
+from mixjax.numerics import centred, jacobi
+from mixjax.numerics.matching import Latent, unit_latent
+from mixjax.numerics.polytope import check_components, components_first
+from mixjax.numerics.special import log, log_mixture, xlog
+from mixjax.numerics.tails import Tails, binomial_tails, mixed_binomial_tails
+
+
+def _fold(mean: Array, complement: Array) -> tuple[Array, Array, Array]:
+    """Count failures where θ > ½, since the model is symmetric and small numbers are the accurate ones.
+
+    Returns where it did so, the folded mean, and that mean with 0 and impossible values replaced.
+    """
+    flipped = mean > 0.5
+    folded = jnp.where(flipped, complement, mean)
+    return flipped, folded, jnp.where(folded > 0, folded, 0.25)
+
+
+def _latent(mean: Array, safe: Array, pi: Array, kappa: Array, bandwidth: Array | None = None) -> Latent:
+    if len(pi) == 1:
+        return Latent(safe[None], safe[None], kappa, kappa)
+    return unit_latent(safe, pi, kappa, jnp.maximum(mean, safe), bandwidth)
+
+
+def binomial_log_kernel(y: Array, trials: Array, p: Array, q: Array) -> Array:
+    """log p^y·q^(trials - y)."""
+    return xlog(y, p) + xlog(trials - y, q)
+
+
+def _log_kernel(at: Point, pi: Array, kappa: Array, rule: Rule) -> Array:
+    if len(pi) == 1:
+        return binomial_log_kernel(*at)
+    flipped, folded, safe = _fold(at.mean, at.complement)
+    y = jnp.where(flipped, at.trials - at.y, at.y)
+    n = at.trials - y
+    lower, upper, a, b = _latent(at.mean, safe, pi, kappa, rule.bandwidth)
+    # Dividing μ by its largest value, and 1 - μ by its, leaves an integrand that cannot underflow.
+    floor, gap = lower / upper, (upper - lower) / (1 - lower)
+    if rule.trials_bound is None:
+        integral = centred.log_binomial_mean(a, b, floor, gap, y, n)
+    else:
+        integral = jacobi.log_binomial_mean(a, floor, gap, y, n, rule.trials_bound)
+    value = log_mixture(pi, y * log(upper) + n * log(1 - lower) + integral)
+    certain = jnp.where(folded == 0, jnp.where(y == 0, -n * folded, -jnp.inf), jnp.nan)
+    return jnp.where(folded > 0, value, certain)
+
+
+def _trials_bound(components: int, trials: float) -> int | None:
+    """Gauss–Jacobi serves where all rows share the Beta(κ, κ), and the trials are few enough."""
+    return jacobi.trials_bound(trials) if components == 2 else None
+
+
+def draw_binomial(key: Array, trials: ArrayLike, p: Array) -> Array:
+    """Binomial draws, as integers."""
+    return jax.random.binomial(key, jnp.asarray(trials, p.dtype), p, dtype=p.dtype).astype(int)
+
+
+class Successes(Counting):
+    """A distribution of successes in `total_count` trials, with mean `total_count * probs`."""
+
+    total_count: Array
+    probs: Array
+
+    @constraints.dependent_property(is_discrete=True, event_dim=0)
+    def support(self) -> Any:
+        return constraints.integer_interval(0, self.total_count)
+
+    @property
+    def _most(self) -> Array:
+        return self.total_count
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.total_count * self.probs, self.batch_shape)
+
+    def _variance(self, of_probability: Array) -> Array:
+        """Var Y, given the variance of the probability that a row's trials share."""
+        m = self.total_count * jnp.ones_like(of_probability)
+        return jnp.broadcast_to(m * (self.probs * (1 - self.probs) + (m - 1) * of_probability), self.batch_shape)
+
+    def _interior(self) -> Array:
+        """`probs`, with 0 and 1 replaced so that gradients stay finite there."""
+        return jnp.where((self.probs == 0) | (self.probs == 1), 0.5, self.probs)
+
+    def _with_certain_ends(self, tails: Tails) -> Tails:
+        never, always = self.probs == 0, self.probs == 1
+        return Tails(
+            jnp.where(never, 0.0, jnp.where(always, -jnp.inf, tails.lower)),
+            jnp.where(never, -jnp.inf, jnp.where(always, 0.0, tails.upper)),
+        )
+
+
+class MixLinkBinomial(Successes):
+    """A mixture of J Binomials whose probabilities are random, with overall mean `total_count * probs`.
+
+    `pi` (..., J) holds the mixing weights. A smaller `kappa` spreads the probabilities further.
+
+    >>> round(float(MixLinkBinomial(10, 0.2, [0.2, 0.3, 0.5], 1.0).cdf(0)), 4)
+    0.285
+    """
+
+    arg_constraints = {
+        "total_count": constraints.nonnegative_integer,
+        "probs": constraints.unit_interval,
+        "pi": constraints.simplex,
+        "kappa": constraints.positive,
+    }
+    pytree_aux_fields = ("_trials_bound",)
+
+    def __init__(
+        self,
+        total_count: ArrayLike,
+        probs: ArrayLike,
+        pi: ArrayLike,
+        kappa: ArrayLike,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.total_count, self.probs, self.pi, self.kappa = map(jnp.asarray, (total_count, probs, pi, kappa))
+        batch_shape = mixture_batch_shape(self.pi, self.total_count, self.probs, self.kappa)
+        check_components(self.pi.shape[-1])
+        known = self.kappa.ndim == 0 and not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(total_count))
+        self._trials_bound = _trials_bound(self.pi.shape[-1], np.max(total_count, initial=0)) if known else None
+        super().__init__(batch_shape, validate_args=validate_args)
+
+    def _log_mass(self, y: Array) -> Array:
+        pi, y, trials, mean, kappa = components_first(self.pi, y, self.total_count, self.probs, self.kappa)
+        rule = Rule(self._trials_bound if kappa.ndim == 0 else None)
+        return _log_kernel(Point(y, trials, mean, 1 - mean), pi, kappa, rule) + SUCCESSES.log_constant(y, trials)
+
+    def _components(self, shape: tuple[int, ...]) -> tuple[Array, Array, Latent]:
+        """The weights, where the mean is folded, and the folded latent means, at the rank of `shape`."""
+        pi, mean, kappa, _ = components_first(self.pi, self.probs, self.kappa, jnp.zeros(shape, int))
+        mean = mean.reshape((1,) * (len(shape) - mean.ndim) + mean.shape)
+        flipped, folded, safe = _fold(mean, 1 - mean)
+        return pi, flipped, _latent(mean, jnp.where(folded >= 0, safe, jnp.nan), pi, kappa)
+
+    def _tails(self, y: Array, most: Array) -> Tails:
+        if self.pi.shape[-1] == 1:
+            p = self._interior().astype(y.dtype)
+            return self._with_certain_ends(binomial_tails(y, most, p, 1 - p))
+        pi, flipped, latent = self._components(y.shape)
+        latent = Latent(*(field.astype(y.dtype) for field in latent))
+        low, high = mix_tails(pi, mixed_binomial_tails(jnp.where(flipped, most - 1 - y, y), most, latent))
+        return self._with_certain_ends(Tails(jnp.where(flipped, high, low), jnp.where(flipped, low, high)))
+
+    @partial(jax.jit, static_argnames="sample_shape")
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = sample_shape + self.batch_shape
+        label_key, beta_key, count_key = jax.random.split(key, 3)
+        pi, flipped, latent = self._components(shape)
+        lower, upper, a, b = pick_component(label_key, pi, shape, *latent)
+        p = lower if len(pi) == 1 else lower + (upper - lower) * jax.random.beta(beta_key, a, b, dtype=a.dtype)
+        count = draw_binomial(count_key, self.total_count, jnp.where(self.probs == self._interior(), p, 0.0))
+        return jnp.where(flipped, self.total_count.astype(int) - count, count)
+
+    @property
+    def variance(self) -> Array:
+        pi, _, latent = self._components(self.batch_shape)
+        means, variances = latent.moments()
+        between = (pi * (variances + (means - (pi * means).sum(0)) ** 2)).sum(0)
+        return self._variance(jnp.where(self.probs == self._interior(), between, 0.0))
+
+
+def _augmented_latent(at: Point, shape: Shape) -> tuple[Array, Latent]:
+    flipped, folded, safe = _fold(at.mean, at.complement)
+    lower, upper, a, b = _latent(at.mean, jnp.where(folded > 0, safe, jnp.nan), shape["pi"][:, None], shape["kappa"])
+    # Swapping the ends as well keeps each ψ's meaning when a row's mean moves across ½.
+    ends = jnp.where(flipped, upper, lower), jnp.where(flipped, lower, upper)
+    return jnp.where(flipped, at.trials - at.y, at.y), Latent(*ends, jnp.where(flipped, b, a), jnp.where(flipped, a, b))
+
+
+def _augmented_log_kernel(y: Array, trials: Array, latent: Latent, w: Array, v: Array) -> Array:
+    p, q = latent.lower * v + latent.upper * w, (1 - latent.lower) * v + (1 - latent.upper) * w
+    return binomial_log_kernel(y, trials, p, q)
+
+
+BINOMIAL = Family(
+    name="binomial",
+    outcome=SUCCESSES,
+    parameters=lambda components: (CONCENTRATION,) if components > 1 else (),
+    distribution=lambda mean, trials, shape: MixLinkBinomial(
+        trials, mean, weights_of(shape), shape.get("kappa", 1.0), validate_args=False
+    ),
+    log_kernel=lambda at, shape, rule: _log_kernel(
+        at, weights_of(shape)[:, None], shape.get("kappa", jnp.ones(())), rule
+    ),
+    most_components=limits.BINOMIAL_COMPONENTS,
+    jumps_from=3,
+    kinks_from=2,
+    trials_bound=_trials_bound,
+    augmentation=Augmentation(_augmented_latent, _augmented_log_kernel),
+)

@@ -1,0 +1,50 @@
+"""The random-clumped Binomial comparison family: θ·Bin(m, (1 - ρ)·θ + ρ) + (1 - θ)·Bin(m, (1 - ρ)·θ)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mixjax.distributions.base import mix_tails
+from mixjax.distributions.beta_binomial import CorrelatedTrials
+from mixjax.distributions.binomial import binomial_log_kernel, draw_binomial
+from mixjax.distributions.family import CORRELATION, SUCCESSES, Family, Point
+from mixjax.numerics.special import log_mixture
+from mixjax.numerics.tails import Tails, binomial_tails
+
+
+def _components(y: Array, mean: Array, complement: Array, rho: Array) -> tuple[Array, Array, Array]:
+    """The weights, and each component's chances of success and of failure: all (2, *y.shape)."""
+    _, mean, complement = jnp.broadcast_arrays(y, mean, complement)
+    p, q = (1 - rho) * mean, (1 - rho) * complement
+    return jnp.stack([mean, complement]), jnp.stack([p + rho, p]), jnp.stack([q, q + rho])
+
+
+def _log_kernel(at: Point, rho: Array) -> Array:
+    weights, p, q = _components(at.y, at.mean, at.complement, rho)
+    return log_mixture(weights, binomial_log_kernel(at.y, at.trials, p, q))
+
+
+class ClumpedBinomial(CorrelatedTrials):
+    """Each trial copies one shared outcome with probability ρ, and is otherwise independent."""
+
+    def _log_mass(self, y: Array) -> Array:
+        at = Point(y, self.total_count, self.probs, 1 - self.probs)
+        return _log_kernel(at, self.rho) + SUCCESSES.log_constant(y, self.total_count)
+
+    def _tails(self, y: Array, most: Array) -> Tails:
+        weights, p, q = _components(y, self._interior(), 1 - self._interior(), self.rho)
+        return self._with_certain_ends(mix_tails(weights, binomial_tails(y, most, p, q)))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        shared_key, count_key = jax.random.split(key)
+        shared = jax.random.bernoulli(shared_key, self.probs, sample_shape + self.batch_shape)
+        return draw_binomial(count_key, self.total_count, (1 - self.rho) * self.probs + self.rho * shared)
+
+
+CLUMPED_BINOMIAL = Family(
+    name="clumped-binomial",
+    outcome=SUCCESSES,
+    parameters=lambda _: (CORRELATION,),
+    distribution=lambda mean, trials, shape: ClumpedBinomial(trials, mean, shape["rho"]),
+    log_kernel=lambda at, shape, _: _log_kernel(at, shape["rho"]),
+)

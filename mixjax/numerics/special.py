@@ -1,0 +1,136 @@
+"""Special functions, written so that XLA vectorizes them and JAX differentiates them in every argument."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def by_precision(x: Array, double: float, single: float) -> float:
+    """The constant that suits the dtype of `x`."""
+    return double if jnp.result_type(x) == jnp.float64 else single
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """`jnp.log`, to 2 ulps.
+
+    On a CPU, XLA calls the C library once for each float64 logarithm, which also stops it vectorizing the
+    loop around the call. Splitting off the exponent and summing 2·artanh((f - 1)/(f + 1)) is six times faster.
+    """
+    if jnp.result_type(x) != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    # Adding the bits of 1 less those of 1/√2 centres the fraction f on 1.
+    biased = lax.shift_right_logical(bits + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD), jnp.int64(52))
+    fraction = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
+    # AVX2 cannot convert 64-bit integers, so read the exponent as the low bits of 2^52.
+    exponent = lax.bitcast_convert_type(biased | 0x4330000000000000, jnp.float64) - (2.0**52 + 1023)
+    s = (fraction - 1) / (fraction + 1)
+    value = exponent * math.log(2) + s * horner([2 / k for k in range(1, 20, 2)], s * s)
+    return lax.select((x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, x * jnp.sqrt(x)))
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def horner(coefficients: Any, x: Array) -> Array:
+    """The polynomial with these coefficients, lowest power first."""
+    value = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
+def xlog(k: Array, x: Array) -> Array:
+    """k·log x, which is 0, with a finite gradient, where k = 0. Gives NaN where x < 0."""
+    return k * log(jnp.where((k == 0) & (x == 0), 1.0, x))
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 - e^x) for x ≤ 0."""
+    near = x > -math.log(2)
+    return jnp.where(
+        near, jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))), jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x)))
+    )
+
+
+def log_mixture(weights: Array, log_terms: Array) -> Array:
+    """log Σ_j weights_j·exp(log_terms_j) over the first axis. A zero weight drops its term."""
+    present = weights > 0
+    terms = jnp.where(present, log_terms + log(jnp.where(present, weights, 1.0)), -jnp.inf)
+    peak = lax.stop_gradient(terms.max(0))
+    peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
+    return peak + log(jnp.exp(terms - peak).sum(0))
+
+
+def stirling_error(x: Array) -> Array:
+    """log Γ(x) less Stirling's (x - ½)·log x - x + ½·log 2π, for x > 0."""
+    small = x < 8
+    low = jnp.where(small, x, 1.0)
+    shifted = jnp.where(small, x + 8, x)
+    series = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+    inverse = 1 / shifted
+    # Γ(x + 8) = Γ(x)·x·(x + 1)···(x + 7), with the factors paired about the middle.
+    pair = low * (low + 7)
+    rising = (low + 7) * (pair + 6) * (pair + 10) * (pair + 12)
+    shift = (low + 7.5) * log(low + 8) - (low + 0.5) * log(low) - log(rising) - 8
+    return inverse * horner(series, inverse * inverse) + jnp.where(small, shift, 0.0)
+
+
+def log_beta_peak(a: Array, b: Array) -> Array:
+    """log of w^a·(1 - w)^b / B(a, b) at its mode w = a/(a + b). No large terms cancel."""
+    errors = stirling_error(jnp.stack(jnp.broadcast_arrays(a, b, a + b)))
+    return 0.5 * log(a * (b / (a + b))) - HALF_LOG_TWO_PI + errors[2] - errors[0] - errors[1]
+
+
+def log_beta(a: Array, b: Array) -> Array:
+    """log B(a, b)."""
+    return a * log(a / (a + b)) + b * log(b / (a + b)) - log_beta_peak(a, b)
+
+
+def log_rising(x: Array, k: Array) -> Array:
+    """log Γ(x + k) - log Γ(x) - k·log x, which tends to 0 without cancellation as x grows."""
+    return (x + k - 0.5) * jnp.log1p(k / x) - k + stirling_error(x + k) - stirling_error(x)
+
+
+def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Give reverse-mode derivatives to an elementwise function that contains a `while_loop`.
+
+    The partial derivatives are taken in forward mode, and only for the arguments that are being
+    differentiated. All arguments and results share one shape.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        moving = [i for i, t in enumerate(tangents) if not isinstance(t, jax.custom_derivatives.SymbolicZero)]
+
+        def shifted(shift: Array) -> tuple[Any, Any]:
+            result = function(*(p + shift[moving.index(i)] if i in moving else p for i, p in enumerate(primals)))
+            return result, result
+
+        partials, value = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(len(moving), primals[0].dtype))
+        return value, jax.tree.map(lambda p: sum(p[..., k] * tangents[i] for k, i in enumerate(moving)), partials)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def with_partials(function: Callable[..., tuple[Array, tuple[Array, ...]]]) -> Callable[..., Array]:
+    """Turn `function`, which gives a value and its elementwise partials, into a differentiable function.
+
+    The partials belong to the leading arguments; any later arguments are data.
+    """
+    wrapped = jax.custom_jvp(lambda *args: function(*args)[0])
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Any]:
+        value, partials = function(*primals)
+        return value, sum(p * t for p, t in zip(partials, tangents, strict=False))
+
+    wrapped.defjvp(rule)
+    return wrapped
