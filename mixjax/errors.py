@@ -3,12 +3,16 @@
 import difflib
 import importlib
 from collections.abc import Collection
-from numbers import Integral
+from numbers import Integral, Real
 from types import ModuleType
 
 
 class InputError(ValueError):
     """Data, a formula, an argument or a file that cannot be used. The message gives the cause and a remedy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit whose numbers should not be used as they stand. `Fit.warnings` has the causes."""
 
 
 class MissingExtraError(ImportError):
@@ -41,3 +45,10 @@ def whole_number(what: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_level(level: float) -> float:
+    """The probability left in each tail by an interval of this level."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - float(level)) / 2

@@ -97,7 +97,9 @@ class Counting(Tailed):
         target = level * (1 - 4 * epsilon) - 1000 * epsilon * jnp.minimum(level, 1 - level)
 
         def probe(low: Array, high: Array) -> Array:
-            return jnp.floor(jnp.where(jnp.isinf(high), jnp.maximum(2 * low + 2, fixed.mean), (low + high) / 2))
+            return jnp.floor(
+                jnp.where(jnp.isinf(high), jnp.maximum(2 * low + 2, fixed.mean), (low + high) / 2)
+            )
 
         def unsettled(state: tuple[Array, Array]) -> Any:
             y = probe(*state)

@@ -28,7 +28,7 @@ class Point(NamedTuple):
 class Rule(NamedTuple):
     """How the Beta integrals are taken."""
 
-    trials_bound: int | None = None  # static: selects Gauss–Jacobi where it serves
+    trials_bound: int | None = None  # static: selects a rule of fixed size, where one serves
     bandwidth: Array | None = None  # positive: smooth the likelihood's jumps over this much of logit θ
 
 
@@ -55,7 +55,12 @@ def _log_choose(y: Array, trials: Array) -> Array:
 SUCCESSES = Outcome("successes", "binomial", "logit", (0, 1), jnp.multiply, _log_choose)
 COUNT = Outcome("count", "poisson", "log", (0, jnp.inf), lambda mean, _: mean, lambda y, _: -gammaln(y + 1))
 REAL = Outcome(
-    "real", "normal", "identity", (-jnp.inf, jnp.inf), lambda m, _: jnp.ones_like(m), lambda y, _: jnp.zeros_like(y)
+    "real",
+    "normal",
+    "identity",
+    (-jnp.inf, jnp.inf),
+    lambda m, _: jnp.ones_like(m),
+    lambda y, _: jnp.zeros_like(y),
 )
 
 
@@ -95,7 +100,9 @@ CORRELATION = Parameter(
 class Augmentation:
     """The Beta variables ψ that the Gibbs sampler keeps in place of integrating them out."""
 
-    latent: Callable[[Point, Shape], tuple[Array, Latent]]  # the outcome as the latent means count it, and them
+    latent: Callable[
+        [Point, Shape], tuple[Array, Latent]
+    ]  # the outcome as the latent means count it, and them
     log_kernel: Callable[[Array, Array, Latent, Array, Array], Array]  # from y, trials, them, ψ and 1 - ψ
 
 

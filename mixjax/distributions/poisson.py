@@ -64,7 +64,9 @@ class Counts(Counting):
         return jnp.where(self.rate == 0, 1.0, self.rate)
 
     def _with_certain_zero(self, tails: Tails) -> Tails:
-        return Tails(jnp.where(self.rate == 0, 0.0, tails.lower), jnp.where(self.rate == 0, -jnp.inf, tails.upper))
+        return Tails(
+            jnp.where(self.rate == 0, 0.0, tails.lower), jnp.where(self.rate == 0, -jnp.inf, tails.upper)
+        )
 
 
 class MixLinkPoisson(Counts):
@@ -76,7 +78,11 @@ class MixLinkPoisson(Counts):
     9.333
     """
 
-    arg_constraints = {"rate": constraints.nonnegative, "pi": constraints.simplex, "kappa": constraints.positive}
+    arg_constraints = {
+        "rate": constraints.nonnegative,
+        "pi": constraints.simplex,
+        "kappa": constraints.positive,
+    }
 
     def __init__(
         self, rate: ArrayLike, pi: ArrayLike, kappa: ArrayLike, *, validate_args: bool | None = None

@@ -7,10 +7,19 @@ counting, so an easy integrand takes few nodes, and no array has an axis for the
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mixjax.numerics.special import by_precision, elementwise, log, log_beta, with_partials
+from mixjax.numerics.special import (
+    add_up,
+    by_precision,
+    elementwise,
+    log,
+    log_beta,
+    log_positive,
+    with_partials,
+)
 
 # t = centre + STRETCH·scale·sinh(k·STEP). Both are measured against exact values (docs/numerics.md).
 STRETCH = 2.5
@@ -18,6 +27,8 @@ STEP = 0.14
 TOLERANCE = 1e-9
 # Enough to reach |t| = 1e14, which the tail of a Beta with a shape of 1e-12 needs.
 MOST_STEPS = 250
+# Nodes taken in one turn of the loop. One at a time, the loop's own overhead is most of the cost.
+STRIDE = 4
 
 
 class Node(NamedTuple):
@@ -36,10 +47,11 @@ class Centre(NamedTuple):
     scale: Array
 
 
-def _node(t: Array) -> Node:
+def node_at(t: Array) -> Node:
+    """The point whose logit is t."""
     small = jnp.exp(-jnp.abs(t))
     large = 1 / (1 + small)
-    log_large = log(large)
+    log_large = log_positive(large)
     return Node(
         jnp.where(t > 0, large, small * large),
         jnp.where(t > 0, small * large, large),
@@ -49,22 +61,28 @@ def _node(t: Array) -> Node:
 
 
 def integrate(
-    integrand: Callable[[Node], tuple[Array, tuple[Array, ...]]], centre: Centre, tolerance: Array, step: float
+    integrand: Callable[[Node], tuple[Array, tuple[Array, ...]]],
+    centre: Centre,
+    tolerance: Array,
+    step: float,
 ) -> tuple[Array, tuple[Array, ...]]:
     """log ∫ f dt, and the means under f of some statistics, for `integrand(node) = (log f, statistics)`."""
     origin, width = lax.stop_gradient((centre.t, STRETCH * centre.scale))
-    peak, statistics = integrand(_node(origin))
+    peak, statistics = integrand(node_at(origin))
     peak = lax.stop_gradient(peak)
+
+    offsets = jnp.arange(STRIDE, dtype=peak.dtype).reshape(-1, *[1] * peak.ndim)
 
     def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
         k, _, total, sums = state
-        grow = jnp.exp(k * step)
-        log_f, statistics = integrand(_node(origin + width * ((grow - 1 / grow) / 2)))
-        term = jnp.exp(log_f - peak) * ((grow + 1 / grow) / 2)
-        onward = jnp.any(term > tolerance * total) & (jnp.abs(k) < MOST_STEPS * STEP / step)
-        following = jnp.where(onward, jnp.where(k < 0, k - 1, k + 1), -1)
-        sums = tuple(s + term * x for s, x in zip(sums, statistics, strict=True))
-        return following, onward | (k >= 0), total + term, sums
+        grow = jnp.exp(jnp.where(k < 0, k - offsets, k + offsets) * step)
+        log_f, statistics = integrand(node_at(origin + width * ((grow - 1 / grow) / 2)))
+        terms = jnp.exp(log_f - peak) * ((grow + 1 / grow) / 2)
+        total += add_up(terms)
+        onward = jnp.any(terms[-1] > tolerance * total) & (jnp.abs(k) < MOST_STEPS * STEP / step)
+        following = jnp.where(onward, jnp.where(k < 0, k - STRIDE, k + STRIDE), -1)
+        sums = tuple(s + add_up(terms * x) for s, x in zip(sums, statistics, strict=True))
+        return following, onward | (k >= 0), total, sums
 
     zero = jnp.zeros_like(peak)
     start = (jnp.zeros((), peak.dtype), jnp.array(True), zero, (zero,) * len(statistics))
@@ -95,14 +113,22 @@ def binomial_centre(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: A
     return Centre(log(odds), lax.rsqrt(slope_and_curvature(odds)[1]))
 
 
-def _binomial(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array) -> tuple[Array, tuple[Array, ...]]:
+@jax.jit
+def _binomial(
+    a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array
+) -> tuple[Array, tuple[Array, ...]]:
     # Where w underflows the term is negligible, but 1/p must stay finite to be multiplied by it.
     tiny = by_precision(a, 1e-60, 1e-14)
 
     def integrand(at: Node) -> tuple[Array, tuple[Array, ...]]:
         w, v = jnp.maximum(at.w, tiny), jnp.maximum(at.v, tiny)
         p, q = floor * v + w, v + (1 - gap) * w
-        return a * at.log_w + b * at.log_v + y * log(p) + n * log(q), (at.log_w, at.log_v, v / p, w / q)
+        return a * at.log_w + b * at.log_v + y * log_positive(p) + n * log_positive(q), (
+            at.log_w,
+            at.log_v,
+            v / p,
+            w / q,
+        )
 
     value, means = integrate(integrand, binomial_centre(a, b, floor, gap, y, n), tolerance_for(a, b), STEP)
     return value, (means[0], means[1], y * means[2], -n * means[3])
@@ -110,7 +136,9 @@ def _binomial(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array) 
 
 def log_binomial_mean(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array) -> Array:
     """log E[(floor + (1 - floor)·ψ)^y·(1 - gap·ψ)^n] for ψ ~ Beta(a, b)."""
-    return with_partials(elementwise(_binomial))(*jnp.broadcast_arrays(a, b, floor, gap, y, n)) - log_beta(a, b)
+    return with_partials(elementwise(_binomial))(*jnp.broadcast_arrays(a, b, floor, gap, y, n)) - log_beta(
+        a, b
+    )
 
 
 def _poisson_centre(a: Array, b: Array, rate: Array) -> Centre:
@@ -122,6 +150,7 @@ def _poisson_centre(a: Array, b: Array, rate: Array) -> Centre:
     return Centre(log(odds), (1 + odds) * lax.rsqrt(a + b * odds * odds))
 
 
+@jax.jit
 def _poisson(a: Array, b: Array, rate: Array) -> tuple[Array, tuple[Array, ...]]:
     def integrand(at: Node) -> tuple[Array, tuple[Array, ...]]:
         return a * at.log_w + b * at.log_v - rate * at.w, (at.log_w, at.log_v, at.w)

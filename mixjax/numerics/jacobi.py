@@ -10,12 +10,12 @@ from functools import cache, partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from mixjax.numerics.special import horner, log, with_partials
+from mixjax.numerics.special import log, with_partials
 
-# Largest number of trials → nodes. K nodes are exact for m < 2K; the last size is measured (docs/numerics.md).
-NODES = {23: 12, 120: 32}
+# Largest number of trials → nodes. K nodes are exact for m < 2K; past that the sizes are measured (docs/numerics.md).
+NODES = {20: 12, 40: 20, 120: 32}
 DEGREE = 26
 
 
@@ -58,13 +58,14 @@ def _outer(nodes: int) -> np.ndarray:
 
 def _position(kappa: Array, nodes: int) -> Array:
     """κ in (0, ∞) mapped to (-1, 1), so that the rule's singularities in [-nodes, -½] lie far away."""
-    return 2 * log((kappa + nodes) / (kappa + 0.5)) / math.log(2 * nodes) - 1
+    return 2 * jnp.log((kappa + nodes) / (kappa + 0.5)) / math.log(2 * nodes) - 1
 
 
 def symmetric_rule(kappa: Array, nodes: int) -> tuple[Array, Array, Array]:
     """Nodes w, their complements 1 - w, and weights, each (nodes,), for Beta(κ, κ) with a scalar κ."""
     outer = _outer(nodes)
-    smooth = jnp.exp(horner(_coefficients(nodes).astype(kappa.dtype), _position(kappa, nodes)))
+    powers = lax.pow(jnp.full(DEGREE + 1, _position(kappa, nodes)), np.arange(DEGREE + 1))
+    smooth = jnp.exp(jnp.tensordot(powers, _coefficients(nodes).astype(kappa.dtype), 1, precision="highest"))
     odds = smooth[0] / jnp.where(outer, kappa, kappa + 0.5)
     far = (1 + jnp.sqrt(odds / (1 + odds))) / 2
     near = 1 / (4 * far * (1 + odds))
@@ -75,13 +76,15 @@ def symmetric_rule(kappa: Array, nodes: int) -> tuple[Array, Array, Array]:
 
 def _powers(p: Array, y: Array, q: Array, n: Array, bits: int) -> Array:
     """p^y·q^n for whole y, n < 2^bits, by one shared run of squarings in place of two logs and an exp."""
-    y, n = y.astype(int), n.astype(int)
     value = jnp.ones_like(p)
     for bit in reversed(range(bits)):
-        value = value * value * (jnp.where(y & 1 << bit, p, 1.0) * jnp.where(n & 1 << bit, q, 1.0))
+        in_y, in_n = y >= 2**bit, n >= 2**bit
+        y, n = jnp.where(in_y, y - 2**bit, y), jnp.where(in_n, n - 2**bit, n)
+        value = value * value * (jnp.where(in_y, p, 1.0) * jnp.where(in_n, q, 1.0))
     return value
 
 
+@partial(jax.jit, static_argnums=0)
 def _binomial(
     bound: int, kappa: Array, floor: Array, gap: Array, y: Array, n: Array
 ) -> tuple[Array, tuple[Array, ...]]:

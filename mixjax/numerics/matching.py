@@ -20,7 +20,9 @@ class Latent(NamedTuple):
     def moments(self) -> tuple[Array, Array]:
         """The mean and variance of each μ_j."""
         total, width = self.a + self.b, self.upper - self.lower
-        return self.lower + width * self.a / total, width**2 * (self.a / total) * (self.b / total) / (total + 1)
+        return self.lower + width * self.a / total, width**2 * (self.a / total) * (self.b / total) / (
+            total + 1
+        )
 
 
 def cap_concentration(total: Array) -> Array:

@@ -1,5 +1,6 @@
 """Special functions, written so that XLA vectorizes them and JAX differentiates them in every argument."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,13 +18,14 @@ def by_precision(x: Array, double: float, single: float) -> float:
 
 
 @jax.custom_jvp
-def log(x: Array) -> Array:
-    """`jnp.log`, to 2 ulps.
+@jax.jit
+def log_positive(x: Array) -> Array:
+    """`jnp.log`, to 2 ulps, for x known to be positive and finite.
 
     On a CPU, XLA calls the C library once for each float64 logarithm, which also stops it vectorizing the
     loop around the call. Splitting off the exponent and summing 2·artanh((f - 1)/(f + 1)) is six times faster.
     """
-    if jnp.result_type(x) != jnp.float64:
+    if jnp.result_type(x) != jnp.float64 or jnp.size(x) < 32:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     # Adding the bits of 1 less those of 1/√2 centres the fraction f on 1.
@@ -32,11 +34,17 @@ def log(x: Array) -> Array:
     # AVX2 cannot convert 64-bit integers, so read the exponent as the low bits of 2^52.
     exponent = lax.bitcast_convert_type(biased | 0x4330000000000000, jnp.float64) - (2.0**52 + 1023)
     s = (fraction - 1) / (fraction + 1)
-    value = exponent * math.log(2) + s * horner([2 / k for k in range(1, 20, 2)], s * s)
-    return lax.select((x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, x * jnp.sqrt(x)))
+    return exponent * math.log(2) + s * horner([2 / k for k in range(1, 20, 2)], s * s)
 
 
-log.defjvps(lambda tangent, _, x: tangent / x)
+log_positive.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def log(x: Array) -> Array:
+    """`log_positive` for any x."""
+    return jnp.where(
+        (x > 0) & (x < jnp.inf), log_positive(x), jnp.where(x > 0, x, jnp.where(x == 0, -jnp.inf, jnp.nan))
+    )
 
 
 def horner(coefficients: Any, x: Array) -> Array:
@@ -45,6 +53,11 @@ def horner(coefficients: Any, x: Array) -> Array:
     for coefficient in coefficients[-2::-1]:
         value = value * x + coefficient
     return value
+
+
+def add_up(x: Array) -> Array:
+    """The sum over a short first axis. XLA vectorizes this across the other axes, as it does not a reduction."""
+    return functools.reduce(jnp.add, x)
 
 
 def xlog(k: Array, x: Array) -> Array:
@@ -63,12 +76,13 @@ def log1mexp(x: Array) -> Array:
 def log_mixture(weights: Array, log_terms: Array) -> Array:
     """log Σ_j weights_j·exp(log_terms_j) over the first axis. A zero weight drops its term."""
     present = weights > 0
-    terms = jnp.where(present, log_terms + log(jnp.where(present, weights, 1.0)), -jnp.inf)
-    peak = lax.stop_gradient(terms.max(0))
+    terms = jnp.where(present, log_terms + log_positive(jnp.where(present, weights, 1.0)), -jnp.inf)
+    peak = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
     peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
-    return peak + log(jnp.exp(terms - peak).sum(0))
+    return peak + log(add_up(jnp.exp(terms - peak)))
 
 
+@jax.jit
 def stirling_error(x: Array) -> Array:
     """log Γ(x) less Stirling's (x - ½)·log x - x + ½·log 2π, for x > 0."""
     small = x < 8
@@ -79,7 +93,7 @@ def stirling_error(x: Array) -> Array:
     # Γ(x + 8) = Γ(x)·x·(x + 1)···(x + 7), with the factors paired about the middle.
     pair = low * (low + 7)
     rising = (low + 7) * (pair + 6) * (pair + 10) * (pair + 12)
-    shift = (low + 7.5) * log(low + 8) - (low + 0.5) * log(low) - log(rising) - 8
+    shift = (low + 0.5) * log_positive(1 + 8 / low) + log_positive((low + 8) ** 7 / rising) - 8
     return inverse * horner(series, inverse * inverse) + jnp.where(small, shift, 0.0)
 
 
@@ -111,11 +125,15 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, jax.custom_derivatives.SymbolicZero)]
 
         def shifted(shift: Array) -> tuple[Any, Any]:
-            result = function(*(p + shift[moving.index(i)] if i in moving else p for i, p in enumerate(primals)))
+            result = function(
+                *(p + shift[moving.index(i)] if i in moving else p for i, p in enumerate(primals))
+            )
             return result, result
 
         partials, value = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(len(moving), primals[0].dtype))
-        return value, jax.tree.map(lambda p: sum(p[..., k] * tangents[i] for k, i in enumerate(moving)), partials)
+        return value, jax.tree.map(
+            lambda p: sum(p[..., k] * tangents[i] for k, i in enumerate(moving)), partials
+        )
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

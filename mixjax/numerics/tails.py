@@ -50,7 +50,13 @@ def _beta_tails(a: Array, b: Array, x: Array, v: Array) -> Tails:
         denominator = k + rise + (a + k) / (a + 2 * k + 1) * (distance + k * (1 + v))
         d, c = 1 / (denominator + numerator * d), denominator + numerator / c
         # A whole b ends the fraction for its value but not for its derivative in b, which no caller takes.
-        return k + 1, jnp.where(settled, value, value * c * d), c, d, settled | ~(jnp.abs(c * d - 1) > epsilon)
+        return (
+            k + 1,
+            jnp.where(settled, value, value * c * d),
+            c,
+            d,
+            settled | ~(jnp.abs(c * d - 1) > epsilon),
+        )
 
     first = a / (a + 1) * distance
     start = (jnp.ones((), x.dtype), first, first, jnp.zeros_like(first), jnp.zeros(first.shape, bool))

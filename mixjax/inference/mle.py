@@ -1,0 +1,109 @@
+"""Maximum likelihood, with standard errors that stay valid when the maximum is on a boundary."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mixjax.distributions.family import Shape
+from mixjax.inference import search
+from mixjax.inference.glm import Glm
+from mixjax.inference.objective import negative_hessian, score_products
+from mixjax.inference.problem import Problem
+
+# Curvature below this means a standard error above 30: in GLM standard errors for γ, and in logs for the rest.
+FLAT = 1e-3
+# The fit has converged when Newton's method expects to gain less log-likelihood than this.
+GAIN = 1e-4
+MOST_ROUNDS = 4
+# The sandwich needs a Hessian, which is steady only when the jumps are smoothed this widely.
+SANDWICH_BANDWIDTH = 0.4
+
+
+class Mle(NamedTuple):
+    """A maximum, with its status as arrays so that a vmapped fit reports on each replicate."""
+
+    values: Shape
+    log_likelihood: Array
+    loadings: Shape  # for each value, (..., p): the norm over the last axis is its standard error
+    flat: Shape  # for each value, whether the likelihood leaves it undetermined
+    converged: Array
+    vanishing: Array
+
+
+class _Round(NamedTuple):
+    number: Array
+    found: search.Found
+    directions: Array  # columns: the curvature's eigenvectors, in units of the GLM's standard errors
+    curvatures: Array
+    converged: Array
+
+
+def _units(problem: Problem, glm: Glm) -> Array:
+    return jax.scipy.linalg.block_diag(glm.root, jnp.eye(problem.size - problem.coefficients))
+
+
+def decompose(problem: Problem, glm: Glm, curvature: Array) -> tuple[Array, Array]:
+    """Directions D (p, p) and values c (p,) such that the inverse of `curvature` is D·diag(1/c)·Dᵀ."""
+    units = _units(problem, glm)
+    values, vectors = jnp.linalg.eigh(units.T @ curvature @ units)
+    return units @ vectors, values
+
+
+def _covariance_root(directions: Array, curvatures: Array) -> Array:
+    return directions * lax.rsqrt(jnp.where(curvatures > FLAT, curvatures, jnp.inf))
+
+
+@jax.jit
+def maximise(problem: Problem, glm: Glm) -> Mle:
+    """Search for the maximum. While Newton's method expects more, refine it again in the Hessian's own scale."""
+    last_refinement = search.schedule(problem)[1]
+
+    def attempt(before: _Round) -> _Round:
+        first = before.number == 0
+        scaled = before.directions * lax.rsqrt(jnp.maximum(jnp.abs(before.curvatures), 0.1))
+        root = jnp.where(first, search.initial_root(problem, glm), scaled)
+        found = search.search(problem, glm, root, before.found, jnp.where(first, 0, last_refinement))
+        best = found.best
+        directions, curvatures = decompose(problem, glm, search.information(problem, best.z))
+        expected = 0.5 * jnp.sum((best.gradient @ _covariance_root(directions, curvatures)) ** 2)
+        converged = (expected < GAIN) & (curvatures.min() > -0.1)
+        if problem.model.kinks:
+            # On a kink or a jump the gradient does not vanish. A fresh ascent that gains nothing is the test.
+            gained = best.value - before.found.best.value
+            converged |= best.settled & (gained < (0.05 if problem.model.jumps else GAIN))
+        converged &= jnp.isfinite(best.value + curvatures.sum())
+        return _Round(before.number + 1, found, directions, curvatures, converged)
+
+    size = problem.size
+    start = _Round(
+        jnp.array(0), search.nothing_found(problem), jnp.eye(size), jnp.ones(size), jnp.array(False)
+    )
+    last = lax.while_loop(lambda r: ~r.converged & (r.number < MOST_ROUNDS), attempt, start)
+
+    z, root = last.found.best.z, _covariance_root(last.directions, last.curvatures)
+    values, jacobian = problem.values(z), jax.jacfwd(problem.values)(z)
+    loadings = {name: slope @ root for name, slope in jacobian.items()}
+    # A value is undetermined if it moves along a flat direction, or not at all, as at the end of its range.
+    flat = {}
+    for name, slope in jacobian.items():
+        along = slope @ last.directions
+        size_of = jnp.linalg.norm(along, axis=-1) if name == "beta" else values[name]
+        moves = jnp.linalg.norm(jnp.where(last.curvatures > FLAT, 0.0, along), axis=-1) > 0.1 * size_of
+        flat[name] = moves | ((slope == 0).all(-1) & (name != "beta") & (name not in problem.fixed))
+    if problem.model.is_glm and not problem.fixed:
+        # GLM software uses the expected information, and the unbiased variance. Give the numbers that it gives.
+        loadings["beta"] = problem.basis @ glm.plain_root
+    flat["beta"] |= glm.separated
+    converged = last.converged & ~flat["beta"].any()
+    return Mle(values, last.found.best.value, loadings, flat, converged, last.found.vanishing)
+
+
+@jax.jit
+def sandwich_loadings(problem: Problem, glm: Glm, z: Array) -> Shape:
+    """`Mle.loadings` for the covariance H⁻¹·(Σ score·scoreᵀ)·H⁻¹, which does not assume that the model is right."""
+    root = _covariance_root(*decompose(problem, glm, negative_hessian(problem, z, SANDWICH_BANDWIDTH)))
+    spreads, axes = jnp.linalg.eigh(root.T @ score_products(problem, z, SANDWICH_BANDWIDTH) @ root)
+    robust = root @ axes * jnp.sqrt(jnp.maximum(spreads, 0))
+    return {name: slope @ robust for name, slope in jax.jacfwd(problem.values)(z).items()}

@@ -1,0 +1,90 @@
+"""NumPyro's No-U-Turn sampler, with moves between modes, and a correction where the likelihood jumps.
+
+NUTS cannot integrate across a jump, so there it runs on a smoothed posterior. That transition is reversible,
+and accepting it by the change in (exact density / smoothed density) leaves the exact posterior invariant.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
+
+from mixjax.inference import moves
+from mixjax.inference.chain import Position, Report, Sampler, Step
+from mixjax.inference.modes import Modes
+from mixjax.inference.objective import log_density, value_and_gradient
+from mixjax.inference.problem import Problem
+
+TARGET = 0.85
+MOST_DEPTH = 8
+# The smoothing's half-width is tuned so that this share of its trajectories is accepted, within these limits.
+CORRECTION_TARGET = 0.7
+BANDWIDTHS = (0.004, 0.15)
+
+
+def _trajectory(
+    problem: Problem, key: Array, z: Array, root: Array, step_size: Array, bandwidth: Array
+) -> tuple[Array, Array, Array, Report]:
+    """One NUTS transition in u, where the new z is z + root·u. Also gives the density before and after."""
+
+    def potential_and_slope(u: Array) -> tuple[Array, Array]:
+        value, gradient = value_and_gradient(problem, z + root @ u, bandwidth)
+        return -value, -gradient @ root
+
+    potential = jax.custom_jvp(lambda u: potential_and_slope(u)[0])
+
+    @potential.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        energy, slope = potential_and_slope(*primals)
+        return energy, slope @ tangents[0]
+
+    momentum_key, tree_key = jax.random.split(key)
+    origin = jnp.zeros_like(z)
+    start = IntegratorState(origin, jax.random.normal(momentum_key, z.shape), *potential_and_slope(origin))
+    _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
+    tree = build_tree(
+        leapfrog,
+        euclidean_kinetic_energy,
+        start,
+        jnp.ones_like(z),
+        step_size,
+        tree_key,
+        max_tree_depth=MOST_DEPTH,
+    )
+    report = Report(tree.sum_accept_probs / tree.num_proposals - TARGET, tree.diverging)
+    return z + root @ tree.z_proposal, -start.potential_energy, -tree.z_proposal_pe, report
+
+
+def _kernel(problem: Problem, modes: Modes, root: Array) -> Step:
+    crossings, count = moves.crossing_moves(problem, modes, shares=2)
+
+    def density(z: Array) -> Array:
+        return log_density(problem, z)
+
+    def step(key: Array, position: Position, scales: Array) -> tuple[Position, Report]:
+        tree_key, move_key = jax.random.split(key)
+        bandwidth = jnp.clip(scales[1], *BANDWIDTHS)
+        z, before, value, report = _trajectory(problem, tree_key, position.z, root, scales[0], bandwidth)
+        correction = 0.0
+        if problem.model.jumps:
+            end, log_factor = z, before - value
+            # The random walk frees a chain from a spot where the exact density is far above the smoothed one.
+            walk = moves.random_walk(root, 1.5 / len(z) ** 0.5)
+            proposals = [lambda *_: (end, log_factor), walk, walk, *crossings]
+            z, value, chances = moves.metropolis(move_key, density, *position[:2], proposals, count + 3)
+            correction = chances[0] - CORRECTION_TARGET + jnp.log(bandwidth / scales[1])
+        elif crossings:
+            z, value, _ = moves.metropolis(move_key, density, z, value, crossings, count)
+        return Position(z, value), Report(jnp.append(report.errors, correction), report.diverging)
+
+    return step
+
+
+NUTS = Sampler(
+    _kernel,
+    scales=lambda problem: jnp.array([problem.size**-0.25, 0.08]),
+    warmup=300,
+    draws=1000,
+    most_draws=10_000,
+    draws_per_effective=1,
+)

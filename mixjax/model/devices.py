@@ -1,0 +1,61 @@
+"""Running compiled programs side by side, in float64, on whatever cores and devices there are."""
+
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from tqdm.auto import tqdm
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` with JAX in float64. The setting is local to the call and to its thread."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def workers() -> int:
+    """How many programs to run at once: one for each accelerator, or one for each core."""
+    devices = jax.local_devices()
+    if devices[0].platform != "cpu":
+        return len(devices)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_device(tree: Any, number: int) -> Any:
+    """`tree` on the device whose turn it is. With one device it stays uncommitted, as other calls' inputs are."""
+    devices = jax.local_devices()
+    return jax.device_put(tree, devices[number % len(devices)] if len(devices) > 1 else None)
+
+
+def side_by_side(function: Callable[[Any, threading.Event], T], items: Sequence[Any]) -> list[T]:
+    """`function(item, stop)` for each item, from threads. `stop` is set on an error or an interrupt."""
+    stop = threading.Event()
+    with ThreadPoolExecutor(workers()) as pool:
+        try:
+            return list(pool.map(in_float64(lambda item: function(item, stop)), items))
+        finally:
+            stop.set()
+
+
+@contextmanager
+def progress_bar(total: int, label: str, unit: str, shown: bool) -> Iterator[Any]:
+    """A bar on standard error that appears only if the work takes a while, and writes rarely to a log file."""
+    interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
+    with tqdm(
+        total=total, desc=label, unit=unit, disable=not shown, delay=1, mininterval=interval, leave=False
+    ) as bar:
+        yield bar
