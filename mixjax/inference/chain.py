@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -64,7 +63,6 @@ class Draws(NamedTuple):
     diverging: Array
 
 
-@partial(jax.jit, static_argnames="sampler")
 def start_chain(sampler: Sampler, problem: Problem, modes: Modes, key: Array, number: Array) -> Chain:
     """Chains start from the modes in turn, each at its own draw from that mode's Laplace approximation."""
     mode = number % modes.number
@@ -95,7 +93,6 @@ def _covariance_root(sampler: Sampler, modes: Modes, moments: Array) -> Array:
     )
 
 
-@partial(jax.jit, static_argnames="sampler")
 def advance(
     sampler: Sampler, problem: Problem, modes: Modes, chain: Chain, warmup: Array
 ) -> tuple[Chain, Draws]:

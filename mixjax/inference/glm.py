@@ -36,7 +36,6 @@ class _State(NamedTuple):
     steps: Array
 
 
-@jax.jit
 def prepare(problem: Problem, precision: Array, centre: Array) -> tuple[Problem, Glm]:
     """Fit the GLM under the penalty ½·(γ - centre)ᵀ·precision·(γ - centre), and fill in the problem's constants."""
     outcome, link = problem.model.family.outcome, problem.model.link

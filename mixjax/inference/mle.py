@@ -55,7 +55,6 @@ def _covariance_root(directions: Array, curvatures: Array) -> Array:
     return directions * lax.rsqrt(jnp.where(curvatures > FLAT, curvatures, jnp.inf))
 
 
-@jax.jit
 def maximise(problem: Problem, glm: Glm) -> Mle:
     """Search for the maximum. While Newton's method expects more, refine it again in the Hessian's own scale."""
     last_refinement = search.schedule(problem)[1]
@@ -100,7 +99,6 @@ def maximise(problem: Problem, glm: Glm) -> Mle:
     return Mle(values, last.found.best.value, loadings, flat, converged, last.found.vanishing)
 
 
-@jax.jit
 def sandwich_loadings(problem: Problem, glm: Glm, z: Array) -> Shape:
     """`Mle.loadings` for the covariance H⁻¹·(Σ score·scoreᵀ)·H⁻¹, which does not assume that the model is right."""
     root = _covariance_root(*decompose(problem, glm, negative_hessian(problem, z, SANDWICH_BANDWIDTH)))

@@ -38,7 +38,6 @@ class Modes(NamedTuple):
         return jnp.einsum("kij,kj->ki", self.inverse_roots, z - self.centres)
 
 
-@jax.jit
 def find_modes(problem: Problem, glm: Glm) -> Modes:
     """The distinct optima that the search reaches."""
     found = search.search(problem, glm, search.initial_root(problem, glm), search.nothing_found(problem))

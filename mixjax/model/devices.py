@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -14,6 +14,10 @@ from tqdm.auto import tqdm
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# Compiling is most of a first fit. These cut it by about 40%, and barely slow the programs (docs/performance.md).
+QUICK_COMPILE = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_LOCK = threading.Lock()
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
@@ -25,6 +29,28 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """Those of QUICK_COMPILE that this version of XLA knows, on a CPU."""
+    known = {}
+    for name, value in QUICK_COMPILE.items() if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0, compiler_options={name: value})()
+            known[name] = value
+    return known
+
+
+@functools.lru_cache(maxsize=256)
+def _program(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+    return jax.jit(functools.partial(function, *static), compiler_options=_compiler_options())
+
+
+def program(function: Callable[..., T], *static: Any) -> Callable[..., T]:
+    """`function`, with its leading arguments fixed, compiled once for each set of shapes."""
+    with _LOCK:
+        return _program(function, *static)
 
 
 def workers() -> int:

@@ -26,14 +26,18 @@ def _listed(labels: list[str], chosen: np.ndarray) -> str:
     return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
 
 
-def drift(beta: np.ndarray, error: np.ndarray, glm_beta: np.ndarray, glm_error: np.ndarray) -> np.ndarray:
-    """Which coefficients (..., d) are further from the GLM's than chance allows, by Hausman's test.
+def drifted(problem: Problem, glm: Glm, beta: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which coefficients (..., d) are further from the GLM's than chance allows, by Hausman's test; and the GLM's.
 
     The GLM's β is consistent whatever the shape. If the model is right its own β is efficient, and the variance of
     the difference is the difference of the variances. That estimate can be near or below 0, hence the floor.
     """
-    spread = np.sqrt(np.maximum(glm_error**2 - error**2, 0.25 * np.maximum(glm_error, error) ** 2))
-    return np.abs(beta - glm_beta) > -ndtri(DRIFT_LEVEL / 2 / beta.shape[-1]) * spread
+    basis = np.asarray(problem.basis)
+    glm_beta = np.asarray(problem.origin) + np.asarray(glm.gamma) @ basis.T
+    glm_variance = np.einsum("ij,...jk,ik->...i", basis, np.asarray(glm.sandwich), basis)
+    spread = np.sqrt(np.maximum(glm_variance - error**2, 0.25 * np.maximum(glm_variance, error**2)))
+    far = np.abs(beta - glm_beta) > -ndtri(DRIFT_LEVEL / 2 / beta.shape[-1]) * spread
+    return far & basis.any(1), glm_beta
 
 
 def against_glm(record: Record, problem: Problem, glm: Glm, compare_coefficients: bool) -> Iterator[Finding]:
@@ -65,15 +69,12 @@ def against_glm(record: Record, problem: Problem, glm: Glm, compare_coefficients
             f"the ordinary GLM, which fits as well. Use family='{model.family.outcome.glm}' with components=1."
         )
     if compare_coefficients and model.components > 1:
-        basis = np.asarray(problem.basis)
-        glm_beta = np.asarray(problem.origin) + basis @ np.asarray(glm.gamma)
-        glm_error = np.sqrt(np.einsum("ij,jk,ik->i", basis, np.asarray(glm.sandwich), basis))
         error = (
             result.std_errors[: len(labels)]
             if isinstance(result, Maximum)
             else result.draws["beta"].std((0, 1))
         )
-        far = drift(record.estimate["beta"], error, glm_beta, glm_error) & basis.any(1)
+        far, glm_beta = drifted(problem, glm, record.estimate["beta"], error)
         if far.any():
             first = int(np.argmax(far))
             yield Finding(

@@ -13,7 +13,7 @@ from mixjax.inference.mle import Mle, maximise
 from mixjax.inference.problem import Model, Problem
 from mixjax.model import diagnosis
 from mixjax.model.data.design import Design, Rows
-from mixjax.model.devices import in_float64
+from mixjax.model.devices import in_float64, program
 from mixjax.model.packing import informative, pack
 from mixjax.model.pointwise import total_log_likelihood
 from mixjax.model.priors import normal_penalty, resolve_priors
@@ -36,7 +36,7 @@ def prepared(
         raise InputError(
             f"There are fewer rows ({observations:.0f}) than parameters ({problem.size}). Use fewer components or terms."
         )
-    return prepare(problem, np.zeros((count, count)), np.zeros(count))
+    return program(prepare)(problem, np.zeros((count, count)), np.zeros(count))
 
 
 def standard_errors(model: Model, loadings: Mapping[str, Any], flat: Mapping[str, Any]) -> np.ndarray:
@@ -90,7 +90,7 @@ def estimate(
         )
 
     if sampler is None:
-        mle: Mle = jax.device_get(maximise(problem, glm))
+        mle: Mle = jax.device_get(program(maximise)(problem, glm))
         errors = standard_errors(model, mle.loadings, mle.flat)
         fit = record({}, mle.values, Maximum(errors, np.asarray(mle.loadings["beta"])), mle.log_likelihood)
         glm = jax.device_get(glm)
@@ -100,7 +100,7 @@ def estimate(
     resolved, described = resolve_priors(model, labels, priors, tuple(fixed), size, float(problem.unit))
     precision, centre = normal_penalty(problem, resolved)
     # The GLM's objective is a sum of squares for a real outcome, so the penalty takes the variance's units.
-    start = prepare(jax.device_get(problem), precision * float(problem.unit) ** 2, centre)[1]
+    start = program(prepare)(jax.device_get(problem), precision * float(problem.unit) ** 2, centre)[1]
     problem = replace(problem, priors=resolved)
     posterior = sample(sampler, problem, start, plan, ~is_fixed(model, labels, tuple(fixed)))
     # Measured from the first draw, so that a fixed value comes back exactly.

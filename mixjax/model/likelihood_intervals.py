@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from mixjax.errors import InputError, check_level, choose
 from mixjax.inference.mle import maximise, sandwich_loadings
-from mixjax.model.devices import in_float64
+from mixjax.model.devices import in_float64, program
 from mixjax.model.estimation import prepared
 from mixjax.model.pointwise import total_log_likelihood
 from mixjax.model.record import Maximum, Record, as_rows
@@ -42,7 +42,9 @@ def sandwich_errors(record: Record) -> np.ndarray:
     """Standard errors that do not assume that the model's variance is right, as the rows of a summary."""
     maximum = _maximum(record, "Sandwich standard errors")
     problem, glm = prepared(record.model, record.design.rows, record.coefficients, _fixed(record))
-    loadings = jax.device_get(sandwich_loadings(problem, glm, problem.coordinates(dict(record.estimate))))
+    loadings = jax.device_get(
+        program(sandwich_loadings)(problem, glm, problem.coordinates(dict(record.estimate)))
+    )
     errors = as_rows(record.model, {name: np.linalg.norm(x, axis=-1) for name, x in loadings.items()})
     return np.where(np.isnan(maximum.std_errors), np.nan, errors)
 
@@ -69,7 +71,7 @@ def _profile_ends(record: Record, name: str, error: float, critical: float) -> l
         if record.n_parameters == 1:
             height = _log_likelihood_at(record, name, value_at(x))
         else:
-            height = maximise(
+            height = program(maximise)(
                 *prepared(record.model, record.design.rows, record.coefficients, fixed)
             ).log_likelihood
         return float(np.sqrt(2 * np.clip(record.log_likelihood - float(height), 0, 1e4))) - critical

@@ -5,7 +5,6 @@ from functools import partial
 from threading import Event
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,20 +12,18 @@ from jax import Array
 from mixjax.distributions.family import Shape
 from mixjax.inference.problem import Model
 from mixjax.model.data.design import Rows
-from mixjax.model.devices import in_float64, side_by_side, workers
+from mixjax.model.devices import in_float64, program, side_by_side, workers
 from mixjax.model.packing import chunk_size, distinct_rows, in_chunks, informative
 from mixjax.model.record import Values
 
 RowFunction = Callable[[Model, Array, Array, Array, Shape], Array]
 
 
-@partial(jax.jit, static_argnums=0)
 def log_likelihood(model: Model, y: Array, trials: Array, eta: Array, shape: Shape) -> Array:
     """log p(y), constants included."""
     return model.log_kernel(y, trials, eta, shape) + model.family.outcome.log_constant(y, trials)
 
 
-@partial(jax.jit, static_argnums=0)
 def log_tails(model: Model, y: Array, trials: Array, eta: Array, shape: Shape) -> Array:
     """log P(Y ≤ y) and log P(Y > y), at y - 1 and at y for a discrete outcome: (rows, 2, 2)."""
     points = jnp.stack([y - model.family.outcome.discrete, y])
@@ -56,7 +53,9 @@ def by_chunk(
         for draw in (draw for draw in share if not stop.is_set()):
             shape: Any = {name: draws[name][draw] for name in model.shape_names}
             results.append(
-                np.asarray(function(model, y, trials, X @ draws["beta"][draw] + offset, shape))[: len(chosen)]
+                np.asarray(program(function, model)(y, trials, X @ draws["beta"][draw] + offset, shape))[
+                    : len(chosen)
+                ]
             )
         return results
 

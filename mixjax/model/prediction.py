@@ -1,6 +1,5 @@
 """Predictions, draws of new observations, and quantile residuals."""
 
-from functools import partial
 from threading import Event
 from typing import Any
 
@@ -16,7 +15,7 @@ from mixjax.errors import InputError, check_level
 from mixjax.inference.problem import Model
 from mixjax.model import pointwise
 from mixjax.model.data.design import Rows
-from mixjax.model.devices import in_float64, side_by_side
+from mixjax.model.devices import in_float64, program, side_by_side
 from mixjax.model.packing import distinct_rows, in_chunks
 from mixjax.model.record import Maximum, Record
 
@@ -45,7 +44,6 @@ def _distribution(model: Model, eta: Array, trials: Array, shape: Shape) -> Any:
     )
 
 
-@partial(jax.jit, static_argnums=0)
 def _draw(model: Model, seeds: Array, eta: Array, trials: Array, shape: Shape) -> Array:
     """New observations (rows, draws). A row's random numbers come from its own pair of seeds."""
 
@@ -58,7 +56,6 @@ def _draw(model: Model, seeds: Array, eta: Array, trials: Array, shape: Shape) -
     return jax.lax.map(row, (seeds, eta, trials))
 
 
-@partial(jax.jit, static_argnums=0)
 def _continuous_limits(model: Model, tail: float, guess: Array, eta: Array, shape: Shape) -> Array:
     """Newton's method on the predictive distribution function takes the noise out of sampled quantiles."""
     distribution = _distribution(model, eta, jnp.ones(()), shape)
@@ -120,10 +117,10 @@ def predict(record: Record, rows: Rows, complete: np.ndarray, level: float, seed
             mean, ends = means.mean(1), np.quantile(means, [tail, 1 - tail], 1)
         ends = np.clip(ends, *model.family.outcome.bounds)
         limits = np.quantile(
-            _draw(model, seeds, eta, trials, shape), [tail, 1 - tail], 1, method="inverted_cdf"
+            program(_draw, model)(seeds, eta, trials, shape), [tail, 1 - tail], 1, method="inverted_cdf"
         )
         if not model.family.outcome.discrete:
-            limits = _continuous_limits(model, tail, limits, eta, shape)
+            limits = program(_continuous_limits, model)(tail, limits, eta, shape)
         return np.vstack([trials * mean, trials * ends, limits]).T
 
     table = np.full((len(complete), len(COLUMNS)), np.nan)
@@ -141,7 +138,7 @@ def sample_predictive(record: Record, rows: Rows, complete: np.ndarray, count: i
     shape = {name: draws[name] for name in record.model.shape_names}
 
     def observations(chosen: np.ndarray, eta: np.ndarray, trials: np.ndarray) -> Array:
-        return _draw(record.model, np.c_[np.full(len(chosen), seed), chosen], eta, trials, shape)
+        return program(_draw, record.model)(np.c_[np.full(len(chosen), seed), chosen], eta, trials, shape)
 
     table = np.full((len(complete), count), np.nan)
     if complete.any():

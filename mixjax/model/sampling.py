@@ -16,7 +16,7 @@ from mixjax.inference.nuts import NUTS
 from mixjax.inference.problem import Problem
 from mixjax.inference.rwmh import RWMH
 from mixjax.model import arviz_adapter
-from mixjax.model.devices import on_device, progress_bar, side_by_side
+from mixjax.model.devices import on_device, program, progress_bar, side_by_side
 from mixjax.model.record import Posterior, as_rows
 
 SAMPLERS = {"nuts": NUTS, "rwmh": RWMH, "gibbs": GIBBS}
@@ -38,7 +38,7 @@ class Plan:
 
 def sample(sampler: Sampler, problem: Problem, glm: Glm, plan: Plan, free: np.ndarray) -> Posterior:
     """Draw from the posterior. `free` marks the rows of the summary that are not fixed."""
-    modes = find_modes(problem, glm)
+    modes = program(find_modes)(problem, glm)
     if modes.number == 0:
         raise InputError(
             "The posterior is zero wherever the search started. Check that the link keeps the mean in its range, "
@@ -47,13 +47,13 @@ def sample(sampler: Sampler, problem: Problem, glm: Glm, plan: Plan, free: np.nd
     warmup = sampler.warmup if plan.warmup is None else plan.warmup
     key = jax.random.key(plan.seed)
     inputs = [on_device((problem, modes), number) for number in range(plan.chains)]
-    chains = [start_chain(sampler, *inputs[number], key, number) for number in range(plan.chains)]
+    chains = [program(start_chain, sampler)(*inputs[number], key, number) for number in range(plan.chains)]
     blocks: list[list[Any]] = [[] for _ in chains]
     draws = plan.draws or sampler.draws
 
     def extend(number: int, stop: Event) -> Any:
         while len(blocks[number]) * BLOCK < warmup + draws and not stop.is_set():
-            chains[number], block = advance(sampler, *inputs[number], chains[number], warmup)
+            chains[number], block = program(advance, sampler)(*inputs[number], chains[number], warmup)
             blocks[number].append(jax.device_get(block))
             bar.update(BLOCK)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup : warmup + draws], *blocks[number])

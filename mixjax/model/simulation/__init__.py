@@ -1,0 +1,1 @@
+"""Simulation studies: many data sets from a known truth, each fitted."""
