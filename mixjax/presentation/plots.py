@@ -227,9 +227,9 @@ def constraint_set(
     axes: Any = Picture(4.8, 4.4).add_subplot(projection="3d" if solid else None) if ax is None else ax
     if solid != (axes.name == "3d"):
         raise InputError("Three components need axes made with projection='3d', and two need ordinary axes.")
-    axes.plot(
-        *np.vstack([points, points[:1]]).T, "--" if space == "real" else "o-", color=BLUE, clip_on=False
-    )
+    outline, style = np.vstack([points, points[:1]]).T, "--" if space == "real" else "o-"
+    axes.plot(*outline, style, color=BLUE, clip_on=False, in_layout=False)
+    axes.locator_params(nbins=4)
     limits = (0, 1) if space == "probability" else (points.min(), points.max() or 1)
     for name, subscript in zip("xyz"[: len(weights)], "₁₂₃", strict=False):
         axes.set(**{f"{name}label": f"μ{subscript}", f"{name}lim": limits})

@@ -1,0 +1,56 @@
+"""Priors, fixed values and JSON, from the text of a flag. None of it is run as code."""
+
+import ast
+import json
+import re
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from mixjax.errors import InputError, choose
+from mixjax.model.devices import in_float64
+
+PRIORS = (
+    *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Uniform", "Beta", "Dirichlet"),
+    *("Gamma", "InverseGamma", "Exponential", "LogNormal", "HalfNormal", "HalfCauchy"),
+)
+MALFORMED = (SyntaxError, ValueError, TypeError, OverflowError, RecursionError, MemoryError)
+
+
+def _numbers(source: str | ast.expr) -> np.ndarray:
+    values = np.array(ast.literal_eval(source), float)
+    if not np.isfinite(values).all():
+        raise ValueError("every number must be finite")
+    return values
+
+
+@in_float64
+def prior(text: str) -> tuple[str, dist.Distribution]:
+    """From "x=Normal(0, scale=10)". Both the name and the arguments may hold equals signs."""
+    advice = 'Write it as --prior "beta=Normal(0, 10)" or --prior "pi=Dirichlet([2, 2])".'
+    if not (match := re.fullmatch(r"(.+?)=\s*(\w+)\s*(\([^()]*\))\s*", text)):
+        raise InputError(f"Cannot read the prior {text!r}. {advice}")
+    family = getattr(dist, choose("prior", match[2], PRIORS))
+    try:
+        call: Any = ast.parse(match[2] + match[3], mode="eval").body
+        named = {keyword.arg: _numbers(keyword.value) for keyword in call.keywords}
+        return match[1].strip(), family(*map(_numbers, call.args), **named, validate_args=True)
+    except MALFORMED as error:
+        raise InputError(f"The prior {text!r} has arguments that {match[2]} cannot take. {advice}") from error
+
+
+def fixed(text: str) -> tuple[str, Any]:
+    """From "kappa=1" or "pi=0.3,0.7"."""
+    name, _, value = text.rpartition("=")
+    try:
+        return name.strip(), _numbers(value.strip() if name else "").tolist()
+    except MALFORMED as error:
+        raise InputError(f"Cannot read --fixed {text!r}. Write it as kappa=1 or pi=0.3,0.7.") from error
+
+
+def json_object(flag: str, text: str) -> Any:
+    try:
+        return json.loads(text)
+    except MALFORMED as error:
+        raise InputError(f"{flag} is not JSON ({error}). Put names in double quotes: see --help.") from error
