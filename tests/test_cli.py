@@ -177,7 +177,9 @@ def test_help_imports_nothing_heavy():
 
 def test_a_real_process_caches_and_survives_ascii_and_a_closed_pipe(tmp_path):
     DATA.rename(columns={"x": "κ"}).to_csv(tmp_path / "data.csv", index=False)
-    env = {key: value for key, value in os.environ.items() if not key.startswith(("JAX_", "TF_"))}
+    env = {
+        key: value for key, value in os.environ.items() if not key.startswith(("JAX_", "TF_", "PYTHONHASH"))
+    }
     env |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}
     line = [sys.executable, "-m", "mixjax", "fit", "y ~ κ", "data.csv", *MODEL.split()]
     first = subprocess.run(line, cwd=tmp_path, env=env, capture_output=True)

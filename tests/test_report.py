@@ -86,6 +86,13 @@ def test_a_bare_fit_that_did_not_converge(tmp_path):
     ]
 
 
+def test_a_fit_without_estimates_has_no_plots(tmp_path):
+    record = normal(NOISE)._record
+    lost = replace(record, estimate={**record.estimate, "beta": np.full(2, np.nan)}, converged=False)
+    page = written(mixjax.Fit(lost), tmp_path)
+    assert "The fit cannot be checked." in page and "<img" not in page
+
+
 def test_the_users_own_comparison(tmp_path):
     fit, flat = normal(X + NOISE), normal(X + NOISE, "y ~ 1")
     page = written(fit, tmp_path, compare={"flat": flat, "sloped": fit})

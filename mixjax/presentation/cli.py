@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from mixjax.errors import ConvergenceWarning, InputError, MissingExtraError
 from mixjax.presentation.arguments import build_parser
@@ -27,6 +28,14 @@ def _keep_compiled_programs() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # XLA logs a harmless list of CPU features, as an error, for each program that it loads from the cache.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # NumPyro lists a distribution's fields in the order of a set. That differs from one process to the
+    # next, and with it each program's arguments and so its key in the cache.
+    from numpyro.distributions import Distribution
+
+    with suppress(AttributeError):
+        base: Any = Distribution
+        unordered = base.gather_pytree_data_fields.__func__
+        base.gather_pytree_data_fields = classmethod(lambda cls: tuple(sorted(unordered(cls))))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -229,7 +229,7 @@ def constraint_set(
         raise InputError("Three components need axes made with projection='3d', and two need ordinary axes.")
     outline, style = np.vstack([points, points[:1]]).T, "--" if space == "real" else "o-"
     axes.plot(*outline, style, color=BLUE, clip_on=False, in_layout=False)
-    axes.locator_params(nbins=4)
+    axes.locator_params(nbins=2 if solid else 4)
     limits = (0, 1) if space == "probability" else (points.min(), points.max() or 1)
     for name, subscript in zip("xyz"[: len(weights)], "₁₂₃", strict=False):
         axes.set(**{f"{name}label": f"μ{subscript}", f"{name}lim": limits})

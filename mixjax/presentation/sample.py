@@ -25,11 +25,19 @@ class Sample:
     note: str  # empty unless some observations were left out
 
 
+def has_estimates(fit: Fit) -> bool:
+    return all(np.isfinite(value).all() for value in fit._record.estimate.values())
+
+
 def sample_of(fit: Fit, most: int) -> Sample:
     """Each row as often as its weight says or, past `most`, a random subset that is always the same."""
     if not isinstance(fit, Fit):
         raise InputError(f"Pass the result of mixjax.fit or mixjax.load, not a {type(fit).__name__}.")
     record, total = fit._record, fit.n_obs
+    if not has_estimates(fit):
+        raise InputError(
+            "The fit did not reach finite estimates, so there is nothing to plot. See its warnings."
+        )
     design = record.design
     chosen = np.sort(np.random.default_rng(0).choice(total, min(most, total), replace=False))
     positions = np.searchsorted(np.cumsum(design.rows.weights * informative(design.rows)), chosen, "right")

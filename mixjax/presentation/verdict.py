@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 from mixjax.model.result import Fit
-from mixjax.presentation.sample import MOST_RESIDUALS, sample_of
+from mixjax.presentation.sample import MOST_RESIDUALS, has_estimates, sample_of
 
 # Four checks at this level raise a false alarm for at most one right model in twenty-five.
 ALARM = 0.01
@@ -16,11 +16,12 @@ NEARLY_NORMAL = 0.98
 
 def verdict_on_fit(fit: Fit) -> tuple[bool, str, list[str]]:
     """Whether every check passes, a headline, and the reasons."""
+    if fit.n_obs < LEAST_OBSERVATIONS or not has_estimates(fit):
+        reason = f"The checks need finite estimates and at least {LEAST_OBSERVATIONS} observations."
+        return False, "The fit cannot be checked.", [reason]
     sample = sample_of(fit, MOST_RESIDUALS)
     residuals = sample.fit.residuals()
     values, n = residuals.to_numpy(), len(residuals)
-    if n < LEAST_OBSERVATIONS or not np.isfinite(values).all():
-        return False, "The fit cannot be checked.", ["The residuals are too few, or are not all finite."]
     faults = []
 
     freedom = max(n - len(fit._record.coefficients), 1)
@@ -41,7 +42,8 @@ def verdict_on_fit(fit: Fit) -> tuple[bool, str, list[str]]:
     between = fifths.size() @ (fifths.mean() - values.mean()) ** 2
     if stats.chi2.sf(between / spread**2, fifths.ngroups - 1) < ALARM:
         faults.append("The residuals drift with the prediction. A term may be missing, or the link wrong.")
-    if (extreme := int((np.abs(values) > stats.norm.isf(ALARM / 2 / n)).sum())) > 0:
+    # Written so that a residual that is NaN counts as extreme.
+    if extreme := n - int((np.abs(values) <= stats.norm.isf(ALARM / 2 / n)).sum()):
         worst = np.abs(values).argmax()
         faults.append(
             f"The model all but rules out {extreme:,} of the observations. The worst is {sample.label} = "
