@@ -22,6 +22,7 @@ class Position(NamedTuple):
 
     z: Array
     value: Array  # the exact log density; -∞ before the first step
+    gradient: Array  # of that, if the sampler knows it, and otherwise NaN
     latent: Any = ()
 
 
@@ -73,7 +74,7 @@ def start_chain(sampler: Sampler, problem: Problem, modes: Modes, key: Array, nu
     low, high = problem.model.family.outcome.bounds
     mean = problem.model.link.inverse(problem.chunks.X @ z[: problem.coefficients] + problem.chunks.offset)
     z = jnp.where(((mean > low) & (mean < high)).all(), z, centre)
-    position = Position(z, jnp.array(-jnp.inf, z.dtype), sampler.latent(problem, z) if sampler.latent else ())
+    position = Position(z, jnp.array(-jnp.inf, z.dtype), z + jnp.nan, sampler.latent(problem, z) if sampler.latent else ())
     return Chain(
         position,
         key,

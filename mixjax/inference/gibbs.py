@@ -75,7 +75,7 @@ def _kernel(problem: Problem, modes: Modes, root: Array) -> Step:
             z = position.z
             logits, rows, rate = _update_latent(keys[0], _log_q(problem, z), position.latent, scales[-1])
             psi = node_at(logits)
-            z, value, chances = moves.metropolis(
+            z, _, chances = moves.metropolis(
                 keys[1],
                 lambda z: weights @ _log_q(problem, z)(psi) + problem.log_prior(z),
                 z,
@@ -83,7 +83,7 @@ def _kernel(problem: Problem, modes: Modes, root: Array) -> Step:
                 list(map(moves.random_walk, roots, scales[:-1])),
                 len(masks),
             )
-            return Position(z, value, logits), jnp.append(
+            return position._replace(z=z, latent=logits), jnp.append(
                 chances - acceptance_targets(masks), rate - LATENT_TARGET
             )
 

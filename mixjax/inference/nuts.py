@@ -6,7 +6,7 @@ and accepting it by the change in (exact density / smoothed density) leaves the 
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
 from mixjax.inference import moves
@@ -23,9 +23,10 @@ BANDWIDTHS = (0.004, 0.15)
 
 
 def _trajectory(
-    problem: Problem, key: Array, z: Array, root: Array, step_size: Array, bandwidth: Array
-) -> tuple[Array, Array, Array, Report]:
-    """One NUTS transition in u, where the new z is z + root·u. Also gives the density before and after."""
+    problem: Problem, key: Array, position: Position, root: Array, step_size: Array, bandwidth: Array
+) -> tuple[Position, Array, Report]:
+    """One NUTS transition in u, where the new z is z + root·u. Also gives the smoothed density at its start."""
+    z = position.z
 
     def potential_and_slope(u: Array) -> tuple[Array, Array]:
         value, gradient = value_and_gradient(problem, z + root @ u, bandwidth)
@@ -40,7 +41,13 @@ def _trajectory(
 
     momentum_key, tree_key = jax.random.split(key)
     origin = jnp.zeros_like(z)
-    start = IntegratorState(origin, jax.random.normal(momentum_key, z.shape), *potential_and_slope(origin))
+    value, gradient = position.value, position.gradient
+    if problem.model.jumps:
+        value, gradient = value_and_gradient(problem, z, bandwidth)
+    else:
+        stale = jnp.isnan(gradient).any()
+        value, gradient = lax.cond(stale, lambda: value_and_gradient(problem, z), lambda: (value, gradient))
+    start = IntegratorState(origin, jax.random.normal(momentum_key, z.shape), -value, -gradient @ root)
     _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
     tree = build_tree(
         leapfrog,
@@ -52,7 +59,8 @@ def _trajectory(
         max_tree_depth=MOST_DEPTH,
     )
     report = Report(tree.sum_accept_probs / tree.num_proposals - TARGET, tree.diverging)
-    return z + root @ tree.z_proposal, -start.potential_energy, -tree.z_proposal_pe, report
+    gradient = -jax.scipy.linalg.solve_triangular(root, tree.z_proposal_grad, trans=1, lower=True)
+    return Position(z + root @ tree.z_proposal, -tree.z_proposal_pe, gradient), value, report
 
 
 def _kernel(problem: Problem, modes: Modes, root: Array) -> Step:
@@ -64,18 +72,18 @@ def _kernel(problem: Problem, modes: Modes, root: Array) -> Step:
     def step(key: Array, position: Position, scales: Array) -> tuple[Position, Report]:
         tree_key, move_key = jax.random.split(key)
         bandwidth = jnp.clip(scales[1], *BANDWIDTHS)
-        z, before, value, report = _trajectory(problem, tree_key, position.z, root, scales[0], bandwidth)
-        correction = 0.0
+        end, before, report = _trajectory(problem, tree_key, position, root, scales[0], bandwidth)
+        z, value, correction = end.z, end.value, 0.0
         if problem.model.jumps:
-            end, log_factor = z, before - value
             # The random walk frees a chain from a spot where the exact density is far above the smoothed one.
             walk = moves.random_walk(root, 1.5 / len(z) ** 0.5)
-            proposals = [lambda *_: (end, log_factor), walk, walk, *crossings]
-            z, value, chances = moves.metropolis(move_key, density, *position[:2], proposals, count + 3)
+            proposals = [lambda *_: (end.z, before - end.value), walk, *crossings]
+            z, value, chances = moves.metropolis(move_key, density, *position[:2], proposals, count + 2)
             correction = chances[0] - CORRECTION_TARGET + jnp.log(bandwidth / scales[1])
         elif crossings:
             z, value, _ = moves.metropolis(move_key, density, z, value, crossings, count)
-        return Position(z, value), Report(jnp.append(report.errors, correction), report.diverging)
+        gradient = jnp.where((z == end.z).all(), end.gradient, jnp.nan)
+        return Position(z, value, gradient), Report(jnp.append(report.errors, correction), report.diverging)
 
     return step
 

@@ -31,7 +31,7 @@ def _kernel(problem: Problem, modes: Modes, root: Array) -> Step:
         z, value, chances = moves.metropolis(
             key, lambda z: log_density(problem, z), *position[:2], proposals, len(masks) + count
         )
-        return Position(z, value), Report(chances[: len(masks)] - acceptance_targets(masks))
+        return position._replace(z=z, value=value), Report(chances[: len(masks)] - acceptance_targets(masks))
 
     return step
 

@@ -31,7 +31,7 @@ class Job(NamedTuple):
     index: Any = 0  # of the start, the split or the scalar
     bandwidth: Any = BANDWIDTH
     steps: Any = 150
-    tolerance: Any = 3e-3
+    tolerance: Any = 2e-2
 
 
 class Found(NamedTuple):
@@ -41,20 +41,21 @@ class Found(NamedTuple):
     heights: Array  # (jobs,): the objective there; -∞ if it is not comparable with the best's
 
 
-def _starting_weights(components: int) -> np.ndarray:
+def _starting_weights(components: int, vanishing: bool) -> np.ndarray:
     """Weights from nearly equal to very unequal, with one, two or three small. None tie: a tie would never part."""
     rank = np.linspace(0, 1, components)
     patterns = [ratio**rank for ratio in (1.6, 4.0, 20.0)]
+    smallest = [[0.3], [0.08], [0.3, 0.35], [0.2, 0.45], [0.05, 0.2, 0.5], *[[0.005], [0.005, 0.3]] * vanishing]
     if components > 2:
-        for small in ([0.3], [0.08], [0.3, 0.35], [0.2, 0.45], [0.005], [0.005, 0.3], [0.05, 0.2, 0.5]):
-            if len(small) < components:
-                patterns.append(np.r_[small, 1.2 ** rank[len(small) :]])
+        patterns += [np.r_[small, 1.2 ** rank[len(small) :]] for small in smallest if len(small) < components]
     return np.array([pattern / pattern.sum() for pattern in patterns])
 
 
 def _starting_shapes(problem: Problem) -> Array:
     """The part of z after γ, for each start."""
-    weights = _starting_weights(problem.model.components) if problem.free_weights else np.zeros((1, 0))
+    # A posterior can have a mode at a vanishing weight, which a sampler must visit and a maximum must not be.
+    vanishing = problem.model.family.loses_mean and problem.priors is not None
+    weights = _starting_weights(problem.model.components, vanishing) if problem.free_weights else np.zeros((1, 0))
     # Every pattern of weights gets a value of the scalars in turn; the first pattern gets them all.
     choices = 3 if problem.scalars and problem.model.shape_names != ("sigma",) else 1
     pairs = [(0, k) for k in range(choices)] + [(i, (i - 1) % 2) for i in range(1, len(weights))]
@@ -69,12 +70,12 @@ def schedule(problem: Problem) -> tuple[Job, int]:
     """The ascents as arrays, and the position of the last refinement."""
     model = problem.model
     jobs = [Job(START, i) for i in range(jax.eval_shape(_starting_shapes, problem).shape[0])]
-    if problem.free_weights > 1:
+    if problem.free_weights > 2:
         jobs += [Job(SPLIT, i) for i in range(4)]
     tolerance = 1e-4 if model.kinks else 1e-6
     if problem.priors is None and model.jumps:
         jobs += [Job(REFINE, 0, bandwidth) for bandwidth in (BANDWIDTH, *NARROWING[:-1])]
-        jobs.append(Job(REFINE, 0, NARROWING[-1], 1000))
+        jobs.append(Job(REFINE, 0, NARROWING[-1], 1000, 1e-2))
     else:
         jobs.append(Job(REFINE, 0, BANDWIDTH, 1000, tolerance))
     last = len(jobs) - 1
@@ -112,7 +113,7 @@ def has_vanishing_weight(problem: Problem, z: Array) -> Array:
 def _origin(problem: Problem, glm: Glm, shapes: Array, job: Job, best: Array) -> Array:
     """Where a job starts."""
     z = jnp.where(job.kind == START, jnp.append(glm.gamma, shapes[job.index]), best)
-    if problem.free_weights > 1:
+    if problem.free_weights > 2:
         # Merge the best fit's two smallest or two largest weights, and split the sum evenly or unevenly.
         pi = problem.shape(best)["pi"]
         first = jnp.where(job.index < 2, 0, len(pi) - 2)

@@ -15,8 +15,10 @@ from tqdm.auto import tqdm
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Compiling is most of a first fit. These cut it by about 40%, and barely slow the programs (docs/performance.md).
+# Compiling is most of a first fit, and these cut it by about 40%. The second can halve the speed of the centred
+# rule, so a program that will run for long goes without it.
 QUICK_COMPILE = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+LONG_RUNNING = ("xla_backend_optimization_level",)
 _LOCK = threading.Lock()
 
 
@@ -43,14 +45,15 @@ def _compiler_options() -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=256)
-def _program(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
-    return jax.jit(functools.partial(function, *static), compiler_options=_compiler_options())
+def _program(function: Callable[..., Any], long_running: bool, *static: Any) -> Callable[..., Any]:
+    options = {name: x for name, x in _compiler_options().items() if name in LONG_RUNNING or not long_running}
+    return jax.jit(functools.partial(function, *static), compiler_options=options)
 
 
-def program(function: Callable[..., T], *static: Any) -> Callable[..., T]:
+def program(function: Callable[..., T], *static: Any, long_running: bool = False) -> Callable[..., T]:
     """`function`, with its leading arguments fixed, compiled once for each set of shapes."""
     with _LOCK:
-        return _program(function, *static)
+        return _program(function, long_running, *static)
 
 
 def workers() -> int:

@@ -49,11 +49,14 @@ def sample(sampler: Sampler, problem: Problem, glm: Glm, plan: Plan, free: np.nd
     inputs = [on_device((problem, modes), number) for number in range(plan.chains)]
     chains = [program(start_chain, sampler)(*inputs[number], key, number) for number in range(plan.chains)]
     blocks: list[list[Any]] = [[] for _ in chains]
-    draws = plan.draws or sampler.draws
+    # With three or more components a draw costs far more, so look at the diagnostics sooner.
+    draws = plan.draws or sampler.draws // (2 if problem.model.components > 2 else 1)
+
+    step = program(advance, sampler, long_running=problem.model.components > 2)
 
     def extend(number: int, stop: Event) -> Any:
         while len(blocks[number]) * BLOCK < warmup + draws and not stop.is_set():
-            chains[number], block = program(advance, sampler)(*inputs[number], chains[number], warmup)
+            chains[number], block = step(*inputs[number], chains[number], warmup)
             blocks[number].append(jax.device_get(block))
             bar.update(BLOCK)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup : warmup + draws], *blocks[number])

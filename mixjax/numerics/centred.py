@@ -21,8 +21,9 @@ from mixjax.numerics.special import (
     with_partials,
 )
 
-# t = centre + STRETCH·scale·sinh(k·STEP). Both are measured against exact values (docs/numerics.md).
-STRETCH = 2.5
+# t = centre + width·sinh(k·STEP). These constants are measured against exact values (docs/numerics.md).
+WIDTH = 1.0
+STRETCHES = (2.5, 5.0)
 STEP = 0.14
 TOLERANCE = 1e-9
 # Enough to reach |t| = 1e14, which the tail of a Beta with a shape of 1e-12 needs.
@@ -60,6 +61,11 @@ def node_at(t: Array) -> Node:
     )
 
 
+def _width(scale: Array) -> Array:
+    """The narrower an integrand is in t, the nearer it is to Gaussian, and the fewer nodes it needs across it."""
+    return jnp.clip(WIDTH, STRETCHES[0] * scale, STRETCHES[1] * scale)
+
+
 def integrate(
     integrand: Callable[[Node], tuple[Array, tuple[Array, ...]]],
     centre: Centre,
@@ -67,7 +73,7 @@ def integrate(
     step: float,
 ) -> tuple[Array, tuple[Array, ...]]:
     """log ∫ f dt, and the means under f of some statistics, for `integrand(node) = (log f, statistics)`."""
-    origin, width = lax.stop_gradient((centre.t, STRETCH * centre.scale))
+    origin, width = lax.stop_gradient((centre.t, _width(centre.scale)))
     peak, statistics = integrand(node_at(origin))
     peak = lax.stop_gradient(peak)
 

@@ -37,9 +37,8 @@ def _coefficients(
         )
 
     # One factor of each kind is set aside, so that the partials come from the same product.
-    core = lax.fori_loop(
-        0, degree - 1, factor, jnp.zeros((degree + 2, *floor.shape), floor.dtype).at[0].set(1)
-    )
+    unit = jnp.zeros((degree + 2, *floor.shape), floor.dtype).at[0].set(1)
+    core = lax.fori_loop(0, degree - 1, factor, unit, unroll=2)
     p0, q1 = jnp.where(y > 0, floor, 1.0), jnp.where(n > 0, 1 - gap, 1.0)
     with_p, with_q = _times(core, p0, one), _times(core, one, q1)
     return _times(with_p, one, q1), (_times(with_q, y, zero), _times(with_p, zero, -n))

@@ -75,11 +75,10 @@ def log1mexp(x: Array) -> Array:
 
 def log_mixture(weights: Array, log_terms: Array) -> Array:
     """log Σ_j weights_j·exp(log_terms_j) over the first axis. A zero weight drops its term."""
-    present = weights > 0
-    terms = jnp.where(present, log_terms + log_positive(jnp.where(present, weights, 1.0)), -jnp.inf)
+    terms = jnp.where(weights > 0, log_terms, -jnp.inf)
     peak = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
     peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
-    return peak + log(add_up(jnp.exp(terms - peak)))
+    return peak + log(add_up(weights * jnp.exp(terms - peak)))
 
 
 @jax.jit
