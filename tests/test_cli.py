@@ -41,9 +41,7 @@ def test_json_is_one_object_with_the_least_squares_answer(run):
 def test_reading_flags_and_the_outputs_name_choose_the_formats(run):
     DATA.to_csv("data.csv", index=False, sep=";", decimal=",", encoding="utf-16")
     assert run(f"{FIT} --delimiter ';' --decimal , --encoding utf-16 --output t.csv") == (0, "", "")
-    assert pd.read_csv("t.csv", index_col="parameter").estimate["x"] == pytest.approx(
-        np.polyfit(X, DATA.y, 1)[0]
-    )
+    assert pd.read_csv("t.csv", index_col="parameter").estimate["x"] == pytest.approx(np.polyfit(X, DATA.y, 1)[0])
 
 
 def test_save_predict_compare_and_report(run, tmp_path):
@@ -177,9 +175,7 @@ def test_help_imports_nothing_heavy():
 
 def test_a_real_process_caches_and_survives_ascii_and_a_closed_pipe(tmp_path):
     DATA.rename(columns={"x": "κ"}).to_csv(tmp_path / "data.csv", index=False)
-    env = {
-        key: value for key, value in os.environ.items() if not key.startswith(("JAX_", "TF_", "PYTHONHASH"))
-    }
+    env = {key: value for key, value in os.environ.items() if not key.startswith(("JAX_", "TF_", "PYTHONHASH"))}
     env |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}
     line = [sys.executable, "-m", "mixjax", "fit", "y ~ κ", "data.csv", *MODEL.split()]
     first = subprocess.run(line, cwd=tmp_path, env=env, capture_output=True)

@@ -21,9 +21,7 @@ DATA = pd.DataFrame(
 
 
 def build(formula="y ~ x", data=DATA, kind="successes", **arguments):
-    return build_design(
-        formula, data, kind=kind, **({"trials": "m"} if kind == "successes" else {}) | arguments
-    )
+    return build_design(formula, data, kind=kind, **({"trials": "m"} if kind == "successes" else {}) | arguments)
 
 
 def first(column, value):
@@ -164,15 +162,11 @@ def test_a_scalar_is_reused_but_an_array_is_not():
         pd.Index([1, "a", 2.5, "b", 5, 6, 7, 8]),
         pd.date_range("2020", periods=8, tz="Europe/Oslo", name="day"),
         pd.period_range("2020-01", periods=8, freq="M"),
-        pd.MultiIndex.from_product(
-            [pd.Categorical(["b", "a"]), pd.date_range("2020", periods=4)], names=["s", 1]
-        ),
+        pd.MultiIndex.from_product([pd.Categorical(["b", "a"]), pd.date_range("2020", periods=4)], names=["s", 1]),
     ],
 )
 def test_saved_round_trip(index):
-    design = build(
-        "y ~ . - unused", first("x", np.nan).assign(unused=1).set_axis(index), weights=np.arange(8)
-    )
+    design = build("y ~ . - unused", first("x", np.nan).assign(unused=1).set_axis(index), weights=np.arange(8))
     loaded = reloaded(design)
     pd.testing.assert_frame_equal(loaded.frame, design.frame, check_freq=False)
     for name in (

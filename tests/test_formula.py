@@ -140,9 +140,7 @@ def test_any_formula_gives_a_design_or_our_error():
     shapes += [f"{name}({{}}, {{}})" for name in ["C", "poly", "bs", "cc", "scale", "factor", "round"]]
 
     def grow(depth):
-        return (
-            pick(shapes).format(grow(pick(range(depth))), grow(pick(range(depth)))) if depth else pick(atoms)
-        )
+        return pick(shapes).format(grow(pick(range(depth))), grow(pick(range(depth)))) if depth else pick(atoms)
 
     for _ in range(1000):
         with contextlib.suppress(InputError):

@@ -83,9 +83,7 @@ class Counting(Tailed):
         inside = (y >= 0) & (y < most)
         tails = self._tails(jnp.where(inside, jnp.floor(y), 0.0), jnp.maximum(most, 1))
         edges = jnp.where(y < 0, -jnp.inf, 0.0), jnp.where(y < 0, 0.0, -jnp.inf)
-        return Tails(
-            *(jnp.where(inside, t, jnp.where(jnp.isnan(y), y, e)) for t, e in zip(tails, edges, strict=True))
-        )
+        return Tails(*(jnp.where(inside, t, jnp.where(jnp.isnan(y), y, e)) for t, e in zip(tails, edges, strict=True)))
 
     @jax.jit
     def icdf(self, q: ArrayLike) -> Array:
@@ -97,9 +95,7 @@ class Counting(Tailed):
         target = level * (1 - 4 * epsilon) - 1000 * epsilon * jnp.minimum(level, 1 - level)
 
         def probe(low: Array, high: Array) -> Array:
-            return jnp.floor(
-                jnp.where(jnp.isinf(high), jnp.maximum(2 * low + 2, fixed.mean), (low + high) / 2)
-            )
+            return jnp.floor(jnp.where(jnp.isinf(high), jnp.maximum(2 * low + 2, fixed.mean), (low + high) / 2))
 
         def unsettled(state: tuple[Array, Array]) -> Any:
             y = probe(*state)

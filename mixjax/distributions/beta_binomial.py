@@ -26,9 +26,7 @@ class CorrelatedTrials(Successes):
 
     def __init__(self, total_count: Array, probs: Array, rho: Array) -> None:
         self.total_count, self.probs, self.rho = map(jnp.asarray, (total_count, probs, rho))
-        super().__init__(
-            jnp.broadcast_shapes(*map(jnp.shape, (total_count, probs, rho))), validate_args=False
-        )
+        super().__init__(jnp.broadcast_shapes(*map(jnp.shape, (total_count, probs, rho))), validate_args=False)
 
     @property
     def variance(self) -> Array:
@@ -53,9 +51,7 @@ class BetaBinomial(CorrelatedTrials):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         beta_key, count_key = jax.random.split(key)
         p = jax.random.beta(beta_key, *self._shapes(), sample_shape + self.batch_shape)
-        return draw_binomial(
-            count_key, self.total_count, jnp.where(self.probs == self._interior(), p, self.probs)
-        )
+        return draw_binomial(count_key, self.total_count, jnp.where(self.probs == self._interior(), p, self.probs))
 
 
 BETA_BINOMIAL = Family(

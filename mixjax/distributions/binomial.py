@@ -102,9 +102,7 @@ class Successes(Counting):
     def _variance(self, of_probability: Array) -> Array:
         """Var Y, given the variance of the probability that a row's trials share."""
         m = self.total_count * jnp.ones_like(of_probability)
-        return jnp.broadcast_to(
-            m * (self.probs * (1 - self.probs) + (m - 1) * of_probability), self.batch_shape
-        )
+        return jnp.broadcast_to(m * (self.probs * (1 - self.probs) + (m - 1) * of_probability), self.batch_shape)
 
     def _interior(self) -> Array:
         """`probs`, with 0 and 1 replaced so that gradients stay finite there."""
@@ -147,20 +145,14 @@ class MixLinkBinomial(Successes):
         self.total_count, self.probs, self.pi, self.kappa = map(jnp.asarray, (total_count, probs, pi, kappa))
         batch_shape = mixture_batch_shape(self.pi, self.total_count, self.probs, self.kappa)
         check_components(self.pi.shape[-1])
-        known = self.kappa.ndim == 0 and not any(
-            isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(total_count)
-        )
-        self._trials_bound = (
-            _trials_bound(self.pi.shape[-1], np.max(total_count, initial=0)) if known else None
-        )
+        known = self.kappa.ndim == 0 and not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(total_count))
+        self._trials_bound = _trials_bound(self.pi.shape[-1], np.max(total_count, initial=0)) if known else None
         super().__init__(batch_shape, validate_args=validate_args)
 
     def _log_mass(self, y: Array) -> Array:
         pi, y, trials, mean, kappa = components_first(self.pi, y, self.total_count, self.probs, self.kappa)
         rule = Rule(self._trials_bound if kappa.ndim == 0 else None)
-        return _log_kernel(Point(y, trials, mean, 1 - mean), pi, kappa, rule) + SUCCESSES.log_constant(
-            y, trials
-        )
+        return _log_kernel(Point(y, trials, mean, 1 - mean), pi, kappa, rule) + SUCCESSES.log_constant(y, trials)
 
     def _components(self, shape: tuple[int, ...]) -> tuple[Array, Array, Latent]:
         """The weights, where the mean is folded, and the folded latent means, at the rank of `shape`."""
@@ -184,11 +176,7 @@ class MixLinkBinomial(Successes):
         label_key, beta_key, count_key = jax.random.split(key, 3)
         pi, flipped, latent = self._components(shape)
         lower, upper, a, b = pick_component(label_key, pi, shape, *latent)
-        p = (
-            lower
-            if len(pi) == 1
-            else lower + (upper - lower) * jax.random.beta(beta_key, a, b, dtype=a.dtype)
-        )
+        p = lower if len(pi) == 1 else lower + (upper - lower) * jax.random.beta(beta_key, a, b, dtype=a.dtype)
         count = draw_binomial(count_key, self.total_count, jnp.where(self.probs == self._interior(), p, 0.0))
         return jnp.where(flipped, self.total_count.astype(int) - count, count)
 
@@ -202,14 +190,10 @@ class MixLinkBinomial(Successes):
 
 def _augmented_latent(at: Point, shape: Shape) -> tuple[Array, Latent]:
     flipped, folded, safe = _fold(at.mean, at.complement)
-    lower, upper, a, b = _latent(
-        at.mean, jnp.where(folded > 0, safe, jnp.nan), shape["pi"][:, None], shape["kappa"]
-    )
+    lower, upper, a, b = _latent(at.mean, jnp.where(folded > 0, safe, jnp.nan), shape["pi"][:, None], shape["kappa"])
     # Swapping the ends as well keeps each ψ's meaning when a row's mean moves across ½.
     ends = jnp.where(flipped, upper, lower), jnp.where(flipped, lower, upper)
-    return jnp.where(flipped, at.trials - at.y, at.y), Latent(
-        *ends, jnp.where(flipped, b, a), jnp.where(flipped, a, b)
-    )
+    return jnp.where(flipped, at.trials - at.y, at.y), Latent(*ends, jnp.where(flipped, b, a), jnp.where(flipped, a, b))
 
 
 def _augmented_log_kernel(y: Array, trials: Array, latent: Latent, w: Array, v: Array) -> Array:

@@ -31,17 +31,13 @@ class DirichletMixLinkBinomial:
         means_key, label_key, count_key = jax.random.split(key, 3)
         means = jnp.moveaxis(self.sample_means(means_key, sample_shape), -1, 0)
         pi, _ = components_first(self.pi, means[0])
-        return draw_binomial(
-            count_key, self.total_count, pick_component(label_key, pi, means.shape[1:], means)[0]
-        )
+        return draw_binomial(count_key, self.total_count, pick_component(label_key, pi, means.shape[1:], means)[0])
 
 
 @partial(jax.jit, static_argnames="shape")
 def _draw_means(key: Array, probs: Array, pi: Array, kappa: Array, shape: tuple[int, ...]) -> Array:
     matrix, mask = vertices(probs, pi)
     # Gamma draws on the log scale do not underflow when κ is small.
-    log_gammas = jax.random.loggamma(
-        key, kappa[..., None].astype(matrix.dtype), (*shape, mask.shape[-1]), matrix.dtype
-    )
+    log_gammas = jax.random.loggamma(key, kappa[..., None].astype(matrix.dtype), (*shape, mask.shape[-1]), matrix.dtype)
     weights = jax.nn.softmax(jnp.where(mask, log_gammas, -jnp.inf))
     return jnp.minimum(jnp.einsum("...jk,...k->...j", matrix, weights, precision="highest"), 1)

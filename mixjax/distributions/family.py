@@ -100,9 +100,7 @@ CORRELATION = Parameter(
 class Augmentation:
     """The Beta variables ψ that the Gibbs sampler keeps in place of integrating them out."""
 
-    latent: Callable[
-        [Point, Shape], tuple[Array, Latent]
-    ]  # the outcome as the latent means count it, and them
+    latent: Callable[[Point, Shape], tuple[Array, Latent]]  # the outcome as the latent means count it, and them
     log_kernel: Callable[[Array, Array, Latent, Array, Array], Array]  # from y, trials, them, ψ and 1 - ψ
 
 

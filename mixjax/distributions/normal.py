@@ -58,9 +58,7 @@ class MixLinkNormal(Tailed):
         if pi is None or kappa is None or (scale is None) == (component_scales is None):
             raise InputError("MixLinkNormal needs pi, kappa, and exactly one of scale and component_scales.")
         self.loc, self.pi, self.kappa = map(jnp.asarray, (loc, pi, kappa))
-        self.component_scales = (
-            jnp.asarray(component_scales) if scale is None else jnp.asarray(scale)[..., None]
-        )
+        self.component_scales = jnp.asarray(component_scales) if scale is None else jnp.asarray(scale)[..., None]
         batch_shape = mixture_batch_shape(self.pi, self.loc, self.kappa, self.component_scales[..., 0])
         if self.component_scales.shape[-1] not in (1, self.pi.shape[-1]):
             raise InputError(f"component_scales needs one scale for each of the {self.pi.shape[-1]} weights.")
@@ -70,9 +68,7 @@ class MixLinkNormal(Tailed):
         """The weights and standard deviations (J, ...), and `value` less the mean."""
         residual = jnp.asarray(value) - self.mean
         pi, residual = components_first(self.pi, residual)
-        variances, _ = components_first(
-            _variances(self.component_scales, self.pi * 1.0, self.kappa), residual
-        )
+        variances, _ = components_first(_variances(self.component_scales, self.pi * 1.0, self.kappa), residual)
         return pi, jnp.sqrt(variances), residual
 
     @jax.jit
@@ -100,13 +96,10 @@ class MixLinkNormal(Tailed):
         def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = jnp.sqrt(ends[0] * ends[1])
             too_wide = shortfall(middle * z) < 0
-            return lax.stop_gradient(
-                (jnp.where(too_wide, ends[0], middle), jnp.where(too_wide, middle, ends[1]))
-            )
+            return lax.stop_gradient((jnp.where(too_wide, ends[0], middle), jnp.where(too_wide, middle, ends[1])))
 
         ends = (
-            jnp.broadcast_to(end, jnp.broadcast_shapes(q.shape, self.batch_shape))
-            for end in (sd.min(0), sd.max(0))
+            jnp.broadcast_to(end, jnp.broadcast_shapes(q.shape, self.batch_shape)) for end in (sd.min(0), sd.max(0))
         )
         x = lax.stop_gradient(z * lax.fori_loop(0, 40, bisect, lax.stop_gradient(tuple(ends)))[0])
         # Two Newton steps finish the value, and give it exact first and second derivatives.
@@ -120,9 +113,7 @@ class MixLinkNormal(Tailed):
         shape = sample_shape + self.batch_shape
         label_key, normal_key = jax.random.split(key)
         pi, sd, _ = self._components(jnp.zeros(shape, int))
-        return self.loc + pick_component(label_key, pi, shape, sd)[0] * jax.random.normal(
-            normal_key, shape, sd.dtype
-        )
+        return self.loc + pick_component(label_key, pi, shape, sd)[0] * jax.random.normal(normal_key, shape, sd.dtype)
 
     @property
     def mean(self) -> Array:
@@ -135,9 +126,7 @@ class MixLinkNormal(Tailed):
 
 
 def _distribution(mean: Array, trials: Array, shape: Shape) -> MixLinkNormal:
-    return MixLinkNormal(
-        mean, shape["sigma"], weights_of(shape), shape.get("kappa", 0.0), validate_args=False
-    )
+    return MixLinkNormal(mean, shape["sigma"], weights_of(shape), shape.get("kappa", 0.0), validate_args=False)
 
 
 def _relabel(shape: Shape) -> Shape:

@@ -64,9 +64,7 @@ class Counts(Counting):
         return jnp.where(self.rate == 0, 1.0, self.rate)
 
     def _with_certain_zero(self, tails: Tails) -> Tails:
-        return Tails(
-            jnp.where(self.rate == 0, 0.0, tails.lower), jnp.where(self.rate == 0, -jnp.inf, tails.upper)
-        )
+        return Tails(jnp.where(self.rate == 0, 0.0, tails.lower), jnp.where(self.rate == 0, -jnp.inf, tails.upper))
 
 
 class MixLinkPoisson(Counts):
@@ -84,9 +82,7 @@ class MixLinkPoisson(Counts):
         "kappa": constraints.positive,
     }
 
-    def __init__(
-        self, rate: ArrayLike, pi: ArrayLike, kappa: ArrayLike, *, validate_args: bool | None = None
-    ) -> None:
+    def __init__(self, rate: ArrayLike, pi: ArrayLike, kappa: ArrayLike, *, validate_args: bool | None = None) -> None:
         self.rate, self.pi, self.kappa = map(jnp.asarray, (rate, pi, kappa))
         super().__init__(mixture_batch_shape(self.pi, self.rate, self.kappa), validate_args=validate_args)
 

@@ -9,9 +9,7 @@ from mixjax.distributions.normal import NORMAL
 from mixjax.distributions.poisson import POISSON
 from mixjax.errors import choose
 
-FAMILIES = {
-    f.name: f for f in (BINOMIAL, POISSON, NORMAL, BETA_BINOMIAL, CLUMPED_BINOMIAL, NEGATIVE_BINOMIAL)
-}
+FAMILIES = {f.name: f for f in (BINOMIAL, POISSON, NORMAL, BETA_BINOMIAL, CLUMPED_BINOMIAL, NEGATIVE_BINOMIAL)}
 
 
 def resolve_family(name: str) -> Family:

@@ -74,7 +74,9 @@ def start_chain(sampler: Sampler, problem: Problem, modes: Modes, key: Array, nu
     low, high = problem.model.family.outcome.bounds
     mean = problem.model.link.inverse(problem.chunks.X @ z[: problem.coefficients] + problem.chunks.offset)
     z = jnp.where(((mean > low) & (mean < high)).all(), z, centre)
-    position = Position(z, jnp.array(-jnp.inf, z.dtype), z + jnp.nan, sampler.latent(problem, z) if sampler.latent else ())
+    position = Position(
+        z, jnp.array(-jnp.inf, z.dtype), z + jnp.nan, sampler.latent(problem, z) if sampler.latent else ()
+    )
     return Chain(
         position,
         key,
@@ -89,14 +91,10 @@ def _covariance_root(sampler: Sampler, modes: Modes, moments: Array) -> Array:
     count, total, size = moments[0, 0], moments[0, 1:], len(moments) - 1
     scatter = moments[1:, 1:] - jnp.outer(total, total) / jnp.maximum(count, 1)
     prior_count = (10 + 3 * size) * sampler.draws_per_effective
-    return modes.roots[0] @ jnp.linalg.cholesky(
-        (prior_count * jnp.eye(size) + scatter) / (prior_count + count)
-    )
+    return modes.roots[0] @ jnp.linalg.cholesky((prior_count * jnp.eye(size) + scatter) / (prior_count + count))
 
 
-def advance(
-    sampler: Sampler, problem: Problem, modes: Modes, chain: Chain, warmup: Array
-) -> tuple[Chain, Draws]:
+def advance(sampler: Sampler, problem: Problem, modes: Modes, chain: Chain, warmup: Array) -> tuple[Chain, Draws]:
     """Take BLOCK steps. During the first `warmup` steps of a chain, its scales are tuned by Robbins–Monro."""
     step = sampler.kernel(problem, modes, _covariance_root(sampler, modes, chain.moments))
 
@@ -125,6 +123,4 @@ def run_chain(
         start_chain(sampler, problem, modes, key, number),
         length=-(-(warmup + draws) // BLOCK),
     )
-    return jax.tree.map(
-        lambda x: x.reshape(x.shape[0] * BLOCK, *x.shape[2:])[warmup : warmup + draws], blocks
-    )
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * BLOCK, *x.shape[2:])[warmup : warmup + draws], blocks)

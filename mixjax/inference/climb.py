@@ -95,8 +95,6 @@ def climb(
         return count + 1, select((count == 0) | (rises & (flattens | exhausted)), moved, stayed)
 
     none = jnp.zeros((), int)
-    first = _State(
-        origin, zero - jnp.inf, origin, lbfgs.init(origin), _Bracket(origin, zero, zero, zero, none), none
-    )
+    first = _State(origin, zero - jnp.inf, origin, lbfgs.init(origin), _Bracket(origin, zero, zero, zero, none), none)
     _, last = lax.while_loop(lambda c: (c[0] < steps) & (c[1].stalls < STALLS), step, (none, first))
     return Summit(start + root @ last.u, last.value, last.gradient, last.stalls >= STALLS)

@@ -41,14 +41,10 @@ def _log_q(problem: Problem, z: Array) -> Callable[[Node], Array]:
     return log_q
 
 
-def _update_latent(
-    key: Array, log_q: Callable[[Node], Array], logits: Array, scale: Array
-) -> tuple[Array, ...]:
+def _update_latent(key: Array, log_q: Callable[[Node], Array], logits: Array, scale: Array) -> tuple[Array, ...]:
     """Random-walk steps on logit ψ, in all rows at once. Returns the logits, log Q and the acceptance rate."""
     # Uniform steps are as symmetric as Normal ones, and far cheaper to draw.
-    noise = jax.random.uniform(key, (LATENT_STEPS, len(logits) + 1, logits.shape[1]), jnp.float32).astype(
-        logits.dtype
-    )
+    noise = jax.random.uniform(key, (LATENT_STEPS, len(logits) + 1, logits.shape[1]), jnp.float32).astype(logits.dtype)
 
     def evaluate(logits: Array) -> tuple[Array, Array, Array]:
         psi = node_at(logits)
@@ -58,9 +54,7 @@ def _update_latent(
     def step(state: tuple[Array, ...], uniforms: Array) -> tuple[Any, Array]:
         new = evaluate(state[0] + scale * (2 * uniforms[1:] - 1 + 2.0**-23))
         accept = uniforms[0] < jnp.exp(new[2] - state[2])
-        return tuple(jnp.where(accept, a, b) for a, b in zip(new, state, strict=True)), accept.mean(
-            dtype=logits.dtype
-        )
+        return tuple(jnp.where(accept, a, b) for a, b in zip(new, state, strict=True)), accept.mean(dtype=logits.dtype)
 
     (logits, value, _), rates = lax.scan(step, evaluate(logits), noise)
     return logits, value, rates.mean()

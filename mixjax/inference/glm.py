@@ -40,9 +40,7 @@ def prepare(problem: Problem, precision: Array, centre: Array) -> tuple[Problem,
     """Fit the GLM under the penalty ½·(γ - centre)ᵀ·precision·(γ - centre), and fill in the problem's constants."""
     outcome, link = problem.model.family.outcome, problem.model.link
     model = Model(FAMILIES[outcome.glm], 1, link)
-    X, y, trials, offset, weights, _ = (
-        x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in problem.chunks
-    )
+    X, y, trials, offset, weights, _ = (x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in problem.chunks)
     unit_shape = {p.name: jnp.ones(()) for p in model.parameters}
 
     def evaluate(gamma: Array) -> tuple[Array, Array, Array, Array]:
@@ -52,8 +50,7 @@ def prepare(problem: Problem, precision: Array, centre: Array) -> tuple[Problem,
         variance = outcome.variance(mean, link.complement(eta))
         inverse = 1 / jnp.where(variance > 0, variance, jnp.inf)
         value = (
-            weights @ model.log_kernel(y, trials, eta, unit_shape)
-            - (gamma - centre) @ precision @ (gamma - centre) / 2
+            weights @ model.log_kernel(y, trials, eta, unit_shape) - (gamma - centre) @ precision @ (gamma - centre) / 2
         )
         residual = y - trials * mean
         pearson = residual**2 * inverse / jnp.maximum(trials, 1)
@@ -77,15 +74,13 @@ def prepare(problem: Problem, precision: Array, centre: Array) -> tuple[Problem,
         root = jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
         whitened = root.T @ (X.T @ (weights * score) - precision @ (trial - centre))
         dispersion = weights @ pearson / jnp.maximum(weights @ (trials > 0) - len(trial), 1)
-        moved = _State(
-            trial, root @ whitened, value, root, score, dispersion, whitened @ whitened, state.steps + 1
-        )
+        moved = _State(trial, root @ whitened, value, root, score, dispersion, whitened @ whitened, state.steps + 1)
         halved = state._replace(step=state.step / 2, steps=state.steps + 1)
         better = (state.steps == 0) | (value >= state.value - 1e-12 * jnp.abs(state.value))
         return jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, halved)
 
     def unfinished(state: _State) -> Array:
-        return (state.decrement > 1e-13 * state.dispersion) & (state.steps < MOST_STEPS)
+        return (state.decrement > 1e-12 * (1.0 if outcome.discrete else state.dispersion)) & (state.steps < MOST_STEPS)
 
     # Start from a constant mean. The link is known only by its inverse, so search a grid for its η.
     grid = jnp.sinh(jnp.linspace(-40, 40, 1601))
@@ -93,9 +88,7 @@ def prepare(problem: Problem, precision: Array, centre: Array) -> tuple[Problem,
     constant = grid[jnp.argmin(jnp.where(jnp.isnan(miss), jnp.inf, miss))]
     gamma = X.T @ (weights * (constant - offset)) / weights.sum()
     one = jnp.ones(())
-    first = _State(
-        gamma, 0 * gamma, one, jnp.eye(len(gamma)), jnp.zeros_like(y), one, one, jnp.zeros((), int)
-    )
+    first = _State(gamma, 0 * gamma, one, jnp.eye(len(gamma)), jnp.zeros_like(y), one, one, jnp.zeros((), int))
     last = lax.while_loop(unfinished, iterate, first)
 
     bread = last.root @ last.root.T

@@ -76,9 +76,7 @@ def maximise(problem: Problem, glm: Glm) -> Mle:
         return _Round(before.number + 1, found, directions, curvatures, converged)
 
     size = problem.size
-    start = _Round(
-        jnp.array(0), search.nothing_found(problem), jnp.eye(size), jnp.ones(size), jnp.array(False)
-    )
+    start = _Round(jnp.array(0), search.nothing_found(problem), jnp.eye(size), jnp.ones(size), jnp.array(False))
     last = lax.while_loop(lambda r: ~r.converged & (r.number < MOST_ROUNDS), attempt, start)
 
     z, root = last.found.best.z, _covariance_root(last.directions, last.curvatures)

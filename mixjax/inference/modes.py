@@ -48,9 +48,7 @@ def find_modes(problem: Problem, glm: Glm) -> Modes:
         top = jnp.argmax(heights)
         z = found.ends[top]
         directions, curvatures = decompose(problem, glm, search.information(problem, z))
-        root = jnp.linalg.cholesky(
-            directions / jnp.maximum(jnp.abs(curvatures), LEAST_CURVATURE) @ directions.T
-        )
+        root = jnp.linalg.cholesky(directions / jnp.maximum(jnp.abs(curvatures), LEAST_CURVATURE) @ directions.T)
         inverse = jax.scipy.linalg.solve_triangular(root, identity, lower=True)
         distinct = jnp.linalg.norm((found.ends - z) @ inverse.T, axis=1) > SEPARATION
         new = (z, root, inverse, heights[top])

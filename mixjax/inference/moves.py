@@ -29,9 +29,7 @@ def random_walk(root: Array, scale: Array) -> Proposal:
 
 def block_masks(problem: Problem) -> np.ndarray:
     """The paper's blocks (blocks, p): β, π, and the scalars, where each has a free coordinate."""
-    block = np.searchsorted(
-        [problem.weight_slice.start, problem.weight_slice.stop], range(problem.size), "right"
-    )
+    block = np.searchsorted([problem.weight_slice.start, problem.weight_slice.stop], range(problem.size), "right")
     return block == np.unique(block)[:, None]
 
 
@@ -42,12 +40,7 @@ def conditional_roots(root: Array, masks: np.ndarray) -> Array:
 
     def one(mask: Array) -> Array:
         lower = jnp.linalg.cholesky(jnp.where(mask & mask[:, None], inverse.T @ inverse, identity))
-        return (
-            jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
-            * mask
-            * 2.38
-            / jnp.sqrt(mask.sum())
-        )
+        return jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T * mask * 2.38 / jnp.sqrt(mask.sum())
 
     return jax.vmap(one)(masks)
 

@@ -22,9 +22,7 @@ def _sum_chunks(problem: Problem, term: Callable[[Chunks], Any], zero: Any) -> A
 
 
 def _rows(problem: Problem, chunk: Chunks, eta: Array, shape: Shape, bandwidth: Any) -> Array:
-    return (
-        problem.model.log_kernel(chunk.y, chunk.trials, eta + chunk.offset, shape, bandwidth) + chunk.constant
-    )
+    return problem.model.log_kernel(chunk.y, chunk.trials, eta + chunk.offset, shape, bandwidth) + chunk.constant
 
 
 def _chunk_total(problem: Problem, bandwidth: Any, chunk: Chunks, gamma: Array, shape: Shape) -> Array:
@@ -42,9 +40,7 @@ def log_density(problem: Problem, z: Array, bandwidth: Any = 0.0) -> Array:
 @jax.jit
 def value_and_gradient(problem: Problem, z: Array, bandwidth: Any = 0.0) -> tuple[Array, Array]:
     """`log_density` and its gradient. Where either is undefined, they are -∞ and 0."""
-    (inputs, prior), pull = jax.vjp(
-        lambda z: ((z[: problem.coefficients], problem.shape(z)), problem.log_prior(z)), z
-    )
+    (inputs, prior), pull = jax.vjp(lambda z: ((z[: problem.coefficients], problem.shape(z)), problem.log_prior(z)), z)
     term = jax.value_and_grad(partial(_chunk_total, problem, bandwidth), (1, 2))
     zero = (prior, jax.tree.map(jnp.zeros_like, inputs))
     total, slopes = _sum_chunks(problem, lambda chunk: term(chunk, *inputs), zero)
@@ -66,9 +62,7 @@ def negative_hessian(problem: Problem, z: Array, bandwidth: Any = 0.0) -> Array:
             return (chunk.weights * _rows(problem, chunk, eta, problem.shape(rest), bandwidth)).sum()
 
         eta = chunk.X @ z[: problem.coefficients]
-        by_eta, by_rest = jax.jacfwd(lambda x: jax.grad(total, (0, 1))(eta + x[0], x[1:]))(
-            _shifted(problem, z)
-        )
+        by_eta, by_rest = jax.jacfwd(lambda x: jax.grad(total, (0, 1))(eta + x[0], x[1:]))(_shifted(problem, z))
         cross = chunk.X.T @ by_eta[:, 1:]
         return jnp.block([[chunk.X.T @ (by_eta[:, :1] * chunk.X), cross], [cross.T, by_rest[:, 1:]]])
 

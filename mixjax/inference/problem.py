@@ -110,9 +110,7 @@ class Problem:
             simplex = jax.nn.softmax(jnp.append(z[first - self.free_weights : first], 0.0))
             # A maximum often has tied weights, which sorting keeps in the interior. A sampler does better on
             # the ordered simplex itself, π_j = Σ_{i≤j} s_i/(J - i + 1).
-            shape["pi"] = (
-                jnp.sort(simplex) if self.priors is None else jnp.cumsum(simplex / self._remaining())
-            )
+            shape["pi"] = jnp.sort(simplex) if self.priors is None else jnp.cumsum(simplex / self._remaining())
         return {**self.fixed, **shape}
 
     def values(self, z: Array) -> Shape:
@@ -125,9 +123,7 @@ class Problem:
         scale = jnp.where(lengths > 0, lengths, 1.0)
         parts = [jnp.linalg.lstsq(self.basis / scale[:, None], (values["beta"] - self.origin) / scale)[0]]
         parts += [self.weight_coordinates(values["pi"])] if self.free_weights else []
-        return jnp.hstack(
-            parts + [self.scalar_coordinate(p, values[p.name] / self.unit) for p in self.scalars]
-        )
+        return jnp.hstack(parts + [self.scalar_coordinate(p, values[p.name] / self.unit) for p in self.scalars])
 
     def weight_coordinates(self, pi: Array) -> Array:
         """The coordinates (J - 1,) of weights that are positive and, for a sampler, distinct."""

@@ -38,16 +38,12 @@ def _replicate(
     key: Array,
 ) -> Any:
     data_key, chain_key = jax.random.split(key)
-    y = source.family.distribution(source.link.inverse(truth.eta), problem.chunks.trials, truth.shape).sample(
-        data_key
-    )
+    y = source.family.distribution(source.link.inverse(truth.eta), problem.chunks.trials, truth.shape).sample(data_key)
     problem, glm = prepare(replace(problem, chunks=problem.chunks._replace(y=y.astype(float))), *penalty)
     if sampling is None:
         return glm, maximise(problem, glm)
     chain = partial(run_chain, sampling.sampler, problem, find_modes(problem, glm), chain_key)
-    return glm, jax.vmap(lambda i: chain(i, sampling.warmup, sampling.draws))(
-        jax.numpy.arange(sampling.chains)
-    )
+    return glm, jax.vmap(lambda i: chain(i, sampling.warmup, sampling.draws))(jax.numpy.arange(sampling.chains))
 
 
 def fit_replicates(

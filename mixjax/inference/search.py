@@ -45,7 +45,14 @@ def _starting_weights(components: int, vanishing: bool) -> np.ndarray:
     """Weights from nearly equal to very unequal, with one, two or three small. None tie: a tie would never part."""
     rank = np.linspace(0, 1, components)
     patterns = [ratio**rank for ratio in (1.6, 4.0, 20.0)]
-    smallest = [[0.3], [0.08], [0.3, 0.35], [0.2, 0.45], [0.05, 0.2, 0.5], *[[0.005], [0.005, 0.3]] * vanishing]
+    smallest = [
+        [0.3],
+        [0.08],
+        [0.3, 0.35],
+        [0.2, 0.45],
+        [0.05, 0.2, 0.5],
+        *[[0.005], [0.005, 0.3]] * vanishing,
+    ]
     if components > 2:
         patterns += [np.r_[small, 1.2 ** rank[len(small) :]] for small in smallest if len(small) < components]
     return np.array([pattern / pattern.sum() for pattern in patterns])
@@ -123,9 +130,7 @@ def _origin(problem: Problem, glm: Glm, shapes: Array, job: Job, best: Array) ->
         z = jnp.where(job.kind == SPLIT, z.at[problem.weight_slice].set(split), z)
     for i, parameter in enumerate(problem.scalars if problem.priors is None else ()):
         position = problem.weight_slice.stop + i
-        low, high, middle = (
-            problem.scalar_coordinate(parameter, x) for x in (*parameter.search, parameter.starts[0])
-        )
+        low, high, middle = (problem.scalar_coordinate(parameter, x) for x in (*parameter.search, parameter.starts[0]))
         end = jnp.where(z[position] > middle, high + 1, low - 1)
         z = jnp.where((job.kind == PUSH) & (job.index == i), z.at[position].set(end), z)
     return z
@@ -146,9 +151,7 @@ def search(problem: Problem, glm: Glm, root: Array, found: Found, first_job: Any
     def run(index: Array, found: Found) -> Found:
         job, best = Job(*(x[index] for x in jobs)), found.best
         exploring = job.kind < REFINE
-        seen = replace(
-            problem, used=jnp.where(exploring, jnp.minimum(problem.used, SEARCH_CHUNKS), problem.used)
-        )
+        seen = replace(problem, used=jnp.where(exploring, jnp.minimum(problem.used, SEARCH_CHUNKS), problem.used))
         start = _origin(problem, glm, shapes, job, best.z)
         summit = climb(
             lambda z: value_and_gradient(seen, z, job.bandwidth), start, root, reach, job.steps, job.tolerance

@@ -31,10 +31,7 @@ def diagnostics(draws: np.ndarray) -> np.ndarray:
     spans = np.ptp(draws, axis=(0, 1))
     columns = np.moveaxis(draws / np.where(spans > 0, spans, 1), -1, 0)
     with np.errstate(all="ignore"):
-        rows = [
-            (stats.ess(x, method="bulk"), stats.ess(x, method="tail", **tails), stats.rhat(x))
-            for x in columns
-        ]
+        rows = [(stats.ess(x, method="bulk"), stats.ess(x, method="tail", **tails), stats.rhat(x)) for x in columns]
     return np.array(rows, float).reshape(-1, 3)
 
 
@@ -51,9 +48,7 @@ def smoothed_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return weights, k
 
 
-def inference_data(
-    groups: dict[str, dict[str, np.ndarray]], coords: dict[str, Any], dims: dict[str, Any]
-) -> Any:
+def inference_data(groups: dict[str, dict[str, np.ndarray]], coords: dict[str, Any], dims: dict[str, Any]) -> Any:
     """An InferenceData, or from ArviZ 1.0 a DataTree."""
     arviz, arrays = _arviz()
     if arrays is None:

@@ -41,16 +41,14 @@ def _row_order(name: str, record: Record, first_name: str, first: Record) -> np.
         ):
             return order
     raise InputError(
-        f"{first_name} and {name} were fitted to different rows or outcomes ({len(a.frame):,} and {len(b.frame):,} rows), "
-        "so their likelihoods cannot be compared. Drop the rows with missing values first, and refit both."
+        f"{first_name} and {name} were fitted to different rows or outcomes ({len(a.frame):,} and {len(b.frame):,} "
+        "rows), so their likelihoods cannot be compared. Drop the rows with missing values first, and refit both."
     )
 
 
 def _total(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """A weighted sum, and its standard error."""
-    return float(weights @ values), float(
-        np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2)
-    )
+    return float(weights @ values), float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))
 
 
 def _table(fits: Mapping[Any, Fit]) -> pd.DataFrame:
@@ -83,9 +81,7 @@ def _table(fits: Mapping[Any, Fit]) -> pd.DataFrame:
                     f"Pareto k exceeds {MOST_PARETO_K} for {high} of the rows, so LOO is unreliable; look for outliers."
                 )
             if fit.dic < -2 * fit.log_likelihood:
-                notes.append(
-                    "The posterior mean fits worse than a typical draw, so DIC is unreliable; use LOO."
-                )
+                notes.append("The posterior mean fits worse than a typical draw, so DIC is unreliable; use LOO.")
         rows.append(
             {"family": fit.family, "components": fit.components, "method": fit.method}
             | {"parameters": records[name].n_parameters, "log_likelihood": fit.log_likelihood}
@@ -115,9 +111,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     for _, group in table.groupby(["family", [fit.formula for fit in fits.values()]]):
         enough = _supported(group)
         extra = group.index[group.components > group.components[enough]]
-        table.loc[extra, "note"] = (
-            f"The extra components add nothing to {enough}. " + table.note[extra]
-        ).str.strip()
+        table.loc[extra, "note"] = (f"The extra components add nothing to {enough}. " + table.note[extra]).str.strip()
     order = table.aic if table.elpd_loo.isna().any() else -table.elpd_loo
     return table.iloc[np.argsort(order.to_numpy(), kind="stable")]
 
@@ -131,9 +125,5 @@ def choose_components(fit_with: Callable[[int], Record], family: Family) -> Reco
         chosen = _supported(table)
         if count - chosen >= PATIENCE or fits[count].n_obs <= table.parameters[count] + 2:
             break
-    table = (
-        table.drop(columns=["family", "components", "method"])
-        .rename_axis("components")
-        .dropna(axis=1, how="all")
-    )
+    table = table.drop(columns=["family", "components", "method"]).rename_axis("components").dropna(axis=1, how="all")
     return replace(fits[chosen]._record, selection=table.assign(chosen=table.index == chosen))

@@ -84,7 +84,5 @@ def side_by_side(function: Callable[[Any, threading.Event], T], items: Sequence[
 def progress_bar(total: int, label: str, unit: str, shown: bool) -> Iterator[Any]:
     """A bar on standard error that appears only if the work takes a while, and writes rarely to a log file."""
     interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
-    with tqdm(
-        total=total, desc=label, unit=unit, disable=not shown, delay=1, mininterval=interval, leave=False
-    ) as bar:
+    with tqdm(total=total, desc=label, unit=unit, disable=not shown, delay=1, mininterval=interval, leave=False) as bar:
         yield bar

@@ -58,30 +58,27 @@ def against_glm(record: Record, problem: Problem, glm: Glm, compare_coefficients
         )
     if model.is_glm:
         return
-    usual = 1 + 3 * np.sqrt(2 / max(record.n_obs - len(labels), 1))
-    discrete = model.family.outcome.discrete
-    if record.log_likelihood < glm.log_likelihood + 3 and (not discrete or glm.dispersion < usual):
-        evidence = (
-            f"no overdispersion (Pearson dispersion {glm.dispersion:.2f})" if discrete else "no heavy tails"
-        )
+    excess = (glm.dispersion - 1) / np.sqrt(2 / max(record.n_obs - len(labels), 1))  # in standard errors
+    discrete, gain = model.family.outcome.discrete, record.log_likelihood - glm.log_likelihood
+    if gain < 3 and (excess < 3 or not discrete):
+        name, remedy = model.parameters[0].name, f"Use family='{model.family.outcome.glm}' with components=1."
         yield Finding(
-            f"The data show {evidence}: {model.parameters[0].name} is on or near the boundary where this model is "
-            f"the ordinary GLM, which fits as well. Use family='{model.family.outcome.glm}' with components=1."
+            f"The data show no overdispersion (Pearson dispersion {glm.dispersion:.2f}): they put {name} on or near "
+            f"the boundary at which this model is the ordinary GLM. {remedy}"
+            if discrete and excess < 1.5
+            else f"The ordinary GLM fits as well: this model changes the log-likelihood by only {gain:+.1f}, so "
+            f"{name} is poorly determined, and may be on its boundary. {remedy}"
         )
     if compare_coefficients and model.components > 1:
-        error = (
-            result.std_errors[: len(labels)]
-            if isinstance(result, Maximum)
-            else result.draws["beta"].std((0, 1))
-        )
+        error = result.std_errors[: len(labels)] if isinstance(result, Maximum) else result.draws["beta"].std((0, 1))
         far, glm_beta = drifted(problem, glm, record.estimate["beta"], error)
         if far.any():
             first = int(np.argmax(far))
             yield Finding(
                 f"The estimate of {_listed(labels, far)} is further from the ordinary GLM's than chance allows "
-                f"({labels[first]}: {record.estimate['beta'][first]:.4g} here, {glm_beta[first]:.4g} there). Mixture Link "
-                "coefficients can be biased when the shape or the formula is wrong, and the GLM's are swayed by outliers. "
-                "Check the residuals, and compare other numbers of components and other families."
+                f"({labels[first]}: {record.estimate['beta'][first]:.4g} here, {glm_beta[first]:.4g} there). Mixture "
+                "Link coefficients can be biased when the shape or the formula is wrong, and the GLM's are swayed by "
+                "outliers. Check the residuals, and compare other numbers of components and other families."
             )
 
 
@@ -97,9 +94,7 @@ def of_maximum(record: Record, problem: Problem, mle: Mle) -> Iterator[Finding]:
     if not mle.converged:
         flat = np.asarray(mle.flat["beta"])
         cause = (
-            f"the data do not determine {_listed(record.coefficients, flat)}"
-            if flat.any()
-            else "it is still rising"
+            f"the data do not determine {_listed(record.coefficients, flat)}" if flat.any() else "it is still rising"
         )
         yield Finding(
             f"Maximum likelihood did not converge: {cause}. Use fewer components or terms, a link that keeps the "
@@ -131,12 +126,10 @@ def of_maximum(record: Record, problem: Problem, mle: Mle) -> Iterator[Finding]:
             undetermined.insert(0, "pi")
         close = np.diff(pi) < 2e-3 * pi[1:]
         if close.any():
-            tied = _listed(
-                [f"pi[{j + 1}]" for j in range(len(pi))], np.r_[close, False] | np.r_[False, close]
-            )
+            tied = _listed([f"pi[{j + 1}]" for j in range(len(pi))], np.r_[close, False] | np.r_[False, close])
             yield Finding(
-                f"The weights {tied} are tied, which is common at a maximum. The coefficients' standard errors hold, but "
-                "those of tied weights are rough; method='nuts' gives intervals for them."
+                f"The weights {tied} are tied, which is common at a maximum. The coefficients' standard errors hold, "
+                "but those of tied weights are rough; method='nuts' gives intervals for them."
             )
     if undetermined and model.components <= model.family.identified_to:
         yield Finding(
@@ -155,9 +148,9 @@ def of_posterior(record: Record, problem: Problem, posterior: Posterior) -> Iter
         worst = free[r_hat.argmax()]
         means = ", ".join(f"{x:.4g}" for x in as_rows(record.model, posterior.draws)[:8, :, worst].mean(1))
         yield Finding(
-            f"The chains disagree after {draws:,} draws each: R-hat is {r_hat.max():.3f} for {labels[worst]}, above "
-            f"{MOST_R_HAT} (chain means {means}). The summary pools them and is not reliable. Raise `draws` and `warmup`, or "
-            "use fewer components.",
+            f"The chains disagree, or drift, after {draws:,} draws each: R-hat is {r_hat.max():.3f} for "
+            f"{labels[worst]}, above {MOST_R_HAT} (chain means {means}). The summary pools them and is not reliable. "
+            "Raise `draws` and `warmup`, or use fewer components.",
             fatal=True,
         )
     if ess.min() < min(LEAST_ESS, 100 * chains):
@@ -182,8 +175,8 @@ def of_posterior(record: Record, problem: Problem, posterior: Posterior) -> Iter
         prior, name = problem.priors.shape[parameter.name], parameter.name
         if prior.log_prob(record.estimate[name]) < prior.log_prob(prior.mean) - 12:
             yield Finding(
-                f"The data push {name} to {record.estimate[name]:.3g}, far into the tail of its prior, {record.priors[name]}, "
-                "which holds it back. Give it a wider prior, or compare with method='mle'."
+                f"The data push {name} to {record.estimate[name]:.3g}, far into the tail of its prior, "
+                f"{record.priors[name]}, which holds it back. Give it a wider prior, or compare with method='mle'."
             )
 
 
@@ -191,11 +184,10 @@ def of_beta_prior(labels: list[str], problem: Problem, glm: Glm, penalised: Glm)
     """Whether the prior moves a coefficient of the GLM by half a standard error, or narrows it by a fifth."""
     basis = np.asarray(problem.basis)
     error, narrowed = (np.linalg.norm(basis @ np.asarray(g.root), axis=1) for g in (glm, penalised))
-    driven = (np.abs(basis @ np.asarray(penalised.gamma - glm.gamma)) > 0.5 * error) | (
-        narrowed < 0.8 * error
-    )
+    driven = (np.abs(basis @ np.asarray(penalised.gamma - glm.gamma)) > 0.5 * error) | (narrowed < 0.8 * error)
     if driven.any() and not glm.separated.any():
         yield Finding(
-            f"The prior on beta drives the estimate of {_listed(labels, driven)}. If that is not what you intend, centre "
+            f"The prior on beta drives the estimate of {_listed(labels, driven)}. If that is not what you intend, "
+            "centre "
             "and scale the covariates, or pass a wider prior, such as priors={'beta': Normal(0, 1e8)}."
         )

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from mixjax.model import criteria
 from mixjax.model.record import Posterior, Record
+from mixjax.text import printable
 
 _FORMATS = {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "pareto_k": ".2f", "z": ".2f", "p": ".2g"}
 _TWO_PLACES = ("log_likelihood", "aic", "bic", "dic", "elpd_loo", "elpd_se", "p_loo", "elpd_diff", "diff_se")
@@ -29,13 +30,11 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def title(record: Record) -> str:
-    """Such as "Mixture Link binomial regression, 2 components, logit link"."""
+    """Such as "Mixture Link Binomial regression, 2 components, logit link"."""
     model = record.model
     if model.components == 1:
-        return f"{model.family.name.capitalize()} regression, {model.link.name} link"
-    return (
-        f"Mixture Link {model.family.name} regression, {model.components} components, {model.link.name} link"
-    )
+        return f"{model.family.name.title()} regression, {model.link.name} link"
+    return f"Mixture Link {model.family.name.title()} regression, {model.components} components, {model.link.name} link"
 
 
 def facts(record: Record) -> dict[str, str]:
@@ -60,21 +59,20 @@ def facts(record: Record) -> dict[str, str]:
     return {name: text for name, text in lines.items() if text}
 
 
-def _tables(record: Record, summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
+def tables(record: Record, summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The formatted tables, by caption."""
     if not isinstance(record.result, Posterior):
-        z = (summary.estimate / summary.std_error.where(summary.std_error > 0)).iloc[
-            : len(record.coefficients)
-        ]
+        z = (summary.estimate / summary.std_error.where(summary.std_error > 0)).iloc[: len(record.coefficients)]
         summary = summary.assign(z=z, p=2 * ndtr(-z.abs()))
-    tables = {"Estimates, with 95% intervals": formatted(summary).rename_axis(None)}
+    shown = {"Estimates, with 95% intervals": formatted(summary).rename_axis(None)}
     if record.selection is not None:
-        tables["Choice of components"] = formatted(record.selection)
-    return tables
+        shown["Choice of components"] = formatted(record.selection)
+    return shown
 
 
 def as_text(record: Record, summary: pd.DataFrame) -> str:
     lines = [title(record), *(f"{name + ':':14}{text}" for name, text in facts(record).items())]
-    for caption, table in _tables(record, summary).items():
+    for caption, table in tables(record, summary).items():
         lines += ["", caption, table.to_string()]
     if record.warnings:
         lines += [
@@ -82,14 +80,13 @@ def as_text(record: Record, summary: pd.DataFrame) -> str:
             "Warnings",
             *(fill(f"- {text}", 100, subsequent_indent="  ") for text in record.warnings),
         ]
-    # A name from the data must not be able to send commands to a terminal.
-    return "".join(c if c == "\n" or c.isprintable() else repr(c)[1:-1] for c in "\n".join(lines))
+    return printable("\n".join(lines))
 
 
 def as_html(record: Record, summary: pd.DataFrame) -> str:
     parts = [f"<p><b>{escape(title(record))}</b>"]
     parts += [f"<br>{name}: {escape(text)}" for name, text in facts(record).items()] + ["</p>"]
-    parts += [f"<p>{caption}</p>{table.to_html()}" for caption, table in _tables(record, summary).items()]
+    parts += [f"<p>{caption}</p>{table.to_html()}" for caption, table in tables(record, summary).items()]
     parts += [f"<p><b>Warning.</b> {escape(text)}</p>" for text in record.warnings]
     # The classes stop a notebook from reading dollar signs in names as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -34,7 +34,8 @@ def prepared(
     count, observations = problem.coefficients, rows.weights[informative(rows)].sum()
     if observations < problem.size:
         raise InputError(
-            f"There are fewer rows ({observations:.0f}) than parameters ({problem.size}). Use fewer components or terms."
+            f"There are fewer rows ({observations:.0f}) than parameters ({problem.size}). Use fewer components or "
+            "terms."
         )
     return program(prepare)(problem, np.zeros((count, count)), np.zeros(count))
 
@@ -60,13 +61,9 @@ def estimate(
     sampler = SAMPLERS.get(method)
     if sampler and sampler.latent:
         if model.family.augmentation is None:
-            raise InputError(
-                f"method={method!r} is for the binomial and poisson families. Use 'rwmh' or 'nuts'."
-            )
+            raise InputError(f"method={method!r} is for the binomial and poisson families. Use 'rwmh' or 'nuts'.")
         if rows.weights.sum() > MOST_LATENT_ROWS:
-            raise InputError(
-                f"method={method!r} takes at most {MOST_LATENT_ROWS:,} observations. Use 'nuts'."
-            )
+            raise InputError(f"method={method!r} takes at most {MOST_LATENT_ROWS:,} observations. Use 'nuts'.")
         if model.components == 1:
             sampler = SAMPLERS["rwmh"]  # with no ψ, the random-walk steps are all that is left
     problem, glm = prepared(model, rows, labels, fixed, collapse=not (sampler and sampler.latent))

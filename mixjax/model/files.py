@@ -13,12 +13,7 @@ from mixjax.errors import InputError
 def check_not_input(path: str | os.PathLike[str], *inputs: str | os.PathLike[str] | None) -> None:
     """Refuse to write over a file that the result was made from, under any of its names."""
     for source in inputs:
-        if (
-            source is not None
-            and os.path.exists(path)
-            and os.path.exists(source)
-            and os.path.samefile(path, source)
-        ):
+        if source is not None and os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source):
             raise InputError(f"{os.fspath(path)} is an input, and is never overwritten. Choose another name.")
 
 

@@ -78,9 +78,7 @@ def fit(
         check_seed(seed),
         progress,
     )
-    design = build_design(
-        formula, data, kind=chosen.outcome.kind, trials=trials, offset=offset, weights=weights
-    )
+    design = build_design(formula, data, kind=chosen.outcome.kind, trials=trials, offset=offset, weights=weights)
     model = build_model(chosen, count, link, design.rows.trials)
     single_trials = design.kind == "successes" and design.rows.trials[informative(design.rows)].max() == 1
     absent: tuple[str, ...] = ()

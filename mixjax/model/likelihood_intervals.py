@@ -23,9 +23,7 @@ DOUBLINGS = 12
 
 def _maximum(record: Record, what: str) -> Maximum:
     if not isinstance(record.result, Maximum):
-        raise InputError(
-            f"{what} are for method='mle'. This fit's intervals already come from its posterior."
-        )
+        raise InputError(f"{what} are for method='mle'. This fit's intervals already come from its posterior.")
     return record.result
 
 
@@ -42,9 +40,7 @@ def sandwich_errors(record: Record) -> np.ndarray:
     """Standard errors that do not assume that the model's variance is right, as the rows of a summary."""
     maximum = _maximum(record, "Sandwich standard errors")
     problem, glm = prepared(record.model, record.design.rows, record.coefficients, _fixed(record))
-    loadings = jax.device_get(
-        program(sandwich_loadings)(problem, glm, problem.coordinates(dict(record.estimate)))
-    )
+    loadings = jax.device_get(program(sandwich_loadings)(problem, glm, problem.coordinates(dict(record.estimate))))
     errors = as_rows(record.model, {name: np.linalg.norm(x, axis=-1) for name, x in loadings.items()})
     return np.where(np.isnan(maximum.std_errors), np.nan, errors)
 
@@ -83,9 +79,7 @@ def _profile_ends(record: Record, name: str, error: float, critical: float) -> l
             points = np.clip(points, centre - 20, centre + 20 if np.isinf(upper) else 20)
         beyond = next((i for i in range(1, len(points)) if excess(points[i]) > 0), None)
         ends.append(
-            limit
-            if beyond is None
-            else value_at(brentq(excess, *points[beyond - 1 : beyond + 1], xtol=1e-4 * step))
+            limit if beyond is None else value_at(brentq(excess, *points[beyond - 1 : beyond + 1], xtol=1e-4 * step))
         )
     return ends
 
@@ -104,14 +98,10 @@ def profile_intervals(record: Record, parameters: Sequence[str] | None, level: f
     """Likelihood-ratio intervals. By default they are for every free coefficient and scalar."""
     errors = dict(zip(record.labels, _maximum(record, "Profile intervals").std_errors, strict=True))
     free = [
-        name
-        for name in (*record.coefficients, *(p.name for p in record.model.parameters))
-        if name not in record.fixed
+        name for name in (*record.coefficients, *(p.name for p in record.model.parameters)) if name not in record.fixed
     ]
     asked = free if parameters is None else [parameters] if isinstance(parameters, str) else parameters
     names = [choose("parameter to profile", name, free) for name in asked]
     critical = -ndtri(check_level(level))
-    rows = [
-        [float(_values(record)[name]), *_profile_ends(record, name, errors[name], critical)] for name in names
-    ]
+    rows = [[float(_values(record)[name]), *_profile_ends(record, name, errors[name], critical)] for name in names]
     return pd.DataFrame(rows, index=pd.Index(names, name="parameter"), columns=["estimate", "lower", "upper"])

@@ -33,9 +33,7 @@ def chunk_size(rows: int, parts: int) -> int:
 
 def in_chunks(array: np.ndarray, chunks: int, size: int, fill: Any = None) -> np.ndarray:
     """`array` as (chunks, size, ...), padded with `fill` or its own first row."""
-    padding = np.broadcast_to(
-        array[0] if fill is None else fill, (chunks * size - len(array), *array.shape[1:])
-    )
+    padding = np.broadcast_to(array[0] if fill is None else fill, (chunks * size - len(array), *array.shape[1:]))
     return np.concatenate([array, padding]).reshape(chunks, size, *array.shape[1:])
 
 
@@ -45,8 +43,7 @@ def orthonormalise(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.n
         return X, np.zeros((0, 0))
     scale = np.abs(X).max(0)
     basis = (
-        np.linalg.inv(np.linalg.qr(X / scale * np.sqrt(weights / weights.sum())[:, None], mode="r"))
-        / scale[:, None]
+        np.linalg.inv(np.linalg.qr(X / scale * np.sqrt(weights / weights.sum())[:, None], mode="r")) / scale[:, None]
     )
     return X @ basis, basis
 
@@ -85,8 +82,7 @@ def pack(
 
     count = -(-capacity // size)
     columns: list[Any] = [
-        in_chunks(x, count, size)
-        for x in (Q, rows.y[keep], rows.trials[keep], rows.offset[keep] + X @ origin)
+        in_chunks(x, count, size) for x in (Q, rows.y[keep], rows.trials[keep], rows.offset[keep] + X @ origin)
     ]
     columns += [in_chunks(weights, count, size, 0.0), np.zeros((count, size))]
     arrays: list[Any] = [np.array(-(-len(keep) // size)), basis, origin]

@@ -46,16 +46,12 @@ def by_chunk(
     shares = [s for s in np.array_split(np.arange(len(draws["beta"])), workers()) if len(s)]
 
     def evaluate(chosen: np.ndarray, share: np.ndarray, stop: Event) -> list[Any]:
-        X, y, trials, offset = (
-            in_chunks(x[chosen], 1, size)[0] for x in (rows.X, rows.y, rows.trials, rows.offset)
-        )
+        X, y, trials, offset = (in_chunks(x[chosen], 1, size)[0] for x in (rows.X, rows.y, rows.trials, rows.offset))
         results = []
         for draw in (draw for draw in share if not stop.is_set()):
             shape: Any = {name: draws[name][draw] for name in model.shape_names}
             results.append(
-                np.asarray(program(function, model)(y, trials, X @ draws["beta"][draw] + offset, shape))[
-                    : len(chosen)
-                ]
+                np.asarray(program(function, model)(y, trials, X @ draws["beta"][draw] + offset, shape))[: len(chosen)]
             )
         return results
 

@@ -31,17 +31,13 @@ def parameter_draws(record: Record, count: int, seed: int) -> dict[str, np.ndarr
     draws = {name: x[np.arange(count) % len(x)] for name, x in draws.items()}
     if isinstance(record.result, Maximum):
         root = record.result.beta_root
-        draws["beta"] = (
-            draws["beta"] + np.random.default_rng(seed).standard_normal((count, root.shape[1])) @ root.T
-        )
+        draws["beta"] = draws["beta"] + np.random.default_rng(seed).standard_normal((count, root.shape[1])) @ root.T
     return draws
 
 
 def _distribution(model: Model, eta: Array, trials: Array, shape: Shape) -> Any:
     # An approximate draw of β can take an identity link's mean a little outside its range.
-    return model.family.distribution(
-        jnp.clip(model.link.inverse(eta), *model.family.outcome.bounds), trials, shape
-    )
+    return model.family.distribution(jnp.clip(model.link.inverse(eta), *model.family.outcome.bounds), trials, shape)
 
 
 def _draw(model: Model, seeds: Array, eta: Array, trials: Array, shape: Shape) -> Array:
@@ -49,9 +45,7 @@ def _draw(model: Model, seeds: Array, eta: Array, trials: Array, shape: Shape) -
 
     def row(inputs: tuple[Array, ...]) -> Array:
         seeds, eta, trials = inputs
-        return _distribution(model, eta, trials, shape).sample(
-            jax.random.fold_in(jax.random.key(seeds[0]), seeds[1])
-        )
+        return _distribution(model, eta, trials, shape).sample(jax.random.fold_in(jax.random.key(seeds[0]), seeds[1]))
 
     return jax.lax.map(row, (seeds, eta, trials))
 
@@ -75,9 +69,7 @@ def _in_blocks(function: Any, rows: Rows, positions: np.ndarray, draws: dict[str
     def block(start: int, _: Event) -> np.ndarray:
         chosen = in_chunks(positions[start : start + ROWS_AT_ONCE], 1, ROWS_AT_ONCE)[0]
         return np.asarray(
-            function(
-                chosen, rows.X[chosen] @ draws["beta"].T + rows.offset[chosen, None], rows.trials[chosen]
-            )
+            function(chosen, rows.X[chosen] @ draws["beta"].T + rows.offset[chosen, None], rows.trials[chosen])
         )
 
     return np.concatenate(side_by_side(block, range(0, len(positions), ROWS_AT_ONCE)))[: len(positions)]
@@ -149,13 +141,9 @@ def sample_predictive(record: Record, rows: Rows, complete: np.ndarray, count: i
 def residuals(record: Record, seed: int, averaged: bool) -> pd.Series:
     """Φ⁻¹(u) for u uniform between F(y - 1) and F(y), from whichever tail is smaller (Dunn and Smyth, 1996)."""
     if averaged and isinstance(record.result, Maximum):
-        raise InputError(
-            "Averaged residuals need posterior draws. Fit with method='nuts', or use kind='plugin'."
-        )
+        raise InputError("Averaged residuals need posterior draws. Fit with method='nuts', or use kind='plugin'.")
     rows = record.design.rows
-    draws = (
-        record.thinned(RESIDUAL_DRAWS) if averaged else {name: x[None] for name, x in record.estimate.items()}
-    )
+    draws = record.thinned(RESIDUAL_DRAWS) if averaged else {name: x[None] for name, x in record.estimate.items()}
     # A stream of its own: data simulated with the same seed would otherwise share these numbers.
     generator, values = np.random.default_rng([seed, 1]), np.empty(len(rows.y))
     for positions, tails, index in pointwise.by_chunk(pointwise.log_tails, record.model, rows, draws):
@@ -165,7 +153,5 @@ def residuals(record: Record, seed: int, averaged: bool) -> pd.Series:
             lower, upper = np.moveaxis(
                 np.logaddexp(ends[:, :, 0] + np.log1p(-share), ends[:, :, 1] + np.log(share)), -1, 0
             )
-            values[positions[part]] = (
-                np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
-            ).mean(1)
+            values[positions[part]] = (np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))).mean(1)
     return pd.Series(values, index=rows.index, name="residual")

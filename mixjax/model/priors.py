@@ -23,28 +23,18 @@ def _spelled(value: Any) -> str:
 def describe(prior: dist.Distribution) -> str:
     """Such as "Gamma(concentration=1, rate=0.5)"."""
     names = dict.fromkeys([*prior.arg_constraints, "base_dist"])
-    given = [
-        name
-        for name in names
-        if name in vars(prior) and (name != "base_dist" or "Trunc" in type(prior).__name__)
-    ]
-    return (
-        f"{type(prior).__name__}({', '.join(f'{name}={_spelled(getattr(prior, name))}' for name in given)})"
-    )
+    given = [name for name in names if name in vars(prior) and (name != "base_dist" or "Trunc" in type(prior).__name__)]
+    return f"{type(prior).__name__}({', '.join(f'{name}={_spelled(getattr(prior, name))}' for name in given)})"
 
 
-def _check(
-    name: str, prior: Any, shapes: Sequence[tuple[int, ...]], inside: Any, outside: Any, remedy: str
-) -> None:
+def _check(name: str, prior: Any, shapes: Sequence[tuple[int, ...]], inside: Any, outside: Any, remedy: str) -> None:
     """The prior must have one of `shapes`, allow every value `inside`, and allow none `outside`."""
     if not isinstance(prior, dist.Distribution):
         raise InputError(
             f"The prior for {name} must be a NumPyro distribution, not {prior!r}. To hold it fixed, use `fixed`."
         )
     if prior.shape() not in shapes:
-        raise InputError(
-            f"The prior for {name} has shape {prior.shape()}, but {name} has shape {shapes[-1]}."
-        )
+        raise InputError(f"The prior for {name} has shape {prior.shape()}, but {name} has shape {shapes[-1]}.")
     allowed = [bool(np.all(prior.support(np.broadcast_to(x, shapes[-1])))) for x in (*inside, *outside)]
     if prior.support.is_discrete or allowed != [True] * len(inside) + [False] * len(outside):
         raise InputError(f"The prior {describe(prior)} does not suit {name}. {remedy}")
@@ -88,9 +78,7 @@ def resolve_priors(
             beyond = [-1e-9, *[upper + 1e-9] * bool(np.isfinite(upper))]
             _check(name, prior, [()], [], beyond, f"It must stay between 0 and {upper:g}.")
         else:
-            _check(
-                name, prior, [(), (len(labels),)] if name == "beta" else [()], [-1e30, 1e30], [], whole_line
-            )
+            _check(name, prior, [(), (len(labels),)] if name == "beta" else [()], [-1e30, 1e30], [], whole_line)
 
     named = [label for label in labels if label in given]
     rest = np.array([i for i, label in enumerate(labels) if label not in named])
@@ -98,9 +86,9 @@ def resolve_priors(
         raise InputError(
             f"Give either one prior for all of beta, or priors for single coefficients such as {named[0]}."
         )
-    beta = [(priors[label], np.array([labels.index(label)])) for label in named] + [
-        (priors["beta"], rest)
-    ] * (len(rest) > 0)
+    beta = [(priors[label], np.array([labels.index(label)])) for label in named] + [(priors["beta"], rest)] * (
+        len(rest) > 0
+    )
     # The parameters become arrays, so that other values of them reuse the compiled program.
     arrays = Priors(tuple(beta), {name: priors[name] for name in model.shape_names if name in priors})  # type: ignore[arg-type]
     return jax.tree.map(np.asarray, arrays), {name: describe(prior) for name, prior in priors.items()}

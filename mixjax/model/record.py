@@ -89,6 +89,4 @@ def is_fixed(model: Model, coefficients: list[str], fixed: tuple[str, ...]) -> n
 def as_rows(model: Model, values: Values) -> np.ndarray:
     """Values by name as one array, whose last axis follows the rows of a summary."""
     batch = np.shape(values["beta"])[:-1]
-    return np.concatenate(
-        [np.reshape(values[name], (*batch, -1)) for name in ("beta", *model.shape_names)], -1
-    )
+    return np.concatenate([np.reshape(values[name], (*batch, -1)) for name in ("beta", *model.shape_names)], -1)

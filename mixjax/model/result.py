@@ -130,9 +130,7 @@ class Fit:
         The result has the index of `new_data`, by default the fitted rows, with NaN where a value is missing.
         Trials and offsets come from the columns used in fitting, unless they are given here.
         """
-        return prediction.predict(
-            self._record, *self._rows(new_data, trials, offset), level, check_seed(seed)
-        )
+        return prediction.predict(self._record, *self._rows(new_data, trials, offset), level, check_seed(seed))
 
     def sample_predictive(
         self,

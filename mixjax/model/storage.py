@@ -45,9 +45,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     if record.selection is not None:
         table = record.selection.reset_index()
         groups["selection"] = {name: np.array(table[name].tolist()) for name in table}
-    arrays = {
-        f"{group}/{name}": np.asarray(x) for group, members in groups.items() for name, x in members.items()
-    }
+    arrays = {f"{group}/{name}": np.asarray(x) for group, members in groups.items() for name, x in members.items()}
     arrays["log_likelihood"] = np.array(record.log_likelihood)
     header = {"format": FORMAT, "written_by": f"mixjax {mixjax.__version__}", "design": design}
     header |= {"family": model.family.name, "components": model.components, "link": model.link.name}
@@ -68,7 +66,8 @@ def _check_size(path: Any, header: int, arrays: int) -> None:
     if header > MOST_HEADER_BYTES or header + arrays > limits.SAVED_FIT_BYTES:
         raise InputError(
             f"The fit in {path} is over the limit of {limits.SAVED_FIT_BYTES // 2**20:,} MiB unpacked, of which "
-            f"{MOST_HEADER_BYTES // 2**20} MiB may be text. Fit with fewer draws, or collapse equal rows into `weights`."
+            f"{MOST_HEADER_BYTES // 2**20} MiB may be text. Fit with fewer draws, or collapse equal rows into "
+            "`weights`."
         )
 
 
@@ -80,7 +79,8 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, dict[str, np.ndarray]]]
         header = json.loads(archive.read(HEADER))
         if header["format"] > FORMAT:
             raise InputError(
-                f"{path} has format {header['format']}, from a newer mixjax; this one reads up to {FORMAT}. Upgrade mixjax."
+                f"{path} has format {header['format']}, from a newer mixjax; this one reads up to {FORMAT}. Upgrade "
+                "mixjax."
             )
         groups: dict[str, dict[str, np.ndarray]] = {}
         for member in members:
@@ -125,18 +125,14 @@ def _rebuild(header: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -
     model = replace(model, link=Link("custom", _missing_link)) if custom else model
     coefficients = coefficient_labels(model, design.columns)
     d, rows = len(coefficients), len(row_labels(model, coefficients))
-    shapes: dict[str, Any] = {"beta": (d,)} | {
-        name: (model.components,) * (name == "pi") for name in model.shape_names
-    }
+    shapes: dict[str, Any] = {"beta": (d,)} | {name: (model.components,) * (name == "pi") for name in model.shape_names}
     estimate, arrays = _shaped(groups["estimate"], shapes), groups["result"]
     if header["converged"]:
         for name in model.shape_names:
             check_shape_value(model, name, estimate[name])
     result: Maximum | Posterior
     if choose("method", header["method"], ["mle", *SAMPLERS]) == "mle":
-        result = Maximum(
-            **_shaped(arrays, {"std_errors": (rows,), "beta_root": (d, arrays["beta_root"].shape[1])})
-        )
+        result = Maximum(**_shaped(arrays, {"std_errors": (rows,), "beta_root": (d, arrays["beta_root"].shape[1])}))
     else:
         chains, draws = run = arrays["diverging"].shape
         _require(chains > 0 and draws > 1, "it has no draws")
@@ -147,8 +143,7 @@ def _rebuild(header: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -
     priors, fixed, warnings = header["priors"], header["fixed"], header["warnings"]
     _require(
         design.kind == family.outcome.kind
-        and (type(header["converged"]), type(header["seed"]), type(fixed), type(warnings))
-        == (bool, int, list, list)
+        and (type(header["converged"]), type(header["seed"]), type(fixed), type(warnings)) == (bool, int, list, list)
         and all(isinstance(text, str) for text in (*priors.values(), *warnings))
         and set(fixed) <= {*coefficients, *model.shape_names},
         "its header is malformed",
@@ -184,9 +179,7 @@ def load(path: str | os.PathLike[str], link: InverseLink | None) -> Record:
     try:
         record = _rebuild(header, groups)
     except Exception as error:
-        raise InputError(
-            f"{path} is damaged ({type(error).__name__}: {error}). Save the fit again."
-        ) from error
+        raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). Save the fit again.") from error
     if link is None:
         return record
     model = build_model(record.model.family, record.model.components, link, record.design.rows.trials)

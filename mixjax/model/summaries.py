@@ -33,9 +33,7 @@ def wald_columns(model: Model, estimate: np.ndarray, error: np.ndarray, level: f
 def posterior_columns(draws: np.ndarray, level: float) -> np.ndarray:
     """COLUMNS (4, ...) from draws (draws, ...). They are measured from the first, so a constant stays exact."""
     tail, moves = check_level(level), draws - draws[0]
-    return np.stack(
-        [draws[0] + moves.mean(0), moves.std(0, ddof=1), *np.quantile(draws, [tail, 1 - tail], 0)]
-    )
+    return np.stack([draws[0] + moves.mean(0), moves.std(0, ddof=1), *np.quantile(draws, [tail, 1 - tail], 0)])
 
 
 def _table(columns: np.ndarray, labels: list[str]) -> pd.DataFrame:
@@ -47,9 +45,7 @@ def summary(record: Record, level: float, std_errors: np.ndarray | None = None) 
     result = record.result
     if isinstance(result, Maximum):
         errors = result.std_errors if std_errors is None else std_errors
-        return _table(
-            wald_columns(record.model, as_rows(record.model, record.estimate), errors, level), record.labels
-        )
+        return _table(wald_columns(record.model, as_rows(record.model, record.estimate), errors, level), record.labels)
     draws = as_rows(record.model, result.draws)
     table = _table(posterior_columns(draws.reshape(-1, draws.shape[-1]), level), record.labels)
     table[list(DIAGNOSTICS)] = result.diagnostics
@@ -111,8 +107,7 @@ def marginal_effects(record: Record, level: float) -> pd.DataFrame:
     labels, columns = [], []
     for label, after, before, change in _contrasts(record):
         moves = (
-            mean_of(record.model, b @ after.T + rows.offset)
-            - mean_of(record.model, b @ before.T + rows.offset)
+            mean_of(record.model, b @ after.T + rows.offset) - mean_of(record.model, b @ before.T + rows.offset)
             for b in blocks
         )
         effects = np.concatenate([move @ (weights / change) for move in moves])

@@ -120,9 +120,7 @@ def binomial_centre(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: A
 
 
 @jax.jit
-def _binomial(
-    a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array
-) -> tuple[Array, tuple[Array, ...]]:
+def _binomial(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array) -> tuple[Array, tuple[Array, ...]]:
     # Where w underflows the term is negligible, but 1/p must stay finite to be multiplied by it.
     tiny = by_precision(a, 1e-60, 1e-14)
 
@@ -142,9 +140,7 @@ def _binomial(
 
 def log_binomial_mean(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array) -> Array:
     """log E[(floor + (1 - floor)·ψ)^y·(1 - gap·ψ)^n] for ψ ~ Beta(a, b)."""
-    return with_partials(elementwise(_binomial))(*jnp.broadcast_arrays(a, b, floor, gap, y, n)) - log_beta(
-        a, b
-    )
+    return with_partials(elementwise(_binomial))(*jnp.broadcast_arrays(a, b, floor, gap, y, n)) - log_beta(a, b)
 
 
 def _poisson_centre(a: Array, b: Array, rate: Array) -> Centre:

@@ -24,17 +24,13 @@ def _times(coefficients: Array, at_zero: Array, at_one: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _coefficients(
-    degree: int, floor: Array, gap: Array, y: Array, n: Array
-) -> tuple[Array, tuple[Array, ...]]:
+def _coefficients(degree: int, floor: Array, gap: Array, y: Array, n: Array) -> tuple[Array, tuple[Array, ...]]:
     """c (degree + 2, ...) and its partials. Factors of 1 = (1 - ψ) + ψ bring every row to the same degree."""
     zero, one = jnp.zeros_like(floor), jnp.ones_like(floor)
     y_core, n_core = jnp.maximum(y - 1, 0), jnp.maximum(n - 1, 0)
 
     def factor(i: Array, core: Array) -> Array:
-        return _times(
-            core, jnp.where(i < y_core, floor, 1.0), jnp.where(i >= degree - 1 - n_core, 1 - gap, 1.0)
-        )
+        return _times(core, jnp.where(i < y_core, floor, 1.0), jnp.where(i >= degree - 1 - n_core, 1 - gap, 1.0))
 
     # One factor of each kind is set aside, so that the partials come from the same product.
     unit = jnp.zeros((degree + 2, *floor.shape), floor.dtype).at[0].set(1)

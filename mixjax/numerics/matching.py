@@ -20,9 +20,7 @@ class Latent(NamedTuple):
     def moments(self) -> tuple[Array, Array]:
         """The mean and variance of each μ_j."""
         total, width = self.a + self.b, self.upper - self.lower
-        return self.lower + width * self.a / total, width**2 * (self.a / total) * (self.b / total) / (
-            total + 1
-        )
+        return self.lower + width * self.a / total, width**2 * (self.a / total) * (self.b / total) / (total + 1)
 
 
 def cap_concentration(total: Array) -> Array:
@@ -30,9 +28,7 @@ def cap_concentration(total: Array) -> Array:
     return jnp.minimum(total, by_precision(total, 1e10, 1e6))
 
 
-def unit_latent(
-    mean: Array, pi: Array, kappa: Array, magnitude: Array, bandwidth: Array | None = None
-) -> Latent:
+def unit_latent(mean: Array, pi: Array, kappa: Array, magnitude: Array, bandwidth: Array | None = None) -> Latent:
     """Moment matching for a probability 0 < `mean` ≤ ½ and `pi` (J, ...), without forming the vertex matrix.
 
     Reflect a larger mean first. `magnitude` is the mean before reflection, which sets the rounding of ties.

@@ -68,9 +68,7 @@ def xlog(k: Array, x: Array) -> Array:
 def log1mexp(x: Array) -> Array:
     """log(1 - e^x) for x ≤ 0."""
     near = x > -math.log(2)
-    return jnp.where(
-        near, jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))), jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x)))
-    )
+    return jnp.where(near, jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))), jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))))
 
 
 def log_mixture(weights: Array, log_terms: Array) -> Array:
@@ -124,15 +122,11 @@ def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, jax.custom_derivatives.SymbolicZero)]
 
         def shifted(shift: Array) -> tuple[Any, Any]:
-            result = function(
-                *(p + shift[moving.index(i)] if i in moving else p for i, p in enumerate(primals))
-            )
+            result = function(*(p + shift[moving.index(i)] if i in moving else p for i, p in enumerate(primals)))
             return result, result
 
         partials, value = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(len(moving), primals[0].dtype))
-        return value, jax.tree.map(
-            lambda p: sum(p[..., k] * tangents[i] for k, i in enumerate(moving)), partials
-        )
+        return value, jax.tree.map(lambda p: sum(p[..., k] * tangents[i] for k, i in enumerate(moving)), partials)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

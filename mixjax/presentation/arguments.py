@@ -25,9 +25,7 @@ EXAMPLES = {
     "predict": ["predict stays.mixjax new.csv --output predictions.csv"],
     "compare": ["compare stays.mixjax other.mixjax"],
     "report": ["report stays.mixjax --output stays.html"],
-    "simulate": [
-        """simulate design.csv --trials 20 --truth '{"beta": [-0.5, 1], "pi": [0.3, 0.7], "kappa": 1.5}'"""
-    ],
+    "simulate": ["""simulate design.csv --trials 20 --truth '{"beta": [-0.5, 1], "pi": [0.3, 0.7], "kappa": 1.5}'"""],
 }
 EXIT_CODES = "exit codes: 0 done, 2 bad input, 3 a fit did not converge, 130 interrupted"
 

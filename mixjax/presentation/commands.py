@@ -19,7 +19,8 @@ from mixjax.presentation.arguments import DEMO_REPORT, READING
 from mixjax.presentation.demo import FORMULA, arizona
 from mixjax.presentation.output import as_json, as_table, check_outputs, deliver, form_of
 from mixjax.presentation.rivals import for_reading, simpler_fits
-from mixjax.presentation.terminal import printable, say, show
+from mixjax.presentation.terminal import say, show
+from mixjax.text import printable
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -104,9 +105,7 @@ def report(options: Namespace) -> bool:
 
 def simulate(options: Namespace) -> bool:
     check_outputs([options.output, options.estimates, options.plot], [options.data], options.force)
-    picture = options.plot and choose(
-        "type of plot", Path(options.plot).suffix.lower(), (".png", ".svg", ".pdf")
-    )
+    picture = options.plot and choose("type of plot", Path(options.plot).suffix.lower(), (".png", ".svg", ".pdf"))
     table = _table(options)
     columns = {name: Scope(table).finite(as_numbers(tidy(table[name]), name, table), name) for name in table}
     extras: dict[str, Any] = {}
@@ -115,10 +114,7 @@ def simulate(options: Namespace) -> bool:
         extras[key] = int(text) if number else columns.pop(choose(f"column for --{key}", text, columns))
     result = mixjax.simulation_study(
         np.column_stack([np.ones((len(table), int(not options.no_intercept))), *columns.values()]),
-        **{
-            key: values.json_object(f"--{key}", text)
-            for key, text in _given(options, "truth", "grid").items()
-        },
+        **{key: values.json_object(f"--{key}", text) for key, text in _given(options, "truth", "grid").items()},
         **_given(options, "replicates", "fit_family", "fit_components", "level", "batch_size", "checkpoint"),
         **_model(options),
         **extras,

@@ -15,7 +15,8 @@ import pandas as pd
 from mixjax.errors import InputError
 from mixjax.model.display import formatted
 from mixjax.model.files import atomic_write, check_not_input
-from mixjax.presentation.terminal import printable, show
+from mixjax.presentation.terminal import show
+from mixjax.text import printable
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -32,9 +33,7 @@ def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None], f
             raise InputError(f"Two outputs are both called {name}. Give each its own name.")
         seen.add(str(path).casefold())
         if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)) or path.exists() != path.is_file():
-            raise InputError(
-                f"Cannot write {name}: give the name of a file in a folder that you can write to."
-            )
+            raise InputError(f"Cannot write {name}: give the name of a file in a folder that you can write to.")
         if path.exists() and not force:
             raise InputError(f"{name} exists. Choose another name, or pass --force to replace it.")
 

@@ -146,9 +146,7 @@ def boxplots(
     legend, edges = {}, np.arange(len(members) + 1) - 0.5
     for number, (name, style) in enumerate(zip(samples, cycle(["--", "-.", ":"]))):
         for limit in _pattern_limits(samples[name].fit, members, level).T:
-            line = ax.stairs(
-                limit, edges, baseline=None, color=colour(number), linestyle=style, linewidth=1.4
-            )
+            line = ax.stairs(limit, edges, baseline=None, color=colour(number), linestyle=style, linewidth=1.4)
             legend[f"{name}: {100 * level:g}% prediction limits"] = line
     return finished(ax, legend)
 
@@ -256,9 +254,7 @@ def study(study: "Study") -> Figure:
     measures |= {"rejection": "Rejection rate", "converged": "Converged"}
     ideals, places = {"bias": 0, "coverage": study.level, "converged": 1}, np.arange(len(table))
     figure = Picture(11 + 0.08 * max(map(len, labels)), 1.4 + 0.25 * len(table))
-    for ax, (name, title) in zip(
-        figure.subplots(1, len(measures), sharey=True), measures.items(), strict=True
-    ):
+    for ax, (name, title) in zip(figure.subplots(1, len(measures), sharey=True), measures.items(), strict=True):
         panel(ax, title, "").grid(axis="y", alpha=0.3)
         value, error = table[name].to_numpy(float), 2 * table[f"{name}_mcse"].to_numpy(float)
         colours = [colour(code) for code in codes]

@@ -69,7 +69,7 @@ def report(fit: Fit, path: str | os.PathLike[str], *, compare: Mapping[str, Fit]
             title=display.title(record),
             facts=display.facts(record),
             verdict=verdict_on_fit(fit),
-            estimates=display._tables(record, fit.summary()),
+            estimates=display.tables(record, fit.summary()),
             tables={name: display.formatted(x) for name, x in _available(fit, tables) if len(x)},
             ranking=None if ranking is None else display.formatted(ranking),
             notes=notes,

@@ -35,9 +35,7 @@ def sample_of(fit: Fit, most: int) -> Sample:
         raise InputError(f"Pass the result of mixjax.fit or mixjax.load, not a {type(fit).__name__}.")
     record, total = fit._record, fit.n_obs
     if not has_estimates(fit):
-        raise InputError(
-            "The fit did not reach finite estimates, so there is nothing to plot. See its warnings."
-        )
+        raise InputError("The fit did not reach finite estimates, so there is nothing to plot. See its warnings.")
     design = record.design
     chosen = np.sort(np.random.default_rng(0).choice(total, min(most, total), replace=False))
     positions = np.searchsorted(np.cumsum(design.rows.weights * informative(design.rows)), chosen, "right")

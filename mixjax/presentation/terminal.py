@@ -4,10 +4,7 @@ import os
 import sys
 from typing import TextIO
 
-
-def printable(text: str) -> str:
-    """`text` with escapes in place of the characters that could send commands to a terminal."""
-    return "".join(c if c == "\n" or c.isprintable() else repr(c)[1:-1] for c in text)
+from mixjax.text import printable
 
 
 def show(text: str, stream: TextIO | None = None) -> None:

@@ -50,8 +50,7 @@ def table_from_rows(
         )
     # R's write.table puts no name above its row names.
     if delimiter != "," and all(
-        len(cells) == len(names) + 1 and cells[0] == str(i) and cells[-1]
-        for i, (_, cells) in enumerate(body, 1)
+        len(cells) == len(names) + 1 and cells[0] == str(i) and cells[-1] for i, (_, cells) in enumerate(body, 1)
     ):
         body = [(line, cells[1:]) for line, cells in body]
     width = max(place for place, name in enumerate(names, 1) if name)
@@ -128,9 +127,7 @@ class _Column:
         # As text, a spreadsheet's TRUE stays apart from 1.
         cells = [str(cell) if isinstance(cell, bool) else cell for cell in cells]
         self.codes, distinct = pd.factorize(np.array(cells, object))
-        self.distinct = [
-            unicodedata.normalize("NFC", c.strip()) if isinstance(c, str) else c for c in distinct
-        ]
+        self.distinct = [unicodedata.normalize("NFC", c.strip()) if isinstance(c, str) else c for c in distinct]
 
     def ends_in_total(self) -> bool:
         last = self.codes[-1]
@@ -147,9 +144,7 @@ class _Column:
         whole = np.isfinite(numbers).all() and (numbers == np.rint(numbers)).all()
         if whole and (np.abs(numbers) >= 2**53).any() and all(str(cell).isdigit() for cell in self.distinct):
             return self.as_words()  # Floats would merge long identifiers.
-        return (numbers.astype(np.int64) if whole and (np.abs(numbers) < 2**53).all() else numbers)[
-            self.codes
-        ]
+        return (numbers.astype(np.int64) if whole and (np.abs(numbers) < 2**53).all() else numbers)[self.codes]
 
     def as_words(self) -> Any:
         words = [None if cell in _MISSING else cell for cell in self.distinct]
@@ -171,10 +166,7 @@ def _typed(
     shown = {mark for found in readings if len(found) == 1 for mark in found}
     table = {}
     for column, found in zip(columns, readings, strict=True):
-        if (
-            len(found) == 2
-            and (differ := np.flatnonzero((found["."] != found[","]) & ~np.isnan(found["."]))).size
-        ):
+        if len(found) == 2 and (differ := np.flatnonzero((found["."] != found[","]) & ~np.isnan(found["."]))).size:
             cell = column.distinct[differ[0]]
             # Software that separates cells with commas writes a decimal point.
             marks = shown or ({"."} if delimiter == "," and "," not in cell else set())

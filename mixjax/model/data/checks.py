@@ -31,9 +31,7 @@ def check_counts(table: pd.DataFrame, values: np.ndarray, subject: str, remedy: 
             raise InputError(f"{subject} {fault}: {cells}. {remedy or 'Correct or remove those rows.'}")
 
 
-def check_rows(
-    table: pd.DataFrame, kind: str, values: dict[str, np.ndarray], names: Mapping[str, str]
-) -> None:
+def check_rows(table: pd.DataFrame, kind: str, values: dict[str, np.ndarray], names: Mapping[str, str]) -> None:
     """Check y, and the trials and weights that were given. Counts are rounded in place in `values`."""
     y, outcome = values["y"], f"The values of the outcome {names['y']!r}"
     if kind != "real":
@@ -45,9 +43,7 @@ def check_rows(
                 "carry over, since `weights` here are frequencies."
             )
         elif kind == "count" and y.min() >= 0:
-            remedy = (
-                "For a rate, pass the count, with offset='log(exposure)'; for a measurement, family='normal'."
-            )
+            remedy = "For a rate, pass the count, with offset='log(exposure)'; for a measurement, family='normal'."
         check_counts(table, y, outcome, remedy)
         y = values["y"] = np.abs(np.rint(y))
     for key, remedy in (("trials", ""), ("weights", "Weights are frequencies: how many times a row occurs.")):

@@ -103,14 +103,10 @@ def check_text_factor(table: pd.DataFrame, name: str, original: pd.Series) -> li
         return []
     remedy = f"If it is a factor, write C({name})."
     if original.dtype.kind in "mM" or pd.api.types.infer_dtype(original) in ("date", "datetime"):
-        raise InputError(
-            f"Column {name!r} holds dates or times. Convert them to numbers, such as days. {remedy}"
-        )
+        raise InputError(f"Column {name!r} holds dates or times. Convert them to numbers, such as days. {remedy}")
     numeric = _like_numbers(values)
     if numeric.all() and any(map(ZERO_PADDED.fullmatch, values.categories)):
-        return [
-            f"Column {name!r} has leading zeros, so it is a factor. If it holds numbers, write I({name} + 0)."
-        ]
+        return [f"Column {name!r} has leading zeros, so it is a factor. If it holds numbers, write I({name} + 0)."]
     if numeric.all():
         unread = np.isnan([_number(level) for level in values.categories])[values.codes]
         cells = name_rows(table, unread if unread.any() else numeric, values)

@@ -39,9 +39,7 @@ class Rows:
 class _Recipe:
     """How rows were made from a table, kept to make new rows in the same way."""
 
-    def __init__(
-        self, parsed: Formula, frame: pd.DataFrame, names: list[str], arguments: dict[str, Any]
-    ) -> None:
+    def __init__(self, parsed: Formula, frame: pd.DataFrame, names: list[str], arguments: dict[str, Any]) -> None:
         self.parsed, self.names, self.arguments = parsed, names, arguments
         self.scope = Scope(frame)
         self.coding = Coding(parsed.terms, self.scope)
@@ -77,13 +75,9 @@ class Design:
             sources[key] = recipe.parsed.sources[key]
             read = columns_read(sources[key], recipe.names)
             if recipe.arguments.get(key, "") is None:
-                raise InputError(
-                    f"The fit took its {key} from an array, so pass `{key}` for the new data too."
-                )
+                raise InputError(f"The fit took its {key} from an array, so pass `{key}` for the new data too.")
             if absent := [name for name in read if name not in names]:
-                raise InputError(
-                    f"The new data lack the column {absent[0]!r} for the {key}. Add it, or pass `{key}`."
-                )
+                raise InputError(f"The new data lack the column {absent[0]!r} for the {key}. Add it, or pass `{key}`.")
             needed += read
         frame, arrays, complete, _ = _complete(table, needed, arrays)
         X = np.zeros((len(table), len(self.columns)))
@@ -142,9 +136,7 @@ class Design:
             rows = Rows(X, index=frame.index, **values)
             return _design(meta["formula"], meta["kind"], recipe, rows, meta["notes"], int(meta["n_input"]))
         except Exception as error:  # pandas answers malformed input with many kinds of exception.
-            raise InputError(
-                f"The saved fit's data are damaged ({type(error).__name__}: {error})."
-            ) from error
+            raise InputError(f"The saved fit's data are damaged ({type(error).__name__}: {error}).") from error
 
 
 def build_design(
@@ -161,9 +153,7 @@ def build_design(
     names = list(table.columns)
     parsed = read_formula(formula, names, arguments)
     if kind != "successes" and "trials" in parsed.sources:
-        raise InputError(
-            "cbind(successes, failures) is for Binomial families. Put one column on the left of ~."
-        )
+        raise InputError("cbind(successes, failures) is for Binomial families. Put one column on the left of ~.")
     frame, arrays, complete, missing = _complete(table, parsed.used, arrays)
     if not complete.any():
         raise InputError(f"There are no rows to fit: every row has a missing value ({missing}).")
@@ -210,9 +200,7 @@ def _design(formula: str, kind: Kind, recipe: _Recipe, rows: Rows, notes: list[s
 def _split(table: pd.DataFrame, kind: Kind, **given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arguments that were given, as text, a number, or None for an array; and those arrays, aligned."""
     if kind != "successes" and given["trials"] is not None:
-        raise InputError(
-            "`trials` is for Binomial families. For a count's exposure, pass offset='log(exposure)'."
-        )
+        raise InputError("`trials` is for Binomial families. For a count's exposure, pass offset='log(exposure)'.")
     arguments: dict[str, Any] = {}
     arrays = {}
     for key, value in given.items():
@@ -230,9 +218,7 @@ def _aligned(value: Any, key: str, index: pd.Index) -> pd.Series:
         # An object array keeps None as missing, and a masked array keeps its mask.
         array = np.asanyarray(value, object if isinstance(value, list | tuple) else None)
         if array.shape != (len(index),):
-            raise InputError(
-                f"`{key}` has shape {array.shape}, but needs one value for each of {len(index)} rows."
-            )
+            raise InputError(f"`{key}` has shape {array.shape}, but needs one value for each of {len(index)} rows.")
         return pd.Series(array, name=key)
     if value.index.equals(index):
         return value
@@ -269,9 +255,7 @@ def _complete(
     return subset(table, columns, complete), kept, complete, ", ".join(counts)
 
 
-def _sums(
-    scope: Scope, sources: Mapping[str, list[ast.expr]], arrays: dict[str, Any]
-) -> dict[str, np.ndarray]:
+def _sums(scope: Scope, sources: Mapping[str, list[ast.expr]], arrays: dict[str, Any]) -> dict[str, np.ndarray]:
     """Each of y, trials, offset and weights that was given, as the sum of its expressions and its array."""
     parts = {key: [scope.numbers(node) for node in nodes] for key, nodes in sources.items()}
     for key, array in arrays.items():

@@ -42,9 +42,7 @@ class Scope:
         value = self.value(node)
         if isinstance(value, dict | str):
             raise InputError(f"{label(node)} cannot be used where one number a row is needed.")
-        return self.finite(
-            np.broadcast_to(as_numbers(value, label(node), self.table), len(self.table)), label(node)
-        )
+        return self.finite(np.broadcast_to(as_numbers(value, label(node), self.table), len(self.table)), label(node))
 
     def finite(self, values: np.ndarray, name: str) -> np.ndarray:
         if not np.isfinite(values).all():
@@ -94,13 +92,10 @@ class Scope:
     def _compare(self, node: ast.Compare) -> np.ndarray:
         sides, sign = (node.left, node.comparators[0]), node.ops[0]
         values = [self.value(side) for side in sides]
-        textual = any(isinstance(v, str) for v in values) or all(
-            isinstance(v, pd.Categorical) for v in values
-        )
+        textual = any(isinstance(v, str) for v in values) or all(isinstance(v, pd.Categorical) for v in values)
         if not textual or not isinstance(sign, ast.Eq | ast.NotEq):
             return OPERATORS[type(sign)](*map(self.numbers, sides))
         texts = [
-            v if isinstance(v, str) else np.asarray(pd.Categorical(v).map(level_text, None), object)
-            for v in values
+            v if isinstance(v, str) else np.asarray(pd.Categorical(v).map(level_text, None), object) for v in values
         ]
         return OPERATORS[type(sign)](*texts)

@@ -30,9 +30,7 @@ def read_formula(text: str, names: Sequence[str], arguments: Mapping[str, str | 
     try:
         return _read(text, dict.fromkeys(names), arguments)
     except RecursionError:
-        raise InputError(
-            "The formula is nested too deeply. Compute its long expressions as columns."
-        ) from None
+        raise InputError("The formula is nested too deeply. Compute its long expressions as columns.") from None
 
 
 def read_argument(value: str | float, names: Collection[str]) -> ast.expr:
@@ -54,9 +52,7 @@ def columns_read(nodes: Iterable[ast.expr], names: Collection[str]) -> tuple[str
 def _read(text: str, names: Collection[str], arguments: Mapping[str, str | float | None]) -> Formula:
     if text.count("~") == 0 or text.lstrip().startswith("~") or len(sides := parse(text)) != 2:
         raise InputError(f"The formula {text[:200]!r} needs an outcome, one ~ and terms, as in 'y ~ x'.")
-    sources = {
-        key: [] if value is None else [read_argument(value, names)] for key, value in arguments.items()
-    }
+    sources = {key: [] if value is None else [read_argument(value, names)] for key, value in arguments.items()}
     match sides[0]:
         case ast.Call(func=ast.Name(id="cbind"), args=[successes, failures], keywords=[]):
             if "trials" in sources:
@@ -138,9 +134,7 @@ class _Expansion:
                     return left | _cross({frozenset(outer): outer}, right)
                 return (left | right if isinstance(node.op, ast.Mult) else {}) | _cross(left, right)
             case ast.Name(id="."):
-                return {
-                    key: term for name in self.dot for key, term in self.product(column_node(name)).items()
-                }
+                return {key: term for name in self.dot for key, term in self.product(column_node(name)).items()}
             case ast.Name() | ast.Call() | ast.Compare():
                 if not variables(node, self.names):
                     raise InputError(f"The term {label(node)} uses no column of the data.")

@@ -44,10 +44,7 @@ SUMMARIES: dict[str, Callable[..., Any]] = {
     "sd": lambda x: np.std(x, ddof=1),
 }
 CONTRASTS = {
-    **{
-        f"contr.{n}": getattr(ContrastsRegistry, n)
-        for n in ("treatment", "SAS", "sum", "helmert", "diff", "poly")
-    },
+    **{f"contr.{n}": getattr(ContrastsRegistry, n) for n in ("treatment", "SAS", "sum", "helmert", "diff", "poly")},
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
 }
 FACTOR_FUNCTIONS = {"C": ("contrasts", "levels"), "factor": ("levels",), "as.factor": ()}
@@ -135,9 +132,7 @@ def options(call: ast.Call) -> dict[str, Any]:
     allowed = OPTIONS[str(called(call))]
     given = dict(zip(allowed, call.args[1:], strict=False)) | {str(k.arg): k.value for k in call.keywords}
     if len(given) != len(call.args) - 1 + len(call.keywords) or not set(given) <= set(allowed):
-        raise InputError(
-            f"In {label(call)}, the options after the column are: {', '.join(allowed) or 'none'}."
-        )
+        raise InputError(f"In {label(call)}, the options after the column are: {', '.join(allowed) or 'none'}.")
     values = {key: (_contrasts if key == "contrasts" else _literal)(node) for key, node in given.items()}
     for key, most in (("degree", _HIGHEST_DEGREE), ("df", limits.DESIGN_COLUMNS)):
         if key in values and not (isinstance(values[key], int) and 0 <= values[key] <= most):
@@ -168,8 +163,6 @@ def _contrasts(node: ast.expr) -> Any:
     if not isinstance(node, ast.Call):
         return CONTRASTS[name]()
     try:
-        return CONTRASTS[name](
-            *map(_literal, node.args), **{str(k.arg): _literal(k.value) for k in node.keywords}
-        )
+        return CONTRASTS[name](*map(_literal, node.args), **{str(k.arg): _literal(k.value) for k in node.keywords})
     except TypeError as error:
         raise InputError(f"Cannot use {label(node)}: {error}") from error

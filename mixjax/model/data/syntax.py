@@ -50,9 +50,7 @@ def called(node: ast.expr) -> str | None:
 def parse(text: str) -> list[ast.expr]:
     """One tree for each side of `~`."""
     if len(text) > limits.FORMULA_CHARACTERS:
-        raise InputError(
-            f"The formula has {len(text):,} characters; the limit is {limits.FORMULA_CHARACTERS:,}."
-        )
+        raise InputError(f"The formula has {len(text):,} characters; the limit is {limits.FORMULA_CHARACTERS:,}.")
     parser = _Parser(text)
     sides = [parser.expression()]
     while parser.take("~"):

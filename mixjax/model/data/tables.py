@@ -47,9 +47,7 @@ def read_table(
         if decimal not in (None, ".", ","):
             raise InputError(f"{option('decimal')} must be '.' or ',', not {decimal!r}.")
         if thousands not in (None, "", ".", ",", " ", "'") or (decimal and decimal == thousands):
-            raise InputError(
-                f"{option('thousands')} must be one of . , ' or a space, and not the decimal mark."
-            )
+            raise InputError(f"{option('thousands')} must be one of . , ' or a space, and not the decimal mark.")
         if skip_rows is not None and not (isinstance(skip_rows, int) and skip_rows >= 0):
             raise InputError(f"{option('skip_rows')} must be a whole number from 0, not {skip_rows!r}.")
         content = _read_bytes(source)
@@ -83,9 +81,7 @@ def _read_bytes(source: str | os.PathLike[str]) -> bytes:
     try:
         return Path(source).expanduser().read_bytes()
     except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"Cannot open {source}: {getattr(error, 'strerror', error)}. Check the path."
-        ) from error
+        raise InputError(f"Cannot open {source}: {getattr(error, 'strerror', error)}. Check the path.") from error
 
 
 def _from_memory(source: Any) -> pd.DataFrame:
@@ -94,22 +90,14 @@ def _from_memory(source: Any) -> pd.DataFrame:
     if type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
         return pd.DataFrame({column.name: _from_polars(column) for column in source.lazy().collect()})
     if not isinstance(source, Mapping):
-        raise InputError(
-            f"The data must be a path, a data frame or a dict of columns, not {type(source).__name__}."
-        )
+        raise InputError(f"The data must be a path, a data frame or a dict of columns, not {type(source).__name__}.")
     indexes = [column.index for column in source.values() if isinstance(column, pd.Series)]
     if not all(index.equals(indexes[0]) for index in indexes):
-        raise InputError(
-            "The Series in the dict have different indexes. Join them into one data frame first."
-        )
+        raise InputError("The Series in the dict have different indexes. Join them into one data frame first.")
     try:
-        return pd.DataFrame(
-            dict(source), index=[0] if source and all(map(np.isscalar, source.values())) else None
-        )
+        return pd.DataFrame(dict(source), index=[0] if source and all(map(np.isscalar, source.values())) else None)
     except (ValueError, TypeError) as error:
-        raise InputError(
-            f"The dict must hold one-dimensional columns of the same length: {error}."
-        ) from error
+        raise InputError(f"The dict must hold one-dimensional columns of the same length: {error}.") from error
 
 
 def _from_polars(column: Any) -> Any:
@@ -118,9 +106,7 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
     if column.dtype.is_integer() or column.dtype.is_float():
         return column.to_numpy()
-    return pd.Series(
-        column.to_list(), dtype="category" if str(column.dtype).startswith("Categorical") else None
-    )
+    return pd.Series(column.to_list(), dtype="category" if str(column.dtype).startswith("Categorical") else None)
 
 
 def _sheet_rows(content: bytes, sheet: str | int | None) -> list[tuple[int, list[Any]]]:
@@ -129,9 +115,9 @@ def _sheet_rows(content: bytes, sheet: str | int | None) -> list[tuple[int, list
     with pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
         names = [str(name) for name in book.sheet_names]
         if sheet is None:
-            chosen = [
-                name for name in names if not pd.read_excel(book, name, header=None, nrows=100).empty
-            ] or names[:1]
+            chosen = [name for name in names if not pd.read_excel(book, name, header=None, nrows=100).empty] or names[
+                :1
+            ]
         else:
             chosen = [name for name in names if name == str(sheet)]
             chosen = chosen or [name for place, name in enumerate(names, 1) if str(place) == str(sheet)]

@@ -36,9 +36,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
         text = content.decode(encoding or "utf-8")
     except (LookupError, ValueError) as error:
         if encoding:
-            raise InputError(
-                f"Cannot read the file as {encoding}: {error}. Set {option('encoding')}."
-            ) from error
+            raise InputError(f"Cannot read the file as {encoding}: {error}. Set {option('encoding')}.") from error
         if isinstance(error, UnicodeDecodeError) and not content[: error.start].isascii():
             line = content.count(b"\n", 0, error.start) + 1
             raise InputError(
@@ -87,9 +85,7 @@ def split_rows(text: str, delimiter: str | None, skip: int) -> tuple[list[tuple[
             rows.append((line, cells))
             line = skip + reader.line_num + 1
     except csv.Error as error:
-        raise InputError(
-            f"Line {line} has a quotation mark that is not closed properly ({error})."
-        ) from error
+        raise InputError(f"Line {line} has a quotation mark that is not closed properly ({error}).") from error
     return rows, delimiter
 
 

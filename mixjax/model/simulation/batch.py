@@ -52,11 +52,7 @@ def program_inputs(scenario: Scenario, settings: Settings) -> tuple[tuple[Any, .
     """The static arguments of `fit_replicates`, and its arrays other than the seed and indices."""
     problem = pack(scenario.model(scenario.fitted), scenario.rows, {}, {}, collapse=False)
     size = problem.coefficients
-    penalty = (
-        normal_penalty(problem, scenario.priors)
-        if scenario.priors
-        else (np.zeros((size, size)), np.zeros(size))
-    )
+    penalty = normal_penalty(problem, scenario.priors) if scenario.priors else (np.zeros((size, size)), np.zeros(size))
     if "sigma" in scenario.truth:
         penalty = (penalty[0] * scenario.truth["sigma"] ** 2, penalty[1])
     eta = problem.chunks.X @ np.linalg.solve(problem.basis, scenario.truth["beta"]) + problem.chunks.offset
@@ -74,13 +70,9 @@ def _summarise(problem: Problem, settings: Settings, glm: Any, fit: Any) -> Resu
         converged, log_likelihood = fit.converged & ~fit.vanishing, fit.log_likelihood
     else:
         draws = as_rows(model, fit.values)
-        table = posterior_columns(
-            draws.reshape(len(draws), -1, draws.shape[-1]).swapaxes(0, 1), settings.level
-        )
+        table = posterior_columns(draws.reshape(len(draws), -1, draws.shape[-1]).swapaxes(0, 1), settings.level)
         checks = np.array([arviz_adapter.diagnostics(x) for x in draws])
-        converged = ((checks[..., 0] >= LEAST_ESS) & (checks[..., 2] <= MOST_R_HAT)).all(
-            1
-        ) & ~glm.separated.any(1)
+        converged = ((checks[..., 0] >= LEAST_ESS) & (checks[..., 2] <= MOST_R_HAT)).all(1) & ~glm.separated.any(1)
         log_likelihood = fit.log_likelihood.mean((1, 2))
     far = drifted(problem, glm, *table[:2, :, : problem.coefficients])[0].any(1) & (model.components > 1)
     return {

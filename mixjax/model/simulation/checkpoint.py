@@ -23,10 +23,10 @@ def fingerprint(scenarios: Sequence[Scenario], settings: Settings) -> str:
     digest = hashlib.sha256(repr((mixjax.__version__, settings)).encode())
     for scenario in scenarios:
         rows, model = scenario.rows, scenario.model(scenario.source)
-        arrays, structure = jax.tree.flatten(
-            (rows.X, rows.trials, rows.offset, dict(scenario.truth), scenario.priors)
-        )
-        digest.update(repr((scenario.source, scenario.fitted, model.link.name, str(structure))).encode())
+        arrays = jax.tree.leaves((rows.X, rows.trials, rows.offset, dict(scenario.truth)))
+        digest.update(repr((scenario.source, scenario.fitted, model.link.name, scenario.described)).encode())
+        # NumPyro lists a distribution's parameters in an order that differs between processes.
+        arrays += sorted(np.ravel(x).tolist() for x in jax.tree.leaves(scenario.priors))
         # A user's link is known by its values, rounded so that another machine agrees.
         for array in (*arrays, mean_of(model, np.linspace(-3, 3, 13)).astype(np.float32)):
             digest.update(repr(np.shape(array)).encode() + np.asarray(array, float).tobytes())

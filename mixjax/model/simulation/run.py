@@ -40,9 +40,7 @@ def _cross(grid: Any, truth: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any]
         isinstance(values, Sequence | np.ndarray) and not isinstance(values, str) and len(values)
         for values in grid.values()
     ):
-        raise InputError(
-            "grid must be a dict of non-empty lists, such as {'kappa': [0.5, 2], 'trials': [10, 50]}."
-        )
+        raise InputError("grid must be a dict of non-empty lists, such as {'kappa': [0.5, 2], 'trials': [10, 50]}.")
     for key in grid:
         choose("key of grid", key, [*truth, *GRID_ARGUMENTS])
     for positions in itertools.product(*(range(len(values)) for values in grid.values())):
@@ -114,9 +112,7 @@ def simulation_study(
         progress: Show a bar on standard error.
     """
     if not isinstance(truth, Mapping) or not isinstance(priors, Mapping | None):
-        raise InputError(
-            "truth and priors must be dicts, such as {'beta': [0, 1], 'pi': [0.3, 0.7], 'kappa': 1.5}."
-        )
+        raise InputError("truth and priors must be dicts, such as {'beta': [0, 1], 'pi': [0.3, 0.7], 'kappa': 1.5}.")
     check_level(level)
     sampling = None
     if choose("method", method, ("mle", "nuts")) in SAMPLERS:
@@ -128,30 +124,20 @@ def simulation_study(
         raise InputError("executor must be a dask.distributed.Client or a concurrent.futures executor.")
     settings = Settings(method, check_seed(seed), float(level), sampling)
     indices = np.arange(whole_number("replicates", replicates, 1))
-    size = (
-        GROUPS_IN_A_BATCH * vmap_width(settings)
-        if batch_size is None
-        else whole_number("batch_size", batch_size, 1)
-    )
+    size = GROUPS_IN_A_BATCH * vmap_width(settings) if batch_size is None else whole_number("batch_size", batch_size, 1)
 
     common = {"X": X, "trials": trials, "fit_family": fit_family, "fit_components": fit_components}
     common |= {"family": family, "offset": offset, "link": link, "priors": sampling and (priors or {})}
     scenarios, labels = [], []
     for values, label in _cross({} if grid is None else grid, truth):
         arguments = common | {key: x for key, x in values.items() if key in GRID_ARGUMENTS}
-        scenarios.append(
-            build_scenario(truth={key: values.get(key, x) for key, x in truth.items()}, **arguments)
-        )
+        scenarios.append(build_scenario(truth={key: values.get(key, x) for key, x in truth.items()}, **arguments))
         labels.append(label)
 
     store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(scenarios, settings))
     parts = [store.read(i) if store else [] for i in range(len(scenarios))]
     missing = [np.setdiff1d(indices, joined(done)["replicate"] if done else []) for done in parts]
-    batches = (
-        (i, left[start : start + size])
-        for i, left in enumerate(missing)
-        for start in range(0, len(left), size)
-    )
+    batches = ((i, left[start : start + size]) for i, left in enumerate(missing) for start in range(0, len(left), size))
     tasks = ((i, (scenarios[i], settings, batch, number)) for number, (i, batch) in enumerate(batches))
     with ExitStack() as stack:
         if executor is None:

@@ -28,7 +28,8 @@ class Scenario:
     source: tuple[str, int]  # the family and components that make the data
     fitted: tuple[str, int]
     truth: Mapping[str, np.ndarray]
-    priors: Priors | None
+    priors: Priors | None = None
+    described: Mapping[str, str] | None = None
 
     def model(self, choice: tuple[str, int]) -> Model:
         return build_model(resolve_family(choice[0]), choice[1], self.link, self.rows.trials)
@@ -55,9 +56,7 @@ class Scenario:
         model = self.model(self.fitted)
         if self.source != self.fitted:
             return np.r_[self.truth["beta"], np.full(len(self.labels) - len(self.coefficients), np.nan)]
-        return as_rows(
-            model, dict(self.truth) | (model.family.relabel(self.shape) if model.components > 1 else {})
-        )
+        return as_rows(model, dict(self.truth) | (model.family.relabel(self.shape) if model.components > 1 else {}))
 
 
 def _design(X: Any) -> np.ndarray:
@@ -79,9 +78,7 @@ def _design(X: Any) -> np.ndarray:
 def _rows(X: Any, trials: Any, offset: Any, needs_trials: bool) -> Rows:
     matrix = _design(X)
     if needs_trials == (trials is None):
-        raise InputError(
-            "Pass `trials`, a number or one for each row, for a Binomial family and for no other."
-        )
+        raise InputError("Pass `trials`, a number or one for each row, for a Binomial family and for no other.")
     n = len(matrix)
     m, shift = (
         as_numbers(name, np.full(n, x) if np.ndim(x) == 0 else x, (n,))
@@ -136,7 +133,7 @@ def build_scenario(
     fit_count = check_components(fitted, asked if fitted.most_components else None)
     model = build_model(source, count, link, rows.trials)
     values = _truth(model, truth, rows.X.shape[1])
-    scenario = Scenario(rows, link, (source.name, count), (fitted.name, fit_count), values, None)
+    scenario = Scenario(rows, link, (source.name, count), (fitted.name, fit_count), values)
     mean, (low, high) = mean_of(model, scenario.eta), source.outcome.bounds
     if (bad := ~((mean >= low) & (mean <= high) & np.isfinite(mean))).any():
         raise InputError(
@@ -145,11 +142,7 @@ def build_scenario(
     if priors is None:
         return scenario
     # The default priors take their scale from the truth, so that every replicate has the same ones.
-    variance = float(
-        np.mean(source.distribution(*jax.device_put((mean, rows.trials, scenario.shape))).variance)
-    )
+    variance = float(np.mean(source.distribution(*jax.device_put((mean, rows.trials, scenario.shape))).variance))
     size, unit = (np.mean(mean**2) + variance) ** 0.5, 1.0 if source.outcome.discrete else variance**0.5
-    resolved, _ = resolve_priors(
-        scenario.model(scenario.fitted), scenario.coefficients, priors, (), size, unit
-    )
-    return replace(scenario, priors=resolved)
+    resolved, described = resolve_priors(scenario.model(scenario.fitted), scenario.coefficients, priors, (), size, unit)
+    return replace(scenario, priors=resolved, described=described)

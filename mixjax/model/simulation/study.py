@@ -66,14 +66,11 @@ class Study:
         frames = []
         for settings, labels, _, results in self._cells:
             # A grid over kappa must not hide the estimate of kappa.
-            columns = {
-                f"true_{key}" if key in ("kappa", "sigma", "rho") else key: x for key, x in settings.items()
-            }
+            columns = {f"true_{key}" if key in ("kappa", "sigma", "rho") else key: x for key, x in settings.items()}
             columns |= {name: x for name, x in results.items() if name != "table"}
             for i, label in enumerate(labels):
                 columns |= {
-                    f"{label}_{name}" if k else label: results["table"][:, k, i]
-                    for k, name in enumerate(COLUMNS)
+                    f"{label}_{name}" if k else label: results["table"][:, k, i] for k, name in enumerate(COLUMNS)
                 }
             frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)

@@ -1,0 +1,41 @@
+"""Shared fixtures. Compiling dominates the suite, so tests reuse a few shapes of data and share a cache."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+def pytest_configure(config):
+    # Set before JAX is imported, and inherited by the workers and by commands that the tests start.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="mixjax-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    # NumPyro orders a distribution's fields by hash, which would give each process its own cache keys.
+    os.environ.setdefault("PYTHONHASHSEED", "0")
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+
+
+@pytest.fixture
+def float64():
+    import jax
+
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Reads a table from the folder of reference values and data beside the checkout."""
+    import pandas as pd
+
+    def read(name):
+        if not (SHARED / name).exists():
+            pytest.skip(f"{name} is not distributed with mixjax, and is not in ../shared")
+        return pd.read_csv(SHARED / name, float_precision="round_trip")
+
+    return read

@@ -1,0 +1,141 @@
+"""The accuracy contract: log p to 1e-7 and its derivatives to 1e-5, each relative to max(1, |value|)."""
+
+import jax
+import mpmath as mp
+import numpy as np
+import plain
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from mixjax import MixLinkBinomial, MixLinkNormal, MixLinkPoisson
+
+pytestmark = pytest.mark.usefixtures("float64")
+TOLERANCES = np.array([1e-7, 1e-5, 1e-5])
+FAMILIES = {
+    "binomial": ("probs", "total_count", lambda mean, m, pi, kappa: MixLinkBinomial(m, mean, pi, kappa)),
+    "poisson": ("rate", "y", lambda mean, _, pi, kappa: MixLinkPoisson(mean, pi, kappa)),
+    "normal": ("loc", "scale", MixLinkNormal),
+}
+
+
+def assert_contract(got, expected):
+    got, expected = np.array(got, float), np.array(expected, float)
+    assert np.isfinite(got).all()
+    assert not (np.abs(got - expected) > TOLERANCES * np.maximum(1, np.abs(expected))).any(), (got, expected)
+
+
+def with_slopes(log_prob):
+    def function(*args):
+        value, slopes = jax.value_and_grad(log_prob, (0, 1))(*args)
+        return value, *slopes
+
+    return jax.jit(function)
+
+
+def rowwise(family):
+    return with_slopes(lambda mean, kappa, other, pi, y: FAMILIES[family][2](mean, other, pi, kappa).log_prob(y))
+
+
+ROWWISE = {family: rowwise(family) for family in FAMILIES}
+
+
+def reference_rows(table, family):
+    mean, other, _ = FAMILIES[family]
+    for row in table.to_dict("records"):
+        pi = np.array(str(row["pi"]).split(), float)
+        arguments = (float(row[mean]), row["kappa"], float(row[other]), pi, float(row["y"]))
+        yield arguments, [row["log_prob"], row[f"d_{mean}"], row["d_kappa"]]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_reference_tables(shared, family):
+    for arguments, expected in reference_rows(shared(f"reference/{family}.csv"), family):
+        assert_contract(ROWWISE[family](*arguments), expected)
+
+
+def random_case(rng, count):
+    pi = (rng.multinomial(1000 - count, rng.dirichlet(np.ones(count))) + 1) / 1000
+    return pi, float(10 ** rng.uniform(-2, 3))
+
+
+# Known trials select Gauss–Jacobi at each of its sizes, or the exact expansion. Traced ones select the centred rule.
+@pytest.mark.parametrize(
+    ("count", "m", "known"),
+    [
+        (2, 20, True),
+        (2, 40, True),
+        (2, 120, True),
+        (3, 20, True),
+        (4, 40, True),
+        (2, 150, False),
+        (4, 60, False),
+    ],
+)
+def test_binomial_rules_against_the_plain_formula(count, m, known):
+    rng = np.random.default_rng([count, m])
+    fixed = with_slopes(lambda mean, kappa, _, pi, y: MixLinkBinomial(m, mean, pi, kappa).log_prob(y))
+    for y in (0, 1, m - 1, m, *rng.integers(m, size=8).tolist()):
+        (pi, kappa), mean = random_case(rng, count), float(1 / (1 + np.exp(rng.normal(0, 2.5))))
+        expected = plain.log_and_slopes(lambda t, k, y=y, pi=pi: plain.binomial(y, m, t, pi, k), mean, kappa)
+        assert_contract((fixed if known else ROWWISE["binomial"])(mean, kappa, float(m), pi, float(y)), expected)
+
+
+@pytest.mark.parametrize("count", [2, 12])
+def test_poisson_against_the_plain_formula(count):
+    rng = np.random.default_rng(count)
+    for _ in range(25):
+        (pi, kappa), rate = random_case(rng, count), float(10 ** rng.uniform(-2, 2))
+        y = int(rate * 10 ** rng.uniform(-1, 1) + rng.integers(3))
+        expected = plain.log_and_slopes(lambda t, k, y=y, pi=pi: plain.poisson(y, t, pi, k), rate, kappa)
+        assert_contract(ROWWISE["poisson"](rate, kappa, 0.0, pi, float(y)), expected)
+
+
+def test_a_mean_on_a_subset_sum_is_a_tie():
+    for mean in (0.3, 0.7, 0.9, 0.300001):
+        got = ROWWISE["binomial"](mean, 1.0, 10.0, np.array([0.1, 0.2, 0.7]), 4.0)
+        assert_contract(got, [mp.log(plain.binomial(4, 10, mean, [0.1, 0.2, 0.7], 1)), np.nan, np.nan])
+
+
+def test_huge_counts_follow_the_latent_density():
+    """The count's own noise is negligible, so p(y) is the mixture of Beta densities divided by the scale."""
+    m, pi = 3e7, np.array([0.3, 0.7])
+    density = sum(p * stats.beta(2, 2, scale=0.2 / p).pdf(0.1) for p in pi)
+    assert_allclose(ROWWISE["binomial"](0.2, 2.0, m, pi, 0.1 * m)[0], np.log(density / m), atol=2e-6)
+    density = sum(p * stats.beta(2, 2, scale=1e6 / p).pdf(8e5) for p in pi)
+    assert_allclose(ROWWISE["poisson"](1e6, 2.0, 0.0, pi, 8e5)[0], np.log(density), atol=1e-5)
+
+
+@pytest.mark.parametrize("kappa", [1e-3, 1e6])
+@pytest.mark.parametrize("pi", [[0.3, 0.7], [1e-9, 0.999999999], [0.0, 0.4, 0.6], [0.0, 0.0, 1.0]])
+def test_limits(kappa, pi):
+    for y in (0, 3, 10):
+        got = ROWWISE["binomial"](0.35, kappa, 10.0, np.array(pi), float(y))
+        assert_contract(got, [mp.log(plain.binomial(y, 10, 0.35, pi, kappa)), np.nan, np.nan])
+    # A component of weight 1e-9 has a rate of billions, and adds nothing to the chance of a 2.
+    nearly = [p * (p > 1e-9) for p in pi]
+    got = ROWWISE["poisson"](3.0, kappa, 0.0, np.array(pi), 2.0)
+    assert_contract(got, [mp.log(plain.poisson(2, 3, nearly, kappa)), np.nan, np.nan])
+
+
+@pytest.mark.parametrize("pi", [[1.0], [0.3, 0.7], [0.2, 0.3, 0.5]])
+def test_certain_outcomes(pi):
+    binomial, poisson, pi = ROWWISE["binomial"], ROWWISE["poisson"], np.array(pi)
+    assert_contract(binomial(0.0, 1.0, 10.0, pi, 0.0), [0, -10, 0])
+    assert_contract(binomial(1.0, 1.0, 10.0, pi, 10.0), [0, 10, 0])
+    assert_contract(binomial(0.4, 1.0, 0.0, pi, 0.0), [0, 0, 0])
+    assert_contract(poisson(0.0, 1.0, 0.0, pi, 0.0), [0, -1, 0])
+    assert binomial(0.0, 1.0, 10.0, pi, 1.0)[0] == poisson(0.0, 1.0, 0.0, pi, 1.0)[0] == -np.inf
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_float32_is_finite_and_close(family):
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        (pi, kappa), m = random_case(rng, 3), float(rng.integers(1, 1500))
+        mean = float(1 / (1 + np.exp(rng.normal(0, 3))) if family == "binomial" else 10 ** rng.uniform(-2, 3.3))
+        arguments = (mean, kappa, m, pi, float(rng.integers(m + 1)))
+        with jax.enable_x64(False):
+            got = np.array(ROWWISE[family](*arguments))
+        assert got.dtype == np.float32 and np.isfinite(got).all()
+        assert_allclose(got[0], ROWWISE[family](*arguments)[0], rtol=2e-3)

@@ -1,0 +1,90 @@
+import math
+from fractions import Fraction
+
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import plain
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import roots_jacobi
+
+import mixjax
+from mixjax.numerics import jacobi, special
+from mixjax.numerics.matching import unit_latent
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def twentieths(rng, count):
+    """Weights in twentieths, so that a mean in twentieths is often a subset sum."""
+    return [Fraction(int(k), 20) for k in rng.multinomial(20 - count, np.ones(count) / count) + 1]
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 5])
+def test_vertices_are_those_of_exact_arithmetic(count):
+    rng, compiled = np.random.default_rng(count), jax.jit(mixjax.vertices)
+    for k in range(41):
+        pi, theta = twentieths(rng, count), Fraction(k, 40)
+        matrix, mask = map(np.asarray, compiled(float(theta), np.array(pi, float)))
+        assert matrix.shape == (count, count * 2 ** (count - 1))
+        assert_allclose(
+            sorted(matrix[:, mask].T.round(12).tolist()),
+            np.array(plain.vertices(theta, pi), float),
+            atol=1e-11,
+        )
+
+
+@pytest.mark.parametrize("count", [2, 3, 5])
+def test_moment_matching_is_the_papers(count):
+    rng, compiled = np.random.default_rng(count), jax.jit(unit_latent)
+    for k in range(1, 21):
+        pi, theta = twentieths(rng, count), Fraction(k, 40)
+        latent = compiled(float(theta), np.array(pi, float), 0.25, float(theta))
+        expected = np.array(list(plain.matched_betas(theta, pi, Fraction(1, 4))), float)
+        assert_allclose(np.array(np.broadcast_arrays(*latent)).T, expected, atol=1e-11)
+
+
+def test_positive_and_real_sets_honour_the_link():
+    pi, means = np.array([0.5, 0.3, 0.2]), np.array([2.0, 7.0])
+    matrix, mask = mixjax.vertices(means, pi, "positive")
+    assert_allclose(matrix[1], np.diag(7 / pi))
+    basis, _ = mixjax.vertices(means, pi, "real")
+    assert_allclose(basis[0], [[1, 0], [0, 1], [-2.5, -1.5]])
+    assert mask.all()
+
+
+def test_too_many_vertices_are_refused():
+    with pytest.raises(ValueError, match="at most 10"):
+        mixjax.vertices(0.5, np.ones(20) / 20)
+
+
+def test_vectorized_log_is_the_logarithm():
+    x = np.r_[np.geomspace(1e-300, 1e300, 999), np.linspace(0.5, 2, 999), 0, np.inf, -1, np.nan]
+    with np.errstate(all="ignore"):
+        assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=1e-15)
+
+
+def test_log_beta_and_its_slope():
+    a, b = (x.ravel() for x in np.meshgrid(*[[1e-8, 0.3, 7.9, 8.1, 250.0, 1e4]] * 2))
+    pairs = [(mp.mpf(x), mp.mpf(y)) for x, y in zip(a, b, strict=True)]
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(special.log_beta)))(a, b)
+    assert_allclose(value, [float(mp.log(mp.beta(*p))) for p in pairs], rtol=1e-11)
+    assert_allclose(slope, [float(mp.digamma(x) - mp.digamma(x + y)) for x, y in pairs], rtol=1e-9, atol=1e-7)
+
+
+@pytest.mark.parametrize("nodes", jacobi.NODES.values())
+def test_interpolated_jacobi_rule(nodes):
+    rule = jax.jit(jacobi.symmetric_rule, static_argnums=1)
+    x, weights = roots_jacobi(nodes, 1.5, 1.5)
+    assert_allclose(
+        np.array(rule(jnp.float64(2.5), nodes)),
+        [(1 + x) / 2, (1 - x) / 2, weights / weights.sum()],
+        rtol=1e-10,
+    )
+    for kappa in (1e-9, 0.01, 40.0, 1e8):
+        w, v, weights = map(np.asarray, rule(jnp.float64(kappa), nodes))
+        for i, j in ((0, 0), (2 * nodes - 1, 0), (nodes, nodes - 1)):
+            moment = mp.rf(kappa, i) * mp.rf(kappa, j) / mp.rf(2 * mp.mpf(kappa), i + j)
+            assert math.isclose(weights @ (w**i * v**j), moment, rel_tol=1e-10)
