@@ -41,7 +41,7 @@ def test_discrete_contract(name):
     assert_allclose((p * y).sum(0), d.mean, rtol=1e-7)
     assert_allclose((p * (y - d.mean) ** 2).sum(0), d.variance, rtol=1e-6)
 
-    points = np.array([0, 1, 5, 17, 60, 90, 150, 199])
+    points = np.r_[0:8, 17, 60, 86:92, 150, 199]
     lower, upper = d.log_tails(points[:, None, None] + 0.5)
     assert_allclose(lower, [logsumexp(log_p[: k + 1], 0) for k in points], rtol=1e-7, atol=1e-7)
     assert_allclose(upper, [logsumexp(log_p[k + 1 :], 0) for k in points], rtol=1e-7, atol=1e-7)

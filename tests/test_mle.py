@@ -43,17 +43,25 @@ def test_maximum_and_standard_errors_match_a_derivative_free_fit(float64):
     assert_allclose([fit.aic, fit.bic], 2 * best.fun + 4 * np.array([2, np.log(240)]))
 
 
-@pytest.mark.parametrize(
-    ("data", "family", "truth"),
-    [
-        (BINOMIAL, "binomial", [-0.3, 0.9, 0.3, 0.7, 1.5]),
-        (NORMAL.assign(y=NORMAL.y * 1e6), "normal", [1e7, 2e6, 0.15, 0.85, 4e6, 1e6]),
-    ],
-)
-def test_truth_is_recovered(data, family, truth):
-    fit = mle(data, family)
+def test_binomial_truth_is_recovered_even_with_a_far_out_row():
+    # At x = -500 the mean is 1e-196, and its square underflows.
+    fit = mle(BINOMIAL.assign(x=BINOMIAL.x.mask(BINOMIAL.index == BINOMIAL.y.idxmin(), -500)))
     table = fit.summary()
-    assert fit.converged and (np.abs(table.estimate - truth) < 3.5 * table.std_error).all()
+    assert fit.converged and (np.abs(table.estimate - [-0.3, 0.9, 0.3, 0.7, 1.5]) < 3.5 * table.std_error).all()
+
+
+def test_normal_maximum_matches_scipy_in_any_units():
+    def loss(p):
+        sd = np.sqrt(p[4] ** 2 + (p[3] * np.array([1, p[2] / (1 - p[2])])) ** 2)
+        residuals = (NORMAL.y - p[0] - p[1] * NORMAL.x).to_numpy()
+        return -np.log(stats.norm.pdf(residuals[:, None], 0, sd) @ [p[2], 1 - p[2]]).sum()
+
+    best = optimize.minimize(loss, [10, 2, 0.15, 4, 1], tol=1e-9)
+    fit = mle(NORMAL.assign(y=NORMAL.y * 1e6), "normal")
+    table, units = fit.summary().drop("pi[2]"), np.array([1e6, 1e6, 1, 1e6, 1e6])
+    assert fit.converged
+    assert_allclose(table.estimate / units, best.x, rtol=1e-3)
+    assert_allclose(table.std_error / units, np.sqrt(np.diag(np.linalg.inv(approx_hess(best.x, loss)))), rtol=1e-2)
 
 
 def test_a_likelihood_with_jumps_is_maximised_and_reported_exactly():

@@ -86,3 +86,13 @@ def test_effects_of_a_factor_are_differences_of_means():
     means = data.groupby("g").y.mean()
     assert_allclose(fit.marginal_effects().estimate["g: <b> vs $a$"], means["<b>"] - means["$a$"])
     assert "g[T.&lt;b&gt;]" in fit._repr_html_() and "g[T.<b>]" in str(fit)
+
+
+@pytest.mark.parametrize(("data", "family"), [(POISSON, "poisson"), (NORMAL, "normal")])
+def test_many_rows_get_the_limits_that_a_few_do(data, family):
+    fit, new = mixjax.fit("y ~ x", data, family, method="mle"), pd.DataFrame({"x": np.linspace(0, 4, 50_000)})
+    many, few = fit.predict(new)[::1000], fit.predict(new[::1000])
+    assert_allclose(many.iloc[:, :3], few.iloc[:, :3])
+    assert_allclose(
+        many[["lower", "upper"]], few[["lower", "upper"]], rtol=0.02, atol=1 if family == "poisson" else 0.01
+    )

@@ -24,8 +24,8 @@ from mixjax.distributions.family import (
 )
 from mixjax.numerics import centred, expansion, jacobi
 from mixjax.numerics.matching import Latent, unit_latent
-from mixjax.numerics.polytope import check_components, components_first
-from mixjax.numerics.special import log, log_mixture, xlog
+from mixjax.numerics.polytope import Weights, check_components, components_first
+from mixjax.numerics.special import log, log_mixture, nearly_certain_zero, xlog
 from mixjax.numerics.tails import Tails, binomial_tails, mixed_binomial_tails
 
 
@@ -55,7 +55,8 @@ def _log_kernel(at: Point, pi: Array, kappa: Array, rule: Rule) -> Array:
         return binomial_log_kernel(*at)
     flipped, folded, safe = _fold(at.mean, at.complement)
     y = jnp.where(flipped, at.trials - at.y, at.y)
-    n = at.trials - y
+    n, certain = at.trials - y, nearly_certain_zero(y, folded)
+    safe = jnp.where(certain, 0.25, safe)
     lower, upper, a, b = _latent(at.mean, safe, pi, kappa, rule.bandwidth)
     # Dividing μ by its largest value, and 1 - μ by its, leaves an integrand that cannot underflow.
     floor, gap = lower / upper, (upper - lower) / (1 - lower)
@@ -66,8 +67,7 @@ def _log_kernel(at: Point, pi: Array, kappa: Array, rule: Rule) -> Array:
     else:
         integral = expansion.log_binomial_mean(a, b, floor, gap, y, n, rule.trials_bound)
     value = log_mixture(pi, y * log(upper) + n * log(1 - lower) + integral)
-    certain = jnp.where(folded == 0, jnp.where(y == 0, -n * folded, -jnp.inf), jnp.nan)
-    return jnp.where(folded > 0, value, certain)
+    return jnp.where(certain, -n * folded, jnp.where(folded > 0, value, jnp.where(folded == 0, -jnp.inf, jnp.nan)))
 
 
 def _trials_bound(components: int, trials: float) -> int | None:
@@ -137,7 +137,7 @@ class MixLinkBinomial(Successes):
         self,
         total_count: ArrayLike,
         probs: ArrayLike,
-        pi: ArrayLike,
+        pi: Weights,
         kappa: ArrayLike,
         *,
         validate_args: bool | None = None,
@@ -146,7 +146,7 @@ class MixLinkBinomial(Successes):
         batch_shape = mixture_batch_shape(self.pi, self.total_count, self.probs, self.kappa)
         check_components(self.pi.shape[-1])
         known = self.kappa.ndim == 0 and not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(total_count))
-        self._trials_bound = _trials_bound(self.pi.shape[-1], np.max(total_count, initial=0)) if known else None
+        self._trials_bound = _trials_bound(self.pi.shape[-1], float(np.max(total_count, initial=0))) if known else None
         super().__init__(batch_shape, validate_args=validate_args)
 
     def _log_mass(self, y: Array) -> Array:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from mixjax.distributions.base import mixture_batch_shape, pick_component
 from mixjax.distributions.binomial import draw_binomial
-from mixjax.numerics.polytope import components_first, vertices
+from mixjax.numerics.polytope import Weights, components_first, vertices
 
 
 class DirichletMixLinkBinomial:
@@ -18,7 +18,7 @@ class DirichletMixLinkBinomial:
     Its density has no closed form, so it only draws. The arguments, mean and variance are `MixLinkBinomial`'s.
     """
 
-    def __init__(self, total_count: ArrayLike, probs: ArrayLike, pi: ArrayLike, kappa: ArrayLike) -> None:
+    def __init__(self, total_count: ArrayLike, probs: ArrayLike, pi: Weights, kappa: ArrayLike) -> None:
         self.total_count, self.probs, self.pi, self.kappa = map(jnp.asarray, (total_count, probs, pi, kappa))
         self.batch_shape = mixture_batch_shape(self.pi, self.total_count, self.probs, self.kappa)
 

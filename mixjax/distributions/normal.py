@@ -14,7 +14,7 @@ from mixjax import limits
 from mixjax.distributions.base import Tailed, mix_tails, mixture_batch_shape, pick_component
 from mixjax.distributions.family import REAL, Family, Parameter, Shape, weights_of
 from mixjax.errors import InputError
-from mixjax.numerics.polytope import components_first
+from mixjax.numerics.polytope import Weights, components_first
 from mixjax.numerics.special import HALF_LOG_TWO_PI, by_precision, log, log_mixture
 from mixjax.numerics.tails import Tails
 
@@ -49,7 +49,7 @@ class MixLinkNormal(Tailed):
         self,
         loc: ArrayLike,
         scale: ArrayLike | None = None,
-        pi: ArrayLike | None = None,
+        pi: Weights | None = None,
         kappa: ArrayLike | None = None,
         *,
         component_scales: ArrayLike | None = None,

@@ -13,8 +13,8 @@ from mixjax.distributions.base import Counting, mix_tails, mixture_batch_shape, 
 from mixjax.distributions.family import CONCENTRATION, COUNT, Augmentation, Family, weights_of
 from mixjax.numerics.centred import log_poisson_mean
 from mixjax.numerics.matching import Latent, positive_latent
-from mixjax.numerics.polytope import components_first
-from mixjax.numerics.special import by_precision, log, log_mixture, xlog
+from mixjax.numerics.polytope import Weights, components_first
+from mixjax.numerics.special import by_precision, log, log_mixture, nearly_certain_zero, xlog
 from mixjax.numerics.tails import Tails, binomial_tails, mixed_binomial_tails, poisson_trials
 
 
@@ -30,10 +30,10 @@ def _poisson_log_kernel(y: Array, rate: Array) -> Array:
 def _log_kernel(y: Array, rate: Array, pi: Array, kappa: Array) -> Array:
     if len(pi) == 1:
         return _poisson_log_kernel(y, rate)
-    pi = _present(pi)
-    _, upper, a, b = positive_latent(jnp.where(rate > 0, rate, 1.0), pi, kappa)
+    pi, certain = _present(pi), nearly_certain_zero(y, rate)
+    _, upper, a, b = positive_latent(jnp.where((rate > 0) & ~certain, rate, 1.0), pi, kappa)
     value = log_mixture(pi, y * log(upper) + log_poisson_mean(a, b, upper, y))
-    return jnp.where(rate > 0, value, jnp.where(rate == 0, jnp.where(y == 0, -rate, -jnp.inf), jnp.nan))
+    return jnp.where(certain, -rate, jnp.where(rate > 0, value, jnp.where(rate == 0, -jnp.inf, jnp.nan)))
 
 
 def draw_poisson(key: Array, rate: Array) -> Array:
@@ -82,7 +82,7 @@ class MixLinkPoisson(Counts):
         "kappa": constraints.positive,
     }
 
-    def __init__(self, rate: ArrayLike, pi: ArrayLike, kappa: ArrayLike, *, validate_args: bool | None = None) -> None:
+    def __init__(self, rate: ArrayLike, pi: Weights, kappa: ArrayLike, *, validate_args: bool | None = None) -> None:
         self.rate, self.pi, self.kappa = map(jnp.asarray, (rate, pi, kappa))
         super().__init__(mixture_batch_shape(self.pi, self.rate, self.kappa), validate_args=validate_args)
 

@@ -94,7 +94,7 @@ def _covariance_root(sampler: Sampler, modes: Modes, moments: Array) -> Array:
     return modes.roots[0] @ jnp.linalg.cholesky((prior_count * jnp.eye(size) + scatter) / (prior_count + count))
 
 
-def advance(sampler: Sampler, problem: Problem, modes: Modes, chain: Chain, warmup: Array) -> tuple[Chain, Draws]:
+def advance(sampler: Sampler, problem: Problem, modes: Modes, chain: Chain, warmup: Array | int) -> tuple[Chain, Draws]:
     """Take BLOCK steps. During the first `warmup` steps of a chain, its scales are tuned by Robbins–Monro."""
     step = sampler.kernel(problem, modes, _covariance_root(sampler, modes, chain.moments))
 

@@ -62,7 +62,7 @@ def maximise(problem: Problem, glm: Glm) -> Mle:
     def attempt(before: _Round) -> _Round:
         first = before.number == 0
         scaled = before.directions * lax.rsqrt(jnp.maximum(jnp.abs(before.curvatures), 0.1))
-        root = jnp.where(first, search.initial_root(problem, glm), scaled)
+        root = jnp.where(first | ~jnp.isfinite(scaled).all(), search.initial_root(problem, glm), scaled)
         found = search.search(problem, glm, root, before.found, jnp.where(first, 0, last_refinement))
         best = found.best
         directions, curvatures = decompose(problem, glm, search.information(problem, best.z))

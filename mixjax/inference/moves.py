@@ -42,7 +42,7 @@ def conditional_roots(root: Array, masks: np.ndarray) -> Array:
         lower = jnp.linalg.cholesky(jnp.where(mask & mask[:, None], inverse.T @ inverse, identity))
         return jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T * mask * 2.38 / jnp.sqrt(mask.sum())
 
-    return jax.vmap(one)(masks)
+    return jax.vmap(one)(jnp.asarray(masks))
 
 
 def share_weights(problem: Problem) -> Proposal:

@@ -73,7 +73,7 @@ def _kernel(problem: Problem, modes: Modes, root: Array) -> Step:
         tree_key, move_key = jax.random.split(key)
         bandwidth = jnp.clip(scales[1], *BANDWIDTHS)
         end, before, report = _trajectory(problem, tree_key, position, root, scales[0], bandwidth)
-        z, value, correction = end.z, end.value, 0.0
+        z, value, correction = end.z, end.value, jnp.zeros(())
         if problem.model.jumps:
             # The random walk frees a chain from a spot where the exact density is far above the smoothed one.
             walk = moves.random_walk(root, 1.5 / len(z) ** 0.5)

@@ -69,7 +69,7 @@ def _starting_shapes(problem: Problem) -> Array:
     pattern, choice = np.array(pairs).T
     columns = [problem.scalar_coordinate(p, jnp.array(p.starts)[choice])[:, None] for p in problem.scalars]
     if problem.free_weights:
-        columns.insert(0, jax.vmap(problem.weight_coordinates)(weights[pattern]))
+        columns.insert(0, jax.vmap(problem.weight_coordinates)(jnp.asarray(weights[pattern])))
     return jnp.hstack([jnp.zeros((len(pairs), 0)), *columns])
 
 
@@ -163,10 +163,7 @@ def search(problem: Problem, glm: Glm, root: Array, found: Found, first_job: Any
         keep = jnp.where(job.kind == PUSH, summit.value > best.value - BOUNDARY_SLACK, job.kind == REFINE)
         keep |= exploring & higher & jnp.isfinite(summit.value)
         height = jnp.where(seen.used == problem.used, summit.value, -jnp.inf)
-        return Found(
-            *select(keep, (summit, vanishing), (best, found.vanishing)),
-            found.ends.at[index].set(summit.z),
-            found.heights.at[index].set(height),
-        )
+        best, vanishing = select(keep, (summit, vanishing), (best, found.vanishing))
+        return Found(best, vanishing, found.ends.at[index].set(summit.z), found.heights.at[index].set(height))
 
     return lax.fori_loop(first_job, len(jobs.kind), run, found)

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from tqdm.auto import tqdm
 
 P = ParamSpec("P")
@@ -19,6 +20,9 @@ T = TypeVar("T")
 # rule, so a program that will run for long goes without it.
 QUICK_COMPILE = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 LONG_RUNNING = ("xla_backend_optimization_level",)
+# A compiled program holds up to a thousand memory mappings, and Linux allows a process 65,530. JAX alone would keep
+# every program until the process crashed, so the least recently used are dropped.
+MOST_PROGRAMS = 48
 _LOCK = threading.Lock()
 
 
@@ -44,16 +48,22 @@ def _compiler_options() -> dict[str, Any]:
     return known
 
 
-@functools.lru_cache(maxsize=256)
-def _program(function: Callable[..., Any], long_running: bool, *static: Any) -> Callable[..., Any]:
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _compiled(function: Callable[..., Any], long_running: bool, static: tuple[Any, ...], shapes: Any) -> Any:
     options = {name: x for name, x in _compiler_options().items() if name in LONG_RUNNING or not long_running}
     return jax.jit(functools.partial(function, *static), compiler_options=options)
 
 
 def program(function: Callable[..., T], *static: Any, long_running: bool = False) -> Callable[..., T]:
     """`function`, with its leading arguments fixed, compiled once for each set of shapes."""
-    with _LOCK:
-        return _program(function, long_running, *static)
+
+    def call(*arguments: Any) -> T:
+        leaves, structure = jax.tree.flatten(arguments)
+        with _LOCK:
+            compiled = _compiled(function, long_running, static, (structure, *map(np.shape, leaves)))
+        return compiled(*arguments)
+
+    return call
 
 
 def workers() -> int:

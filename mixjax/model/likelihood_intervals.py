@@ -67,10 +67,9 @@ def _profile_ends(record: Record, name: str, error: float, critical: float) -> l
         if record.n_parameters == 1:
             height = _log_likelihood_at(record, name, value_at(x))
         else:
-            height = program(maximise)(
-                *prepared(record.model, record.design.rows, record.coefficients, fixed)
-            ).log_likelihood
-        return float(np.sqrt(2 * np.clip(record.log_likelihood - float(height), 0, 1e4))) - critical
+            problem, glm = prepared(record.model, record.design.rows, record.coefficients, fixed)
+            height = float(program(maximise)(problem, glm).log_likelihood)
+        return float(np.sqrt(2 * np.clip(record.log_likelihood - height, 0, 1e4))) - critical
 
     ends = []
     for sign, limit in zip((-1, 1), limits, strict=True):

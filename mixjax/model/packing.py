@@ -61,6 +61,7 @@ def pack(
     `collapse`, a row is repeated as often as its weight says.
     """
     keep = np.flatnonzero(informative(rows))
+    weights: np.ndarray
     if collapse:
         first, group = distinct_rows(rows.X[keep], rows.y[keep], rows.trials[keep], rows.offset[keep])
         # Shuffled, so that the first chunks are a fair sample for the search.

@@ -17,11 +17,13 @@ from mixjax.model import pointwise
 from mixjax.model.data.design import Rows
 from mixjax.model.devices import in_float64, program, side_by_side
 from mixjax.model.packing import distinct_rows, in_chunks
-from mixjax.model.record import Maximum, Record
+from mixjax.model.record import Maximum, Record, Values
 
 PREDICTIVE_DRAWS = 4000
 RESIDUAL_DRAWS = 100
 ROWS_AT_ONCE = 16
+# Above this many distinct rows, those with nearly the same distribution share their predictive draws.
+MOST_SEPARATE_ROWS = 2000
 COLUMNS = ("mean", "mean_lower", "mean_upper", "lower", "upper")
 
 
@@ -63,7 +65,7 @@ def _continuous_limits(model: Model, tail: float, guess: Array, eta: Array, shap
     return jax.lax.fori_loop(0, 3, newton, guess)
 
 
-def _in_blocks(function: Any, rows: Rows, positions: np.ndarray, draws: dict[str, np.ndarray]) -> np.ndarray:
+def _in_blocks(function: Any, rows: Rows, positions: np.ndarray, draws: Values) -> np.ndarray:
     """`function(positions, eta, trials)` over blocks of one size, so that any number of rows compiles once."""
 
     def block(start: int, _: Event) -> np.ndarray:
@@ -75,8 +77,8 @@ def _in_blocks(function: Any, rows: Rows, positions: np.ndarray, draws: dict[str
     return np.concatenate(side_by_side(block, range(0, len(positions), ROWS_AT_ONCE)))[: len(positions)]
 
 
-def _check_means(record: Record, rows: Rows, complete: np.ndarray) -> np.ndarray:
-    """The linear predictor at the estimate, if its mean is one that the outcome can have."""
+def _check_means(record: Record, rows: Rows, complete: np.ndarray) -> None:
+    """Refuse rows whose mean, at the estimate, is not one that the outcome can have."""
     eta = rows.X @ record.estimate["beta"] + rows.offset
     mean, (low, high) = pointwise.mean_of(record.model, eta), record.model.family.outcome.bounds
     bad = complete & ~((mean >= low) & (mean <= high) & np.isfinite(mean))
@@ -85,40 +87,66 @@ def _check_means(record: Record, rows: Rows, complete: np.ndarray) -> np.ndarray
             f"The mean is {mean[bad][0]:.4g}, outside [{low:g}, {high:g}], at rows {rows.index[bad][:5].tolist()} of "
             f"the new data. The {record.model.link.name} link cannot extrapolate that far; check those rows."
         )
-    return eta
+
+
+def _mean_columns(record: Record, rows: Rows, chosen: np.ndarray, draws: Values, tail: float) -> np.ndarray:
+    """θ and the ends of its interval: (rows, 3)."""
+    model, result = record.model, record.result
+    if isinstance(result, Maximum):
+        X = rows.X[chosen]
+        half = ndtri(tail) * np.linalg.norm(X @ result.beta_root, axis=1)
+        means = pointwise.mean_of(model, X @ record.estimate["beta"] + rows.offset[chosen] + np.outer([0, 1, -1], half))
+        return np.c_[means[0], np.sort(means[1:], 0).T]
+
+    def block(_: np.ndarray, eta: np.ndarray, __: np.ndarray) -> np.ndarray:
+        means = pointwise.mean_of(model, eta)
+        return np.c_[means.mean(1), np.quantile(means, [tail, 1 - tail], 1).T]
+
+    return _in_blocks(block, rows, chosen, draws)
+
+
+def _alike(record: Record, trials: np.ndarray, means: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:
+    """As `distinct_rows`, for rows whose predictive distributions have spreads within about 1% of each other.
+
+    That is less than the Monte Carlo error of the limits.
+    """
+    if len(means) <= MOST_SEPARATE_ROWS:
+        return np.arange(len(means)), np.arange(len(means))
+    outcome, mean = record.model.family.outcome, means[:, 0]
+    noise = np.asarray(outcome.variance(mean, 1 - mean)) / np.maximum(trials, 1) * record.estimate.get("sigma", 1) ** 2
+    doubt = ((means[:, 2] - means[:, 1]) / (2 * ndtri(tail))) ** 2
+    with np.errstate(all="ignore"):
+        size = np.log(mean / (1 - mean / outcome.bounds[1])) if outcome.discrete else 0 * mean
+        return distinct_rows(trials, np.round(100 * size), np.round(50 * np.log1p(doubt / noise)))
 
 
 @in_float64
 def predict(record: Record, rows: Rows, complete: np.ndarray, level: float, seed: int) -> pd.DataFrame:
     """COLUMNS for each row, NaN where it is not `complete`.
 
-    Every row uses the same random numbers, so its interval does not depend on the other rows, and bands are smooth.
+    Every row uses the same random numbers, so its limits do not depend on its position, and bands are smooth.
     """
-    model, tail, result = record.model, check_level(level), record.result
-    centre, draws = _check_means(record, rows, complete), parameter_draws(record, PREDICTIVE_DRAWS, seed)
+    _check_means(record, rows, complete)
+    model, tail, draws = record.model, check_level(level), parameter_draws(record, PREDICTIVE_DRAWS, seed)
     shape = {name: draws[name] for name in model.shape_names}
-    seeds = np.tile([seed, 0], (ROWS_AT_ONCE, 1))
+    seeds, (low, high) = np.tile([seed, 0], (ROWS_AT_ONCE, 1)), model.family.outcome.bounds
 
-    def columns(chosen: np.ndarray, eta: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        if isinstance(result, Maximum):
-            half = ndtri(tail) * np.linalg.norm(rows.X[chosen] @ result.beta_root, axis=1)
-            means = pointwise.mean_of(model, centre[chosen] + np.outer([0, 1, -1], half))
-            mean, ends = means[0], np.sort(means[1:], 0)
-        else:
-            means = pointwise.mean_of(model, eta)
-            mean, ends = means.mean(1), np.quantile(means, [tail, 1 - tail], 1)
-        ends = np.clip(ends, *model.family.outcome.bounds)
-        limits = np.quantile(
-            program(_draw, model)(seeds, eta, trials, shape), [tail, 1 - tail], 1, method="inverted_cdf"
-        )
-        if not model.family.outcome.discrete:
-            limits = program(_continuous_limits, model)(tail, limits, eta, shape)
-        return np.vstack([trials * mean, trials * ends, limits]).T
+    def limits(_: np.ndarray, eta: np.ndarray, trials: np.ndarray) -> Any:
+        new = program(_draw, model)(seeds, eta, trials, shape)
+        ends = np.quantile(np.asarray(new), [tail, 1 - tail], 1, method="inverted_cdf")
+        return (ends if model.family.outcome.discrete else program(_continuous_limits, model)(tail, ends, eta, shape)).T
 
     table = np.full((len(complete), len(COLUMNS)), np.nan)
     if complete.any():
         first, group = distinct_rows(rows.X[complete], rows.trials[complete], rows.offset[complete])
-        table[complete] = _in_blocks(columns, rows, np.flatnonzero(complete)[first], draws)[group]
+        chosen = np.flatnonzero(complete)[first]
+        trials = rows.trials[chosen, None]
+        means = np.clip(_mean_columns(record, rows, chosen, draws, tail), low, high)
+        leaders, leader = _alike(record, trials[:, 0], means, tail)
+        shift = trials * (means - means[leaders][leader])[:, :1]
+        ends = _in_blocks(limits, rows, chosen[leaders], draws)[leader]
+        ends = np.clip(ends + (np.round(shift) if model.family.outcome.discrete else shift), low, trials * high)
+        table[complete] = np.c_[trials * means, ends][group]
     return pd.DataFrame(table, index=rows.index, columns=COLUMNS)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -86,7 +87,7 @@ def is_fixed(model: Model, coefficients: list[str], fixed: tuple[str, ...]) -> n
     return np.array([owner in fixed for owner in owners])
 
 
-def as_rows(model: Model, values: Values) -> np.ndarray:
+def as_rows(model: Model, values: Mapping[str, Any]) -> np.ndarray:
     """Values by name as one array, whose last axis follows the rows of a summary."""
     batch = np.shape(values["beta"])[:-1]
     return np.concatenate([np.reshape(values[name], (*batch, -1)) for name in ("beta", *model.shape_names)], -1)

@@ -83,7 +83,8 @@ def split_fixed(
     model: Model, labels: Sequence[str], fixed: Mapping[str, Any]
 ) -> tuple[dict[int, float], dict[str, np.ndarray]]:
     """Fixed coefficients by position, and the other fixed parameters by name."""
-    beta, shape = {}, {}
+    beta: dict[int, float] = {}
+    shape: dict[str, Any] = {}
     for key, value in fixed.items():
         name = choose("parameter to fix", key, [*labels, *model.shape_names])
         if name in labels:

@@ -87,8 +87,8 @@ def _contrasts(record: Record) -> Any:
             yield f"{name}: 1 vs 0", matrix(name, 1), matrix(name, 0), np.ones(1)
             continue
         # The step stays on a value's own side of 0, where log and sqrt end.
-        step = 1e-5 * (x.std() or 1.0)
-        step = np.where(x == 0, step, np.minimum(step, 1e-3 * np.abs(x)))
+        usual = 1e-5 * (x.std() or 1.0)
+        step = np.where(x == 0, usual, np.minimum(usual, 1e-3 * np.abs(x)))
         high, low = x + step, np.where(x == 0, x, x - step)
         yield name, matrix(name, high), matrix(name, low), high - low
 

@@ -1,5 +1,6 @@
 """The set of component means that honour the link, A(θ, π) = {μ : μ·π = θ} (paper, sections 3 to 5)."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Literal, NamedTuple
 
@@ -11,6 +12,8 @@ from jax.typing import ArrayLike
 from mixjax import limits
 from mixjax.errors import InputError, choose
 from mixjax.numerics.special import log
+
+Weights = ArrayLike | Sequence[float]
 
 # A mean this many ulps from a subset sum of π lies on it: 0.1 + 0.2 is meant to equal 0.3.
 TIE_ULPS = 4
@@ -78,7 +81,7 @@ def soft_vertex_mask(mean: Array, cube: Edges, bandwidth: Array) -> Array:
     return passed(cube.start) - passed(cube.end)
 
 
-def components_first(pi: ArrayLike, *others: ArrayLike) -> tuple[Array, ...]:
+def components_first(pi: Weights, *others: ArrayLike) -> tuple[Array, ...]:
     """`pi` as (J, ...) and the other arrays, all as floats of one dtype and one batch rank."""
     dtype = jnp.result_type(float, *map(jnp.asarray, (pi, *others)))
     weights, *rest = (jnp.asarray(x, dtype) for x in (pi, *others))
@@ -87,7 +90,7 @@ def components_first(pi: ArrayLike, *others: ArrayLike) -> tuple[Array, ...]:
 
 
 def vertices(
-    mean: ArrayLike, pi: ArrayLike, space: Literal["probability", "positive", "real"] = "probability"
+    mean: ArrayLike, pi: Weights, space: Literal["probability", "positive", "real"] = "probability"
 ) -> tuple[Array, Array]:
     """The columns that generate the constraint set, and a mask of those in use.
 

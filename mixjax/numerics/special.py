@@ -61,8 +61,13 @@ def add_up(x: Array) -> Array:
 
 
 def xlog(k: Array, x: Array) -> Array:
-    """k·log x, which is 0, with a finite gradient, where k = 0. Gives NaN where x < 0."""
-    return k * log(jnp.where((k == 0) & (x == 0), 1.0, x))
+    """k·log x, which is 0, with finite derivatives, where k = 0. Gives NaN where x < 0."""
+    return k * log(jnp.where((k == 0) & (x >= 0), 1.0, x))
+
+
+def nearly_certain_zero(y: Array, mean: Array) -> Array:
+    """Where log P(Y = 0) is -E[Y] to rounding error, and the general formula's derivatives would overflow."""
+    return (y == 0) & (mean >= 0) & (mean < by_precision(mean, 1e-100, 1e-15))
 
 
 def log1mexp(x: Array) -> Array:
@@ -107,6 +112,7 @@ def log_beta(a: Array, b: Array) -> Array:
 
 def log_rising(x: Array, k: Array) -> Array:
     """log Γ(x + k) - log Γ(x) - k·log x, which tends to 0 without cancellation as x grows."""
+    x = jnp.where(k == 0, 1.0, x)
     return (x + k - 0.5) * jnp.log1p(k / x) - k + stirling_error(x + k) - stirling_error(x)
 
 

@@ -38,7 +38,8 @@ def _log_power_term(a: Array, b: Array, x: Array, v: Array) -> Array:
 
 def _beta_tails(a: Array, b: Array, x: Array, v: Array) -> Tails:
     """The tails of Beta(a, b) at x = 1 - v, by the continued fraction of DiDonato and Morris (1992)."""
-    swap = (b + 1) * x > (a + 1) * v
+    # The fraction converges below the mean. The ½ keeps a tiny shape on its fast side, and `distance` from 0.
+    swap = b * x - a * v > 0.5
     a, b, x, v = jnp.where(swap, b, a), jnp.where(swap, a, b), jnp.where(swap, v, x), jnp.where(swap, x, v)
     distance = a * v - b * x + 1
     epsilon = 4 * jnp.finfo(x.dtype).eps
