@@ -36,6 +36,6 @@ def shared():
     def read(name):
         if not (SHARED / name).exists():
             pytest.skip(f"{name} is not distributed with mixjax, and is not in ../shared")
-        return pd.read_csv(SHARED / name, float_precision="round_trip")
+        return pd.read_csv(SHARED / name)
 
     return read

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -174,7 +175,8 @@ def test_a_batch_lowers_for_cuda_with_no_callback(float64, method, sampling):
     static, arrays = program_inputs(scenario, Settings(method, 0, 0.95, sampling))
     batch = jax.jit(lambda indices: jax.tree.leaves(fit_replicates(*static, *jax.device_put(arrays), 0, indices)))
     text = jax.export.export(batch, platforms=["cuda"])(np.arange(4)).mlir_module()
-    assert "cusolver" in text and "callback" not in text and "lapack" not in text
+    calls = set(re.findall(r"custom_call @([\w.]+)", text))
+    assert calls and all(name.startswith("cu") for name in calls), calls
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """The set of component means that honour the link, A(θ, π) = {μ : μ·π = θ} (paper, sections 3 to 5)."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -35,9 +34,9 @@ def check_components(components: int) -> None:
         )
 
 
-@cache
 def _cube(components: int) -> tuple[np.ndarray, np.ndarray]:
     """The cube's corners (2^J, J), and the index of each edge's starting corner (J, 2^(J-1))."""
+    # Not cached: JAX remembers an array's dtype by its identity, even after float64 is turned on or off.
     check_components(components)
     corners = (np.arange(2**components)[:, None] >> np.arange(components)) & 1
     return corners, np.stack([np.flatnonzero(column == 0) for column in corners.T])
