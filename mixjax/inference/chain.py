@@ -109,7 +109,9 @@ def advance(sampler: Sampler, problem: Problem, modes: Modes, chain: Chain, warm
         one, (chain.position, chain.log_scales), (keys[1:], numbers)
     )
     u = jnp.hstack([jnp.ones((BLOCK, 1)), (z - modes.centres[0]) @ modes.inverse_roots[0].T])
-    moments = chain.moments + jnp.where(chain.steps + BLOCK <= LEARNING * warmup, u.T @ u, 0.0)
+    # Only the main mode's draws count. A covariance that spanned several modes would force tiny steps in each.
+    shares = jnp.exp(jax.vmap(modes.log_shares)(z)[:, 0])
+    moments = chain.moments + jnp.where(chain.steps + BLOCK <= LEARNING * warmup, u.T * shares @ u, 0.0)
     draws = Draws(jax.vmap(problem.values)(z), value - jax.vmap(problem.log_prior)(z), diverging)
     return Chain(position, keys[0], chain.steps + BLOCK, log_scales, moments), draws
 

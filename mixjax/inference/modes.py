@@ -37,6 +37,10 @@ class Modes(NamedTuple):
         """z in the coordinates of each mode: (modes, p)."""
         return jnp.einsum("kij,kj->ki", self.inverse_roots, z - self.centres)
 
+    def log_shares(self, z: Array) -> Array:
+        """The log of each approximation's share of the density at z."""
+        return jax.nn.log_softmax(self.heights - 0.5 * (self.standardise(z) ** 2).sum(1))
+
 
 def find_modes(problem: Problem, glm: Glm) -> Modes:
     """The distinct optima that the search reaches."""

@@ -68,15 +68,12 @@ def switch_mode(modes: Modes) -> Proposal:
     that z leaves is drawn by how near it is, which makes the move reversible.
     """
 
-    def log_shares(z: Array) -> Array:
-        return jax.nn.log_softmax(modes.heights - 0.5 * (modes.standardise(z) ** 2).sum(1))
-
     def propose(z: Array, noise: Noise) -> tuple[Array, Array]:
-        shares = log_shares(z)
+        shares = modes.log_shares(z)
         old = jnp.minimum((noise.uniform[0] >= jnp.cumsum(jnp.exp(shares))).sum(), modes.number - 1)
         new = (old + 1 + (noise.uniform[1] * (modes.number - 1)).astype(int)) % modes.number
         moved = modes.centres[new] + modes.roots[new] @ modes.standardise(z)[old]
-        return moved, log_shares(moved)[new] - shares[old] + modes.log_volumes[new] - modes.log_volumes[old]
+        return moved, modes.log_shares(moved)[new] - shares[old] + modes.log_volumes[new] - modes.log_volumes[old]
 
     return propose
 
