@@ -138,3 +138,8 @@ def test_the_likelihood_lowers_for_cuda():
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed
+
+
+def test_trials_may_be_a_jax_array_from_outside_the_jit():
+    trials = jnp.array([5, 9])
+    assert_allclose(jax.jit(lambda p: MixLinkBinomial(trials, p, [0.3, 0.7], 1.0).mean)(0.5), [2.5, 4.5])

@@ -61,7 +61,7 @@ def _log_kernel(at: Point, pi: Array, kappa: Array, rule: Rule) -> Array:
     # Dividing μ by its largest value, and 1 - μ by its, leaves an integrand that cannot underflow.
     floor, gap = lower / upper, (upper - lower) / (1 - lower)
     if rule.trials_bound is None:
-        integral = centred.log_binomial_mean(a, b, floor, gap, y, n)
+        integral = centred.log_binomial_mean(a, b, floor, gap, y, n, rule.bandwidth is not None and rule.bandwidth > 0)
     elif len(pi) == 2:
         integral = jacobi.log_binomial_mean(a, floor, gap, y, n, rule.trials_bound)
     else:
@@ -146,7 +146,7 @@ class MixLinkBinomial(Successes):
         batch_shape = mixture_batch_shape(self.pi, self.total_count, self.probs, self.kappa)
         check_components(self.pi.shape[-1])
         known = self.kappa.ndim == 0 and not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(total_count))
-        self._trials_bound = _trials_bound(self.pi.shape[-1], float(np.max(total_count, initial=0))) if known else None
+        self._trials_bound = _trials_bound(self.pi.shape[-1], np.asarray(total_count).max(initial=0)) if known else None
         super().__init__(batch_shape, validate_args=validate_args)
 
     def _log_mass(self, y: Array) -> Array:

@@ -17,8 +17,6 @@ FLAT = 1e-3
 # The fit has converged when Newton's method expects to gain less log-likelihood than this.
 GAIN = 1e-4
 MOST_ROUNDS = 4
-# The sandwich needs a Hessian, which is steady only when the jumps are smoothed this widely.
-SANDWICH_BANDWIDTH = 0.4
 
 
 class Mle(NamedTuple):
@@ -26,7 +24,7 @@ class Mle(NamedTuple):
 
     values: Shape
     log_likelihood: Array
-    loadings: Shape  # for each value, (..., p): the norm over the last axis is its standard error
+    loadings: Shape  # for each value, (..., k): the norm over the last axis is its standard error
     flat: Shape  # for each value, whether the likelihood leaves it undetermined
     converged: Array
     vanishing: Array
@@ -65,7 +63,8 @@ def maximise(problem: Problem, glm: Glm) -> Mle:
         root = jnp.where(first | ~jnp.isfinite(scaled).all(), search.initial_root(problem, glm), scaled)
         found = search.search(problem, glm, root, before.found, jnp.where(first, 0, last_refinement))
         best = found.best
-        directions, curvatures = decompose(problem, glm, search.information(problem, best.z))
+        centre = found.ends[-1] if problem.model.jumps else best.z
+        directions, curvatures = decompose(problem, glm, search.information(problem, centre))
         expected = 0.5 * jnp.sum((best.gradient @ _covariance_root(directions, curvatures)) ** 2)
         converged = (expected < GAIN) & (curvatures.min() > -0.1)
         if problem.model.kinks:
@@ -82,6 +81,11 @@ def maximise(problem: Problem, glm: Glm) -> Mle:
     z, root = last.found.best.z, _covariance_root(last.directions, last.curvatures)
     values, jacobian = problem.values(z), jax.jacfwd(problem.values)(z)
     loadings = {name: slope @ root for name, slope in jacobian.items()}
+    if problem.model.jumps:
+        # Jumps make the top of the likelihood rough, so its highest point strays from the hill's centre. The
+        # estimate's mean squared error is the hill's variance plus the square of that distance.
+        centre = problem.values(last.found.ends[-1])
+        loadings = {name: jnp.append(x, (centre[name] - values[name])[..., None], -1) for name, x in loadings.items()}
     # A value is undetermined if it moves along a flat direction, or not at all, as at the end of its range.
     flat = {}
     for name, slope in jacobian.items():
@@ -99,7 +103,7 @@ def maximise(problem: Problem, glm: Glm) -> Mle:
 
 def sandwich_loadings(problem: Problem, glm: Glm, z: Array) -> Shape:
     """`Mle.loadings` for the covariance H⁻¹·(Σ score·scoreᵀ)·H⁻¹, which does not assume that the model is right."""
-    root = _covariance_root(*decompose(problem, glm, negative_hessian(problem, z, SANDWICH_BANDWIDTH)))
-    spreads, axes = jnp.linalg.eigh(root.T @ score_products(problem, z, SANDWICH_BANDWIDTH) @ root)
+    root = _covariance_root(*decompose(problem, glm, negative_hessian(problem, z, search.WIDE)))
+    spreads, axes = jnp.linalg.eigh(root.T @ score_products(problem, z, search.WIDE) @ root)
     robust = root @ axes * jnp.sqrt(jnp.maximum(spreads, 0))
     return {name: slope @ robust for name, slope in jax.jacfwd(problem.values)(z).items()}

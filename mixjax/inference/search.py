@@ -16,12 +16,14 @@ from mixjax.inference.problem import Problem
 # Half-widths in logit θ over which jumps are smoothed: to search, then to close in on the exact likelihood.
 BANDWIDTH = 0.15
 NARROWING = (0.06, 0.02, 0.005)
+# Curvature is steady only when the jumps are smoothed this widely.
+WIDE = 0.4
 # The starts see at most this many chunks. Rows are shuffled, and the best start is refined on all of them.
 SEARCH_CHUNKS = 16
 # A scalar goes to the end of its range if that costs less log-likelihood than this.
 BOUNDARY_SLACK = 1e-4
 
-START, SPLIT, REFINE, PUSH = range(4)
+START, SPLIT, REFINE, PUSH, LOOK = range(5)
 
 
 class Job(NamedTuple):
@@ -88,7 +90,8 @@ def schedule(problem: Problem) -> tuple[Job, int]:
     last = len(jobs) - 1
     if problem.priors is None:
         jobs += [Job(PUSH, i, jobs[last].bandwidth, 1) for i in range(len(problem.scalars))]
-        jobs += [Job(REFINE, 0, 0.0, 1)] * model.jumps
+        # Take the exact height, and then see where the centre of the whole hill lies, without moving there.
+        jobs += [Job(REFINE, 0, 0.0, 1), Job(LOOK, 0, WIDE)] * model.jumps
     return Job(*map(jnp.array, zip(*jobs, strict=True))), last
 
 
@@ -104,7 +107,7 @@ def information(problem: Problem, z: Array) -> Array:
     Where the likelihood jumps, the smoothed Hessian is mostly noise from the rows next to a jump. The outer
     product of the smoothed scores estimates the same curvature, steadily.
     """
-    return score_products(problem, z, BANDWIDTH) if problem.model.jumps else negative_hessian(problem, z)
+    return score_products(problem, z, WIDE) if problem.model.jumps else negative_hessian(problem, z)
 
 
 def has_vanishing_weight(problem: Problem, z: Array) -> Array:

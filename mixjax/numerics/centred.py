@@ -70,7 +70,7 @@ def integrate(
     integrand: Callable[[Node], tuple[Array, tuple[Array, ...]]],
     centre: Centre,
     tolerance: Array,
-    step: float,
+    step: Array | float,
 ) -> tuple[Array, tuple[Array, ...]]:
     """log ∫ f dt, and the means under f of some statistics, for `integrand(node) = (log f, statistics)`."""
     origin, width = lax.stop_gradient((centre.t, _width(centre.scale)))
@@ -120,7 +120,9 @@ def binomial_centre(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: A
 
 
 @jax.jit
-def _binomial(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array) -> tuple[Array, tuple[Array, ...]]:
+def _binomial(
+    a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array, rough: Array
+) -> tuple[Array, tuple[Array, ...]]:
     # Where w underflows the term is negligible, but 1/p must stay finite to be multiplied by it.
     tiny = by_precision(a, 1e-60, 1e-14)
 
@@ -134,13 +136,18 @@ def _binomial(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array) 
             w / q,
         )
 
-    value, means = integrate(integrand, binomial_centre(a, b, floor, gap, y, n), tolerance_for(a, b), STEP)
+    tolerance, step = tolerance_for(a, b) * (1 + 1e4 * rough), STEP * (1 + rough.max(initial=0))
+    value, means = integrate(integrand, binomial_centre(a, b, floor, gap, y, n), *lax.stop_gradient((tolerance, step)))
     return value, (means[0], means[1], y * means[2], -n * means[3])
 
 
-def log_binomial_mean(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array) -> Array:
-    """log E[(floor + (1 - floor)·ψ)^y·(1 - gap·ψ)^n] for ψ ~ Beta(a, b)."""
-    return with_partials(elementwise(_binomial))(*jnp.broadcast_arrays(a, b, floor, gap, y, n)) - log_beta(a, b)
+def log_binomial_mean(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array, rough: Array | bool) -> Array:
+    """log E[(floor + (1 - floor)·ψ)^y·(1 - gap·ψ)^n] for ψ ~ Beta(a, b).
+
+    `rough` takes half the nodes for about half the digits, which is enough for the smoothed surrogate.
+    """
+    arguments = jnp.broadcast_arrays(a, b, floor, gap, y, n, jnp.asarray(rough, floor.dtype))
+    return with_partials(elementwise(_binomial))(*arguments) - log_beta(a, b)
 
 
 def _poisson_centre(a: Array, b: Array, rate: Array) -> Centre:

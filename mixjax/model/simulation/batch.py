@@ -36,16 +36,16 @@ class Settings:
     sampling: tuple[int, int, int] | None  # chains, warm-up and draws
 
 
-def vmap_width(settings: Settings) -> int:
+def vmap_width(scenario: Scenario, settings: Settings) -> int:
     """Replicates in one call of the compiled program.
 
     It does not follow the batch size, and a replicate always has the same place in its group. Otherwise rounding
     would depend on the batching, and NUTS would magnify the difference. A CPU gains little from a wide group,
-    which waits for its slowest member.
+    which waits for its slowest member, and loses by one when each fit is costly.
     """
     if jax.default_backend() != "cpu":
         return 256 if settings.sampling is None else 32
-    return 4 if settings.sampling is None else 1
+    return 4 if settings.sampling is None and scenario.fitted[1] <= 2 else 1
 
 
 def program_inputs(scenario: Scenario, settings: Settings) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
@@ -87,7 +87,7 @@ def _summarise(problem: Problem, settings: Settings, glm: Any, fit: Any) -> Resu
 def run_batch(scenario: Scenario, settings: Settings, indices: np.ndarray, number: int) -> Results:
     """Simulate and fit these replicates, on the device whose turn `number` is."""
     static, arrays = program_inputs(scenario, settings)
-    placed, width = on_device(arrays, number), vmap_width(settings)
+    placed, width = on_device(arrays, number), vmap_width(scenario, settings)
     parts = []
     for group in np.unique(indices // width):
         members = group * width + np.arange(width)

@@ -124,7 +124,7 @@ def simulation_study(
         raise InputError("executor must be a dask.distributed.Client or a concurrent.futures executor.")
     settings = Settings(method, check_seed(seed), float(level), sampling)
     indices = np.arange(whole_number("replicates", replicates, 1))
-    size = GROUPS_IN_A_BATCH * vmap_width(settings) if batch_size is None else whole_number("batch_size", batch_size, 1)
+    size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
 
     common = {"X": X, "trials": trials, "fit_family": fit_family, "fit_components": fit_components}
     common |= {"family": family, "offset": offset, "link": link, "priors": sampling and (priors or {})}
@@ -137,7 +137,8 @@ def simulation_study(
     store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(scenarios, settings))
     parts = [store.read(i) if store else [] for i in range(len(scenarios))]
     missing = [np.setdiff1d(indices, joined(done)["replicate"] if done else []) for done in parts]
-    batches = ((i, left[start : start + size]) for i, left in enumerate(missing) for start in range(0, len(left), size))
+    sizes = [size or GROUPS_IN_A_BATCH * vmap_width(scenario, settings) for scenario in scenarios]
+    batches = ((i, left[k : k + sizes[i]]) for i, left in enumerate(missing) for k in range(0, len(left), sizes[i]))
     tasks = ((i, (scenarios[i], settings, batch, number)) for number, (i, batch) in enumerate(batches))
     with ExitStack() as stack:
         if executor is None:
