@@ -218,17 +218,20 @@ def simulation(_: str) -> None:
     publish("performance.md", "simulation", table, f"R took {theirs:.1f} s for one replicate.")
 
 
-def large_fit(n: int) -> tuple[float, float, bool]:
+def large_fit(n: int) -> str:
     arguments = simulated(n, 20)
     took, fit = seconds(lambda: mixjax.fit(**arguments, method="mle"))
-    return took, peak_mib(), fit.converged
+    status = "converged" if fit.converged else "did not converge"
+    text = f"On {n:,} distinct Binomial rows, MLE {status} in {took:.0f} s with a peak of {peak_mib():,.0f} MiB."
+    took = seconds(fit.predict)[0]
+    return f"{text} Predicting them all took {took:.0f} s, after which the peak was {peak_mib():,.0f} MiB."
 
 
 def growth(_: str) -> None:
     table = []
-    cases: list[tuple[int, int | None, int]] = [(n, 20, 2) for n in (10**3, 10**4, 10**5, 10**6)]
-    cases += [(1000, m, 2) for m in (10, 100, 1000, 10**5, 10**7)] + [(1000, 20, j) for j in (3, 6, 10)]
-    for n, m, count in cases + [(1000, None, j) for j in (2, 10, 50)]:
+    cases: list[tuple[int, int | None, int]] = [(n, 20, 2) for n in (10**3, 10**4, 10**6)]
+    cases += [(1000, m, 2) for m in (10, 100, 1000, 10**7)] + [(1000, 20, j) for j in (3, 10)]
+    for n, m, count in cases + [(1000, None, j) for j in (2, 50)]:
         arguments, pi = simulated(n, m), np.linspace(1, 2, count)
         values = {
             "beta": np.array([1.5, 0.5] if m is None else TRUTH["beta"]),
@@ -245,9 +248,7 @@ def growth(_: str) -> None:
                 "µs a row": f"{1e6 * took / n:.2f}",
             }
         )
-    took, peak, converged = fresh(large_fit, 10**6)
-    note = f"MLE on a million distinct rows (Binomial, J = 2) took {took:.0f} s and at most {peak:,.0f} MiB"
-    publish("performance.md", "growth", table, f"{note}, and {'converged' if converged else 'did not converge'}.")
+    publish("performance.md", "growth", table, fresh(large_fit, 10**6))
 
 
 def main() -> None:

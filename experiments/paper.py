@@ -71,7 +71,7 @@ def fit_all(
     return fits
 
 
-def tables(study: str, fits: dict[str, mixjax.Fit], dics: dict[str, float], shown: list[str]) -> None:
+def dic_table(study: str, fits: dict[str, mixjax.Fit], dics: dict[str, float]) -> None:
     rows = []
     for name, fit in fits.items():
         table, published = fit.summary(), not np.isnan(dics[name])
@@ -82,6 +82,10 @@ def tables(study: str, fits: dict[str, mixjax.Fit], dics: dict[str, float], show
             | {"draws": f"4 × {fit.draws['beta'].shape[1]:,}"}
         )
     publish("paper.md", f"{study}-dic", rows)
+
+
+def tables(study: str, fits: dict[str, mixjax.Fit], dics: dict[str, float], shown: list[str]) -> None:
+    dic_table(study, fits, dics)
     spell = "{:.4f} ({:.4f}) [{:.3f}, {:.3f}]".format
     rows = [
         {"model": name, "parameter": f"`{label}`", "paper": spell(*theirs), "mixjax": spell(*ours.iloc[:4])}
@@ -137,6 +141,10 @@ def main() -> None:
         args.fits.mkdir(parents=True, exist_ok=True)
     hiroshima = fit_all("hiroshima", HIROSHIMA_DIC, "binomial", args.fits, HIROSHIMA, args.hiroshima, trials="m")
     tables("hiroshima", hiroshima, HIROSHIMA_DIC, ["binomial", "beta-binomial", "clumped-binomial", "J2"])
+    # A sampler that shares neither gradients nor smoothing with NUTS checks any DIC that is far from the paper's.
+    far = [name for name, fit in hiroshima.items() if abs(fit.dic - HIROSHIMA_DIC[name]) > 3]
+    walks = fit_all("walk", far, "binomial", args.fits, HIROSHIMA, args.hiroshima, trials="m", method="rwmh")
+    dic_table("walk", walks, HIROSHIMA_DIC)
     arizona = fit_all("arizona", ARIZONA_DIC, "poisson", args.fits, demo.FORMULA, demo.arizona())
     tables("arizona", arizona, ARIZONA_DIC, ["poisson", "negative-binomial", "J8"])
     geometry_figures()

@@ -10,6 +10,10 @@ SHARED = Path(__file__).parents[2] / "shared"
 
 
 def pytest_configure(config):
+    # Each worker's XLA would otherwise spin threads on every core, and slow the others.
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        cores, number = sorted(os.sched_getaffinity(0)), int(config.workerinput["workerid"][2:])
+        os.sched_setaffinity(0, cores[number :: config.workerinput["workercount"]] or cores)
     # Set before JAX is imported, and inherited by the workers and by commands that the tests start.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="mixjax-tests-")

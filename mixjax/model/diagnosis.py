@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpyro.distributions import Distribution
 from scipy.special import ndtri
 
 from mixjax.inference.glm import Glm
@@ -138,6 +139,13 @@ def of_maximum(record: Record, problem: Problem, mle: Mle) -> Iterator[Finding]:
         )
 
 
+def _far_into_tail(prior: Distribution, value: np.ndarray) -> bool:
+    try:
+        return bool(prior.log_prob(value) < prior.log_prob(prior.mean) - 12)
+    except NotImplementedError:  # not every NumPyro distribution knows its mean
+        return False
+
+
 def of_posterior(record: Record, problem: Problem, posterior: Posterior) -> Iterator[Finding]:
     """Findings about MCMC draws."""
     free = np.flatnonzero(~is_fixed(record.model, record.coefficients, record.fixed))
@@ -173,7 +181,7 @@ def of_posterior(record: Record, problem: Problem, posterior: Posterior) -> Iter
     assert problem.priors is not None
     for parameter in problem.scalars:
         prior, name = problem.priors.shape[parameter.name], parameter.name
-        if prior.log_prob(record.estimate[name]) < prior.log_prob(prior.mean) - 12:
+        if _far_into_tail(prior, record.estimate[name]):
             yield Finding(
                 f"The data push {name} to {record.estimate[name]:.3g}, far into the tail of its prior, "
                 f"{record.priors[name]}, which holds it back. Give it a wider prior, or compare with method='mle'."

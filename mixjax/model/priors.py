@@ -22,6 +22,8 @@ def _spelled(value: Any) -> str:
 
 def describe(prior: dist.Distribution) -> str:
     """Such as "Gamma(concentration=1, rate=0.5)"."""
+    if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
+        return describe(prior.base_dist)
     names = dict.fromkeys([*prior.arg_constraints, "base_dist"])
     given = [name for name in names if name in vars(prior) and (name != "base_dist" or "Trunc" in type(prior).__name__)]
     return f"{type(prior).__name__}({', '.join(f'{name}={_spelled(getattr(prior, name))}' for name in given)})"
