@@ -74,7 +74,7 @@ def jumps() -> None:
     publish_figure("jumps", figure)
 
 
-def formulations(trials: int = 20, draws: int = 100_000) -> None:
+def formulations(trials: int = 20, draws: int = 10_000) -> None:
     """Total variation distance. The Dirichlet model's probabilities are averages over draws of its latent means."""
     y, means, kappas = np.arange(trials + 1), np.array([0.1, 0.25, 0.45]), np.array([0.1, 1.0, 10.0])
     rows: list[dict[str, Any]] = []
