@@ -37,4 +37,4 @@ def publish(page: str, name: str, rows: Sequence[Mapping[str, Any]], note: str =
 
 def publish_figure(name: str, figure: Any) -> None:
     (DOCS / "figures").mkdir(exist_ok=True)
-    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=80)
+    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=80, bbox_inches="tight")

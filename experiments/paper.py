@@ -112,7 +112,7 @@ def fit_figures(study: str, fits: dict[str, mixjax.Fit], bands: bool) -> None:
 
 
 def geometry_figures() -> None:
-    figure = Figure((15, 4), layout="constrained")
+    figure = Figure((15, 4.6), layout="constrained")
     sets: Any = [
         (0.65, [0.5, 0.3, 0.2], "probability"),
         (2, [0.5, 0.25, 0.25], "positive"),
