@@ -113,7 +113,8 @@ def _alike(record: Record, trials: np.ndarray, means: np.ndarray, tail: float) -
     if len(means) <= MOST_SEPARATE_ROWS:
         return np.arange(len(means)), np.arange(len(means))
     outcome, mean = record.model.family.outcome, means[:, 0]
-    noise = np.asarray(outcome.variance(mean, 1 - mean)) / np.maximum(trials, 1) * record.estimate.get("sigma", 1) ** 2
+    variance = np.asarray(outcome.variance(jnp.asarray(mean), jnp.asarray(1 - mean)))
+    noise = variance / np.maximum(trials, 1) * record.estimate.get("sigma", 1) ** 2
     doubt = ((means[:, 2] - means[:, 1]) / (2 * ndtri(tail))) ** 2
     with np.errstate(all="ignore"):
         size = np.log(mean / (1 - mean / outcome.bounds[1])) if outcome.discrete else 0 * mean
