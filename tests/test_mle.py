@@ -56,7 +56,7 @@ def test_normal_maximum_matches_scipy_in_any_units():
         residuals = (NORMAL.y - p[0] - p[1] * NORMAL.x).to_numpy()
         return -np.log(stats.norm.pdf(residuals[:, None], 0, sd) @ [p[2], 1 - p[2]]).sum()
 
-    best = optimize.minimize(loss, [10, 2, 0.15, 4, 1], tol=1e-9)
+    best = optimize.minimize(loss, [10, 2, 0.15, 4, 1], method="Nelder-Mead", tol=1e-7, options={"maxfev": 5000})
     fit = mle(NORMAL.assign(y=NORMAL.y * 1e6), "normal")
     table, units = fit.summary().drop("pi[2]"), np.array([1e6, 1e6, 1, 1e6, 1e6])
     assert fit.converged
