@@ -16,6 +16,7 @@ from mixjax.model.devices import in_float64, program, side_by_side, workers
 from mixjax.model.packing import chunk_size, distinct_rows, in_chunks, informative
 from mixjax.model.record import Values
 
+MEANS_AT_ONCE = 2**16
 RowFunction = Callable[[Model, Array, Array, Array, Shape], Array]
 
 
@@ -32,8 +33,9 @@ def log_tails(model: Model, y: Array, trials: Array, eta: Array, shape: Shape) -
 
 @in_float64
 def mean_of(model: Model, eta: np.ndarray) -> np.ndarray:
-    """θ."""
-    return np.asarray(model.link.inverse(jnp.asarray(eta)))
+    """θ. It goes in blocks of one size, so that no shape of `eta` compiles anything new."""
+    blocks = in_chunks(np.ravel(eta), -(-eta.size // MEANS_AT_ONCE), MEANS_AT_ONCE)
+    return np.concatenate([program(model.link.inverse)(block) for block in blocks])[: eta.size].reshape(eta.shape)
 
 
 def by_chunk(
