@@ -34,7 +34,7 @@ def log_tails(model: Model, y: Array, trials: Array, eta: Array, shape: Shape) -
 @in_float64
 def mean_of(model: Model, eta: np.ndarray) -> np.ndarray:
     """θ. It goes in blocks of one size, so that no shape of `eta` compiles anything new."""
-    blocks = in_chunks(np.ravel(eta), -(-eta.size // MEANS_AT_ONCE), MEANS_AT_ONCE)
+    blocks = in_chunks(np.ravel(eta), 1 + eta.size // MEANS_AT_ONCE, MEANS_AT_ONCE, fill=0.0)
     return np.concatenate([program(model.link.inverse)(block) for block in blocks])[: eta.size].reshape(eta.shape)
 
 
