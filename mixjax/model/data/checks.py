@@ -59,7 +59,10 @@ def check_rows(table: pd.DataFrame, kind: str, values: dict[str, np.ndarray], na
                 f"{trials[over][0]:.0f}. Correct those rows, or check that the two columns are not swapped."
             )
         remedy = _WEIGHTS if "weights" in values else "Pass trials='m', or write cbind(y, m - y) ~ x."
-        raise InputError(f"{outcome} are not all 0 or 1 ({cells}), and no trials were given. {remedy}")
+        raise InputError(
+            f"{outcome} are not all 0 or 1 ({cells}), and no trials were given. {remedy} "
+            "For counts with no upper limit, use family='poisson'."
+        )
 
 
 def check_variation(y: np.ndarray, trials: np.ndarray, kind: str, name: str) -> None:
