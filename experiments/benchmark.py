@@ -8,10 +8,10 @@ Run it with nothing else running. Every first call is timed in a fresh process, 
 import argparse
 import multiprocessing
 import os
-import resource
 import time
 import timeit
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -60,7 +60,8 @@ def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def peak_mib() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """From Linux's VmHWM. `getrusage` would give a child process its parent's peak."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def ratio(slow: float, fast: float) -> str:
