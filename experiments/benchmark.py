@@ -22,14 +22,14 @@ from pages import HIROSHIMA, machine, publish
 from scipy.special import expit
 
 import mixjax
+from mixjax.data.design import Rows, build_design
 from mixjax.distributions.registry import FAMILIES
 from mixjax.inference.objective import value_and_gradient
-from mixjax.model.data.design import Rows, build_design
-from mixjax.model.devices import Program, in_float64
-from mixjax.model.estimation import prepared
 from mixjax.model.packing import distinct_rows
 from mixjax.model.specification import build_model
 from mixjax.presentation import demo
+from mixjax.results.estimation import prepared
+from mixjax.runtime.devices import Program, in_float64
 
 # The limit counts this many nodes an integral: the size of the Gauss–Jacobi rule, and about the centred rule's average.
 NODES = 32

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from mixjax.model.devices import workers
+from mixjax.runtime.devices import workers
 
 DOCS = Path(__file__).parents[1] / "docs"
 HIROSHIMA = "t ~ x + I(x**2)"

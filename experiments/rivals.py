@@ -14,8 +14,8 @@ from numpyro.infer import MCMC, NUTS
 from scipy import integrate, special
 
 import mixjax
-from mixjax.model.arviz_adapter import diagnostics
-from mixjax.model.data.design import Rows
+from mixjax.data.design import Rows
+from mixjax.runtime.arviz_adapter import diagnostics
 
 
 def r_seconds(work: str, rows: Rows, beta: Any, pi: Any, kappa: float) -> float:

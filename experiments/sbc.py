@@ -18,10 +18,10 @@ from pages import publish, publish_figure
 from scipy.stats import binom, chisquare
 
 from mixjax.inference.replicates import Truth, fit_replicates
-from mixjax.model.devices import Program, in_float64, side_by_side
-from mixjax.model.record import as_rows
-from mixjax.model.simulation.batch import Settings, program_inputs
-from mixjax.model.simulation.scenario import build_scenario
+from mixjax.results.record import as_rows
+from mixjax.runtime.devices import Program, in_float64, side_by_side
+from mixjax.simulation.batch import Settings, program_inputs
+from mixjax.simulation.scenario import build_scenario
 
 X = np.c_[np.ones(40), np.linspace(-1.5, 1.5, 40)]
 THIN, KEPT, BINS = 5, 39, 8

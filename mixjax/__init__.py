@@ -7,21 +7,21 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mixjax.api import fit as fit
+    from mixjax.data.files.tables import read_table as read_table
     from mixjax.distributions.binomial import MixLinkBinomial as MixLinkBinomial
     from mixjax.distributions.dirichlet import DirichletMixLinkBinomial as DirichletMixLinkBinomial
     from mixjax.distributions.normal import MixLinkNormal as MixLinkNormal
     from mixjax.distributions.poisson import MixLinkPoisson as MixLinkPoisson
     from mixjax.errors import InputError as InputError
-    from mixjax.model.comparison import compare as compare
-    from mixjax.model.data.tables import read_table as read_table
-    from mixjax.model.fitting import fit as fit
-    from mixjax.model.result import Fit as Fit
-    from mixjax.model.result import load as load
-    from mixjax.model.simulation.run import simulation_study as simulation_study
-    from mixjax.model.simulation.study import Study as Study
     from mixjax.numerics.polytope import vertices as vertices
     from mixjax.presentation import plots as plots
     from mixjax.presentation.report import report as report
+    from mixjax.results.comparison import compare as compare
+    from mixjax.results.fit import Fit as Fit
+    from mixjax.results.fit import load as load
+    from mixjax.simulation.run import simulation_study as simulation_study
+    from mixjax.simulation.study import Study as Study
 
 __version__ = "0.2.0"
 
@@ -32,13 +32,13 @@ _MODULES = {
     "DirichletMixLinkBinomial": "distributions.dirichlet",
     "vertices": "numerics.polytope",
     "InputError": "errors",
-    "read_table": "model.data.tables",
-    "fit": "model.fitting",
-    "Fit": "model.result",
-    "load": "model.result",
-    "compare": "model.comparison",
-    "simulation_study": "model.simulation.run",
-    "Study": "model.simulation.study",
+    "read_table": "data.files.tables",
+    "fit": "api",
+    "Fit": "results.fit",
+    "load": "results.fit",
+    "compare": "results.comparison",
+    "simulation_study": "simulation.run",
+    "Study": "simulation.study",
     "plots": "presentation.plots",
     "report": "presentation.report",
 }

@@ -152,7 +152,7 @@ def test_the_demo_can_be_run_again(run, tmp_path, monkeypatch):
     data = demo.arizona()
     assert len(data) == 376 and len(data.drop(columns="los").drop_duplicates()) == 16
     small = mixjax.fit("y ~ x", DATA, "normal", components=1, method="mle")
-    monkeypatch.setattr("mixjax.model.fitting.fit", lambda *_, **__: small)
+    monkeypatch.setattr("mixjax.api.fit", lambda *_, **__: small)
     (tmp_path / "mixjax-demo.html").write_text("old")
     code, out, _ = run("demo")
     assert code == 0 and f"{small.aic:.2f}" in out.partition("Comparison")[2]

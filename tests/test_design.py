@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mixjax.data.design import Design, build_design
 from mixjax.errors import InputError
-from mixjax.model.data.design import Design, build_design
 
 DATA = pd.DataFrame(
     {

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mixjax.data.design import build_design
 from mixjax.errors import InputError
-from mixjax.model.data.design import build_design
 
 rng = np.random.default_rng(0)
 DATA = pd.DataFrame(

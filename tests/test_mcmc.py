@@ -15,8 +15,10 @@ import mixjax
 from mixjax.distributions.links import LINKS
 from mixjax.distributions.registry import FAMILIES
 from mixjax.errors import ConvergenceWarning
+from mixjax.inference.mcmc import sampling
 from mixjax.inference.problem import Model, Priors, Problem
-from mixjax.model import devices, estimation, sampling
+from mixjax.results import estimation
+from mixjax.runtime import devices
 
 BINOMIAL = plain.binomial_data(1)
 

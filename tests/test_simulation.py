@@ -18,9 +18,9 @@ from scipy import stats
 
 import mixjax
 from mixjax.inference.replicates import fit_replicates
-from mixjax.model.simulation.batch import Settings, program_inputs
-from mixjax.model.simulation.checkpoint import fingerprint
-from mixjax.model.simulation.scenario import build_scenario
+from mixjax.simulation.batch import Settings, program_inputs
+from mixjax.simulation.checkpoint import fingerprint
+from mixjax.simulation.scenario import build_scenario
 
 X = np.c_[np.ones(60), np.linspace(-1.5, 1.5, 60)]
 TRUTH = {"beta": [-0.3, 0.9], "pi": [0.7, 0.3], "kappa": 1.5}

@@ -12,9 +12,9 @@ import polars as pl
 import pytest
 import xlwt
 
+from mixjax.data.design import build_design
+from mixjax.data.files.tables import read_table
 from mixjax.errors import InputError, MissingExtraError
-from mixjax.model.data.design import build_design
-from mixjax.model.data.tables import read_table
 
 CLEAN = "y,dose,town\n3,0.5,Zürich\n0,1250.25,None\n7,,Genève\n"
 TABLE = pd.DataFrame({"y": [3, 0, 7], "dose": [0.5, 1250.25, np.nan], "town": ["Zürich", "None", "Genève"]})

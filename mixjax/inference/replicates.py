@@ -9,10 +9,10 @@ import jax
 from jax import Array
 
 from mixjax.distributions.family import Shape
-from mixjax.inference.chain import Sampler, run_chain
 from mixjax.inference.glm import prepare
-from mixjax.inference.mle import maximise
-from mixjax.inference.modes import find_modes
+from mixjax.inference.mcmc.chain import Sampler, run_chain
+from mixjax.inference.mcmc.modes import find_modes
+from mixjax.inference.optimize.mle import maximise
 from mixjax.inference.problem import Model, Problem
 
 

@@ -1,1 +1,1 @@
-"""Layer 4: a formula and a table in, an immutable fit out."""
+"""What is fitted: the model, its named blocks of parameters, its priors and its packed rows."""

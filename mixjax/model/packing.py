@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixjax.data.design import Rows
 from mixjax.inference.problem import Chunks, Model, Problem
-from mixjax.model.data.design import Rows
 
 LARGEST_CHUNK = 1024
 

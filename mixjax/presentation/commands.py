@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 import mixjax
+from mixjax.data.columns import as_numbers, tidy
+from mixjax.data.formula.expressions import Scope
 from mixjax.errors import choose
-from mixjax.model.data.columns import as_numbers, tidy
-from mixjax.model.data.expressions import Scope
-from mixjax.model.files import atomic_write
-from mixjax.model.result import Fit
 from mixjax.presentation import values
 from mixjax.presentation.arguments import DEMO_REPORT, READING
 from mixjax.presentation.demo import FORMULA, arizona
 from mixjax.presentation.output import as_json, as_table, check_outputs, deliver, form_of
 from mixjax.presentation.rivals import for_reading, simpler_fits
 from mixjax.presentation.terminal import say, show
+from mixjax.results.fit import Fit
+from mixjax.runtime.files import atomic_write
 from mixjax.text import printable
 
 

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from mixjax.errors import InputError
-from mixjax.model.display import formatted
-from mixjax.model.files import atomic_write, check_not_input
 from mixjax.presentation.terminal import show
+from mixjax.results.display import formatted
+from mixjax.runtime.files import atomic_write, check_not_input
 from mixjax.text import printable
 
 # A spreadsheet runs a cell that starts with one of these as a formula.

@@ -11,19 +11,19 @@ from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.special import betaincinv, ndtri
 
+from mixjax.data.columns import level_text
 from mixjax.errors import InputError, check_level, choose
-from mixjax.model.data.columns import level_text
-from mixjax.model.devices import in_float64
 from mixjax.model.packing import distinct_rows
-from mixjax.model.record import as_rows, is_fixed
-from mixjax.model.result import Fit
 from mixjax.model.specification import check_weights, finite_numbers
 from mixjax.numerics.polytope import vertices
 from mixjax.presentation.canvas import BLUE, GREY, RED, Picture, colour, finished, panel, plain
 from mixjax.presentation.sample import MOST_PREDICTIONS, MOST_RESIDUALS, sample_of
+from mixjax.results.fit import Fit
+from mixjax.results.record import as_rows, is_fixed
+from mixjax.runtime.devices import in_float64
 
 if TYPE_CHECKING:
-    from mixjax.model.simulation.study import Study
+    from mixjax.simulation.study import Study
 
 __all__ = ["bands", "boxplots", "constraint_set", "qq", "residuals", "rootogram", "study", "traces"]
 

@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 
 import mixjax
 from mixjax.errors import InputError
-from mixjax.model import comparison, display
-from mixjax.model.files import atomic_write, check_not_input
-from mixjax.model.result import Fit
 from mixjax.presentation import plots
 from mixjax.presentation.rivals import for_reading, simpler_fits
 from mixjax.presentation.verdict import verdict_on_fit
+from mixjax.results import comparison, display
+from mixjax.results.fit import Fit
+from mixjax.runtime.files import atomic_write, check_not_input
 
 THIS = "This fit"
 

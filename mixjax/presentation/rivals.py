@@ -3,10 +3,10 @@
 import pandas as pd
 
 from mixjax.distributions.registry import FAMILIES
-from mixjax.model.estimation import estimate
-from mixjax.model.result import Fit
-from mixjax.model.sampling import Plan
+from mixjax.inference.mcmc.sampling import Plan
 from mixjax.model.specification import build_model
+from mixjax.results.estimation import estimate
+from mixjax.results.fit import Fit
 
 USUAL_FOR_OVERDISPERSION = {"successes": ["beta-binomial"], "count": ["negative-binomial"], "real": []}
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixjax.errors import InputError
-from mixjax.model.pointwise import mean_of
-from mixjax.model.result import Fit
+from mixjax.results.fit import Fit
+from mixjax.results.pointwise import mean_of
 
 # Each prediction takes thousands of draws, and a residual takes none.
 MOST_PREDICTIONS = 2000

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from mixjax.errors import InputError, choose
-from mixjax.model.devices import in_float64
+from mixjax.runtime.devices import in_float64
 
 PRIORS = (
     *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Uniform", "Beta", "Dirichlet"),

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mixjax.model.result import Fit
 from mixjax.presentation.sample import MOST_RESIDUALS, has_estimates, sample_of
+from mixjax.results.fit import Fit
 
 # Four checks at this level raise a false alarm for at most one right model in twenty-five.
 ALARM = 0.01

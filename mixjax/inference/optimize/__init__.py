@@ -1,0 +1,1 @@
+"""Maximising a likelihood or a posterior."""

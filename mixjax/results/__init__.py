@@ -1,0 +1,1 @@
+"""A fit, and everything that is asked of one."""

@@ -1,0 +1,1 @@
+"""Compiling, the cache of compiled programs, devices, progress and files."""

@@ -1,0 +1,97 @@
+"""The result of a simulation study, and its performance measures (Morris, White and Crowther, 2019)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixjax.results.display import formatted
+from mixjax.results.summaries import COLUMNS
+from mixjax.simulation.batch import Results
+
+
+class Cell(NamedTuple):
+    """One scenario's results."""
+
+    settings: Mapping[str, Any]  # its value of each key of the grid
+    labels: Sequence[str]
+    truth: np.ndarray
+    results: Results
+
+
+def _mean(name: str, values: np.ndarray) -> dict[str, float]:
+    """A mean and its Monte Carlo standard error."""
+    count = len(values)
+    error = values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    return {name: values.mean() if count else np.nan, f"{name}_mcse": error}
+
+
+def _measures(label: str, truth: float, table: np.ndarray, converged: np.ndarray) -> dict[str, Any]:
+    estimate, _, lower, upper = table[converged].T
+    miss = estimate - truth
+    lower, upper = lower[~np.isnan(lower)], upper[~np.isnan(lower)]
+    squares = _mean("square", miss**2)
+    rmse = np.sqrt(squares["square"])
+    return {
+        "truth": truth,
+        **_mean("bias", miss),
+        "rmse": rmse,
+        "rmse_mcse": squares["square_mcse"] / (2 * rmse),
+        **_mean("coverage", np.where(np.isnan(truth), np.nan, (lower <= truth) & (truth <= upper))),
+        **_mean("width", upper - lower),
+        **_mean("rejection", np.where(label.startswith("beta"), (lower > 0) | (upper < 0), np.nan)),
+        **_mean("converged", converged * 1.0),
+        "intervals": len(lower),
+        "replicates": len(converged),
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """The result of `mixjax.simulation_study`. `level` is that of its intervals."""
+
+    _cells: Sequence[Cell]
+    level: float
+
+    @property
+    def grid(self) -> tuple[str, ...]:
+        """The names of the columns that tell scenarios apart."""
+        return tuple(self._cells[0].settings)
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """A row for each replicate, failed ones included: its status, and each estimate with its error and interval."""
+        frames = []
+        for settings, labels, _, results in self._cells:
+            # A grid over kappa must not hide the estimate of kappa.
+            columns = {f"true_{key}" if key in ("kappa", "sigma", "rho") else key: x for key, x in settings.items()}
+            columns |= {name: x for name, x in results.items() if name != "table"}
+            for i, label in enumerate(labels):
+                columns |= {
+                    f"{label}_{name}" if k else label: results["table"][:, k, i] for k, name in enumerate(COLUMNS)
+                }
+            frames.append(pd.DataFrame(columns))
+        return pd.concat(frames, ignore_index=True)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter of each scenario. Each measure has its Monte Carlo error beside it, as `_mcse`.
+
+        `converged` is the share of all replicates. The other measures are over those that converged, and coverage,
+        width and rejection (of β = 0) over the number in `intervals` that also have an interval.
+        """
+        with np.errstate(all="ignore"):
+            rows = [
+                {
+                    "parameter": label,
+                    **settings,
+                    **_measures(label, truth[i], results["table"][..., i], results["converged"]),
+                }
+                for settings, labels, truth, results in self._cells
+                for i, label in enumerate(labels)
+            ]
+        return pd.DataFrame(rows).set_index("parameter")
+
+    def __repr__(self) -> str:
+        return formatted(self.summary()).to_string()
