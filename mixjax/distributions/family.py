@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln
 
 from mixjax.distributions.base import Tailed
+from mixjax.distributions.outcomes import Outcome
 from mixjax.numerics.matching import Latent
 
-# Values by name: "pi" (J,), and scalars such as "kappa".
-Shape = dict[str, Array]
+# The parameters that shape a distribution about its mean, by name: "pi" (..., J), and scalars (...) such as "kappa".
+Shape = dict[str, Any]
 
 
 class Point(NamedTuple):
@@ -25,56 +26,16 @@ class Point(NamedTuple):
     complement: Array  # 1 - θ, taken from the link so that it is accurate near θ = 1
 
 
-class Rule(NamedTuple):
-    """How the Beta integrals are taken."""
-
-    trials_bound: int | None = None  # static: selects a rule of fixed size, where one serves
-    bandwidth: Array | None = None  # positive: smooth the likelihood's jumps over this much of logit θ
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A kind of outcome, with what its ordinary GLM needs."""
-
-    kind: Literal["successes", "count", "real"]
-    glm: str  # the family whose one-component form is that GLM
-    default_link: str
-    bounds: tuple[float, float]  # of θ
-    variance: Callable[[Array, Array], Array]  # of one trial, from θ and 1 - θ
-    log_constant: Callable[[Array, Array], Array]  # the part of log p(y) that no parameter changes
-
-    @property
-    def discrete(self) -> bool:
-        return self.kind != "real"
-
-
-def _log_choose(y: Array, trials: Array) -> Array:
-    return gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
-
-
-SUCCESSES = Outcome("successes", "binomial", "logit", (0, 1), jnp.multiply, _log_choose)
-COUNT = Outcome("count", "poisson", "log", (0, jnp.inf), lambda mean, _: mean, lambda y, _: -gammaln(y + 1))
-REAL = Outcome(
-    "real",
-    "normal",
-    "identity",
-    (-jnp.inf, jnp.inf),
-    lambda m, _: jnp.ones_like(m),
-    lambda y, _: jnp.zeros_like(y),
-)
-
-
 @dataclass(frozen=True)
 class Parameter:
-    """A scalar parameter. For a real outcome, its values here are in units of the residual SD."""
+    """A positive scalar. Where the outcome has units, its values here are in units of the GLM's scale."""
 
     name: str
     prior: Callable[[float], dist.Distribution]  # from that unit
-    starts: tuple[float, ...]
+    starts: tuple[float, float, float]  # where the search begins, the most usual first
     search: tuple[float, float]  # maximum likelihood looks inside this range
     at_ends: tuple[str, str]  # what an estimate at each end of it says about the data
-    upper: float = jnp.inf  # the parameter lies in (0, upper)
-    sharpens: bool = False  # an overestimate of it makes the coefficients look more certain than they are
+    upper: float = np.inf  # the parameter lies in (0, upper)
 
 
 CONCENTRATION = Parameter(
@@ -86,7 +47,6 @@ CONCENTRATION = Parameter(
         "every component's mean sits at an end of its range, as in a zero-inflated model",
         "the data need no overdispersion beyond what the weights give",
     ),
-    sharpens=True,
 )
 CORRELATION = Parameter(
     "rho",
@@ -106,23 +66,41 @@ class Augmentation:
     log_kernel: Callable[[Array, Array, Latent, Array, Array], Array]  # from y, trials, them, ψ and 1 - ψ
 
 
+def sort_weights(shape: Shape) -> Shape:
+    return {**shape, "pi": np.sort(shape["pi"])}
+
+
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Everything that the fitters need to know about a distribution. `int` arguments are J."""
+    """Everything that the fitters need to know about a distribution.
+
+    `log_kernel` and `distribution` are JAX. `variance` and `draw` are NumPy, so that they need no compiling; their
+    arguments broadcast together, apart from the last axis of pi.
+    """
 
     name: str
     outcome: Outcome
-    parameters: Callable[[int], tuple[Parameter, ...]]
+    parameters: Callable[[int], tuple[Parameter, ...]]  # from J
     distribution: Callable[[Array, Array, Shape], Tailed]  # from θ, trials and the shape
-    log_kernel: Callable[[Point, Shape, Rule], Array]  # log p(y) less the outcome's constant
+    # log p(y) less the outcome's constant. pi is (J,) or (rows, J), and a scalar () or (rows,). Where the
+    # likelihood jumps, a positive last argument smooths each jump over that much of logit θ; elsewhere it is None.
+    log_kernel: Callable[[Point, Shape, Array | None], Array]
+    variance: Callable[[np.ndarray, np.ndarray, Shape], np.ndarray]  # of Y, from θ, trials and the shape
+    draw: Callable[[np.random.Generator, np.ndarray, np.ndarray, Shape], np.ndarray]  # floats, from the same
     most_components: int = 0  # 0: the family takes no `components`
-    jumps_from: float = jnp.inf  # the likelihood is discontinuous from this J on
-    kinks_from: float = jnp.inf  # its gradient is
-    identified_to: float = jnp.inf  # past this J, the data cannot fix the weights
+    jumps_from: float = np.inf  # the likelihood is discontinuous from this J on
+    kinks_from: float = np.inf  # its gradient is
+    identified_to: float = np.inf  # past this J, the data cannot fix the weights
     loses_mean: bool = False  # a vanishing weight takes a share of the mean away with it
-    relabel: Callable[[Shape], Shape] = lambda shape: {**shape, "pi": jnp.sort(shape["pi"])}
-    trials_bound: Callable[[int, float], int | None] = lambda components, trials: None
+    symmetric: bool = False  # about its mean, so that a wrong shape does not bias β
+    relabel: Callable[[Shape], Shape] = sort_weights  # the one way of writing a shape that is reported
     augmentation: Augmentation | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A family is pickled as its name."""
+        from mixjax.distributions.registry import resolve_family  # which imports every family
+
+        return resolve_family, (self.name,)
 
 
 def weights_of(shape: Shape) -> Array:

@@ -1,0 +1,62 @@
+"""The kinds of outcome, each with its ordinary GLM. The fitters ask these records, and never assume a kind."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What every family for one kind of outcome shares. Its functions take NumPy arrays."""
+
+    kind: Literal["successes", "count", "real"]  # selects the checks on the data
+    discrete: bool
+    has_units: bool  # its GLM has a scale to estimate, and parameters and priors are measured in that scale
+    glm: str  # the family whose one-component form is the GLM
+    overdispersed: str | None  # the family that is usually fitted when the GLM fails
+    default_link: str
+    bounds: tuple[float, float]  # of θ
+    variance: Callable[[Any, Any], Any]  # the GLM's, for one trial and a scale of 1, from θ and 1 - θ
+    glm_log_kernel: Callable[[Any, Any, Any, Any, Any], Any]  # from y, trials, θ, 1 - θ and the scale
+    log_constant: Callable[[Any, Any], Any]  # the part of log p(y) that no parameter changes, from y and trials
+
+
+SUCCESSES = Outcome(
+    kind="successes",
+    discrete=True,
+    has_units=False,
+    glm="binomial",
+    overdispersed="beta-binomial",
+    default_link="logit",
+    bounds=(0, 1),
+    variance=lambda mean, complement: mean * complement,
+    glm_log_kernel=lambda y, trials, mean, complement, _: xlogy(y, mean) + xlogy(trials - y, complement),
+    log_constant=lambda y, trials: gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1),
+)
+COUNT = Outcome(
+    kind="count",
+    discrete=True,
+    has_units=False,
+    glm="poisson",
+    overdispersed="negative-binomial",
+    default_link="log",
+    bounds=(0, np.inf),
+    variance=lambda mean, _: mean,
+    glm_log_kernel=lambda y, _, mean, *__: xlogy(y, mean) - mean,
+    log_constant=lambda y, _: -gammaln(y + 1),
+)
+REAL = Outcome(
+    kind="real",
+    discrete=False,
+    has_units=True,
+    glm="normal",
+    overdispersed=None,
+    default_link="identity",
+    bounds=(-np.inf, np.inf),
+    variance=lambda mean, _: np.ones_like(mean),
+    glm_log_kernel=lambda y, _, mean, __, scale: -0.5 * (((y - mean) / scale) ** 2 + np.log(2 * np.pi * scale**2)),
+    log_constant=lambda y, _: np.zeros_like(y),
+)
