@@ -70,7 +70,7 @@ def sort_weights(shape: Shape) -> Shape:
     return {**shape, "pi": np.sort(shape["pi"])}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Family:
     """Everything that the fitters need to know about a distribution.
 
@@ -95,6 +95,9 @@ class Family:
     symmetric: bool = False  # about its mean, so that a wrong shape does not bias β
     relabel: Callable[[Shape], Shape] = sort_weights  # the one way of writing a shape that is reported
     augmentation: Augmentation | None = None
+
+    def __repr__(self) -> str:
+        return f"Family({self.name!r})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A family is pickled as its name."""

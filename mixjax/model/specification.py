@@ -1,17 +1,20 @@
-"""From the user's choice of family, components, link and fixed values to a checked model."""
+"""From the user's choice of family, components, link, modifiers and fixed values to a checked model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from mixjax.distributions import zeros
 from mixjax.distributions.family import Family
-from mixjax.distributions.links import InverseLink, resolve_link
+from mixjax.distributions.links import InverseLink, Link, resolve_link
 from mixjax.errors import InputError, choose, whole_number
-from mixjax.inference.problem import Model
+from mixjax.model.layout import Layout, correlated_pairs
+from mixjax.model.model import Model
 
 # Links whose whole range lies outside an outcome's, or covers only a sliver of it.
 PROBABILITY_LINKS = ("logit", "probit", "cloglog")
+RANGES = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "unit": (0, 1), "correlation": (-1, 1)}
 
 
 def check_components(family: Family, components: Any) -> int:
@@ -29,27 +32,58 @@ def check_components(family: Family, components: Any) -> int:
     return count
 
 
-def build_model(family: Family, components: int, link: str | InverseLink | None, trials: np.ndarray) -> Model:
-    """The model for data with these numbers of trials."""
-    resolved = resolve_link(family.outcome.default_link if link is None else link)
-    if resolved.name in PROBABILITY_LINKS and family.outcome.kind == "count":
+def choose_modifier(inflated: bool, hurdle: bool, truncated: Any, marginalized: Any) -> zeros.Modifier | None:
+    """The one treatment of zeros that these arguments of `fit` ask for."""
+    for name, flag in (("truncated", truncated), ("marginalized", marginalized)):
+        if not isinstance(flag, bool | np.bool_):
+            raise InputError(f"`{name}` must be True or False, not {flag!r}.")
+    if inflated and hurdle:
+        raise InputError("zero_inflation and hurdle are two models of the same zeros. Give one of them.")
+    if truncated and (inflated or hurdle):
+        raise InputError(
+            "truncated=True says that zeros cannot occur, so zero_inflation or hurdle would have none to model. "
+            "If the data have zeros, leave out `truncated`: a hurdle truncates the other counts by itself."
+        )
+    if marginalized and not inflated:
+        raise InputError(
+            "marginalized=True links beta to the overall mean of a zero-inflated model. Add zero_inflation='~ 1' in "
+            "place of any hurdle or truncation, or leave it out."
+        )
+    if inflated:
+        return zeros.MARGINALIZED if marginalized else zeros.INFLATED
+    if hurdle:
+        return zeros.HURDLE
+    return zeros.TRUNCATED if truncated else None
+
+
+def build_model(
+    family: Family,
+    components: int,
+    link: str | InverseLink | Link | None,
+    modifier: zeros.Modifier | None = None,
+    dispersion: bool = False,
+) -> Model:
+    """The model, if its parts mean something together."""
+    outcome = family.outcome
+    resolved = resolve_link(outcome.default_link if link is None else link)
+    if resolved.name in PROBABILITY_LINKS and outcome.kind == "count":
         raise InputError(f"The {resolved.name} link keeps the mean below 1. For counts, use log or identity.")
-    return Model(family, components, resolved, family.trials_bound(components, trials.max()))
-
-
-def shape_labels(model: Model, name: str) -> list[str]:
-    """The summary's rows for one of the parameters other than β."""
-    return [f"pi[{j + 1}]" for j in range(model.components)] if name == "pi" else [name]
-
-
-def coefficient_labels(model: Model, columns: Sequence[str]) -> list[str]:
-    """The design's column names, with one that is also a parameter's name written as beta[name]."""
-    taken = {
-        "beta",
-        *model.shape_names,
-        *(row for name in model.shape_names for row in shape_labels(model, name)),
-    }
-    return [f"beta[{column}]" if column in taken else column for column in columns]
+    if modifier and not outcome.discrete:
+        raise InputError(
+            f"A {modifier.name} model is for counts and successes. Under the {family.name} family no single value, "
+            "such as 0, has a probability of its own."
+        )
+    if modifier and modifier.marginal and (outcome.kind, resolved.name) != ("count", "log"):
+        raise InputError(
+            "marginalized=True is for counts under the log link: elsewhere, dividing the mean by the chance of no "
+            "extra zero could take it out of its range. Leave it out, and use marginal_effects() for the overall mean."
+        )
+    if dispersion and not family.parameters(components):
+        raise InputError(
+            f"With one component the {family.name} family has no dispersion to model. Use components=2, or "
+            f"family={outcome.overdispersed!r}."
+        )
+    return Model(family, components, resolved, modifier, dispersion)
 
 
 def finite_numbers(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -73,32 +107,56 @@ def check_weights(value: Any, components: int) -> np.ndarray:
     return pi if abs(pi.sum() - 1) < 1e-15 else pi / pi.sum()
 
 
-def check_shape_value(model: Model, name: str, value: Any) -> np.ndarray:
-    """A value for π or a scalar, checked against its range."""
+def single_names(layout: Layout) -> list[str]:
+    """The names under which values are given one at a time: each row's label, but the weights go together."""
+    return [name for block in layout.blocks for name in (["pi"] if block.name == "pi" else block.labels)]
+
+
+def check_value(layout: Layout, name: str, value: Any) -> tuple[slice, np.ndarray]:
+    """The rows that a block's name or a row's label stands for, and their value, checked against its range."""
     if name == "pi":
-        return check_weights(value, model.components)
-    upper = next(p.upper for p in model.parameters if p.name == name)
-    scalar = finite_numbers(name, value, ())
-    if not 0 < scalar < upper:
-        raise InputError(f"{name} must lie strictly between 0 and {upper:g}, not {value!r}.")
-    return scalar
+        return layout.slices[name], check_weights(value, len(layout[name].labels))
+    if name in layout.labels:
+        rows = slice(layout.labels.index(name), layout.labels.index(name) + 1)
+        numbers = finite_numbers(name, value, ())
+    else:
+        rows = layout.slices[name]
+        numbers = finite_numbers(name, value, (rows.stop - rows.start,))
+    for support in set(layout.supports[rows]):
+        low, high = RANGES[support]
+        may_be_zero = rows.start >= layout.slices["sd"].start if "sd" in layout.slices else False
+        if not np.all((numbers > low) & (numbers < high) | may_be_zero & (numbers == 0)):
+            raise InputError(f"{name} must lie strictly between {low:g} and {high:g}, not {value!r}.")
+    return rows, numbers
 
 
-def split_fixed(
-    model: Model, labels: Sequence[str], fixed: Mapping[str, Any]
-) -> tuple[dict[int, float], dict[str, np.ndarray]]:
-    """Fixed coefficients by position, and the other fixed parameters by name."""
-    beta: dict[int, float] = {}
-    shape: dict[str, Any] = {}
+def partial_correlations(layout: Layout) -> list[str]:
+    """The correlations that are fitted given an earlier column's, and so cannot be set by themselves."""
+    is_partial = [
+        i not in np.cumsum([0, *grouping.blocks])
+        for grouping in layout.groupings
+        for i, _ in correlated_pairs(grouping)
+    ]
+    return [label for label, flag in zip(layout["cor"].labels, is_partial, strict=True) if flag] if is_partial else []
+
+
+def check_not_partial(layout: Layout, name: str) -> None:
+    if name in partial_correlations(layout):
+        raise InputError(
+            f"{name} cannot be set by itself, since the other correlations limit it. Only those with a term's first "
+            "column can. To make effects independent, write them as separate terms."
+        )
+
+
+def fixed_rows(model: Model, layout: Layout, fixed: Mapping[str, Any]) -> np.ndarray:
+    """The fixed value of each row, or NaN where it is free."""
+    held = np.full(len(layout.labels), np.nan)
     for key, value in fixed.items():
-        name = choose("parameter to fix", key, [*labels, *model.shape_names])
-        if name in labels:
-            beta[labels.index(name)] = float(finite_numbers(name, value, ()))
-        else:
-            shape[name] = check_shape_value(model, name, value)
-    if "pi" in shape:
-        shape["pi"] = np.asarray(model.family.relabel({"pi": shape["pi"]})["pi"])
-    return beta, shape
+        name = choose("parameter to fix", key, single_names(layout))
+        check_not_partial(layout, name)
+        rows, numbers = check_value(layout, name, value)
+        held[rows] = model.family.relabel({"pi": numbers})["pi"] if name == "pi" else numbers
+    return held
 
 
 def check_seed(seed: Any) -> int:

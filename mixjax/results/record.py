@@ -2,24 +2,35 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mixjax.data.design import Design
-from mixjax.inference.problem import Model
-from mixjax.model.specification import coefficient_labels, shape_labels
+from mixjax.model.layout import Layout, Values
+from mixjax.model.model import Model
 
-Values = Mapping[str, np.ndarray]
+
+class GroupEstimates(NamedTuple):
+    """One grouping's effects given the data, after maximum likelihood."""
+
+    mean: np.ndarray  # (levels, q)
+    covariance: np.ndarray  # (levels, q, q), if the parameters were known
+    # (levels, q, k): how the mean moves with the parameters. Its last axis is that of `Estimate.covariance_factor`.
+    sensitivity: np.ndarray
 
 
 @dataclass(frozen=True)
-class Maximum:
-    """What maximum likelihood found, beyond the estimates."""
+class Estimate:
+    """What "mle" or "quasi" found, beyond the values. Its rows are those of the summary."""
 
-    std_errors: np.ndarray  # a row of the summary each; NaN where the data leave the value undetermined
-    beta_root: np.ndarray  # (d, k): beta_root·beta_rootᵀ is the covariance of β
+    std_errors: np.ndarray  # (rows,): 0 for a fixed value, and NaN for one that the data leave undetermined
+    covariance_factor: np.ndarray  # (rows, k): F, such that F·Fᵀ is the covariance
+    degrees_of_freedom: float  # of the t distribution for intervals and tests; ∞ for the Normal
+    intervals: str  # how the standard errors were made, as a phrase for the printed fit
+    groups: tuple[GroupEstimates, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -27,9 +38,10 @@ class Posterior:
     """What a sampler found."""
 
     draws: Values  # (chain, draw, ...)
-    log_likelihood: np.ndarray  # (chain, draw)
+    log_likelihood: np.ndarray  # (chain, draw); given the group effects, if there are any
     diverging: np.ndarray  # (chain, draw)
     diagnostics: np.ndarray  # (rows of the summary, 3); NaN for a fixed value
+    effects: tuple[np.ndarray, ...] = ()  # for each grouping, float32 (chain, draw, levels, q)
 
 
 @dataclass(frozen=True)
@@ -40,21 +52,23 @@ class Record:
     seed: int
     priors: Mapping[str, str]
     fixed: tuple[str, ...]
-    estimate: Values  # the maximum, or the posterior mean
-    result: Maximum | Posterior
-    log_likelihood: float
+    values: Values  # the estimate, or the posterior mean
+    result: Estimate | Posterior
+    log_likelihood: float  # at `values`, with any group effects integrated out
     converged: bool
     warnings: tuple[str, ...]
+    integration: str = ""  # how the group effects were integrated out, as a phrase for the printed fit
     selection: pd.DataFrame | None = None
     source: str | None = field(default=None, compare=False)  # the data's file, which must not be overwritten
 
-    @property
-    def coefficients(self) -> list[str]:
-        return coefficient_labels(self.model, self.design.columns)
+    @cached_property
+    def layout(self) -> Layout:
+        return layout_of(self.model, self.design)
 
     @property
-    def labels(self) -> list[str]:
-        return row_labels(self.model, self.coefficients)
+    def is_fixed(self) -> np.ndarray:
+        """For each row of the summary."""
+        return self.layout.is_fixed(self.fixed)
 
     @property
     def n_obs(self) -> int:
@@ -63,30 +77,8 @@ class Record:
     @property
     def n_parameters(self) -> int:
         """Free parameters. The weights sum to 1, so they count as J - 1."""
-        free = ~is_fixed(self.model, self.coefficients, self.fixed)
-        return int(free.sum()) - ("pi" in self.estimate and "pi" not in self.fixed)
-
-    def thinned(self, most: int) -> dict[str, np.ndarray]:
-        """At most `most` evenly spaced draws (draws, ...) from all chains, or the estimate as one draw."""
-        if not isinstance(self.result, Posterior):
-            return {name: value[None] for name, value in self.estimate.items()}
-        total = self.result.diverging.size
-        keep = np.linspace(0, total, min(most, total), endpoint=False).astype(int)
-        return {name: x.reshape(total, *x.shape[2:])[keep] for name, x in self.result.draws.items()}
+        return int((~self.is_fixed).sum()) - ("pi" in self.values and "pi" not in self.fixed)
 
 
-def row_labels(model: Model, coefficients: list[str]) -> list[str]:
-    """The rows of a summary."""
-    return coefficients + [row for name in model.shape_names for row in shape_labels(model, name)]
-
-
-def is_fixed(model: Model, coefficients: list[str], fixed: tuple[str, ...]) -> np.ndarray:
-    """For each row of a summary, whether it was held fixed."""
-    owners = coefficients + [name for name in model.shape_names for _ in shape_labels(model, name)]
-    return np.array([owner in fixed for owner in owners])
-
-
-def as_rows(model: Model, values: Mapping[str, Any]) -> np.ndarray:
-    """Values by name as one array, whose last axis follows the rows of a summary."""
-    batch = np.shape(values["beta"])[:-1]
-    return np.concatenate([np.reshape(values[name], (*batch, -1)) for name in ("beta", *model.shape_names)], -1)
+def layout_of(model: Model, design: Design) -> Layout:
+    return Layout.of(model, {name: terms.columns for name, terms in design.predictors.items()}, design.groupings)

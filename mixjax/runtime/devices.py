@@ -1,128 +1,92 @@
-"""Running compiled programs side by side, in float64, on whatever cores and devices there are."""
+"""Running work side by side, in float64, on whatever cores and devices there are."""
 
+import contextvars
 import functools
 import os
-import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
-import numpy as np
-from tqdm.auto import tqdm
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Compiling is most of a first fit, and these cut it by about 40%. The second can halve the speed of the centred
-# rule, so a program that will run for long goes without it.
-QUICK_COMPILE = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-LONG_RUNNING = ("xla_backend_optimization_level",)
-# A compiled program holds up to a thousand memory mappings, and Linux allows a process 65,530. JAX alone would keep
-# every program until the process crashed, so the least recently used are dropped.
-MOST_PROGRAMS = 48
-_LOCK = threading.Lock()
+# The process that first used JAX through mixjax. A forked child inherits this, but none of JAX's threads.
+_first_process: list[int] = []
+_in_worker = contextvars.ContextVar("in_worker", default=False)
+
+
+def check_not_forked() -> None:
+    """Raise where a call into JAX would wait for ever."""
+    if not _first_process:
+        _first_process.append(os.getpid())
+    elif _first_process[0] != os.getpid():
+        raise RuntimeError(
+            "This process was forked after mixjax had run, and JAX cannot work in it. Start workers with spawn, as in "
+            "multiprocessing.get_context('spawn').Pool(), or use joblib's default backend."
+        )
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` with JAX in float64. The setting is local to the call and to its thread."""
+    """Run `function` with JAX in float64 and NumPy's broadcasting. The settings are local to the call's thread."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
+        check_not_forked()
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **kwargs)
 
     return wrapped
 
 
-@functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """Those of QUICK_COMPILE that this version of XLA knows, on a CPU."""
-    known = {}
-    for name, value in QUICK_COMPILE.items() if jax.default_backend() == "cpu" else ():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0, compiler_options={name: value})()
-            known[name] = value
-    return known
+def default_device() -> Any:
+    """The device that `jax.default_device` names, or else the first."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-@dataclass
-class _Entry:
-    jitted: Any
-    warm: bool = False  # it has been compiled, or is being
+def on_accelerator() -> bool:
+    return default_device().platform != "cpu"
 
 
-@functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _entry(function: Callable[..., Any], long_running: bool, static: tuple[Any, ...], shapes: Any) -> _Entry:
-    options = {name: x for name, x in _compiler_options().items() if name in LONG_RUNNING or not long_running}
-    return _Entry(jax.jit(functools.partial(function, *static), compiler_options=options))
-
-
-class Program(Generic[T]):
-    """`function`, with its leading arguments fixed, compiled once for each set of shapes."""
-
-    def __init__(self, function: Callable[..., T], *static: Any, long_running: bool = False) -> None:
-        self._key = (function, long_running, static)
-
-    def _find(self, arguments: tuple[Any, ...]) -> _Entry:
-        leaves, structure = jax.tree.flatten(arguments)
-        with _LOCK:
-            return _entry(*self._key, (structure, *map(np.shape, leaves)))
-
-    def __call__(self, *arguments: Any) -> T:
-        entry = self._find(arguments)
-        entry.warm = True
-        return entry.jitted(*arguments)
-
-    def shapes(self, *arguments: Any) -> T:
-        """The result's shapes and dtypes, from a trace that the call will reuse."""
-        return self._find(arguments).jitted.eval_shape(*arguments)
-
-    @contextmanager
-    def compiling(self, *arguments: Any) -> Iterator[None]:
-        """Compile for these arguments, or their shapes, on a spare core while the block runs."""
-        entry = self._find(arguments)
-        # With several devices, the call's arguments would be placed on one, and that is another program.
-        if entry.warm or workers() == 1 or jax.local_device_count() > 1:
-            yield
-            return
-        entry.warm = True
-        with ThreadPoolExecutor(1) as pool:
-            # An error is left for the call to raise.
-            pool.submit(in_float64(lambda: entry.jitted.lower(*arguments).compile()))
-            yield
+def devices() -> list[Any]:
+    """The devices to share work between. CPU devices are all the same cores, so one serves, and compiles once."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices() if chosen is None and on_accelerator() else [default_device()]
 
 
 def workers() -> int:
     """How many programs to run at once: one for each accelerator, or one for each core."""
-    devices = jax.local_devices()
-    if devices[0].platform != "cpu":
-        return len(devices)
+    if on_accelerator():
+        return len(devices())
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_device(tree: Any, number: int) -> Any:
-    """`tree` on the device whose turn it is. With one device it stays uncommitted, as other calls' inputs are."""
-    devices = jax.local_devices()
-    return jax.device_put(tree, devices[number % len(devices)] if len(devices) > 1 else None)
+def as_worker(function: Callable[P, T], number: int = 0) -> Callable[P, T]:
+    """`function`, to be run in another thread with this one's settings, on the device whose turn `number` is."""
+    available = devices()
+    device = available[number % len(available)]
+    context = contextvars.copy_context()
+    context.run(_in_worker.set, True)
+
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_device(device):
+            return context.run(in_float64(function), *args, **kwargs)
+
+    return wrapped
 
 
 def side_by_side(function: Callable[[Any, threading.Event], T], items: Sequence[Any]) -> list[T]:
     """`function(item, stop)` for each item, from threads. `stop` is set on an error or an interrupt."""
     stop = threading.Event()
+    if len(items) < 2 or _in_worker.get() or workers() == 1:
+        return [function(item, stop) for item in items]
     with ThreadPoolExecutor(workers()) as pool:
+        futures = [pool.submit(as_worker(function, number), item, stop) for number, item in enumerate(items)]
         try:
-            return list(pool.map(in_float64(lambda item: function(item, stop)), items))
+            return [future.result() for future in futures]
         finally:
             stop.set()
-
-
-@contextmanager
-def progress_bar(total: int, label: str, unit: str, shown: bool) -> Iterator[Any]:
-    """A bar on standard error that appears only if the work takes a while, and writes rarely to a log file."""
-    interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
-    with tqdm(total=total, desc=label, unit=unit, disable=not shown, delay=1, mininterval=interval, leave=False) as bar:
-        yield bar
+            pool.shutdown(cancel_futures=True)

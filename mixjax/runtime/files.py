@@ -18,14 +18,14 @@ def check_not_input(path: str | os.PathLike[str], *inputs: str | os.PathLike[str
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def atomic_write(path: str | os.PathLike[str], permissions: int = 0o666) -> Iterator[BinaryIO]:
     """A binary file that replaces `path` only when the block ends without an error."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir() or (target.exists() and not target.is_file()):
         raise InputError(f"Cannot write {os.fspath(path)}: give the name of a file in a folder that exists.")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("xb") as file:
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, permissions)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -1,0 +1,122 @@
+"""The parameters on the user's scale, as named blocks. End to end, they are the rows of a summary."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from scipy.special import expit, logit
+
+from mixjax.data.rows import Grouping
+from mixjax.model.model import Model
+
+# Arrays by the name of their block. Any leading axes are draws or replicates.
+Values = Mapping[str, np.ndarray]
+Support = Literal["real", "positive", "unit", "correlation"]
+
+
+@dataclass(frozen=True)
+class Block:
+    name: str
+    labels: tuple[str, ...]
+    support: Support
+    is_scalar: bool = False  # its value has no axis of its own
+
+
+def correlated_pairs(grouping: Grouping) -> list[tuple[int, int]]:
+    """The positions of each two columns whose effects are correlated, the earlier first."""
+    ends = np.cumsum(grouping.blocks).tolist()
+    runs = [range(end - size, end) for size, end in zip(grouping.blocks, ends, strict=True)]
+    return [(i, j) for run in runs for j in run for i in run if i < j]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The blocks that a model has, in this order: beta, zero, dispersion, pi, each scalar, sd and cor."""
+
+    blocks: tuple[Block, ...]
+    groupings: tuple[Grouping, ...] = ()
+
+    @classmethod
+    def of(cls, model: Model, columns: Mapping[str, Sequence[str]], groupings: Sequence[Grouping] = ()) -> "Layout":
+        """From the names of each predictor's columns."""
+        blocks = [
+            Block(name, tuple(f"{name}[{column}]" for column in columns[name]), "real") for name in model.predictors[1:]
+        ]
+        if model.n_weights:
+            blocks.append(Block("pi", tuple(f"pi[{j + 1}]" for j in range(model.components)), "unit"))
+        blocks += [Block(p.name, (p.name,), "unit" if p.upper == 1 else "positive", True) for p in model.scalars]
+        sd = tuple(f"sd[{column} | {g.factor}]" for g in groupings for column in g.columns)
+        cor = tuple(
+            f"cor[{g.columns[i]}, {g.columns[j]} | {g.factor}]" for g in groupings for i, j in correlated_pairs(g)
+        )
+        blocks += [block for block in (Block("sd", sd, "positive"), Block("cor", cor, "correlation")) if block.labels]
+        # A column that shares its name with another parameter is written as beta[name].
+        taken = {"beta", *(name for block in blocks for name in (block.name, *block.labels))}
+        beta = tuple(f"beta[{column}]" if column in taken else column for column in columns["beta"])
+        return cls((Block("beta", beta, "real"), *blocks), tuple(groupings))
+
+    def __getitem__(self, name: str) -> Block:
+        return next(block for block in self.blocks if block.name == name)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [label for block in self.blocks for label in block.labels]
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Each block's rows."""
+        ends = np.cumsum([len(block.labels) for block in self.blocks]).tolist()
+        return {block.name: slice(end - len(block.labels), end) for block, end in zip(self.blocks, ends, strict=True)}
+
+    @cached_property
+    def supports(self) -> np.ndarray:
+        return np.array([block.support for block in self.blocks for _ in block.labels])
+
+    @property
+    def n_coefficients(self) -> int:
+        """Of all the predictors. They are the first rows."""
+        return int((self.supports == "real").sum())
+
+    def is_fixed(self, fixed: Sequence[str]) -> np.ndarray:
+        """For each row, whether it or its block is among these names."""
+        return np.array([block.name in fixed or label in fixed for block in self.blocks for label in block.labels])
+
+    def flatten(self, values: Mapping[str, Any]) -> np.ndarray:
+        """Values by name as one array (..., rows)."""
+        batch = np.shape(values["beta"])[:-1]
+        return np.concatenate([np.reshape(values[b.name], (*batch, len(b.labels))) for b in self.blocks], -1)
+
+    def unflatten(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        slices = self.slices
+        return {b.name: rows[..., slices[b.name].start if b.is_scalar else slices[b.name]] for b in self.blocks}
+
+    def unbounded(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values (..., rows) on the scales where intervals are symmetric, and the derivatives of that change.
+
+        Those are the log, the logit and Fisher's z.
+        """
+        cases = [self.supports == support for support in ("positive", "unit", "correlation")]
+        with np.errstate(all="ignore"):
+            scaled = np.select(cases, [np.log(rows), logit(rows), np.arctanh(rows)], rows)
+            return scaled, np.select(cases, [1 / rows, 1 / (rows * (1 - rows)), 1 / (1 - rows**2)], 1.0)
+
+    def bounded(self, scaled: np.ndarray) -> np.ndarray:
+        """The inverse of `unbounded`."""
+        cases = [self.supports == support for support in ("positive", "unit", "correlation")]
+        with np.errstate(all="ignore"):
+            return np.select(cases, [np.exp(scaled), expit(scaled), np.tanh(scaled)], scaled)
+
+    def group_covariances(self, values: Values) -> list[np.ndarray]:
+        """For each grouping, the covariance (..., q, q) of one level's effects."""
+        covariances = []
+        deviations = iter(np.moveaxis(values["sd"], -1, 0)) if self.groupings else iter(())
+        correlations = iter(np.moveaxis(values["cor"], -1, 0)) if "cor" in values else iter(())
+        for grouping in self.groupings:
+            sd = np.stack([next(deviations) for _ in grouping.columns], -1)
+            matrix = np.ones((*sd.shape[:-1], 1, 1)) * np.eye(sd.shape[-1])
+            for i, j in correlated_pairs(grouping):
+                matrix[..., i, j] = matrix[..., j, i] = next(correlations)
+            covariances.append(matrix * sd[..., :, None] * sd[..., None, :])
+        return covariances

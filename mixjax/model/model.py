@@ -1,0 +1,117 @@
+"""The kind of model: all that a compiled program depends on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mixjax.distributions.family import Family, Parameter, Point, Shape
+from mixjax.distributions.links import Link
+from mixjax.distributions.zeros import Modifier
+
+# Linear predictors by name: "beta" for the mean and, where the model has them, "zero" and "dispersion".
+Etas = Mapping[str, Any]
+# A dispersion formula may move a scale that has units by this much on the log scale, before its square overflows.
+MOST_LOG_SCALE = 100.0
+
+
+@dataclass(frozen=True)
+class Model:
+    """A family with its link and modifiers. It knows nothing of the data or the formulas."""
+
+    family: Family
+    components: int
+    link: Link
+    zeros: Modifier | None = None
+    dispersion: bool = False  # the family's scalars have a predictor
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        present = {"beta": True, "zero": self.zeros and self.zeros.has_predictor, "dispersion": self.dispersion}
+        return tuple(name for name, has in present.items() if has)
+
+    @property
+    def family_scalars(self) -> tuple[Parameter, ...]:
+        return self.family.parameters(self.components)
+
+    @property
+    def dispersion_replaces_scalar(self) -> bool:
+        """Whether the dispersion predictor is the scalar itself, as log κ or logit ρ, and not a factor on a scale."""
+        return self.dispersion and not self.family.outcome.has_units
+
+    @property
+    def scalars(self) -> tuple[Parameter, ...]:
+        """The scalars that are estimated as such."""
+        return () if self.dispersion_replaces_scalar else self.family_scalars
+
+    @property
+    def n_weights(self) -> int:
+        """A single component has none."""
+        return self.components if self.components > 1 else 0
+
+    @property
+    def shape_names(self) -> tuple[str, ...]:
+        weights = ("pi",) if self.n_weights else ()
+        return (*weights, *(scalar.name for scalar in self.scalars))
+
+    @property
+    def is_glm(self) -> bool:
+        return self.components == 1 and self.family.name == self.family.outcome.glm and self == self.plain
+
+    @property
+    def plain(self) -> "Model":
+        """The model without its modifiers."""
+        return replace(self, zeros=None, dispersion=False)
+
+    @property
+    def jumps(self) -> bool:
+        return self.components >= self.family.jumps_from
+
+    @property
+    def kinks(self) -> bool:
+        return self.components >= self.family.kinks_from
+
+    def point(self, y: Array, trials: Array, eta: Array) -> Point:
+        return Point(y, trials, self.link.inverse(eta), self.link.complement(eta))
+
+    def count_eta(self, etas: Etas, xp: Any = np) -> Any:
+        """The linear predictor of the family's own mean."""
+        return self.zeros.count_eta(etas["beta"], etas.get("zero"), xp) if self.zeros else etas["beta"]
+
+    def dispersion_range(self) -> tuple[float, float]:
+        """The values of the dispersion predictor between which it has an effect."""
+        if not self.dispersion_replaces_scalar:
+            return -MOST_LOG_SCALE, MOST_LOG_SCALE
+        (scalar,) = self.family_scalars
+        low, high = (float(np.log(end / (1 - end / scalar.upper))) for end in scalar.search)
+        return low, high
+
+    def row_shape(self, shape: Shape, etas: Etas, xp: Any = np) -> Shape:
+        """The family's shape, with each row's own scalars under a dispersion formula."""
+        if not self.dispersion:
+            return shape
+        factor = xp.exp(xp.clip(etas["dispersion"], *self.dispersion_range()))
+        if self.dispersion_replaces_scalar:
+            return shape | {p.name: factor / (1 + factor / p.upper) for p in self.family_scalars}
+        return shape | {p.name: factor * shape[p.name] for p in self.family_scalars}
+
+    def log_kernel(self, y: Array, trials: Array, etas: Etas, shape: Shape, bandwidth: Any = 0.0) -> Array:
+        """log p(y) less the outcome's constant, in JAX, for arrays (rows,). `bandwidth` smooths any jumps."""
+        eta = self.count_eta(etas, jnp)
+        shape = self.row_shape(shape, etas, jnp)
+        smoothing = jnp.asarray(bandwidth) if self.jumps else None
+        if self.zeros is None or not self.zeros.truncates:
+            value = self.family.log_kernel(self.point(y, trials, eta), shape, smoothing)
+            return self.zeros.log_prob(y, value, value, etas["zero"], jnp) if self.zeros else value
+
+        # Each row is taken twice, at its own y and at 0, so that the family's kernel is compiled once.
+        def twice(x: Array) -> Array:
+            return jnp.concatenate([x, x])
+
+        shape = {name: twice(x) if self.dispersion and name != "pi" else x for name, x in shape.items()}
+        at = self.point(jnp.concatenate([y, 0 * y]), twice(trials), twice(eta))
+        value, at_zero = jnp.split(self.family.log_kernel(at, shape, smoothing), 2)
+        return self.zeros.log_prob(y, value, at_zero, etas.get("zero"), jnp)

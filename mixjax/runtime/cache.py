@@ -1,0 +1,139 @@
+"""Compiled programs on disk. An entry is machine code, so only a folder that is the user's alone is trusted.
+
+Nothing here raises: whatever goes wrong, the caller compiles the program instead.
+"""
+
+import functools
+import hashlib
+import os
+import platform
+import re
+import stat
+import sys
+import zlib
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+
+import platformdirs
+
+from mixjax.errors import InputError
+from mixjax.runtime.files import atomic_write
+
+DEFAULT_MEBIBYTES = 512
+# The suffix of an entry, or of one that a killed process left half written. No other file is ever deleted.
+OURS = re.compile(r"[0-9a-f]{64}\.program|\.[0-9a-f]{32}\.partial")
+LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
+# The layers whose code can end up in a program.
+COMPILED_LAYERS = ("runtime", "numerics", "distributions", "model", "inference")
+
+
+def _location() -> Path:
+    if chosen := os.environ.get("MIXJAX_CACHE_DIR"):
+        return Path(chosen).expanduser()
+    base = os.environ.get("XDG_CACHE_HOME", "")
+    if os.path.isabs(base):
+        return Path(base, "mixjax")
+    usual = platformdirs.user_cache_path("mixjax", appauthor=False)
+    # A relative XDG_CACHE_HOME is invalid, and would trust whatever folder the program is run from.
+    return usual if usual.is_absolute() else Path.home() / ".cache" / "mixjax"
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Whether this user owns it, and no other can write it. Windows keeps a user's cache folder so by itself."""
+    return not hasattr(os, "geteuid") or (
+        status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    )
+
+
+def folder() -> Path | None:
+    """The cache's folder, or None if the cache is off or the folder cannot be trusted."""
+    if os.environ.get("MIXJAX_CACHE", "").lower() in ("0", "off", "false", "no"):
+        return None
+    try:
+        path = _location()
+        path.mkdir(0o700, parents=True, exist_ok=True)
+        return path if _is_private(path.stat()) else None
+    except (OSError, RuntimeError):
+        return None
+
+
+def _processor() -> str:
+    """The CPU's model and instruction sets, for which XLA specialises its code."""
+    with suppress(OSError), open("/proc/cpuinfo") as file:
+        first = file.read(16_384).partition("\n\n")[0]
+        return repr(re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*", first, re.M))
+    # Elsewhere the instruction sets are not to be had, so an entry serves only the machine that made it.
+    return platform.processor() + platform.node()
+
+
+@functools.cache
+def _installation() -> str:
+    """A digest of mixjax's source, the libraries' versions and the processor."""
+    package = Path(__file__).parents[1]
+    digest = hashlib.sha256(repr((sys.version, platform.machine(), _processor(), *map(version, LIBRARIES))).encode())
+    for path in sorted(path for layer in COMPILED_LAYERS for path in (package / layer).rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _name(description: str) -> str:
+    key = _installation() + os.environ.get("XLA_FLAGS", "") + description
+    return hashlib.sha256(key.encode()).hexdigest() + ".program"
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+def read(description: str) -> bytes | None:
+    """The entry for the program of this description, if there is one and it is whole."""
+    if (where := folder()) is None:
+        return None
+    path = where / _name(description)
+    try:
+        with path.open("rb") as file:
+            # Checked on the open file, so that swapping the folder in the meantime gains nothing.
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            checksum = file.read(hashlib.sha256().digest_size)
+            content = file.read()
+    except OSError:
+        return None
+    with suppress(OSError):
+        os.utime(path)  # marks it as recently used
+    return zlib.decompress(content) if checksum == _checksum(path.name, content) else None
+
+
+def write(description: str, program: bytes) -> None:
+    """Store an entry atomically, and keep the folder under its cap."""
+    if (where := folder()) is None:
+        return
+    name = _name(description)
+    content = zlib.compress(program, 1)
+    with suppress(OSError, InputError):
+        with atomic_write(where / name, permissions=0o600) as file:
+            file.write(_checksum(name, content) + content)
+        _trim(where)
+
+
+def _cap() -> float:
+    try:
+        return float(os.environ["MIXJAX_CACHE_MIB"]) * 2**20
+    except (KeyError, ValueError):
+        return DEFAULT_MEBIBYTES * 2**20
+
+
+def _trim(where: Path) -> None:
+    """Delete the least recently used entries that do not fit."""
+    entries = []
+    for path in where.iterdir():
+        with suppress(OSError):  # another process may be trimming too
+            if OURS.fullmatch(path.name):
+                status = path.stat()
+                entries.append((status.st_mtime, status.st_size, path))
+    room = _cap()
+    for _, size, path in sorted(entries, reverse=True):
+        room -= size
+        if room < 0:
+            path.unlink(missing_ok=True)

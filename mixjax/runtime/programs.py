@@ -1,0 +1,134 @@
+"""The one place where mixjax compiles: each program once, and then from memory or the cache on disk."""
+
+import functools
+import pickle
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from mixjax.runtime import cache
+from mixjax.runtime.devices import as_worker, default_device, in_float64, workers
+from mixjax.runtime.progress import notify
+
+T = TypeVar("T")
+
+# On a CPU these cut the time to compile by about 40%, and cost little at run time.
+QUICK_COMPILE = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+# A compiled program holds up to a thousand memory mappings, and Linux allows a process 65,530. JAX alone would keep
+# every program until the process crashed, so the least recently used are dropped.
+MOST_PROGRAMS = 48
+# What a repr shows of an object that it does not describe. A program that depends on one stays off the disk.
+UNDESCRIBED = " at 0x"
+_LOCK = threading.Lock()
+
+
+@dataclass
+class _Entry:
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    compiled: Any = None
+    results: Any = None  # the tree structure of what it returns
+
+
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _entry(*key: Any) -> _Entry:
+    return _Entry()
+
+
+def _compile(lowered: Any, device: Any) -> Any:
+    if device.platform == "cpu":
+        for options in (QUICK_COMPILE, dict([*QUICK_COMPILE.items()][:1])):
+            with suppress(jax.errors.JaxRuntimeError):  # XLA's options come and go between versions
+                return lowered.compile(options)
+    return lowered.compile()
+
+
+class Program(Generic[T]):
+    """`function`, with its leading arguments fixed, compiled once for each set of shapes.
+
+    The leading arguments are hashable, and their reprs describe them. The others are trees of arrays. `purpose`
+    completes the sentence "compiling ...". A program may not call LAPACK, which one loaded from disk finds unready.
+    """
+
+    def __init__(self, function: Callable[..., T], *static: Any, purpose: str) -> None:
+        self._function = function
+        self._static = static
+        self._purpose = purpose
+
+    @in_float64
+    def __call__(self, *arguments: Any) -> T:
+        leaves, structure = jax.tree.flatten(arguments)
+        entry = self._ready(leaves, structure)
+        return entry.results.unflatten(entry.compiled(*leaves))
+
+    def prepare(self, *arguments: Any) -> None:
+        """Begin to load or compile for arguments like these, on a spare core. An error is left for the call."""
+        leaves, structure = jax.tree.flatten(arguments)
+        if workers() == 1 or self._find(leaves, structure).compiled is not None:
+            return
+
+        def attempt() -> None:
+            with suppress(Exception):
+                self._ready(leaves, structure)
+
+        threading.Thread(target=as_worker(attempt)).start()
+
+    def _find(self, leaves: list[Any], structure: Any) -> _Entry:
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        with _LOCK:
+            return _entry(self._function, self._static, structure, shapes, default_device())
+
+    def _ready(self, leaves: list[Any], structure: Any) -> _Entry:
+        entry = self._find(leaves, structure)
+        with entry.lock:
+            if entry.compiled is None:
+                shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+                entry.results, entry.compiled = self._build(shapes, structure, default_device())
+        return entry
+
+    def _build(self, shapes: list[Any], structure: Any, device: Any) -> tuple[Any, Any]:
+        name = (self._function.__module__, self._function.__qualname__)
+        hardware = (device.platform, device.device_kind, device.id, device.client.platform_version)
+        # These two settings change a program's random numbers and its rounding.
+        settings = [
+            getattr(jax.config, f"jax_{x}", None) for x in ("threefry_partitionable", "default_matmul_precision")
+        ]
+        description = repr((name, self._static, structure, shapes, hardware, settings))
+        portable = UNDESCRIBED not in description and name[0].startswith("mixjax.")
+        if portable and (stored := cache.read(description)):
+            with suppress(Exception):  # the format is experimental, and compiling is always a way out
+                results, *program = pickle.loads(stored)
+                return results, serialize_executable.deserialize_and_load(*program, device.client, [device])
+
+        notify(f"compiling {self._purpose}" + (", to be cached" if portable and cache.folder() else ""))
+        structures = []
+
+        def flat(*leaves: Any) -> list[Any]:
+            outputs, results = jax.tree.flatten(self._function(*self._static, *structure.unflatten(leaves)))
+            structures.append(results)
+            return outputs
+
+        compiled = _compile(jax.jit(flat).lower(*shapes), device)
+        if portable:
+            with suppress(Exception):
+                cache.write(description, pickle.dumps((structures[0], *serialize_executable.serialize(compiled))))
+        return structures[0], compiled
+
+
+def padded_size(size: int, least: int, growth: int) -> int:
+    """The first of least, least·growth, least·growth², ... that holds `size`. Few sizes mean few programs."""
+    while least < size:
+        least *= growth
+    return least
+
+
+def padded(array: np.ndarray, *sizes: int) -> np.ndarray:
+    """`array` with zeros added to its last axes, up to these sizes."""
+    result = np.zeros(array.shape[: array.ndim - len(sizes)] + sizes, array.dtype)
+    result[tuple(map(slice, array.shape))] = array
+    return result

@@ -1,0 +1,36 @@
+"""Telling the user, on standard error, what they are waiting for."""
+
+import contextvars
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from tqdm.auto import tqdm
+
+_shown = contextvars.ContextVar("progress_shown", default=True)
+
+
+@contextmanager
+def showing(shown: bool) -> Iterator[None]:
+    """Allow or silence the notices and bars of this block."""
+    token = _shown.set(shown)
+    try:
+        yield
+    finally:
+        _shown.reset(token)
+
+
+def notify(message: str) -> None:
+    if _shown.get() and sys.stderr is not None:
+        with suppress(OSError, ValueError):  # a closed stream must not stop a fit
+            tqdm.write(f"mixjax: {message}", file=sys.stderr)
+
+
+@contextmanager
+def progress_bar(total: int, label: str, unit: str) -> Iterator[Any]:
+    """A bar that appears only if the work takes a while, and writes rarely to a log file."""
+    interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
+    hidden = not _shown.get()
+    with tqdm(total=total, desc=label, unit=unit, disable=hidden, delay=1, mininterval=interval, leave=False) as bar:
+        yield bar
