@@ -127,7 +127,7 @@ def test_transforms_are_reused(terms):
     design = reloaded(build(f"y ~ {terms}"))
     rows, _ = design.new_rows(DATA.drop(columns="y")[3:4])
     np.testing.assert_allclose(rows.X, design.rows.X[3:4], atol=1e-14)
-    np.testing.assert_allclose(design.matrix(DATA.assign(x=DATA.x + 1e-7)), design.rows.X, atol=1e-6)
+    np.testing.assert_allclose(design.rows_at(DATA.assign(x=DATA.x + 1e-7)).X, design.rows.X, atol=1e-6)
 
 
 def test_new_rows_follow_the_input():
@@ -181,8 +181,8 @@ def test_saved_round_trip(index):
         "n_input",
     ):
         assert getattr(loaded, name) == getattr(design, name)
-    for name, values in vars(design.rows).items():
-        np.testing.assert_array_equal(getattr(loaded.rows, name), values)
+    for name in ("X", "y", "trials", "offset", "weights", "index"):
+        np.testing.assert_array_equal(getattr(loaded.rows, name), getattr(design.rows, name))
 
 
 def test_damaged_saved_data():

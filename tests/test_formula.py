@@ -93,7 +93,7 @@ def test_any_column_name(name):
         ("y ~ X", "no column 'X'. Did you mean 'x'"),
         ("y ~ x - zz", "Did you mean 'z'"),
         ("y ~ lgo(x)", "Did you mean 'log'"),
-        ("y ~ x + (1 | g)", "Random effects"),
+        ("y ~ x + 1 | g", "needs its brackets"),
         ("y ~ x + x^2", r"I\(x\^2\)"),
         ("y ~ x / 100", "inside I"),
         ("y ~ relevel(g, ref='b')", "contr.treatment"),

@@ -13,6 +13,8 @@ from mixjax.data.formula.functions import CONSTANTS, FACTOR_FUNCTIONS, MATHS, OP
 from mixjax.data.formula.syntax import called, column_name, label
 from mixjax.errors import InputError
 
+# The rules by which formulas become columns. A saved fit keeps its own: those of mixjax 0.2 are edition 1.
+EDITION = 2
 # R's bs() continues its end polynomials. A natural spline is centred, or it would repeat the intercept.
 _DEFAULTS = {
     "bs": {"extrapolation": "extend"},
@@ -26,6 +28,12 @@ class Scope:
 
     table: pd.DataFrame
     state: dict[str, Any] = field(default_factory=dict)
+    weights: np.ndarray | None = None  # frequencies, for what transforms learn
+    edition: int = EDITION
+
+    def on(self, table: pd.DataFrame) -> "Scope":
+        """The same transforms, for another table."""
+        return Scope(table, dict(self.state), None, self.edition)
 
     def value(self, node: ast.expr) -> Any:
         """An array, a Categorical, a scalar, or a basis as a dict of columns."""
@@ -43,6 +51,14 @@ class Scope:
         if isinstance(value, dict | str):
             raise InputError(f"{label(node)} cannot be used where one number a row is needed.")
         return self.finite(np.broadcast_to(as_numbers(value, label(node), self.table), len(self.table)), label(node))
+
+    def categories(self, node: ast.expr) -> pd.Categorical:
+        """The value as a factor."""
+        value = self.value(node)
+        if isinstance(value, pd.Categorical):
+            return value
+        self.numbers(node)
+        return pd.Categorical(np.broadcast_to(value, len(self.table)))
 
     def finite(self, values: np.ndarray, name: str) -> np.ndarray:
         if not np.isfinite(values).all():
@@ -69,11 +85,7 @@ class Scope:
                 return self._compare(node)
         assert isinstance(node, ast.Call) and function
         if function in FACTOR_FUNCTIONS:
-            value = self.value(node.args[0])
-            if isinstance(value, pd.Categorical):
-                return value
-            self.numbers(node.args[0])
-            return pd.Categorical(np.broadcast_to(value, len(self.table)))
+            return self.categories(node.args[0])
         arguments = [self.numbers(part) for part in (node.args if function in MATHS else node.args[:1])]
         if function in MATHS:
             return MATHS[function][0](*arguments)

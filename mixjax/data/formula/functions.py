@@ -106,6 +106,8 @@ def variables(node: ast.expr, names: Collection[str]) -> list[str]:
             return [require_column(column_name(node), names)]
         case ast.BinOp(op=ast.MatMult()):
             raise InputError("An interaction a:b cannot go inside a function. For a product, write I(a * b).")
+        case ast.BinOp(op=ast.BitXor()):
+            raise InputError("|| is for group terms such as (x || g). Inside a function, write a | b.")
         case ast.BinOp():
             parts = [node.left, node.right]
         case ast.UnaryOp():

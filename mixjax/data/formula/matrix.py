@@ -15,7 +15,7 @@ from mixjax.data.columns import level_text, name_rows, plain
 from mixjax.data.formula.expressions import Scope
 from mixjax.data.formula.functions import FACTOR_FUNCTIONS, check_width, nearest, options
 from mixjax.data.formula.syntax import called, column_name, label
-from mixjax.data.formula.terms import Term
+from mixjax.data.formula.terms import Term, term_label
 from mixjax.errors import InputError
 
 # A run of columns: the product of these factors, each categorical one by contrasts (True) or indicators.
@@ -44,7 +44,7 @@ class Coding:
                 check_width(len(self.columns) + math.prod(map(len, names)))
                 self.columns += [":".join(parts) or "Intercept" for parts in _products(names)]
                 self.blocks.append(block)
-            self.terms[":".join(map(label, term)) or "Intercept"] = tuple(range(start, len(self.columns)))
+            self.terms[term_label(term)] = tuple(range(start, len(self.columns)))
         if repeated := [name for name, count in Counter(self.columns).items() if count > 1]:
             raise InputError(f"Two design columns would be called {repeated[0]!r}. Rename that data column.")
 

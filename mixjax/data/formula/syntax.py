@@ -14,12 +14,12 @@ from mixjax.errors import InputError
 _NAME = r"(?:[A-Za-z_.]|[^\x00-\x7f\s])(?:[\w.]|[^\x00-\x7f\s])*"
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)L?|(?P<name>{_NAME}|`[^`]+`)"
-    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<sign>\*\*|//|%%|%in%|[<>=!]=|\S)"""
+    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<sign>\*\*|//|\|\||%%|%in%|[<>=!]=|\S)"""
 )
 _WORDS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
-# R's precedence. MatMult stands for the interaction sign.
+# R's precedence. MatMult stands for the interaction sign, and BitXor for the double bar.
 _INFIX: dict[str, tuple[int, Any]] = {
-    "|": (1, ast.BitOr), "&": (2, ast.BitAnd),
+    "|": (1, ast.BitOr), "||": (1, ast.BitXor), "&": (2, ast.BitAnd),
     "==": (3, ast.Eq), "!=": (3, ast.NotEq),
     "<": (3, ast.Lt), "<=": (3, ast.LtE), ">": (3, ast.Gt), ">=": (3, ast.GtE),
     "+": (4, ast.Add), "-": (4, ast.Sub),
@@ -58,6 +58,16 @@ def parse(text: str) -> list[ast.expr]:
     if parser.tokens:
         parser.fail()
     return sides
+
+
+def has_bare_bar(text: str) -> bool:
+    """Whether a | stands outside all brackets. The tree does not keep them."""
+    depth = 0
+    for token in _TOKEN.finditer(text):
+        depth += {"(": 1, ")": -1}.get(token[0], 0)
+        if depth == 0 and token[0] in ("|", "||"):
+            return True
+    return False
 
 
 class _Parser:

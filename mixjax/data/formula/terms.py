@@ -1,109 +1,105 @@
-"""Expand a formula, by R's rules, into its outcome, its offsets and its terms."""
+"""The algebra of terms: expand the right side of a formula by R's rules, and lme4's for group terms."""
 
 import ast
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from mixjax.data.formula.functions import check_width, variables
-from mixjax.data.formula.syntax import called, column_node, label, parse
+from mixjax.data.formula.functions import FACTOR_FUNCTIONS, check_width, variables
+from mixjax.data.formula.syntax import called, label
 from mixjax.errors import InputError
 
+# The intercept is the empty term.
 Term = tuple[ast.expr, ...]
 # Keyed by the set of its factors, since a:b and b:a are one term.
 _Terms = dict[frozenset[ast.expr], Term]
 
 
 @dataclass(frozen=True)
-class Formula:
-    """A checked formula. `sources` gives the expressions whose sum is y, trials, offset or weights."""
+class GroupTerm:
+    """(terms | factor), or (terms || factor) when the effects are not correlated."""
 
-    terms: tuple[Term, ...]  # The intercept is the empty term.
-    sources: Mapping[str, list[ast.expr]]
-    covariates: tuple[str, ...]
-    used: tuple[str, ...]
-
-
-def read_formula(text: str, names: Sequence[str], arguments: Mapping[str, str | float | None]) -> Formula:
-    """Bind a formula to a table's column names. An argument is a name, an expression, a number or None."""
-    if not isinstance(text, str):
-        raise InputError(f"The formula must be text such as 'y ~ x', not {type(text).__name__}.")
-    try:
-        return _read(text, dict.fromkeys(names), arguments)
-    except RecursionError:
-        raise InputError("The formula is nested too deeply. Compute its long expressions as columns.") from None
+    terms: tuple[Term, ...]
+    factor: Term
+    correlated: bool
 
 
-def read_argument(value: str | float, names: Collection[str]) -> ast.expr:
-    """The tree for trials, an offset or weights given as a column's name, an expression or a number."""
-    if not isinstance(value, str):
-        return ast.Constant(value)
-    try:
-        sides = [] if value in names else parse(value)
-    except (InputError, RecursionError):
-        # More likely a mistyped name with spaces than an expression: the caller will suggest the nearest.
-        sides = []
-    return sides[0] if len(sides) == 1 else column_node(value)
+@dataclass(frozen=True)
+class RightSide:
+    terms: tuple[Term, ...]
+    offsets: tuple[ast.expr, ...]
+    groups: tuple[GroupTerm, ...]
+
+    def factors(self) -> list[ast.expr]:
+        """The expressions that the fixed terms and the group slopes multiply together."""
+        terms = [*self.terms, *(term for group in self.groups for term in group.terms)]
+        return list(dict.fromkeys(factor for term in terms for factor in term))
 
 
-def columns_read(nodes: Iterable[ast.expr], names: Collection[str]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for node in nodes for name in variables(node, names)))
+def term_label(term: Term) -> str:
+    return ":".join(map(label, term)) or "Intercept"
 
 
-def _read(text: str, names: Collection[str], arguments: Mapping[str, str | float | None]) -> Formula:
-    if text.count("~") == 0 or text.lstrip().startswith("~") or len(sides := parse(text)) != 2:
-        raise InputError(f"The formula {text[:200]!r} needs an outcome, one ~ and terms, as in 'y ~ x'.")
-    sources = {key: [] if value is None else [read_argument(value, names)] for key, value in arguments.items()}
-    match sides[0]:
-        case ast.Call(func=ast.Name(id="cbind"), args=[successes, failures], keywords=[]):
-            if "trials" in sources:
-                raise InputError("cbind(successes, failures) already gives the trials: leave `trials` out.")
-            sources["y"], sources["trials"] = [successes], [successes, failures]
-            match failures:
-                case ast.BinOp(left=total, op=ast.Sub(), right=right) if label(right) == label(successes):
-                    sources["trials"] = [total]
-        case outcome:
-            sources["y"] = [outcome]
-    offsets = [node for node in ast.walk(sides[1]) if isinstance(node, ast.Call) and called(node) == "offset"]
-    taken = columns_read(sum(sources.values(), []) + [a for node in offsets for a in node.args], names)
-    expansion = _Expansion(names, [name for name in names if name not in taken])
-    terms = sorted(expansion.sum(sides[1], top=True).values(), key=len)
-    if any(label(factor) == label(sources["y"][0]) for term in terms for factor in term):
-        raise InputError(f"The outcome {label(sources['y'][0])} is also on the right of ~. Remove it there.")
+def expand(node: ast.expr, names: Collection[str], dot: Sequence[Term], intercept: bool = True) -> RightSide:
+    """`dot` holds the terms that a full stop stands for. `intercept` applies unless the formula says 0 or 1."""
+    expansion = _Expansion(names, dot, intercept)
+    terms = sorted(expansion.sum(node, top=True).values(), key=len)
     if expansion.intercept:
         terms.insert(0, ())
-    if not terms:
-        raise InputError("The formula has no terms. For an intercept alone, write 'y ~ 1'.")
-    if expansion.offsets:
-        sources["offset"] = sources.get("offset", []) + list(expansion.offsets.values())
-    covariates = columns_read((factor for term in terms for factor in term), names)
-    used = {*taken, *covariates}
-    return Formula(tuple(terms), sources, covariates, tuple(name for name in names if name in used))
+    return RightSide(tuple(terms), tuple(expansion.offsets.values()), tuple(expansion.groups))
+
+
+def summands(node: ast.expr) -> list[tuple[bool, ast.expr]]:
+    """The parts of a sum, and whether each is added."""
+    # A loop, since a sum of hundreds of terms is deeper than Python's stack.
+    parts = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        parts.append((isinstance(node.op, ast.Add), node.right))
+        node = node.left
+    return [(True, node), *reversed(parts)]
+
+
+def _group_terms(bar: ast.BinOp, names: Collection[str], dot: Sequence[Term]) -> list[GroupTerm]:
+    """One for each factor on the right of the bar: a/b gives a and a:b."""
+    slopes = expand(bar.left, names, dot)
+    grouping = expand(bar.right, names, [])
+    if slopes.offsets or slopes.groups or grouping.offsets or grouping.groups:
+        raise InputError("A group term cannot hold an offset or another bar. Write nested factors as (1 | a/b).")
+    factors = [tuple(map(_without_wrapper, term)) for term in grouping.terms if term]
+    if not slopes.terms or not factors:
+        raise InputError("A group term needs terms before its bar and a column after it, as in (1 | g) or (x | g).")
+    return [GroupTerm(slopes.terms, factor, isinstance(bar.op, ast.BitOr)) for factor in factors]
+
+
+def _without_wrapper(node: ast.expr) -> ast.expr:
+    """After a bar, C(g) is g."""
+    return node.args[0] if isinstance(node, ast.Call) and called(node) in FACTOR_FUNCTIONS else node
 
 
 class _Expansion:
-    """The algebra of terms. It notes the intercept and the offsets as it meets them."""
+    """It notes the intercept, the offsets and the group terms as it meets them."""
 
-    def __init__(self, names: Collection[str], dot: list[str]) -> None:
-        self.names, self.dot = names, dot
-        self.intercept = True
+    def __init__(self, names: Collection[str], dot: Sequence[Term], intercept: bool) -> None:
+        self.names = names
+        self.dot = dot
+        self.intercept = intercept
         self.offsets: dict[str, ast.expr] = {}
+        self.groups: list[GroupTerm] = []
         self.factors: dict[str, ast.expr] = {}
 
     def sum(self, node: ast.expr, top: bool = False) -> _Terms:
-        # A loop, since a sum of hundreds of terms is deeper than Python's stack.
-        parts = []
-        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-            parts.append((isinstance(node.op, ast.Add), node.right))
-            node = node.left
+        parts = summands(node)
         terms: _Terms = {}
-        for added, part in [(True, node), *reversed(parts)]:
+        for added, part in parts:
             while isinstance(part, ast.UnaryOp) and not isinstance(part.op, ast.Invert):
-                added, part = added == isinstance(part.op, ast.UAdd), part.operand
+                added = added == isinstance(part.op, ast.UAdd)
+                part = part.operand
             match part:
-                case ast.Constant(value=0 | 1) if top or parts:
+                case ast.Constant(value=0 | 1) if top or len(parts) > 1:
                     self.intercept = added == bool(part.value)
                 case ast.Call(func=ast.Name(id="offset"), args=[inner], keywords=[]) if added and top:
                     self.offsets[label(inner)] = inner
+                case ast.BinOp(op=ast.BitOr() | ast.BitXor()) if added and top:
+                    self.groups += _group_terms(part, self.names, self.dot)
                 case _ if added:
                     terms |= self.product(part)
                 case _:
@@ -112,14 +108,17 @@ class _Expansion:
             check_width(len(terms))
         return terms
 
+    def shared(self, node: ast.expr) -> ast.expr:
+        """One node for each spelling, since nodes are compared by identity."""
+        return self.factors.setdefault(label(node), node)
+
     def product(self, node: ast.expr) -> _Terms:
         match node:
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 return self.sum(node)
-            case ast.BinOp(op=ast.BitOr()):
+            case ast.BinOp(op=ast.BitOr() | ast.BitXor()):
                 raise InputError(
-                    "Random effects such as (1 | g) are not supported. Add the group as a factor, + C(g), "
-                    "or use the distributions in your own NumPyro model."
+                    "A group term stands alone in a sum, as in y ~ x + (1 + x | g). For a or b, write I(a | b)."
                 )
             case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int() as power)) if power > 0:
                 terms = base = self.sum(node.left)
@@ -128,17 +127,19 @@ class _Expansion:
                         terms = terms | _cross(terms, base)
                     return terms
             case ast.BinOp(op=ast.Mult() | ast.MatMult() | ast.Div()):
-                left, right = self.sum(node.left), self.sum(node.right)
+                left = self.sum(node.left)
+                right = self.sum(node.right)
                 if isinstance(node.op, ast.Div):
                     outer = sum(left.values(), ())
                     return left | _cross({frozenset(outer): outer}, right)
                 return (left | right if isinstance(node.op, ast.Mult) else {}) | _cross(left, right)
             case ast.Name(id="."):
-                return {key: term for name in self.dot for key, term in self.product(column_node(name)).items()}
+                shared = [tuple(map(self.shared, term)) for term in self.dot]
+                return {frozenset(term): term for term in shared}
             case ast.Name() | ast.Call() | ast.Compare():
                 if not variables(node, self.names):
                     raise InputError(f"The term {label(node)} uses no column of the data.")
-                factor = self.factors.setdefault(label(node), node)
+                factor = self.shared(node)
                 return {frozenset([factor]): (factor,)}
         raise InputError(
             f"{label(node)} is not a term: outside I(), signs combine terms. "
