@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
@@ -24,6 +25,13 @@ def mixture_batch_shape(pi: Array, *others: ArrayLike) -> tuple[int, ...]:
     if pi.ndim == 0 or pi.shape[-1] == 0:
         raise InputError("pi needs a last axis with one weight for each component, such as [0.3, 0.7].")
     return jnp.broadcast_shapes(pi.shape[:-1], *map(jnp.shape, others))
+
+
+def numpy_arguments(mean: Any, trials: Any, shape: dict[str, Any], *names: str) -> list[np.ndarray]:
+    """The weights (..., J), then the mean, trials and named scalars in the result's shape. An absent scalar is 1."""
+    pi = np.asarray(shape.get("pi", [1.0]), float)
+    arrays = [np.asarray(x, float) for x in (mean, trials, *(shape.get(name, 1.0) for name in names))]
+    return [pi, *np.broadcast_arrays(*arrays, pi[..., 0])[:-1]]
 
 
 def mix_tails(pi: Array, tails: Tails) -> Tails:

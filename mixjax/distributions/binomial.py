@@ -1,28 +1,22 @@
 """The Mixture Link Binomial distribution (paper, section 3)."""
 
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from mixjax import limits
-from mixjax.distributions.base import Counting, mix_tails, mixture_batch_shape, pick_component
-from mixjax.distributions.family import (
-    CONCENTRATION,
-    SUCCESSES,
-    Augmentation,
-    Family,
-    Point,
-    Rule,
-    Shape,
-    weights_of,
-)
-from mixjax.numerics import centred, expansion, jacobi, series
+from mixjax.distributions import draws
+from mixjax.distributions.base import Counting, mix_tails, mixture_batch_shape, numpy_arguments, pick_component
+from mixjax.distributions.family import CONCENTRATION, Augmentation, Family, Point, Shape, weights_of
+from mixjax.distributions.outcomes import SUCCESSES
+from mixjax.numerics import centred, jacobi, series, sweep
 from mixjax.numerics.matching import Latent, unit_latent
 from mixjax.numerics.polytope import Weights, check_components, components_first
 from mixjax.numerics.special import log, log_mixture, nearly_certain_zero, xlog
@@ -50,43 +44,48 @@ def binomial_log_kernel(y: Array, trials: Array, p: Array, q: Array) -> Array:
     return xlog(y, p) + xlog(trials - y, q)
 
 
-def _log_kernel(at: Point, pi: Array, kappa: Array, rule: Rule) -> Array:
+def log_choose(y: Array, trials: Array) -> Array:
+    """The log of the binomial coefficient."""
+    return gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
+
+
+def _log_kernel(at: Point, pi: Array, kappa: Array, bandwidth: Array | None = None) -> Array:
     if len(pi) == 1:
         return binomial_log_kernel(*at)
     flipped, folded, safe = _fold(at.mean, at.complement)
     y = jnp.where(flipped, at.trials - at.y, at.y)
     n, certain = at.trials - y, nearly_certain_zero(y, folded)
     safe = jnp.where(certain, 0.25, safe)
-    lower, upper, a, b = _latent(at.mean, safe, pi, kappa, rule.bandwidth)
+    lower, upper, a, b = _latent(at.mean, safe, pi, kappa, bandwidth)
     # Dividing μ by its largest value, and 1 - μ by its, leaves an integrand that cannot underflow.
     floor, gap = lower / upper, (upper - lower) / (1 - lower)
-    rough = rule.bandwidth is not None and rule.bandwidth > 0
-    if rule.trials_bound is not None and len(pi) == 2:
-        integral = jacobi.log_binomial_mean(a, floor, gap, y, n, rule.trials_bound)
-    elif rule.trials_bound is not None and floor.dtype == jnp.float64:
-        integral = series.log_binomial_mean(a, b, floor, gap, y, n, rough, _general_rule(rule.trials_bound))
+    rough = bandwidth is not None and bandwidth > 0
+    general = partial(centred.log_binomial_mean, a, b, floor, gap, y, n, rough)
+    if len(pi) == 2 and kappa.ndim == 0:
+        fast = partial(jacobi.log_binomial_mean, a, floor, gap, y, n, 120)
+    elif floor.dtype == jnp.float64:
+        fast = partial(series.log_binomial_mean, a, b, floor, gap, y, n, rough, centred.log_binomial_mean)
     else:
-        integral = _general_rule(rule.trials_bound)(a, b, floor, gap, y, n, rough)
+        fast = general
+    integral = lax.cond(at.trials.max(initial=0) <= 120, fast, general)
     value = log_mixture(pi, y * log(upper) + n * log(1 - lower) + integral)
     return jnp.where(certain, -n * folded, jnp.where(folded > 0, value, jnp.where(folded == 0, -jnp.inf, jnp.nan)))
-
-
-@cache
-def _general_rule(bound: int | None) -> series.General:
-    """The fastest rule that serves any Beta and any bounds, for this many trials."""
-    if bound is None or bound > expansion.MOST_TRIALS:
-        return centred.log_binomial_mean
-    return lambda a, b, floor, gap, y, n, _: expansion.log_binomial_mean(a, b, floor, gap, y, n, bound)
-
-
-def _trials_bound(components: int, trials: float) -> int | None:
-    """The size of the fixed rules that serve these data, or None for the centred rule."""
-    return jacobi.trials_bound(trials) if components > 1 else None
 
 
 def draw_binomial(key: Array, trials: ArrayLike, p: Array) -> Array:
     """Binomial draws, as integers."""
     return jax.random.binomial(key, jnp.asarray(trials, p.dtype), p, dtype=p.dtype).astype(int)
+
+
+def successes_variance(mean: Any, trials: Any, of_probability: Any) -> Any:
+    """Var Y, given the variance of the probability that a row's trials share. In JAX or NumPy."""
+    return trials * (mean * (1 - mean) + (trials - 1) * of_probability)
+
+
+def _mixture_variance(pi: Any, latent: Latent) -> Any:
+    """The variance of a latent mean whose component is drawn with the weights `pi` (J, ...). In JAX or NumPy."""
+    means, variances = latent.moments()
+    return (pi * (variances + (means - (pi * means).sum(0)) ** 2)).sum(0)
 
 
 class Successes(Counting):
@@ -109,8 +108,7 @@ class Successes(Counting):
 
     def _variance(self, of_probability: Array) -> Array:
         """Var Y, given the variance of the probability that a row's trials share."""
-        m = self.total_count * jnp.ones_like(of_probability)
-        return jnp.broadcast_to(m * (self.probs * (1 - self.probs) + (m - 1) * of_probability), self.batch_shape)
+        return jnp.broadcast_to(successes_variance(self.probs, self.total_count, of_probability), self.batch_shape)
 
     def _interior(self) -> Array:
         """`probs`, with 0 and 1 replaced so that gradients stay finite there."""
@@ -139,7 +137,6 @@ class MixLinkBinomial(Successes):
         "pi": constraints.simplex,
         "kappa": constraints.positive,
     }
-    pytree_aux_fields = ("_trials_bound",)
 
     def __init__(
         self,
@@ -153,14 +150,11 @@ class MixLinkBinomial(Successes):
         self.total_count, self.probs, self.pi, self.kappa = map(jnp.asarray, (total_count, probs, pi, kappa))
         batch_shape = mixture_batch_shape(self.pi, self.total_count, self.probs, self.kappa)
         check_components(self.pi.shape[-1])
-        known = self.kappa.ndim == 0 and not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(total_count))
-        self._trials_bound = _trials_bound(self.pi.shape[-1], np.asarray(total_count).max(initial=0)) if known else None
         super().__init__(batch_shape, validate_args=validate_args)
 
     def _log_mass(self, y: Array) -> Array:
         pi, y, trials, mean, kappa = components_first(self.pi, y, self.total_count, self.probs, self.kappa)
-        rule = Rule(self._trials_bound if kappa.ndim == 0 else None)
-        return _log_kernel(Point(y, trials, mean, 1 - mean), pi, kappa, rule) + SUCCESSES.log_constant(y, trials)
+        return _log_kernel(Point(y, trials, mean, 1 - mean), pi, kappa) + log_choose(y, trials)
 
     def _components(self, shape: tuple[int, ...]) -> tuple[Array, Array, Latent]:
         """The weights, where the mean is folded, and the folded latent means, at the rank of `shape`."""
@@ -191,9 +185,36 @@ class MixLinkBinomial(Successes):
     @property
     def variance(self) -> Array:
         pi, _, latent = self._components(self.batch_shape)
-        means, variances = latent.moments()
-        between = (pi * (variances + (means - (pi * means).sum(0)) ** 2)).sum(0)
+        between = _mixture_variance(pi, latent)
         return self._variance(jnp.where(self.probs == self._interior(), between, 0.0))
+
+
+def _variance(mean: np.ndarray, trials: np.ndarray, shape: Shape) -> np.ndarray:
+    def of_probability(pi: np.ndarray, mean: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+        random = (mean > 0) & (mean < 1)
+        latent = sweep.unit_latent(np.where(random, mean, 0.25), pi, kappa, np.arange(pi.shape[1])[:, None, None])
+        return np.where(random, _mixture_variance(pi.T[:, :, None], latent), 0.0)
+
+    pi, mean, trials, kappa = numpy_arguments(mean, trials, shape, "kappa")
+    between = 0.0 if pi.shape[-1] == 1 else sweep.in_blocks(of_probability, pi, mean, kappa)
+    return successes_variance(mean, trials, between)
+
+
+def _draw(rng: np.random.Generator, mean: np.ndarray, trials: np.ndarray, shape: Shape) -> np.ndarray:
+    def probability(pi: np.ndarray, mean: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+        random = (mean > 0) & (mean < 1)
+        component = draws.component(rng, pi[:, None], mean.shape)
+        lower, upper, a, b = sweep.unit_latent(np.where(random, mean, 0.25), pi, kappa, component)
+        folded = np.clip(lower + (upper - lower) * rng.beta(a, b), 0, 1)
+        return np.where(random, np.where(mean > 0.5, 1 - folded, folded), mean)
+
+    pi, mean, trials, kappa = numpy_arguments(mean, trials, shape, "kappa")
+    return draws.binomial(rng, trials, mean if pi.shape[-1] == 1 else sweep.in_blocks(probability, pi, mean, kappa))
+
+
+def _family_log_kernel(at: Point, shape: Shape, bandwidth: Array | None) -> Array:
+    pi, kappa, *rows = components_first(weights_of(shape), shape.get("kappa", 1.0), *at)
+    return _log_kernel(Point(*rows), pi, kappa, bandwidth)
 
 
 def _augmented_latent(at: Point, shape: Shape) -> tuple[Array, Latent]:
@@ -216,12 +237,11 @@ BINOMIAL = Family(
     distribution=lambda mean, trials, shape: MixLinkBinomial(
         trials, mean, weights_of(shape), shape.get("kappa", 1.0), validate_args=False
     ),
-    log_kernel=lambda at, shape, rule: _log_kernel(
-        at, weights_of(shape)[:, None], shape.get("kappa", jnp.ones(())), rule
-    ),
+    log_kernel=_family_log_kernel,
+    variance=_variance,
+    draw=_draw,
     most_components=limits.BINOMIAL_COMPONENTS,
     jumps_from=3,
     kinks_from=2,
-    trials_bound=_trials_bound,
     augmentation=Augmentation(_augmented_latent, _augmented_log_kernel),
 )

@@ -2,12 +2,15 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from mixjax.distributions.base import mix_tails
-from mixjax.distributions.beta_binomial import CorrelatedTrials
+from mixjax.distributions import draws
+from mixjax.distributions.base import mix_tails, numpy_arguments
+from mixjax.distributions.beta_binomial import CorrelatedTrials, correlated_variance
 from mixjax.distributions.binomial import binomial_log_kernel, draw_binomial
-from mixjax.distributions.family import CORRELATION, SUCCESSES, Family, Point
+from mixjax.distributions.family import CORRELATION, Family, Point, Shape
+from mixjax.distributions.outcomes import SUCCESSES
 from mixjax.numerics.special import log_mixture
 from mixjax.numerics.tails import Tails, binomial_tails
 
@@ -39,10 +42,18 @@ class ClumpedBinomial(CorrelatedTrials):
         return draw_binomial(count_key, self.total_count, (1 - self.rho) * self.probs + self.rho * shared)
 
 
+def _draw(rng: np.random.Generator, mean: np.ndarray, trials: np.ndarray, shape: Shape) -> np.ndarray:
+    _, mean, trials, rho = numpy_arguments(mean, trials, shape, "rho")
+    shared = rng.random(mean.shape) < mean
+    return draws.binomial(rng, trials, mean + rho * (shared - mean))
+
+
 CLUMPED_BINOMIAL = Family(
     name="clumped-binomial",
     outcome=SUCCESSES,
     parameters=lambda _: (CORRELATION,),
     distribution=lambda mean, trials, shape: ClumpedBinomial(trials, mean, shape["rho"]),
     log_kernel=lambda at, shape, _: _log_kernel(at, shape["rho"]),
+    variance=correlated_variance,
+    draw=_draw,
 )

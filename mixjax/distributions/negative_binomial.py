@@ -4,9 +4,14 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 
-from mixjax.distributions.family import CONCENTRATION, COUNT, Family
+from mixjax.distributions import draws
+from mixjax.distributions.base import numpy_arguments
+from mixjax.distributions.family import CONCENTRATION, Family, Shape
+from mixjax.distributions.outcomes import COUNT
 from mixjax.distributions.poisson import Counts, draw_poisson
 from mixjax.numerics.special import log_rising, xlog
 from mixjax.numerics.tails import Tails, beta_tails
@@ -27,7 +32,7 @@ class NegativeBinomial(Counts):
         super().__init__(jnp.broadcast_shapes(self.rate.shape, self.kappa.shape), validate_args=False)
 
     def _log_mass(self, y: Array) -> Array:
-        return _log_kernel(y, self.rate, self.kappa) + COUNT.log_constant(y, y)
+        return _log_kernel(y, self.rate, self.kappa) - gammaln(y + 1)
 
     def _tails(self, y: Array, most: Array) -> Tails:
         odds = self.kappa * self._interior()
@@ -43,6 +48,16 @@ class NegativeBinomial(Counts):
         return self.mean + self.kappa * self.mean**2
 
 
+def _variance(mean: np.ndarray, trials: np.ndarray, shape: Shape) -> np.ndarray:
+    _, mean, _, kappa = numpy_arguments(mean, trials, shape, "kappa")
+    return mean + kappa * mean**2
+
+
+def _draw(rng: np.random.Generator, mean: np.ndarray, trials: np.ndarray, shape: Shape) -> np.ndarray:
+    _, mean, _, kappa = numpy_arguments(mean, trials, shape, "kappa")
+    return draws.poisson(rng, mean * rng.gamma(1 / kappa, kappa))
+
+
 DISPERSION = replace(
     CONCENTRATION,
     starts=(0.3, 0.01, 2.0),
@@ -55,4 +70,6 @@ NEGATIVE_BINOMIAL = Family(
     parameters=lambda _: (DISPERSION,),
     distribution=lambda mean, _, shape: NegativeBinomial(mean, shape["kappa"]),
     log_kernel=lambda at, shape, _: _log_kernel(at.y, at.mean, shape["kappa"]),
+    variance=_variance,
+    draw=_draw,
 )

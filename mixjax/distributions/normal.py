@@ -1,9 +1,11 @@
 """The Mixture Link Normal distribution (paper, section 5)."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtri
@@ -11,19 +13,22 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from mixjax import limits
-from mixjax.distributions.base import Tailed, mix_tails, mixture_batch_shape, pick_component
-from mixjax.distributions.family import REAL, Family, Parameter, Shape, weights_of
+from mixjax.distributions import draws
+from mixjax.distributions.base import Tailed, mix_tails, mixture_batch_shape, numpy_arguments, pick_component
+from mixjax.distributions.family import Family, Parameter, Shape, weights_of
+from mixjax.distributions.outcomes import REAL
 from mixjax.errors import InputError
 from mixjax.numerics.polytope import Weights, components_first
-from mixjax.numerics.special import HALF_LOG_TWO_PI, by_precision, log, log_mixture
+from mixjax.numerics.special import HALF_LOG_TWO_PI, by_precision, log, log_mixture, namespace
 from mixjax.numerics.tails import Tails
 
 
-def _variances(scales: Array, pi: Array, kappa: Array) -> Array:
+def _variances(scales: Any, pi: Any, kappa: Any) -> Any:
     """σ_j² + κ²·a_j (..., J), where a is the diagonal of V·Vᵀ: 1, except Σ_{j<J} π_j²/π_J² for the last."""
+    xp = namespace(scales, pi, kappa)
     last = pi[..., -1:]
-    ratios = pi[..., :-1] / jnp.where(last > by_precision(last, 1e-70, 1e-9), last, 1.0)
-    a = jnp.concatenate([jnp.ones_like(ratios), (ratios**2).sum(-1, keepdims=True)], -1)
+    ratios = pi[..., :-1] / xp.where(last > by_precision(last, 1e-70, 1e-9), last, 1.0)
+    a = xp.concatenate([xp.ones_like(ratios), (ratios**2).sum(-1, keepdims=True)], -1)
     return scales**2 + kappa[..., None] ** 2 * a
 
 
@@ -129,12 +134,29 @@ def _distribution(mean: Array, trials: Array, shape: Shape) -> MixLinkNormal:
     return MixLinkNormal(mean, shape["sigma"], weights_of(shape), shape.get("kappa", 0.0), validate_args=False)
 
 
+def _component_variances(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """The weights and each component's variance, both (..., J), in NumPy."""
+    pi, _, _, sigma, kappa = numpy_arguments(0, 0, shape, "sigma", "kappa")
+    return pi, _variances(sigma[..., None], pi, kappa)
+
+
+def _variance(mean: np.ndarray, trials: np.ndarray, shape: Shape) -> np.ndarray:
+    pi, variances = _component_variances(shape)
+    return (pi * variances).sum(-1) + np.zeros(np.broadcast(mean, trials).shape)
+
+
+def _draw(rng: np.random.Generator, mean: np.ndarray, trials: np.ndarray, shape: Shape) -> np.ndarray:
+    pi, variances = _component_variances(shape)
+    size = np.broadcast(mean, trials, variances[..., 0]).shape
+    return rng.normal(mean, draws.of_component(np.sqrt(variances), draws.component(rng, pi, size)), size)
+
+
 def _relabel(shape: Shape) -> Shape:
     """Two components swap when κ is scaled by π₁/π₂. More than two have no such symmetry."""
-    pi = shape["pi"]
-    if len(pi) != 2 or "kappa" not in shape:
+    if "kappa" not in shape or np.shape(shape["pi"])[-1] != 2:
         return shape
-    return {**shape, "pi": jnp.sort(pi), "kappa": shape["kappa"] * jnp.maximum(pi[0] / pi[1], 1)}
+    pi = np.asarray(shape["pi"])
+    return {**shape, "pi": np.sort(pi), "kappa": shape["kappa"] * np.maximum(pi[..., 0] / pi[..., 1], 1)}
 
 
 SPREAD = Parameter(
@@ -157,7 +179,10 @@ NORMAL = Family(
     parameters=lambda components: (SPREAD, SCALE) if components > 1 else (SCALE,),
     distribution=_distribution,
     log_kernel=lambda at, shape, _: _distribution(at.mean, at.trials, shape).log_prob(at.y),
+    variance=_variance,
+    draw=_draw,
     most_components=limits.COMPONENTS,
     identified_to=2,
+    symmetric=True,
     relabel=_relabel,
 )

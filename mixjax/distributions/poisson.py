@@ -1,20 +1,25 @@
 """The Mixture Link Poisson distribution (paper, section 4)."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from mixjax import limits
-from mixjax.distributions.base import Counting, mix_tails, mixture_batch_shape, pick_component
-from mixjax.distributions.family import CONCENTRATION, COUNT, Augmentation, Family, weights_of
+from mixjax.distributions import draws
+from mixjax.distributions.base import Counting, mix_tails, mixture_batch_shape, numpy_arguments, pick_component
+from mixjax.distributions.family import CONCENTRATION, Augmentation, Family, Point, Shape, weights_of
+from mixjax.distributions.outcomes import COUNT
 from mixjax.numerics.centred import log_poisson_mean
-from mixjax.numerics.matching import Latent, positive_latent
+from mixjax.numerics.matching import Latent, positive_latent, positive_shapes
 from mixjax.numerics.polytope import Weights, components_first
-from mixjax.numerics.special import by_precision, log, log_mixture, nearly_certain_zero, xlog
+from mixjax.numerics.special import by_precision, log, log_mixture, namespace, nearly_certain_zero, xlog
 from mixjax.numerics.tails import Tails, binomial_tails, mixed_binomial_tails, poisson_trials
 
 
@@ -34,6 +39,13 @@ def _log_kernel(y: Array, rate: Array, pi: Array, kappa: Array) -> Array:
     _, upper, a, b = positive_latent(jnp.where((rate > 0) & ~certain, rate, 1.0), pi, kappa)
     value = log_mixture(pi, y * log(upper) + log_poisson_mean(a, b, upper, y))
     return jnp.where(certain, -rate, jnp.where(rate > 0, value, jnp.where(rate == 0, -jnp.inf, jnp.nan)))
+
+
+def _mixture_variance(rate: Any, pi: Any, kappa: Any) -> Any:
+    """Var Y for `pi` (..., J) (paper, section 4). In JAX or NumPy."""
+    components = pi.shape[-1]
+    second_moment = (kappa + 1) / (components * (1 + components * kappa)) * (1 / pi).sum(-1)
+    return rate + rate**2 * namespace(rate).where(rate > 0, second_moment - 1, 0.0)
 
 
 def draw_poisson(key: Array, rate: Array) -> Array:
@@ -88,7 +100,7 @@ class MixLinkPoisson(Counts):
 
     def _log_mass(self, y: Array) -> Array:
         pi, y, rate, kappa = components_first(self.pi, y, self.rate, self.kappa)
-        return _log_kernel(y, rate, pi, kappa) + COUNT.log_constant(y, y)
+        return _log_kernel(y, rate, pi, kappa) - gammaln(y + 1)
 
     def _tails(self, y: Array, most: Array) -> Tails:
         pi, y, rate, kappa = components_first(self.pi, y, self._interior(), self.kappa)
@@ -111,9 +123,26 @@ class MixLinkPoisson(Counts):
 
     @property
     def variance(self) -> Array:
-        count = self.pi.shape[-1]
-        second_moment = (self.kappa + 1) / (count * (1 + count * self.kappa)) * (1 / self.pi).sum(-1)
-        return self.mean + self.mean**2 * jnp.where(self.mean > 0, second_moment - 1, 0.0)
+        return _mixture_variance(self.mean, self.pi, self.kappa)
+
+
+def _variance(mean: np.ndarray, trials: np.ndarray, shape: Shape) -> np.ndarray:
+    pi, mean, _, kappa = numpy_arguments(mean, trials, shape, "kappa")
+    with np.errstate(divide="ignore", over="ignore"):
+        return _mixture_variance(mean, pi, kappa)
+
+
+def _draw(rng: np.random.Generator, mean: np.ndarray, trials: np.ndarray, shape: Shape) -> np.ndarray:
+    pi, mean, _, kappa = numpy_arguments(mean, trials, shape, "kappa")
+    if pi.shape[-1] == 1:
+        return draws.poisson(rng, mean)
+    weight = draws.of_component(pi, draws.component(rng, pi, mean.shape))
+    return draws.poisson(rng, mean * rng.beta(*positive_shapes(kappa, pi.shape[-1])) / weight)
+
+
+def _family_log_kernel(at: Point, shape: Shape, bandwidth: Array | None) -> Array:
+    pi, y, rate, kappa = components_first(weights_of(shape), at.y, at.mean, shape.get("kappa", 1.0))
+    return _log_kernel(y, rate, pi, kappa)
 
 
 def _augmented_log_kernel(y: Array, trials: Array, latent: Latent, w: Array, v: Array) -> Array:
@@ -127,9 +156,9 @@ POISSON = Family(
     distribution=lambda mean, _, shape: MixLinkPoisson(
         mean, weights_of(shape), shape.get("kappa", 1.0), validate_args=False
     ),
-    log_kernel=lambda at, shape, _: _log_kernel(
-        at.y, at.mean, weights_of(shape)[:, None], shape.get("kappa", jnp.ones(()))
-    ),
+    log_kernel=_family_log_kernel,
+    variance=_variance,
+    draw=_draw,
     most_components=limits.COMPONENTS,
     loses_mean=True,
     augmentation=Augmentation(

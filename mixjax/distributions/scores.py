@@ -14,6 +14,7 @@ def row_scores(
 
     `etas` is (k, rows), `pi` (J,) and `scalars` (s,). Reverse mode sums over the rows that share an argument, so each
     row gets its own copy of pi. The scalars stay shared, as a quadrature rule may be, and go by forward mode.
+    A scalar that differs by row belongs among the `etas`.
     """
     copies = jnp.broadcast_to(pi, (etas.shape[1], len(pi)))
     value, linear = jax.linearize(function, etas, copies, scalars)

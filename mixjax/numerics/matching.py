@@ -1,31 +1,77 @@
 """Each component's mean as a shifted, scaled Beta with the Dirichlet model's moments (paper, section 3)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from mixjax.numerics import polytope
-from mixjax.numerics.special import by_precision
+from mixjax.numerics.special import by_precision, namespace
 
 
 class Latent(NamedTuple):
     """μ_j = lower_j + (upper_j - lower_j)·Beta(a_j, b_j). The fields broadcast to (J, ...)."""
 
-    lower: Array
-    upper: Array
-    a: Array
-    b: Array
+    lower: Any
+    upper: Any
+    a: Any
+    b: Any
 
-    def moments(self) -> tuple[Array, Array]:
+    def moments(self) -> tuple[Any, Any]:
         """The mean and variance of each μ_j."""
         total, width = self.a + self.b, self.upper - self.lower
         return self.lower + width * self.a / total, width**2 * (self.a / total) * (self.b / total) / (total + 1)
 
 
-def cap_concentration(total: Array) -> Array:
+class VertexSums(NamedTuple):
+    """Sums over the vertices v of z_j = (v_j - lower_j)/(upper_j - lower_j). The fields broadcast to (J, ...)."""
+
+    n_vertices: Any
+    z: Any
+    interior: Any  # of z·(1 - z), which is 0 except on the component's own edges
+
+
+def cap_concentration(total: Any) -> Any:
     """Limit a + b where rounding in a·log w would exceed the effect of narrowing the Beta further."""
-    return jnp.minimum(total, by_precision(total, 1e10, 1e6))
+    return namespace(total).minimum(total, by_precision(total, 1e10, 1e6))
+
+
+def matched_latent(mean: Any, weight: Any, others: Any, kappa: Any, sums: VertexSums | None) -> Latent:
+    """The Beta of a component with this `weight`, beside `others` in all, for 0 < `mean` ≤ ½. In JAX or NumPy.
+
+    Two components need no `sums`, since their two vertices are the ends of each range.
+    """
+    xp = namespace(mean, weight, kappa)
+    divisor = xp.where(weight > 0, weight, 1.0)
+    lower = xp.where(mean > others, (mean - others) / divisor, 0.0)
+    upper = xp.where(mean < weight, mean / divisor, 1.0)
+    if sums is None:
+        shape = cap_concentration(2 * kappa) / 2
+        return Latent(lower, upper, shape, shape)
+
+    moves = (weight > 0) & (others > 0)
+    z_mean = xp.where(moves, sums.z / sums.n_vertices, 0.5)
+    interior = xp.where(moves, sums.interior / sums.n_vertices, 0.0)
+    # The paper's a + b, in positive terms. Both ends of the range are vertices, so the variance of z is at
+    # least 1/2k for k vertices, and the one subtraction is harmless.
+    spread = z_mean * (1 - z_mean)
+    total = cap_concentration((spread * sums.n_vertices * kappa + interior) / (spread - interior))
+    return Latent(lower, upper, total * z_mean, total * (1 - z_mean))
+
+
+def _vertex_sums(mean: Array, pi: Array, others: Array, magnitude: Array, bandwidth: Array | None) -> VertexSums:
+    cube = polytope.edges(pi)
+    mask = polytope.vertex_mask(mean, pi, cube, magnitude).astype(mean.dtype)
+    if bandwidth is not None:
+        soft = polytope.soft_vertex_mask(mean, cube, jnp.where(bandwidth > 0, bandwidth, 1.0))
+        mask = jnp.where(bandwidth > 0, soft, mask)
+
+    reach = jnp.minimum(mean, others)
+    width = jnp.minimum(reach, pi)
+    z = jnp.clip((reach[:, None] - cube.start) / jnp.where(width > 0, width, 1.0)[:, None], 0, 1)
+    corners = polytope.edge_corners(len(pi)).astype(mean.dtype)
+    ones = jnp.tensordot(corners, mask, ((0, 1), (0, 1)), precision="highest")
+    return VertexSums(mask.sum((0, 1)), ones + (mask * z).sum(1), (mask * z * (1 - z)).sum(1))
 
 
 def unit_latent(mean: Array, pi: Array, kappa: Array, magnitude: Array, bandwidth: Array | None = None) -> Latent:
@@ -34,42 +80,19 @@ def unit_latent(mean: Array, pi: Array, kappa: Array, magnitude: Array, bandwidt
     Reflect a larger mean first. `magnitude` is the mean before reflection, which sets the rounding of ties.
     A positive `bandwidth` gives the smooth surrogate.
     """
-    count = len(pi)
-    others = jnp.tensordot(1 - jnp.eye(count, dtype=pi.dtype), pi, 1, precision="highest")
-    divisor = jnp.where(pi > 0, pi, 1.0)
-    lower = jnp.where(mean > others, (mean - others) / divisor, 0.0)
-    upper = jnp.where(mean < pi, mean / divisor, 1.0)
-    if count == 2:
-        shape = cap_concentration(2 * kappa) / 2
-        return Latent(lower, upper, shape, shape)
+    if len(pi) == 2:
+        return matched_latent(mean, pi, pi[::-1], kappa, None)
+    others = jnp.tensordot(1 - jnp.eye(len(pi), dtype=pi.dtype), pi, 1, precision="highest")
+    return matched_latent(mean, pi, others, kappa, _vertex_sums(mean, pi, others, magnitude, bandwidth))
 
-    cube = polytope.edges(pi)
-    mask = polytope.vertex_mask(mean, pi, cube, magnitude).astype(mean.dtype)
-    if bandwidth is not None:
-        soft = polytope.soft_vertex_mask(mean, cube, jnp.where(bandwidth > 0, bandwidth, 1.0))
-        mask = jnp.where(bandwidth > 0, soft, mask)
 
-    # Work with z = (v - lower)/(upper - lower). It is 0 or 1 except on a component's own edges.
-    reach = jnp.minimum(mean, others)
-    width = jnp.minimum(reach, pi)
-    moves = width > 0
-    z = jnp.clip((reach[:, None] - cube.start) / jnp.where(moves, width, 1.0)[:, None], 0, 1)
-    corners = polytope.edge_corners(count).astype(mean.dtype)
-    ones = jnp.tensordot(corners, mask, ((0, 1), (0, 1)), precision="highest")
-    k = mask.sum((0, 1))
-    z_mean = jnp.where(moves, (ones + (mask * z).sum(1)) / k, 0.5)
-    interior = jnp.where(moves, (mask * z * (1 - z)).sum(1) / k, 0.0)
-
-    # The paper's a + b, in positive terms. Both ends of the range are vertices, so the variance of z is at
-    # least 1/2k and the one subtraction is harmless.
-    spread = z_mean * (1 - z_mean)
-    total = cap_concentration((spread * k * kappa + interior) / (spread - interior))
-    return Latent(lower, upper, total * z_mean, total * (1 - z_mean))
+def positive_shapes(kappa: Any, components: int) -> tuple[Any, Any]:
+    """The shapes κ and (J - 1)·κ that every component of a positive mean shares. In JAX or NumPy."""
+    a = cap_concentration(components * kappa) / components
+    return a, (components - 1) * a
 
 
 def positive_latent(mean: Array, pi: Array, kappa: Array) -> Latent:
     """The exact marginals for a positive mean: μ_j = (θ/π_j)·Beta(κ, (J - 1)·κ) (paper, section 4)."""
-    count = len(pi)
-    a = cap_concentration(count * kappa) / count
     upper = mean / jnp.where(pi > 0, pi, 1.0)
-    return Latent(jnp.zeros_like(upper), upper, a, (count - 1) * a)
+    return Latent(jnp.zeros_like(upper), upper, *positive_shapes(kappa, len(pi)))

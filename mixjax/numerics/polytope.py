@@ -34,12 +34,17 @@ def check_components(components: int) -> None:
         )
 
 
-def _cube(components: int) -> tuple[np.ndarray, np.ndarray]:
-    """The cube's corners (2^J, J), and the index of each edge's starting corner (J, 2^(J-1))."""
+def corners(components: int) -> np.ndarray:
+    """The cube's corners (2^J, J)."""
     # Not cached: JAX remembers an array's dtype by its identity, even after float64 is turned on or off.
     check_components(components)
-    corners = (np.arange(2**components)[:, None] >> np.arange(components)) & 1
-    return corners, np.stack([np.flatnonzero(column == 0) for column in corners.T])
+    return (np.arange(2**components)[:, None] >> np.arange(components)) & 1
+
+
+def _cube(components: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cube's corners (2^J, J), and the index of each edge's starting corner (J, 2^(J-1))."""
+    points = corners(components)
+    return points, np.stack([np.flatnonzero(column == 0) for column in points.T])
 
 
 def edge_corners(components: int) -> np.ndarray:

@@ -7,15 +7,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
-def by_precision(x: Array, double: float, single: float) -> float:
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(x, Array) for x in arrays) else np
+
+
+def by_precision(x: Any, double: float, single: float) -> float:
     """The constant that suits the dtype of `x`."""
-    return double if jnp.result_type(x) == jnp.float64 else single
+    return double if namespace(x).result_type(x) == np.float64 else single
 
 
 @jax.custom_jvp
