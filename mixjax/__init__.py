@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mixjax.distributions.dirichlet import DirichletMixLinkBinomial as DirichletMixLinkBinomial
     from mixjax.distributions.normal import MixLinkNormal as MixLinkNormal
     from mixjax.distributions.poisson import MixLinkPoisson as MixLinkPoisson
+    from mixjax.errors import ConvergenceWarning as ConvergenceWarning
     from mixjax.errors import InputError as InputError
     from mixjax.numerics.polytope import vertices as vertices
     from mixjax.presentation import plots as plots
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from mixjax.simulation.run import simulation_study as simulation_study
     from mixjax.simulation.study import Study as Study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULES = {
     "MixLinkBinomial": "distributions.binomial",
@@ -32,6 +33,7 @@ _MODULES = {
     "DirichletMixLinkBinomial": "distributions.dirichlet",
     "vertices": "numerics.polytope",
     "InputError": "errors",
+    "ConvergenceWarning": "errors",
     "read_table": "data.files.tables",
     "fit": "api",
     "Fit": "results.fit",
@@ -46,6 +48,8 @@ __all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "errors":
+        return importlib.import_module("mixjax.errors")
     if name not in _MODULES:
         raise AttributeError(f"module 'mixjax' has no attribute {name!r}")
     module = importlib.import_module(f"mixjax.{_MODULES[name]}")

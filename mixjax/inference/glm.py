@@ -1,122 +1,129 @@
-"""The ordinary GLM by iteratively reweighted least squares: the start of every fit, and a check on it."""
+"""The ordinary GLM by iteratively reweighted least squares: the start of every fit, and the core of a quasi fit."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from mixjax.distributions.registry import FAMILIES
-from mixjax.inference.problem import Model, Problem
+from mixjax.distributions.links import Link
+from mixjax.distributions.outcomes import Outcome
+from mixjax.inference import linear
+from mixjax.model.moments import link_terms
+from mixjax.model.problem import times
 
 MOST_STEPS = 100
+# Iteration stops when Newton's method expects to gain less log-likelihood than about this.
+DECREMENT = 1e-12
+# A row this close to an end of its range is predicted perfectly.
+PERFECT = 1e-5
+# The link is known only by its inverse, so a constant mean's η is looked up on this grid.
+ETA_GRID = np.sinh(np.linspace(-40, 40, 1601))
+
+
+class Penalty(NamedTuple):
+    """½·(γ - centre)ᵀ·precision·(γ - centre)."""
+
+    precision: np.ndarray
+    centre: np.ndarray
 
 
 class Glm(NamedTuple):
-    """A quasi-likelihood fit of γ."""
+    """A fit to each data set. Every array has those as its first axis."""
 
-    gamma: Array
-    dispersion: Array  # Pearson's
-    log_likelihood: Array
-    root: Array  # root·rootᵀ is the covariance, widened by any overdispersion
-    plain_root: Array  # the same for the GLM's own covariance
-    separated: Array  # for each β, whether its estimate is infinite
-    sandwich: Array  # the covariance that holds whatever the variance is
-
-
-class _State(NamedTuple):
-    gamma: Array
-    step: Array
-    value: Array
-    root: Array
-    score: Array
-    dispersion: Array
-    decrement: Array
-    steps: Array
+    gamma: np.ndarray
+    score: np.ndarray  # of one observation of each row, in its η, for a scale of 1
+    information: np.ndarray  # the same for the expected curvature
+    root: np.ndarray  # root·rootᵀ is the covariance of γ, for a scale of 1
+    dispersion: np.ndarray  # Pearson's
+    objective: np.ndarray  # the penalised log kernel, for a scale of 1
 
 
-def prepare(problem: Problem, precision: Array, centre: Array) -> tuple[Problem, Glm]:
-    """Fit the GLM under the penalty ½·(γ - centre)ᵀ·precision·(γ - centre), and fill in the problem's constants."""
-    outcome, link = problem.model.family.outcome, problem.model.link
-    model = Model(FAMILIES[outcome.glm], 1, link)
-    X, y, trials, offset, weights, _ = (x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in problem.chunks)
-    unit_shape = {p.name: jnp.ones(()) for p in model.parameters}
+@dataclass(frozen=True)
+class Regression:
+    """A GLM's data. `y` is (data sets, rows), and `trials` and `weights` broadcast to it."""
 
-    def evaluate(gamma: Array) -> tuple[Array, Array, Array, Array]:
-        """The objective, and each row's score, information and squared Pearson residual."""
-        eta = X @ gamma + offset
-        mean, slope = jax.jvp(link.inverse, (eta,), (jnp.ones_like(eta),))
-        variance = outcome.variance(mean, link.complement(eta))
-        inverse = 1 / jnp.where(variance > 0, variance, jnp.inf)
-        value = (
-            weights @ model.log_kernel(y, trials, eta, unit_shape) - (gamma - centre) @ precision @ (gamma - centre) / 2
+    outcome: Outcome
+    link: Link
+    X: np.ndarray
+    offset: np.ndarray
+    y: np.ndarray
+    trials: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def counted(self) -> np.ndarray:
+        """The weights (data sets, rows), with 0 for a row that has no trials."""
+        return np.broadcast_to(self.weights * (self.trials > 0), self.y.shape)
+
+    def _terms(self, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return link_terms(self.link, times(gamma, self.X.T) + self.offset)
+
+    def _total(self, each: np.ndarray) -> np.ndarray:
+        return np.where(self.counted > 0, self.counted * each, 0.0).sum(1)
+
+    def at(self, gamma: np.ndarray, penalty: Penalty) -> Glm:
+        mean, complement, slope = self._terms(gamma)
+        variance = self.outcome.variance(mean, complement)
+        precision = 1 / np.where(variance > 0, variance, np.inf)
+        residual = self.y - self.trials * mean
+        away = gamma - penalty.centre
+        kernel = self.outcome.glm_log_kernel(self.y, self.trials, mean, complement, 1.0)
+        objective = (
+            self._total(np.where(variance >= 0, kernel, np.nan)) - (times(away, penalty.precision) * away).sum(1) / 2
         )
-        residual = y - trials * mean
-        pearson = residual**2 * inverse / jnp.maximum(trials, 1)
-        return (
-            jnp.where((variance >= 0).all(), value, jnp.nan),
-            residual * slope * inverse,
-            trials * slope**2 * inverse,
-            pearson,
-        )
+        information = self.trials * slope**2 * precision
+        root = linear.inverse_root(linear.gram(self.X, self.counted * information) + penalty.precision)
+        pearson = self._total(residual**2 * precision / np.maximum(self.trials, 1))
+        dispersion = pearson / np.maximum(self.counted.sum(1) - gamma.shape[1], 1)
+        return Glm(gamma, residual * slope * precision, information, root, dispersion, objective)
 
-    def gram(row_weights: Array) -> Array:
-        return X.T @ ((weights * row_weights)[:, None] * X)
+    def constant_start(self) -> np.ndarray:
+        """The γ nearest to a constant mean. X is orthonormal, so that is a projection."""
+        overall = self._total(self.y) / self._total(self.trials)
+        miss = np.abs(link_terms(self.link, ETA_GRID)[0] - overall[:, None])
+        eta = ETA_GRID[np.argmin(np.where(np.isnan(miss), np.inf, miss), 1), None]
+        inverse = linear.square(linear.inverse_root(linear.gram(self.X, self.counted)))
+        return times(times(self.counted * (eta - self.offset), self.X), inverse)
 
-    def iterate(state: _State) -> _State:
-        trial = state.gamma + state.step
-        value, score, information, pearson = evaluate(trial)
-        matrix = gram(information) + precision
-        # The ridge keeps a separated coefficient's vanishing information from breaking the factorization.
-        identity = jnp.eye(len(matrix))
-        lower = jnp.linalg.cholesky(matrix + 1e-14 * jnp.trace(matrix) * identity)
-        root = jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
-        whitened = root.T @ (X.T @ (weights * score) - precision @ (trial - centre))
-        dispersion = weights @ pearson / jnp.maximum(weights @ (trials > 0) - len(trial), 1)
-        moved = _State(trial, root @ whitened, value, root, score, dispersion, whitened @ whitened, state.steps + 1)
-        halved = state._replace(step=state.step / 2, steps=state.steps + 1)
-        better = (state.steps == 0) | (value >= state.value - 1e-12 * jnp.abs(state.value))
-        return jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, halved)
+    @np.errstate(all="ignore")
+    def fit(self, start: np.ndarray | None = None, penalty: Penalty | None = None) -> Glm:
+        """Fisher scoring, with a step halved until it gains."""
+        size = self.X.shape[1]
+        penalty = penalty or Penalty(np.zeros((size, size)), np.zeros(size))
+        best = self.at(self.constant_start() if start is None else start, penalty)
+        length = np.ones(len(self.y))
+        for _ in range(MOST_STEPS):
+            gradient = times(self.counted * best.score, self.X) - times(best.gamma - penalty.centre, penalty.precision)
+            whitened = times(gradient, best.root)
+            scale = best.dispersion if self.outcome.has_units else 1.0
+            active = length * (whitened**2).sum(1) > DECREMENT * scale
+            if not active.any():
+                break
+            trial = self.at(best.gamma + length[:, None] * times(whitened, linear.transposed(best.root)), penalty)
+            gains = active & (
+                trial.objective >= np.nan_to_num(best.objective, nan=-np.inf) - 1e-12 * np.abs(trial.objective)
+            )
+            gains &= np.isfinite(trial.objective)
+            best = Glm(*(np.where(gains, new.T, old.T).T for new, old in zip(trial, best, strict=True)))
+            length = np.where(gains, 1.0, length / 2)
+        return best._replace(**{name: np.ascontiguousarray(x) for name, x in best._asdict().items()})
 
-    def unfinished(state: _State) -> Array:
-        return (state.decrement > 1e-12 * (1.0 if outcome.discrete else state.dispersion)) & (state.steps < MOST_STEPS)
+    @np.errstate(all="ignore")
+    def log_likelihood(self, glm: Glm) -> np.ndarray:
+        """With its constants, and at the most likely scale where there is one."""
+        mean, complement, _ = self._terms(glm.gamma)
+        scale = np.sqrt(glm.dispersion * (1 - self.X.shape[1] / self.counted.sum(1)))[:, None]
+        kernel = self.outcome.glm_log_kernel(self.y, self.trials, mean, complement, scale)
+        return self._total(kernel + self.outcome.log_constant(self.y, self.trials))
 
-    # Start from a constant mean. The link is known only by its inverse, so search a grid for its η.
-    grid = jnp.sinh(jnp.linspace(-40, 40, 1601))
-    miss = jnp.abs(link.inverse(grid) - weights @ y / (weights @ trials))
-    constant = grid[jnp.argmin(jnp.where(jnp.isnan(miss), jnp.inf, miss))]
-    gamma = X.T @ (weights * (constant - offset)) / weights.sum()
-    one = jnp.ones(())
-    first = _State(gamma, 0 * gamma, one, jnp.eye(len(gamma)), jnp.zeros_like(y), one, one, jnp.zeros((), int))
-    last = lax.while_loop(unfinished, iterate, first)
-
-    bread = last.root @ last.root.T
-    scale = one if outcome.discrete else jnp.sqrt(last.dispersion)
-    constant, total = outcome.log_constant(y, trials), weights @ (trials > 0)
-    if outcome.discrete:
-        log_likelihood = last.value + weights @ constant
-        separated = _separated(problem, X, weights * (trials > 0), y, trials, X @ last.gamma + offset)
-    else:
-        log_likelihood = -total / 2 * (1 + jnp.log(2 * jnp.pi * last.dispersion * (1 - len(gamma) / total)))
-        separated = jnp.zeros(len(problem.basis), bool)
-    glm = Glm(
-        gamma=last.gamma,
-        dispersion=last.dispersion,
-        log_likelihood=log_likelihood,
-        root=last.root * jnp.maximum(scale, jnp.sqrt(last.dispersion)),
-        plain_root=last.root * scale,
-        separated=separated,
-        sandwich=bread @ gram(last.score**2) @ bread,
-    )
-    chunks = problem.chunks._replace(constant=constant.reshape(problem.chunks.y.shape))
-    return replace(problem, chunks=chunks, unit=scale), glm
-
-
-def _separated(problem: Problem, X: Array, weights: Array, y: Array, trials: Array, eta: Array) -> Array:
-    """Which coefficients only the perfectly predicted rows determine. Those run off to infinity."""
-    at_an_end = (y == 0) | (y == trials * problem.model.family.outcome.bounds[1])
-    perfect = at_an_end & (jnp.abs(y - trials * problem.model.link.inverse(eta)) < 1e-5)
-    values, vectors = jnp.linalg.eigh(X.T @ (jnp.where(perfect, 0.0, weights / weights.sum())[:, None] * X))
-    free = jnp.linalg.norm(problem.basis @ (vectors * (values < 1e-12)), axis=1)
-    return free > 1e-5 * jnp.linalg.norm(problem.basis, axis=1)
+    def separated(self, glm: Glm, basis: np.ndarray) -> np.ndarray:
+        """Which coefficients, basis·γ, only the perfectly predicted rows determine. Those run off to infinity."""
+        if not self.outcome.discrete:
+            return np.zeros((len(self.y), len(basis)), bool)
+        with np.errstate(invalid="ignore"):
+            at_an_end = (self.y == 0) | (self.y == self.trials * self.outcome.bounds[1])
+            perfect = at_an_end & (np.abs(self.y - self.trials * self._terms(glm.gamma)[0]) < PERFECT)
+        shares = np.where(perfect, 0.0, self.counted / np.maximum(self.counted.sum(1, keepdims=True), 1))
+        values, vectors = linear.eigen(linear.gram(self.X, shares))
+        undetermined = np.linalg.norm(basis @ (vectors * (values < 1e-12)[:, None, :]), axis=2)
+        return undetermined > 1e-5 * np.linalg.norm(basis, axis=1)

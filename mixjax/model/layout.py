@@ -31,6 +31,11 @@ def correlated_pairs(grouping: Grouping) -> list[tuple[int, int]]:
     return [(i, j) for run in runs for j in run for i in run if i < j]
 
 
+def _shape_blocks(model: Model) -> list[Block]:
+    weights = [Block("pi", tuple(f"pi[{j + 1}]" for j in range(model.components)), "unit")] if model.n_weights else []
+    return weights + [Block(p.name, (p.name,), "unit" if p.upper == 1 else "positive", True) for p in model.scalars]
+
+
 @dataclass(frozen=True)
 class Layout:
     """The blocks that a model has, in this order: beta, zero, dispersion, pi, each scalar, sd and cor."""
@@ -44,9 +49,7 @@ class Layout:
         blocks = [
             Block(name, tuple(f"{name}[{column}]" for column in columns[name]), "real") for name in model.predictors[1:]
         ]
-        if model.n_weights:
-            blocks.append(Block("pi", tuple(f"pi[{j + 1}]" for j in range(model.components)), "unit"))
-        blocks += [Block(p.name, (p.name,), "unit" if p.upper == 1 else "positive", True) for p in model.scalars]
+        blocks += _shape_blocks(model)
         sd = tuple(f"sd[{column} | {g.factor}]" for g in groupings for column in g.columns)
         cor = tuple(
             f"cor[{g.columns[i]}, {g.columns[j]} | {g.factor}]" for g in groupings for i, j in correlated_pairs(g)
@@ -56,6 +59,12 @@ class Layout:
         taken = {"beta", *(name for block in blocks for name in (block.name, *block.labels))}
         beta = tuple(f"beta[{column}]" if column in taken else column for column in columns["beta"])
         return cls((Block("beta", beta, "real"), *blocks), tuple(groupings))
+
+    def for_model(self, model: Model) -> "Layout":
+        """The same coefficients and group terms, with another family's shape."""
+        coefficients = [block for block in self.blocks if block.support == "real"]
+        groups = [block for block in self.blocks if block.name in ("sd", "cor")]
+        return Layout((*coefficients, *_shape_blocks(model), *groups), self.groupings)
 
     def __getitem__(self, name: str) -> Block:
         return next(block for block in self.blocks if block.name == name)

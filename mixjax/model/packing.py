@@ -1,35 +1,18 @@
-"""From a design's rows to the fitters' arrays: collapse equal rows, orthonormalise, and cut into chunks."""
+"""From a design's rows to a problem: collapse equal rows, order them, and orthonormalise each design."""
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
+from scipy.linalg import block_diag
 
-from mixjax.data.design import Rows
-from mixjax.inference.problem import Chunks, Model, Problem
+from mixjax.data.rows import Grouping, Membership, Predictor, Rows, distinct_rows
+from mixjax.model.layout import Layout
+from mixjax.model.model import Model
+from mixjax.model.problem import Problem
+from mixjax.model.transforms import SearchTransform, Sizes
 
-LARGEST_CHUNK = 1024
-
-
-def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For arrays (n,) or (n, k) side by side: the first position of each distinct row, and each row's group."""
-    group = np.zeros(len(columns[0]), np.int64)
-    for column in np.column_stack(columns).T:
-        codes, levels = pd.factorize(column, use_na_sentinel=False)
-        group = pd.factorize(group * len(levels) + codes)[0]
-    return np.unique(group, return_index=True)[1], group
-
-
-def chunk_size(rows: int, parts: int) -> int:
-    """A size that cuts `rows` into about this many parts, unless they would be too small or too large."""
-    return int(np.clip(4 * -(-rows // (4 * parts)), min(rows, 48), LARGEST_CHUNK))
-
-
-def in_chunks(array: np.ndarray, chunks: int, size: int, fill: Any = None) -> np.ndarray:
-    """`array` as (chunks, size, ...), padded with `fill` or its own first row."""
-    padding = np.broadcast_to(array[0] if fill is None else fill, (chunks * size - len(array), *array.shape[1:]))
-    return np.concatenate([array, padding]).reshape(chunks, size, *array.shape[1:])
+# The search's starts see at most this many rows, which are a random sample of the rest.
+SEARCH_ROWS = 16_384
 
 
 def orthonormalise(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,50 +20,71 @@ def orthonormalise(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.n
     if X.shape[1] == 0:
         return X, np.zeros((0, 0))
     scale = np.abs(X).max(0)
-    basis = (
-        np.linalg.inv(np.linalg.qr(X / scale * np.sqrt(weights / weights.sum())[:, None], mode="r")) / scale[:, None]
-    )
+    triangle = np.linalg.qr(X / scale * np.sqrt(weights / weights.sum())[:, None], mode="r")
+    basis = np.linalg.inv(triangle) / scale[:, None]
     return X @ basis, basis
 
 
-def pack(
-    model: Model,
-    rows: Rows,
-    fixed_beta: Mapping[int, float],
-    fixed_shape: Mapping[str, Any],
-    collapse: bool = True,
-) -> Problem:
-    """The problem, before `prepare` fills in its constants.
+def collapsed(rows: Rows) -> Rows:
+    """The distinct informative rows, with their weights summed.
 
-    Its shapes depend on the number of rows and not on their values, so new data compile nothing. Without
-    `collapse`, a row is repeated as often as its weight says.
+    The first SEARCH_ROWS are a fair sample. Within them, and within the rest, rows of a size are neighbours, since
+    the kernel takes a tile of small counts by a quicker rule.
     """
-    keep = np.flatnonzero(rows.informative)
-    weights: np.ndarray
-    if collapse:
-        first, group = distinct_rows(rows.X[keep], rows.y[keep], rows.trials[keep], rows.offset[keep])
-        # Shuffled, so that the first chunks are a fair sample for the search.
-        order = np.random.default_rng(0).permutation(len(first))
-        weights, keep = np.bincount(group, rows.weights[keep])[order], keep[first][order]
-        capacity, size = len(rows.y), chunk_size(len(rows.y), parts=5)
-    else:
-        keep = np.repeat(keep, rows.weights[keep].astype(int))
-        weights, capacity = np.ones(len(keep)), len(keep)
-        size = chunk_size(capacity, parts=1)
+    rows = rows.take(rows.informative)
+    first, number = distinct_rows(*rows.covariates(), rows.y, *([] if rows.cluster is None else [rows.cluster]))
+    weights = np.bincount(number, rows.weights)
+    is_late = np.random.default_rng(0).permutation(len(first)) >= SEARCH_ROWS
+    order = np.lexsort((rows.y[first], rows.trials[first], is_late))
+    return replace(rows.take(first[order]), weights=weights[order])
 
-    origin = np.zeros(rows.X.shape[1])
-    origin[list(fixed_beta)] = list(fixed_beta.values())
-    free = [i for i in range(len(origin)) if i not in fixed_beta]
-    X = rows.X[keep]
-    Q, square = orthonormalise(X[:, free], weights)
-    basis = np.zeros((len(origin), len(free)))
-    basis[free] = square
 
-    count = -(-capacity // size)
-    columns: list[Any] = [
-        in_chunks(x, count, size) for x in (Q, rows.y[keep], rows.trials[keep], rows.offset[keep] + X @ origin)
+def expanded(rows: Rows) -> Rows:
+    """Each informative row as often as its weight says."""
+    repeats = (rows.weights * rows.informative).astype(int)
+    return replace(rows.take(np.repeat(np.arange(len(repeats)), repeats)), weights=np.ones(repeats.sum()))
+
+
+def unit_covariance(grouping: Grouping, membership: Membership, weights: np.ndarray) -> np.ndarray:
+    """The covariance of a level's effects under which each of its orthonormalised columns has variance 1."""
+    runs = np.split(membership.Z, np.cumsum(grouping.blocks)[:-1], 1)
+    bases = [orthonormalise(Z, weights)[1] for Z in runs]
+    return block_diag(*(basis @ basis.T for basis in bases))
+
+
+def search_transform(
+    model: Model, layout: Layout, rows: Rows, held: np.ndarray, scale: float = 1.0, eta_scale: float = 1.0
+) -> SearchTransform:
+    """`scale` is the unit of the scalars, and `eta_scale` that of the mean's predictor."""
+    sizes = Sizes(model.n_weights, len(model.scalars), tuple(grouping.blocks for grouping in layout.groupings))
+    deviations = [
+        eta_scale * np.sqrt(np.diag(unit_covariance(*pair, rows.weights)))
+        for pair in zip(layout.groupings, rows.groups, strict=True)
     ]
-    columns += [in_chunks(weights, count, size, 0.0), np.zeros((count, size))]
-    arrays: list[Any] = [np.array(-(-len(keep) // size)), basis, origin]
-    fixed: Any = {name: np.asarray(value, float) for name, value in fixed_shape.items()}
-    return Problem(model, Chunks(*columns), *arrays, fixed, np.ones(()))  # type: ignore[call-arg]
+    upper = np.array([scalar.upper for scalar in model.scalars])
+    ends = np.reshape([scalar.search for scalar in model.scalars], (-1, 2)).T
+    units = np.concatenate([np.full(sizes.scalars, scale), *deviations])
+    return SearchTransform(sizes, held, units, upper, np.log(ends / (1 - ends / upper)))
+
+
+def pack(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray, y: np.ndarray | None = None) -> Problem:
+    """`fixed` holds each row of the summary's fixed value, or NaN. `y` (data sets, rows) replaces the rows' own."""
+    predictors = {}
+    bases = []
+    for name, predictor in rows.predictors.items():
+        held = fixed[layout.slices[name]] if name in layout.slices else np.empty(0)
+        free = np.isnan(held)
+        Q, square = orthonormalise(predictor.X[:, free], rows.weights)
+        predictors[name] = Predictor(Q, predictor.offset + predictor.X @ np.nan_to_num(held), predictor.groups)
+        bases.append(np.zeros((len(free), len(square))))
+        bases[-1][free] = square
+    coefficients, bounded = np.split(fixed, [layout.n_coefficients])
+    return Problem(
+        model=model,
+        layout=layout,
+        rows=replace(rows, predictors=predictors),
+        y=rows.y[None] if y is None else y,
+        basis=block_diag(*bases),
+        origin=np.nan_to_num(coefficients),
+        transform=search_transform(model, layout, rows, bounded),
+    )

@@ -1,16 +1,83 @@
 """The default priors, the user's replacements, and their descriptions."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 
+from mixjax.data.rows import Rows
 from mixjax.errors import InputError, choose
-from mixjax.inference.problem import Model, Priors, Problem
+from mixjax.model.layout import Layout, correlated_pairs
+from mixjax.model.portable import Portable
+from mixjax.model.problem import Problem
+from mixjax.model.specification import RANGES, check_not_partial, single_names
+from mixjax.model.transforms import SamplerTransform, SearchTransform
+from mixjax.runtime.programs import padded_size
 
 BETA_VARIANCE = 1000.0
+# On the logit or log scale, for one SD of a column. A wider prior would put most of its mass on chances of 0 or 1.
+MODIFIER_SCALE = 2.5
+# LKJ(2) leans a little away from correlations of ±1.
+LKJ_SHAPE = 2.0
+# Coefficients are padded to 32, 128, ... so that another formula compiles nothing.
+LEAST_COEFFICIENTS = 32
+GROWTH = 4
+
+
+def padded_coefficients(layout: Layout) -> int:
+    return padded_size(layout.n_coefficients, LEAST_COEFFICIENTS, GROWTH)
+
+
+class PriorArrays(NamedTuple):
+    """The priors as a program takes them. Positions are in the bounded parameters and then the padded coefficients."""
+
+    shared: tuple[tuple[Portable, np.ndarray], ...]  # each on every coefficient under its mask
+    placed: tuple[tuple[Portable, np.ndarray], ...]  # each on the values at its positions
+    lkj_powers: np.ndarray  # of 1 - c², for each partial correlation c
+
+    def log_density(self, bounded: Array, coefficients: Array) -> Array:
+        every = jnp.concatenate([bounded, coefficients])
+        partials = bounded[len(bounded) - len(self.lkj_powers) :]
+        total = self.lkj_powers @ jnp.log1p(-(partials**2))
+        for prior, mask in self.shared:
+            total += jnp.where(mask, prior.restore().log_prob(coefficients), 0.0).sum()
+        for prior, positions in self.placed:
+            total += prior.restore().log_prob(every[positions]).sum()
+        return total
+
+
+@dataclass(frozen=True)
+class Priors:
+    """The priors of the free parameters, under the name of a block or of a row."""
+
+    distributions: Mapping[str, dist.Distribution]
+    described: Mapping[str, str]
+    arrays: PriorArrays
+    transform: SamplerTransform
+
+    def on(self, problem: Problem) -> Problem:
+        """The problem in a sampler's coordinates."""
+        return replace(problem, transform=self.transform)
+
+    def beta_moments(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+        """Each β's prior mean and precision. A prior that has no moments counts as flat."""
+        labels = layout["beta"].labels
+        mean, precision = np.zeros((2, len(labels)))
+        for name in ("beta", *labels):
+            try:
+                prior = self.distributions[name]
+                moments = (prior.loc, prior.scale**2) if type(prior) is dist.Normal else (prior.mean, prior.variance)
+            except (KeyError, NotImplementedError):
+                moments = None if name not in self.distributions else (0.0, np.inf)
+            if moments is not None:
+                rows = slice(None) if name == "beta" else labels.index(name)
+                mean[rows] = moments[0]
+                precision[rows] = 1 / np.asarray(moments[1])
+        return np.nan_to_num(mean, posinf=0), np.nan_to_num(precision)
 
 
 def _spelled(value: Any) -> str:
@@ -29,12 +96,55 @@ def describe(prior: dist.Distribution) -> str:
     return f"{type(prior).__name__}({', '.join(f'{name}={_spelled(getattr(prior, name))}' for name in given)})"
 
 
-def _check(name: str, prior: Any, shapes: Sequence[tuple[int, ...]], inside: Any, outside: Any, remedy: str) -> None:
-    """The prior must have one of `shapes`, allow every value `inside`, and allow none `outside`."""
+def _modifier_scales(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A slope's scale is for one SD of its column. The intercept's allows for the slopes' reach back to 0."""
+    mean = np.average(X, 0, weights)
+    sd = np.sqrt(np.average((X - mean) ** 2, 0, weights))
+    varies = np.ptp(X, axis=0) > 0
+    scales = MODIFIER_SCALE / np.where(varies, sd, np.abs(mean))
+    return np.where(varies, scales, scales * np.sqrt(1 + ((mean[varies] / sd[varies]) ** 2).sum()))
+
+
+def _defaults(problem: Problem, rows: Rows, size: float) -> dict[str, dist.Distribution]:
+    model = problem.model
+    transform = problem.transform
+    assert isinstance(transform, SearchTransform)
+    on_outcome_scale = model.link.name == "identity" and not np.isfinite(model.family.outcome.bounds[1])
+    priors = {"beta": dist.Normal(0.0, BETA_VARIANCE**0.5 * (size if on_outcome_scale else 1.0), validate_args=False)}
+    for name in model.predictors[1:]:
+        if len(scales := _modifier_scales(rows.predictors[name].X, rows.weights * rows.informative)):
+            priors[name] = dist.Normal(np.zeros(len(scales)), scales, validate_args=False)
+    if model.n_weights:
+        priors["pi"] = dist.Dirichlet(np.ones(model.components), validate_args=False)
+    units = transform.units.tolist()
+    priors |= {scalar.name: scalar.prior(unit) for scalar, unit in zip(model.scalars, units, strict=False)}
+    if problem.layout.groupings:
+        deviations = zip(problem.layout["sd"].labels, units[len(model.scalars) :], strict=True)
+        priors |= {label: dist.Exponential(1 / unit, validate_args=False) for label, unit in deviations}
+    return priors
+
+
+def _check(layout: Layout, name: str, prior: Any) -> None:
+    """The prior must have the parameter's shape, and a support that suits its range."""
     if not isinstance(prior, dist.Distribution):
         raise InputError(
             f"The prior for {name} must be a NumPyro distribution, not {prior!r}. To hold it fixed, use `fixed`."
         )
+    check_not_partial(layout, name)
+    rows = _rows(layout, name)
+    support = layout.supports[rows[0]]
+    low, high = RANGES[support]
+    shapes: list[tuple[int, ...]] = [()]
+    inside: list[float] = []
+    outside = [end for end in (low - 1e-9, high + 1e-9) if np.isfinite(end)]
+    remedy = f"It must stay between {low:g} and {high:g}."
+    if name == "pi":
+        shapes, inside, outside = [(len(rows),)], [1 / len(rows)], [1.0]
+        remedy = "Use a distribution on the simplex, such as Dirichlet."
+    elif support == "real":
+        shapes += [] if name in layout.labels else [(len(rows),)]
+        inside = [-1e30, 1e30]
+        remedy = "A coefficient's prior must cover every real number."
     if prior.shape() not in shapes:
         raise InputError(f"The prior for {name} has shape {prior.shape()}, but {name} has shape {shapes[-1]}.")
     allowed = [bool(np.all(prior.support(np.broadcast_to(x, shapes[-1])))) for x in (*inside, *outside)]
@@ -42,68 +152,68 @@ def _check(name: str, prior: Any, shapes: Sequence[tuple[int, ...]], inside: Any
         raise InputError(f"The prior {describe(prior)} does not suit {name}. {remedy}")
 
 
-def resolve_priors(
-    model: Model,
-    labels: Sequence[str],
-    given: Mapping[str, Any],
-    fixed: Sequence[str],
-    size: float,
-    unit: float,
-) -> tuple[Priors, dict[str, str]]:
-    """The priors of the free parameters, and a description of each.
+def _rows(layout: Layout, name: str) -> np.ndarray:
+    every = np.arange(len(layout.labels))
+    return every[layout.slices[name]] if name in layout.slices else every[[layout.labels.index(name)]]
 
-    `size` is the outcome's root mean square, which scales the prior on β under an identity link. `unit` is
-    the scale of the other parameters.
-    """
-    free = [name for name in ("beta", *labels, *model.shape_names) if name not in fixed]
-    for name in given:
-        choose("parameter for a prior", name, free)
-    on_outcome_scale = model.link.name == "identity" and model.family.outcome.kind != "successes"
-    count = model.components
-    priors = {"beta": dist.Normal(0.0, BETA_VARIANCE**0.5 * (size if on_outcome_scale else 1.0))}
-    priors |= {"pi": dist.Dirichlet(np.ones(count))} | {p.name: p.prior(unit) for p in model.parameters}
-    priors = {name: prior for name, prior in (priors | dict(given)).items() if name in free}
 
-    whole_line = "A coefficient's prior must cover every real number."
+def _lkj_powers(layout: Layout) -> np.ndarray:
+    """Under LKJ, the partial correlations are independent Betas (Lewandowski, Kurowicka and Joe, 2009)."""
+    powers = []
+    for grouping in layout.groupings:
+        ends = np.cumsum(grouping.blocks)
+        powers += [LKJ_SHAPE - 1 + (ends[ends > i][0] - i - 2) / 2 for i, _ in correlated_pairs(grouping)]
+    return np.array(powers, float)
+
+
+def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed: Sequence[str], size: float) -> Priors:
+    """`size` is the outcome's root mean square, which scales the prior on β under an identity link."""
+    layout = problem.layout
+    blocks = [block.name for block in layout.blocks if block.labels and (block.support == "real" or block.name == "sd")]
+    free = [name for name in (*blocks, *single_names(layout)) if name not in fixed]
     for name, prior in given.items():
-        if name == "pi":
-            _check(
-                name,
-                prior,
-                [(count,)],
-                [1 / count],
-                [1.0],
-                "Use a distribution on the simplex, such as Dirichlet.",
-            )
-        elif name in model.shape_names:
-            upper = next(p.upper for p in model.parameters if p.name == name)
-            beyond = [-1e-9, *[upper + 1e-9] * bool(np.isfinite(upper))]
-            _check(name, prior, [()], [], beyond, f"It must stay between 0 and {upper:g}.")
+        _check(layout, choose("parameter for a prior", name, free), prior)
+    priors = _defaults(problem, rows, size)
+    if "sd" in given:
+        priors |= dict.fromkeys(layout["sd"].labels, given["sd"])
+    priors = {name: prior for name, prior in (priors | dict(given)).items() if name in free and name != "sd"}
+
+    count = layout.n_coefficients
+    n_bounded = len(layout.labels) - count
+    positions = np.r_[n_bounded + np.arange(count), np.arange(n_bounded)]
+    named = np.isin(layout.labels, list(priors))
+    low = np.array([RANGES[support][0] for support in layout.supports], float)
+    high = np.array([RANGES[support][1] for support in layout.supports], float)
+    shared, placed = [], []
+    for name, prior in priors.items():
+        own = _rows(layout, name)
+        if layout.supports[own[0]] != "real" and name != "pi":
+            low[own] = getattr(prior.support, "lower_bound", low[own])
+            high[own] = getattr(prior.support, "upper_bound", high[own])
+        if name in layout.labels or name == "pi" or (name in given and prior.shape()):
+            if name in blocks and named[own].any():
+                raise InputError(f"Give either one prior for all of {name}, or priors for single coefficients.")
+            placed.append((Portable.of(prior), positions[own if prior.shape() else own[0]]))
         else:
-            _check(name, prior, [(), (len(labels),)] if name == "beta" else [()], [-1e30, 1e30], [], whole_line)
+            shared.append(_shared(layout, prior, own, ~named))
 
-    named = [label for label in labels if label in given]
-    rest = np.array([i for i, label in enumerate(labels) if label not in named])
-    if named and priors["beta"].shape():
-        raise InputError(
-            f"Give either one prior for all of beta, or priors for single coefficients such as {named[0]}."
-        )
-    beta = [(priors[label], np.array([labels.index(label)])) for label in named] + [(priors["beta"], rest)] * (
-        len(rest) > 0
+    is_default = ~(named | layout.is_fixed(fixed))[layout.supports == "correlation"]
+    described = {name: describe(prior) for name, prior in priors.items()}
+    described |= {"cor": f"LKJ(concentration={LKJ_SHAPE:g})"} if is_default.any() else {}
+    first = count + problem.sizes.weights
+    transform = SamplerTransform(problem.sizes, problem.transform.held, low[first:], 1 / (high - low)[first:])
+    arrays = PriorArrays(
+        tuple(shared), tuple((p, np.asarray(at)) for p, at in placed), _lkj_powers(layout) * is_default
     )
-    # The parameters become arrays, so that other values of them reuse the compiled program.
-    arrays = Priors(tuple(beta), {name: priors[name] for name in model.shape_names if name in priors})  # type: ignore[arg-type]
-    return jax.tree.map(np.asarray, arrays), {name: describe(prior) for name, prior in priors.items()}
+    return Priors(priors, described, arrays, transform)
 
 
-def normal_penalty(problem: Problem, priors: Priors) -> tuple[np.ndarray, np.ndarray]:
-    """The prior on β as a precision and a centre for γ, from its moments. One that has none counts as flat."""
-    basis, origin = np.asarray(problem.basis), np.asarray(problem.origin)
-    mean, root = np.zeros(len(origin)), np.zeros(len(origin))
-    for prior, positions in priors.beta:
-        try:
-            mean[positions], root[positions] = prior.mean, np.asarray(prior.variance) ** -0.5
-        except NotImplementedError:
-            continue
-    scaled = np.nan_to_num(root)[:, None] * basis
-    return scaled.T @ scaled, np.linalg.lstsq(scaled, np.nan_to_num(root * (mean - origin)))[0]
+def _shared(layout: Layout, prior: Any, rows: np.ndarray, unnamed: np.ndarray) -> tuple[Portable, np.ndarray]:
+    """A block's prior on the padded coefficients. Only a default Normal has a scale for each."""
+    mask = np.zeros(padded_coefficients(layout), bool)
+    mask[rows] = unnamed[rows]
+    if prior.shape():
+        scales = np.ones(len(mask))
+        scales[rows] = prior.scale
+        prior = dist.Normal(0 * scales, scales, validate_args=False)
+    return Portable.of(prior), mask

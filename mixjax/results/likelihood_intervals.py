@@ -1,34 +1,47 @@
-"""Intervals for a maximum that do not rest on its Hessian alone: the sandwich, and the profile likelihood."""
+"""Other intervals for a point estimate: the sandwich, the curvature alone, and the profile likelihood."""
 
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
+from warnings import warn
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from mixjax.errors import InputError, check_level, choose
-from mixjax.inference.optimize.mle import maximise, sandwich_loadings
-from mixjax.results.estimation import prepared
-from mixjax.results.pointwise import total_log_likelihood
-from mixjax.results.record import Maximum, Record, as_rows
-from mixjax.runtime.devices import Program, in_float64
+from mixjax.errors import ConvergenceWarning, InputError, check_level, choose
+from mixjax.inference.objective import value_at
+from mixjax.inference.optimize.maximum import at_estimate, maximise
+from mixjax.inference.point import Kind, with_covariance
+from mixjax.model.specification import RANGES, partial_correlations, single_names
+from mixjax.results.estimation import ONLY, as_estimate, build_task
+from mixjax.results.record import Estimate, Record
+from mixjax.runtime.devices import in_float64
 
-# A profile that has not fallen far enough after this many doublings of the step never will.
+# The first step goes this far past the Wald limit. A profile that has not fallen far enough after so many doublings
+# of it, or this far along a bounded parameter's log or logit scale, never will.
+OVERSHOOT = 1.1
 DOUBLINGS = 12
+FURTHEST = 20.0
+# An SD of 0 has no logarithm. Its profile starts from this share of its natural unit.
+LEAST_SD = 1e-3
+# A refit that is this much higher has found a better maximum, and not rounding error or the next jump.
+HIGHER = 0.01
+HIGHER_AMONG_JUMPS = 0.5
+MOST_DROP = 1e4
 
 
-def _maximum(record: Record, what: str) -> Maximum:
-    if not isinstance(record.result, Maximum):
+def _estimate(record: Record, what: str) -> Estimate:
+    if not isinstance(record.result, Estimate):
         raise InputError(f"{what} are for method='mle'. This fit's intervals already come from its posterior.")
     return record.result
 
 
 def _values(record: Record) -> dict[str, Any]:
-    return dict(zip(record.coefficients, record.estimate["beta"], strict=True)) | dict(record.estimate)
+    return dict(zip(record.layout.labels, record.layout.flatten(record.values), strict=True)) | {
+        "pi": record.values.get("pi")
+    }
 
 
 def _fixed(record: Record) -> dict[str, Any]:
@@ -36,71 +49,133 @@ def _fixed(record: Record) -> dict[str, Any]:
 
 
 @in_float64
-def sandwich_errors(record: Record) -> np.ndarray:
-    """Standard errors that do not assume that the model's variance is right, as the rows of a summary."""
-    maximum = _maximum(record, "Sandwich standard errors")
-    problem, glm = prepared(record.model, record.design.rows, record.coefficients, _fixed(record))
-    loadings = jax.device_get(Program(sandwich_loadings)(problem, glm, problem.coordinates(dict(record.estimate))))
-    errors = as_rows(record.model, {name: np.linalg.norm(x, axis=-1) for name, x in loadings.items()})
-    return np.where(np.isnan(maximum.std_errors), np.nan, errors)
+def _recomputed(record: Record, kind: Kind) -> Estimate:
+    task = build_task(record.design, record.model, _fixed(record))
+    z = task.problem.coordinates(record.layout.flatten(record.values))
+    found = as_estimate(with_covariance(task, at_estimate(task.search(), z[None]), kind))
+    errors = np.where(np.isnan(_estimate(record, "These").std_errors), np.nan, found.std_errors)
+    return Estimate(errors, found.covariance_factor, found.degrees_of_freedom, found.intervals)
 
 
-def _profile_ends(record: Record, name: str, error: float, critical: float) -> list[float]:
-    """Where the profile of one parameter falls by critical²/2, searched on its own unbounded scale."""
-    estimate = float(_values(record)[name])
-    upper = next((p.upper for p in record.model.parameters if p.name == name), None)
-    if upper is None:
-        centre, step, limits = estimate, error if error > 0 else 1.0, (-np.inf, np.inf)
-    else:
-        centre, limits = np.log(estimate / (1 - estimate / upper)), (0.0, upper)
-        step = min(error / estimate, 1.0) if error > 0 else 1.0
-
-    def value_at(x: float) -> float:
-        return x if upper is None else 1 / (np.exp(-x) + 1 / upper)
-
-    @cache
-    def excess(x: float) -> float:
-        """The signed root of the deviance is nearly linear in x, so Brent's method needs few fits."""
-        if x == centre:
-            return -critical
-        fixed = _fixed(record) | {name: value_at(x)}
-        if record.n_parameters == 1:
-            height = _log_likelihood_at(record, name, value_at(x))
-        else:
-            problem, glm = prepared(record.model, record.design.rows, record.coefficients, fixed)
-            height = float(Program(maximise)(problem, glm).log_likelihood)
-        return float(np.sqrt(2 * np.clip(record.log_likelihood - height, 0, 1e4))) - critical
-
-    ends = []
-    for sign, limit in zip((-1, 1), limits, strict=True):
-        points = centre + sign * 1.1 * critical * step * np.r_[0, 2.0 ** np.arange(DOUBLINGS)]
-        if upper is not None:
-            points = np.clip(points, centre - 20, centre + 20 if np.isinf(upper) else 20)
-        beyond = next((i for i in range(1, len(points)) if excess(points[i]) > 0), None)
-        ends.append(
-            limit if beyond is None else value_at(brentq(excess, *points[beyond - 1 : beyond + 1], xtol=1e-4 * step))
+def sandwich(record: Record) -> Estimate:
+    """Standard errors that do not assume that the model's variance is right."""
+    estimate = _estimate(record, "Sandwich standard errors")
+    if record.design.groupings:
+        raise InputError(
+            "The sandwich needs independent rows. For one over the groups, drop their terms and use `cluster`."
         )
-    return ends
+    return estimate if record.method == "quasi" or record.design.cluster else _recomputed(record, "sandwich")
 
 
-def _log_likelihood_at(record: Record, name: str, value: float) -> float:
-    """The log-likelihood with one value changed."""
-    values = _values(record) | {name: value}
-    values["beta"] = [values[label] for label in record.coefficients]
-    return total_log_likelihood(
-        record.model, record.design.rows, {key: np.array(values[key]) for key in record.estimate}
-    )
+def curvature(record: Record) -> Estimate:
+    """Standard errors from the likelihood's curvature alone. They hold only with many rows and the right shape."""
+    _estimate(record, "Standard errors from the Hessian")
+    if record.method == "quasi":
+        raise InputError(
+            "A quasi fit is not at the likelihood's maximum, so it has no Hessian errors. Use method='mle'."
+        )
+    return _recomputed(record, "hessian")
+
+
+class _Profile:
+    """The likelihood's maximum as one parameter moves along its unbounded scale."""
+
+    def __init__(self, record: Record, name: str, critical: float) -> None:
+        self.record = record
+        self.name = name
+        self.critical = critical
+        self.row = record.layout.labels.index(name)
+        self.estimates = record.layout.flatten(record.values)
+        self.excess = cache(self._excess)
+        self.failed = False
+        self.highest = record.log_likelihood
+        # Both are measured by the same rule, which for group effects may be coarser than the one reported.
+        self.top = self._height(self.estimates[self.row], refit=False)
+
+    def value_at(self, x: float) -> float:
+        return float(self.record.layout.bounded(np.full(len(self.estimates), x))[self.row])
+
+    def _height(self, value: float, refit: bool = True) -> float:
+        record = self.record
+        task = build_task(record.design, record.model, _fixed(record) | ({self.name: value} if refit else {}))
+        values = self.estimates.copy()
+        values[self.row] = value
+        z = np.nan_to_num(task.problem.coordinates(values), posinf=FURTHEST, neginf=-FURTHEST)[None]
+        if not refit or not task.problem.free.any():
+            return float(value_at(task.likelihood, z, ONLY)[0])
+        found = maximise(task.search(), np.concatenate([z[None], task.starts()], 1))
+        near_limit = self.top - found.value[0] < self.critical**2
+        self.failed |= bool(near_limit and not found.converged[0])
+        self.highest = max(self.highest, record.log_likelihood + found.value[0] - self.top)
+        return float(found.value[0])
+
+    def _excess(self, x: float) -> float:
+        """The signed root of the deviance is nearly linear in x, so Brent's method needs few fits."""
+        return float(np.sqrt(2 * np.clip(self.top - self._height(self.value_at(x)), 0, MOST_DROP))) - self.critical
+
+    def ends(self, error: float) -> list[float]:
+        layout = self.record.layout
+        support = layout.supports[self.row]
+        centre, slope = (x[self.row] for x in layout.unbounded(self.estimates))
+        if not np.isfinite(centre):
+            centre = np.log(LEAST_SD * self._unit()) if support == "positive" else np.sign(centre) * FURTHEST / 2
+        step = error * slope if error > 0 else 1.0
+        step = step if support == "real" else min(step, 1.0)
+        ends = []
+        for sign, limit in zip((-1, 1), RANGES[support], strict=True):
+            points = centre + sign * OVERSHOOT * self.critical * step * np.r_[0, 2.0 ** np.arange(DOUBLINGS)]
+            if support != "real":
+                top = centre + FURTHEST if support == "positive" else FURTHEST / (1 + (support == "correlation"))
+                points = np.clip(
+                    points, max(centre - FURTHEST, -FURTHEST / 2 if support == "correlation" else -np.inf), top
+                )
+            beyond = next((i for i in range(1, len(points)) if self.excess(points[i]) > 0), None)
+            if beyond is None:
+                ends.append(float(limit))
+                continue
+
+            def excess(x: float) -> float:
+                return -self.critical if x == centre else self.excess(x)
+
+            ends.append(self.value_at(brentq(excess, points[beyond - 1], points[beyond], xtol=1e-4 * step)))
+        return ends
+
+    def _unit(self) -> float:
+        return build_task(self.record.design, self.record.model, {}).eta_unit
+
+    def doubt(self) -> str:
+        gain = self.highest - self.record.log_likelihood
+        if gain > (HIGHER_AMONG_JUMPS if self.record.model.jumps else HIGHER):
+            return (
+                f"Profiling {self.name} found a log-likelihood higher by {gain:.2f}, so the fit is at a local maximum "
+                "and this interval is too wide. Use method='nuts', or fewer components."
+            )
+        if self.failed:
+            return (
+                f"A refit near a limit of {self.name} did not converge, so its interval may be too narrow. Compare it "
+                "with the summary's, or use method='nuts'."
+            )
+        return ""
 
 
 @in_float64
 def profile_intervals(record: Record, parameters: Sequence[str] | None, level: float) -> pd.DataFrame:
-    """Likelihood-ratio intervals. By default they are for every free coefficient and scalar."""
-    errors = dict(zip(record.labels, _maximum(record, "Profile intervals").std_errors, strict=True))
-    free = [
-        name for name in (*record.coefficients, *(p.name for p in record.model.parameters)) if name not in record.fixed
-    ]
+    """Likelihood-ratio intervals. By default they are for every free parameter but the weights."""
+    layout = record.layout
+    errors = dict(zip(layout.labels, _estimate(record, "Profile intervals").std_errors, strict=True))
+    if record.method == "quasi" or record.design.cluster:
+        raise InputError(
+            "Profile intervals trust the likelihood, which a quasi or clustered fit does not. Use its summary, or "
+            "refit with method='mle' and no `cluster`."
+        )
+    free = [name for name in single_names(layout) if name not in ("pi", *record.fixed, *partial_correlations(layout))]
     asked = free if parameters is None else [parameters] if isinstance(parameters, str) else parameters
     names = [choose("parameter to profile", name, free) for name in asked]
     critical = -ndtri(check_level(level))
-    rows = [[float(_values(record)[name]), *_profile_ends(record, name, errors[name], critical)] for name in names]
+    rows = []
+    for name in names:
+        profile = _Profile(record, name, critical)
+        rows.append([float(_values(record)[name]), *profile.ends(errors[name])])
+        if doubt := profile.doubt():
+            warn(doubt, ConvergenceWarning, stacklevel=4)
     return pd.DataFrame(rows, index=pd.Index(names, name="parameter"), columns=["estimate", "lower", "upper"])

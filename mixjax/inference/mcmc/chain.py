@@ -1,128 +1,97 @@
-"""What the samplers share: a chain's state, its warm-up, and the compiled block of steps that advances it."""
+"""What the samplers share: a chain's state, and the compiled block of steps that advances it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mixjax.distributions.family import Shape
-from mixjax.inference.mcmc.modes import Modes
-from mixjax.inference.problem import Problem
+from mixjax.inference.mcmc.geometry import Geometry
+from mixjax.inference.mcmc.target import Target, unpack
 
 BLOCK = 25
-# The covariance is learnt during this share of warm-up. The rest settles the step sizes.
-LEARNING = 0.75
+# During warm-up, step n moves each log scale by GAIN·(n + DELAY)^-DECAY times its error (Robbins and Monro, 1951).
+GAIN = 2.0
+DELAY = 5.0
+DECAY = 0.7
 
 
 class Position(NamedTuple):
     """What a step changes."""
 
-    z: Array
-    value: Array  # the exact log density; -∞ before the first step
-    gradient: Array  # of that, if the sampler knows it, and otherwise NaN
+    x: Any
+    value: Any  # the exact log density; -∞ before the first step
+    gradient: Any  # of that, if the sampler knows it, and otherwise NaN
     latent: Any = ()
 
 
-class Report(NamedTuple):
-    """What a step reports."""
-
+class StepInfo(NamedTuple):
     errors: Array  # for each tuned scale, the acceptance rate less its target
     diverging: Any = False
 
 
-Step = Callable[[Array, Position, Array], tuple[Position, Report]]
+Step = Callable[[Array, Position, Array], tuple[Position, StepInfo]]
 
 
 @dataclass(frozen=True)
 class Sampler:
     """An MCMC method."""
 
-    # From the problem, its modes and a root of the covariance: a step from (key, position, scales).
-    kernel: Callable[[Problem, Modes, Array], Step]
-    scales: Callable[[Problem], Array]  # the first value of each tuned scale
+    name: str
+    kernel: Callable[[Target, Geometry], Step] = field(repr=False)  # a step from (key, position, scales)
+    scales: Callable[[Target, Geometry], np.ndarray] = field(repr=False)  # the first value of each tuned scale
     warmup: int  # default draws for each chain
     draws: int
     most_draws: int  # the cap when sampling goes on until the diagnostics pass
     draws_per_effective: int  # roughly; it weighs the warm-up draws against the Laplace covariance
-    latent: Callable[[Problem, Array], Any] | None = None  # if set, rows must not be collapsed
+    latent: Callable[[Target], np.ndarray] | None = field(default=None, repr=False)  # if set, rows are not collapsed
 
 
-class Chain(NamedTuple):
+class ChainState(NamedTuple):
     position: Position
-    key: Array
-    steps: Array
-    log_scales: Array
-    moments: Array  # Σ (1, u)·(1, u)ᵀ over warm-up, for u = z in the main mode's coordinates
+    log_scales: Any
 
 
 class Draws(NamedTuple):
-    values: Shape
-    log_likelihood: Array
-    diverging: Array
+    z: Any
+    log_kernel: Any  # the log-likelihood less the outcome's constant
+    diverging: Any
+    effects: list[Any]  # (draws, q, levels) for each grouping
 
 
-def start_chain(sampler: Sampler, problem: Problem, modes: Modes, key: Array, number: Array) -> Chain:
-    """Chains start from the modes in turn, each at its own draw from that mode's Laplace approximation."""
-    mode = number % modes.number
-    noise_key, key = jax.random.split(jax.random.fold_in(key, number))
-    centre = modes.centres[mode]
-    z = centre + modes.roots[mode] @ jax.random.normal(noise_key, centre.shape)
-    # A link such as the identity can leave the mean's range there.
-    low, high = problem.model.family.outcome.bounds
-    mean = problem.model.link.inverse(problem.chunks.X @ z[: problem.coefficients] + problem.chunks.offset)
-    z = jnp.where(((mean > low) & (mean < high)).all(), z, centre)
-    position = Position(
-        z, jnp.array(-jnp.inf, z.dtype), z + jnp.nan, sampler.latent(problem, z) if sampler.latent else ()
-    )
-    return Chain(
-        position,
-        key,
-        jnp.zeros((), int),
-        jnp.log(sampler.scales(problem)).astype(z.dtype),
-        jnp.zeros((len(z) + 1,) * 2),
-    )
+def tuning_gains(first: int, warmup: int) -> np.ndarray:
+    """For the block that begins at this step."""
+    steps = first + np.arange(BLOCK)
+    return np.where(steps < warmup, GAIN * (steps + DELAY) ** -DECAY, 0.0)
 
 
-def _covariance_root(sampler: Sampler, modes: Modes, moments: Array) -> Array:
-    """The Laplace covariance, moving to that of the warm-up draws as they accumulate."""
-    count, total, size = moments[0, 0], moments[0, 1:], len(moments) - 1
-    scatter = moments[1:, 1:] - jnp.outer(total, total) / jnp.maximum(count, 1)
-    prior_count = (10 + 3 * size) * sampler.draws_per_effective
-    return modes.roots[0] @ jnp.linalg.cholesky((prior_count * jnp.eye(size) + scatter) / (prior_count + count))
+def advance(
+    sampler: Sampler, target: Target, geometry: Geometry, state: ChainState, keys: Array, gains: Array
+) -> tuple[ChainState, Draws]:
+    """Take BLOCK steps, with the data of one random key for each."""
+    step = sampler.kernel(target, geometry)
+
+    def one(state: ChainState, inputs: tuple[Array, Array]) -> tuple[ChainState, Draws]:
+        key = jax.random.wrap_key_data(inputs[0], impl="threefry2x32")
+        position, info = step(key, state.position, jnp.exp(state.log_scales))
+        _, prior, effects = unpack(target, position.x)
+        single = [effect.astype(jnp.float32) for effect in effects]
+        draw = Draws(position.x[: target.size], position.value - prior, jnp.asarray(info.diverging), single)
+        return ChainState(position, state.log_scales + inputs[1] * info.errors), draw
+
+    return lax.scan(one, state, (keys, gains))
 
 
-def advance(sampler: Sampler, problem: Problem, modes: Modes, chain: Chain, warmup: Array | int) -> tuple[Chain, Draws]:
-    """Take BLOCK steps. During the first `warmup` steps of a chain, its scales are tuned by Robbins–Monro."""
-    step = sampler.kernel(problem, modes, _covariance_root(sampler, modes, chain.moments))
+def advance_many(
+    sampler: Sampler, target: Target, own: Any, geometry: Geometry, state: ChainState, keys: Array, gains: Array
+) -> tuple[ChainState, Draws]:
+    """`advance` for chains along a first axis. `own`, if given, holds each chain's own outcomes and group targets."""
 
-    def one(state: tuple[Position, Array], inputs: tuple[Array, Array]) -> tuple[Any, tuple[Array, ...]]:
-        (position, log_scales), (key, number) = state, inputs
-        position, report = step(key, position, jnp.exp(log_scales))
-        gain = jnp.where(number < warmup, 2 * (number + 5.0) ** -0.7, 0.0)
-        return (position, log_scales + gain * report.errors), (*position[:2], jnp.asarray(report.diverging))
+    def one(own: Any, geometry: Geometry, state: ChainState, keys: Array) -> tuple[ChainState, Draws]:
+        mine = target if own is None else replace(target, tiles=target.tiles._replace(y=own[0]), groups=own[1])
+        return advance(sampler, mine, geometry, state, keys, gains)
 
-    keys, numbers = jax.random.split(chain.key, BLOCK + 1), chain.steps + jnp.arange(BLOCK)
-    (position, log_scales), (z, value, diverging) = lax.scan(
-        one, (chain.position, chain.log_scales), (keys[1:], numbers)
-    )
-    u = jnp.hstack([jnp.ones((BLOCK, 1)), (z - modes.centres[0]) @ modes.inverse_roots[0].T])
-    # Only the main mode's draws count. A covariance that spanned several modes would force tiny steps in each.
-    shares = jnp.exp(jax.vmap(modes.log_shares)(z)[:, 0])
-    moments = chain.moments + jnp.where(chain.steps + BLOCK <= LEARNING * warmup, u.T * shares @ u, 0.0)
-    draws = Draws(jax.vmap(problem.values)(z), value - jax.vmap(problem.log_prior)(z), diverging)
-    return Chain(position, keys[0], chain.steps + BLOCK, log_scales, moments), draws
-
-
-def run_chain(
-    sampler: Sampler, problem: Problem, modes: Modes, key: Array, number: Array, warmup: int, draws: int
-) -> Draws:
-    """A whole chain as one program, for use under `vmap`."""
-    _, blocks = lax.scan(
-        lambda chain, _: advance(sampler, problem, modes, chain, warmup),
-        start_chain(sampler, problem, modes, key, number),
-        length=-(-(warmup + draws) // BLOCK),
-    )
-    return jax.tree.map(lambda x: x.reshape(x.shape[0] * BLOCK, *x.shape[2:])[warmup : warmup + draws], blocks)
+    return jax.vmap(one)(own, geometry, state, keys)

@@ -5,40 +5,41 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mixjax.inference.mcmc import moves
-from mixjax.inference.mcmc.chain import Position, Report, Sampler, Step
-from mixjax.inference.mcmc.modes import Modes
-from mixjax.inference.mcmc.rwmh import acceptance_targets
-from mixjax.inference.objective import log_density
-from mixjax.inference.problem import Problem
+from mixjax.inference.mcmc.chain import Position, Sampler, Step, StepInfo
+from mixjax.inference.mcmc.geometry import Geometry
+from mixjax.inference.mcmc.target import Target, log_density, unpack
 from mixjax.numerics.centred import Node, node_at
 from mixjax.numerics.special import log_beta, log_mixture
 
 # Successive sweeps are strongly correlated, so one is kept in every so many.
 SWEEPS = 5
 LATENT_STEPS = 3
-LATENT_TARGET = 0.3
+LATENT_ACCEPTANCE = 0.3
+# Given ψ the parameters are fixed more tightly than in their posterior, so their steps start short.
+FIRST_WALK_SCALE = 0.5
+FIRST_LATENT_SCALE = 2.0
 
 
-def _log_q(problem: Problem, z: Array) -> Callable[[Node], Array]:
-    """The appendix's log Q for each row, as a function of ψ (J, rows)."""
-    augmentation, shape = problem.model.family.augmentation, problem.shape(z)
+def _log_q(target: Target, x: Array) -> tuple[Callable[[Node], Array], Array]:
+    """The appendix's log Q for each row, as a function of ψ (J, rows); and the log prior."""
+    augmentation = target.model.family.augmentation
     assert augmentation is not None
-    chunks = problem.chunks
-    eta = chunks.X @ z[: problem.coefficients] + chunks.offset
-    at = problem.model.point(chunks.y.ravel(), chunks.trials.ravel(), eta.ravel())
+    (gamma, shape, _), prior, _ = unpack(target, x)
+    tiles = target.tiles
+    at = target.model.point(tiles.y.ravel(), tiles.trials.ravel(), target.etas(tiles, gamma)["beta"].ravel())
     y, latent = augmentation.latent(at, shape)
     normaliser = log_beta(latent.a, latent.b)
 
     def log_q(psi: Node) -> Array:
         log_prior = (latent.a - 1) * psi.log_w + (latent.b - 1) * psi.log_v - normaliser
-        return log_mixture(
-            shape["pi"][:, None], augmentation.log_kernel(y, at.trials, latent, psi.w, psi.v) + log_prior
-        )
+        log_kernel = augmentation.log_kernel(y, at.trials, latent, psi.w, psi.v)
+        return log_mixture(shape["pi"][:, None], log_kernel + log_prior)
 
-    return log_q
+    return log_q, prior
 
 
 def _update_latent(key: Array, log_q: Callable[[Node], Array], logits: Array, scale: Array) -> tuple[Array, ...]:
@@ -60,43 +61,43 @@ def _update_latent(key: Array, log_q: Callable[[Node], Array], logits: Array, sc
     return logits, value, rates.mean()
 
 
-def _kernel(problem: Problem, modes: Modes, root: Array) -> Step:
-    masks = moves.block_masks(problem)
-    roots, weights = moves.conditional_roots(root, masks), problem.chunks.weights.ravel()
+def _kernel(target: Target, geometry: Geometry) -> Step:
+    roots = geometry.walks[:-1]
+    acceptance = jnp.append(geometry.walk_acceptance[:-1], LATENT_ACCEPTANCE)
+    weights = target.tiles.weights.ravel()
 
-    def step(key: Array, position: Position, scales: Array) -> tuple[Position, Report]:
+    def step(key: Array, position: Position, scales: Array) -> tuple[Position, StepInfo]:
         def sweep(position: Position, keys: Array) -> tuple[Position, Array]:
-            z = position.z
-            logits, rows, rate = _update_latent(keys[0], _log_q(problem, z), position.latent, scales[-1])
+            log_q, prior = _log_q(target, position.x)
+            logits, rows, rate = _update_latent(keys[0], log_q, position.latent, scales[-1])
             psi = node_at(logits)
-            z, _, chances = moves.metropolis(
-                keys[1],
-                lambda z: weights @ _log_q(problem, z)(psi) + problem.log_prior(z),
-                z,
-                weights @ rows + problem.log_prior(z),
-                list(map(moves.random_walk, roots, scales[:-1])),
-                len(masks),
-            )
-            return position._replace(z=z, latent=logits), jnp.append(
-                chances - acceptance_targets(masks), rate - LATENT_TARGET
-            )
+
+            def density(x: Array) -> Array:
+                log_q, prior = _log_q(target, x)
+                return weights @ log_q(psi) + prior
+
+            walks = list(map(moves.random_walk, roots, scales[:-1]))
+            value = weights @ rows + prior
+            x, _, chances = moves.metropolis(keys[1], density, target.size, position.x, value, walks, len(walks))
+            return position._replace(x=x, latent=logits), jnp.append(chances, rate) - acceptance
 
         position, errors = lax.scan(sweep, position, jax.random.split(key, (SWEEPS, 2)))
         # The likelihood itself is taken once a draw, for the DIC.
-        return position._replace(value=log_density(problem, position.z)), Report(errors.mean(0))
+        return position._replace(value=log_density(target, position.x)), StepInfo(errors.mean(0))
 
     return step
 
 
-def _initial_latent(problem: Problem, z: Array) -> Array:
+def _initial_latent(target: Target) -> np.ndarray:
     """Every ψ starts near 1/J, its mean in the Poisson model and in the two-component Binomial."""
-    count = problem.model.components
-    return jnp.full((count, problem.chunks.y.size), -jnp.log(count - 1.0), z.dtype)
+    count = target.model.components
+    return np.full((count, target.tiles.y.size), -np.log(count - 1.0))
 
 
 GIBBS = Sampler(
+    "gibbs",
     _kernel,
-    scales=lambda problem: jnp.append(jnp.full(len(moves.block_masks(problem)), 0.5), 2.0),
+    scales=lambda _, geometry: np.append(np.full(len(geometry.walks) - 1, FIRST_WALK_SCALE), FIRST_LATENT_SCALE),
     warmup=1000,
     draws=4000,
     most_draws=60_000,

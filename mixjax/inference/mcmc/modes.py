@@ -1,15 +1,24 @@
 """The posterior's modes and their Laplace approximations, which start the chains and carry them between modes."""
 
+import functools
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from mixjax.inference.glm import Glm
-from mixjax.inference.optimize import search
-from mixjax.inference.optimize.mle import decompose
-from mixjax.inference.problem import Problem
+from mixjax.inference import linear
+from mixjax.inference.baseline import fit_baseline
+from mixjax.inference.glm import Penalty
+from mixjax.inference.mcmc.target import log_prior
+from mixjax.inference.objective import SEARCH_BANDWIDTH, Evaluator, Objective, defined, value_at
+from mixjax.inference.optimize.maximum import MOST_STEPS, decompose
+from mixjax.inference.optimize.search import Search
+from mixjax.inference.task import Task
+from mixjax.model.priors import Priors, padded_coefficients
+from mixjax.model.problem import Problem
+from mixjax.runtime.programs import Program, padded
 
 MOST_MODES = 4
 # An optimum this far below the best in log density holds no mass worth a visit.
@@ -18,54 +27,117 @@ DEPTH = 10.0
 SEPARATION = 2.0
 # No direction's curvature is taken to be below this, which is about a weak prior's.
 LEAST_CURVATURE = 0.2
+# A chain starts at a random point near its mode, so the mode need not be exact.
+TOLERANCE = 1e-3
+POINTS_AT_ONCE = 16
+# Of central differences for the prior's curvature, in the search's units.
+STEP = 1e-2
 
 
-class Modes(NamedTuple):
-    """Normal approximations, best first. Only the first `number` are in use."""
+class Mode(NamedTuple):
+    """A Normal approximation, over the free coordinates."""
 
-    number: Array
-    centres: Array  # (modes, p)
-    roots: Array  # (modes, p, p): lower Cholesky factors of the covariances
-    inverse_roots: Array
-    heights: Array  # (modes,): the log density at each centre, and -∞ for those not in use
-
-    @property
-    def log_volumes(self) -> Array:
-        return jnp.log(jnp.diagonal(self.roots, axis1=1, axis2=2)).sum(1)
-
-    def standardise(self, z: Array) -> Array:
-        """z in the coordinates of each mode: (modes, p)."""
-        return jnp.einsum("kij,kj->ki", self.inverse_roots, z - self.centres)
-
-    def log_shares(self, z: Array) -> Array:
-        """The log of each approximation's share of the density at z."""
-        return jax.nn.log_softmax(self.heights - 0.5 * (self.standardise(z) ** 2).sum(1))
-
-    def pick(self, log_shares: Array, uniform: Array) -> Array:
-        """A mode, drawn with these chances."""
-        return jnp.minimum((uniform >= jnp.cumsum(jnp.exp(log_shares))).sum(), self.number - 1)
+    centre: np.ndarray  # all of z
+    root: np.ndarray  # (free, free)
+    height: float
 
 
-def find_modes(problem: Problem, glm: Glm) -> Modes:
-    """The distinct optima that the search reaches."""
-    found = search.search(problem, glm, search.initial_root(problem, glm), search.nothing_found(problem))
-    identity = jnp.eye(problem.size)
+def _prior_slopes(*arguments: Array) -> tuple[Array, Array]:
+    *shared, points = arguments
+    return jax.vmap(jax.value_and_grad(functools.partial(log_prior, *shared)))(points)  # type: ignore[arg-type]
 
-    def add(state: tuple[Modes, Array]) -> tuple[Modes, Array]:
-        modes, heights = state
-        top = jnp.argmax(heights)
-        z = found.ends[top]
-        directions, curvatures = decompose(problem, glm, search.information(problem, z))
-        root = jnp.linalg.cholesky(directions / jnp.maximum(jnp.abs(curvatures), LEAST_CURVATURE) @ directions.T)
-        inverse = jax.scipy.linalg.solve_triangular(root, identity, lower=True)
-        distinct = jnp.linalg.norm((found.ends - z) @ inverse.T, axis=1) > SEPARATION
-        new = (z, root, inverse, heights[top])
-        fields = (old.at[modes.number].set(x) for old, x in zip(modes[1:], new, strict=True))
-        return Modes(modes.number + 1, *fields), jnp.where(distinct, heights, -jnp.inf)
 
-    def more(state: tuple[Modes, Array]) -> Array:
-        return (state[0].number < MOST_MODES) & (state[1].max() > found.heights.max() - DEPTH)
+PRIOR_SLOPES = Program(_prior_slopes, purpose="the priors")
 
-    roots = jnp.tile(identity, (MOST_MODES, 1, 1))
-    empty = Modes(jnp.array(0), roots[:, 0], roots, roots, jnp.full(MOST_MODES, -jnp.inf, roots.dtype))
-    return lax.while_loop(more, add, (empty, found.heights))[0]
+
+@dataclass(frozen=True)
+class LogPosterior:
+    """A likelihood, with any group effects integrated out, times the priors."""
+
+    likelihood: Objective
+    priors: Priors
+    units: np.ndarray
+    problem: Problem
+    resolution: float
+
+    def _prior(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        problem = self.problem
+        width = padded_coefficients(problem.layout)
+        shared = (
+            self.priors.arrays,
+            self.priors.transform,
+            padded(problem.basis, width, width),
+            padded(problem.origin, width),
+        )
+        points = padded(z, POINTS_AT_ONCE * -(-len(z) // POINTS_AT_ONCE), problem.n_bounded + width)
+        parts = [PRIOR_SLOPES(*shared, block) for block in points.reshape(-1, POINTS_AT_ONCE, points.shape[1])]
+        values, gradients = (np.concatenate(arrays)[: len(z)] for arrays in zip(*parts, strict=True))
+        return values, gradients[:, : problem.size]
+
+    def evaluator(self, data: np.ndarray, bandwidth: float, exploring: bool = False) -> Evaluator:
+        likelihood = self.likelihood.evaluator(data, bandwidth, exploring)
+
+        def evaluate(z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            value, gradient = likelihood(z, active)
+            prior, slopes = self._prior(z)
+            return defined(value + prior, gradient + slopes)
+
+        return evaluate
+
+    def curvature(self, z: np.ndarray, data: np.ndarray) -> np.ndarray:
+        curvatures = self.likelihood.curvature(z, data)
+        for curvature, point, each in zip(curvatures, z, data, strict=True):
+            moves = STEP * self.units[each][:, self.problem.free].T
+            bends = np.linalg.pinv(moves) @ (self._prior(point - moves)[1] - self._prior(point + moves)[1]) / 2
+            curvature += (bends + bends.T) / 2
+        return curvatures
+
+
+def beta_penalty(task: Task, priors: Priors) -> Penalty:
+    """The prior on β, from its moments, as a penalty on the GLM's γ."""
+    problem = task.problem
+    rows = problem.layout.slices["beta"]
+    mean, precision = priors.beta_moments(problem.layout)
+    scaled = np.sqrt(precision)[:, None] * problem.basis[rows, : problem.rows.X.shape[1]]
+    centre = np.linalg.lstsq(scaled, np.sqrt(precision) * (mean - problem.origin[rows]))[0]
+    # The GLM's objective is taken at a scale of 1.
+    return Penalty(scaled.T @ scaled * task.scale**2, centre)
+
+
+def under_priors(task: Task, priors: Priors) -> Task:
+    """The task in a sampler's coordinates, starting from a GLM that heeds the prior on β."""
+    return replace(
+        task, problem=priors.on(task.problem), baseline=fit_baseline(task.problem, beta_penalty(task, priors))
+    )
+
+
+@np.errstate(all="ignore")
+def find_modes(task: Task, priors: Priors) -> list[list[Mode]]:
+    """For each data set, the distinct optima that the search reaches, best first."""
+    problem = task.problem
+    objective = LogPosterior(task.likelihood, priors, task.baseline.units(problem), problem, task.likelihood.resolution)
+    search = Search(objective, task.baseline, problem.free, avoids_vanishing=False)
+    data = np.arange(len(problem.y))
+    # A posterior can have a mode at a vanishing weight, which a sampler must visit and a maximum must not be.
+    found = search.from_starts(task.starts(vanishing=problem.model.family.loses_mean), data)
+    start = search.best_of(found, data).z
+    best = search.ascend(start, data, search.first_root, SEARCH_BANDWIDTH, MOST_STEPS, TOLERANCE)
+    return [_distinct(search, np.vstack([best.z[i], found.z[i]]), i) for i in data]
+
+
+def _distinct(search: Search, optima: np.ndarray, data: int) -> list[Mode]:
+    free = search.moving
+    heights = value_at(search.objective, optima, np.full(len(optima), data), SEARCH_BANDWIDTH)
+    lowest = heights.max() - DEPTH
+    modes: list[Mode] = []
+    while len(modes) < MOST_MODES and heights.max() > lowest:
+        top = heights.argmax()
+        axes, bends = decompose(search.units[data], search.objective.curvature(optima[top, None], np.array([data]))[0])
+        factor = axes[free] / np.sqrt(np.maximum(np.abs(bends), LEAST_CURVATURE))
+        # Triangular, so that the same standardised point means much the same at every mode.
+        root = np.linalg.qr(linear.transposed(factor), mode="r").T
+        root *= np.sign(np.diag(root))
+        modes.append(Mode(optima[top], root, heights[top]))
+        distances = np.linalg.norm(np.linalg.solve(root, (optima - optima[top])[:, free].T), axis=0)
+        heights = np.where(distances > SEPARATION, heights, -np.inf)
+    return modes

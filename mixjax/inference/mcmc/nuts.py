@@ -4,34 +4,52 @@ NUTS cannot integrate across a jump, so there it runs on a smoothed posterior. T
 and accepting it by the change in (exact density / smoothed density) leaves the exact posterior invariant.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 from jax import Array, lax
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
 from mixjax.inference.mcmc import moves
-from mixjax.inference.mcmc.chain import Position, Report, Sampler, Step
-from mixjax.inference.mcmc.modes import Modes
-from mixjax.inference.objective import log_density, value_and_gradient
-from mixjax.inference.optimize.climb import select
-from mixjax.inference.problem import Problem
+from mixjax.inference.mcmc.chain import Position, Sampler, Step, StepInfo
+from mixjax.inference.mcmc.geometry import Geometry
+from mixjax.inference.mcmc.target import Target, log_density, value_and_gradient
 
-TARGET = 0.85
+TARGET_ACCEPTANCE = 0.85
 MOST_DEPTH = 8
 # The smoothing's half-width is tuned so that this share of its trajectories is accepted, within these limits.
-CORRECTION_TARGET = 0.7
+CORRECTION_ACCEPTANCE = 0.7
 BANDWIDTHS = (0.004, 0.15)
+FIRST_BANDWIDTH = 0.08
+# The random walk that follows each trajectory across jumps, as a share of the best for a Normal target.
+WALK_SHARE = 0.63
+
+
+class Metric(NamedTuple):
+    """A trajectory runs in u, where z moves by root·u. The group effects are standardised already."""
+
+    root: Array
+    inverse: Array
+    moving: Array
+
+
+def _on_z(matrix: Array, x: Array) -> Array:
+    return x.at[: len(matrix)].set(matrix @ x[: len(matrix)])
 
 
 def _trajectory(
-    problem: Problem, key: Array, position: Position, root: Array, step_size: Array, bandwidth: Array
-) -> tuple[Position, Position, Report]:
-    """One NUTS transition in u, where the new z is z + root·u. Gives its start and its end, both smoothed."""
-    z = position.z
+    target: Target, key: Array, position: Position, metric: Metric, step_size: Array, bandwidth: Array
+) -> tuple[Position, Position, StepInfo]:
+    """One NUTS transition. Gives its start and its end, both smoothed."""
+    x = position.x
 
     def potential_and_slope(u: Array) -> tuple[Array, Array]:
-        value, gradient = value_and_gradient(problem, z + root @ u, bandwidth)
-        return -value, -gradient @ root
+        value, gradient = value_and_gradient(target, x + _on_z(metric.root, u), bandwidth)
+        return -value, -_on_z(metric.root.T, gradient)
 
     potential = jax.custom_jvp(lambda u: potential_and_slope(u)[0])
 
@@ -41,62 +59,58 @@ def _trajectory(
         return energy, slope @ tangents[0]
 
     momentum_key, tree_key = jax.random.split(key)
-    origin = jnp.zeros_like(z)
-    value, gradient = position.value, position.gradient
-    if problem.model.jumps:
-        value, gradient = value_and_gradient(problem, z, bandwidth)
-    else:
-        stale = jnp.isnan(gradient).any()
-        value, gradient = lax.cond(stale, lambda: value_and_gradient(problem, z), lambda: (value, gradient))
-    start = IntegratorState(origin, jax.random.normal(momentum_key, z.shape), -value, -gradient @ root)
+    stale = True if target.model.jumps else jnp.isnan(position.gradient).any()
+    value, gradient = lax.cond(stale, lambda: value_and_gradient(target, x, bandwidth), lambda: position[1:3])
+    momentum = jax.random.normal(momentum_key, x.shape) * metric.moving
+    start = IntegratorState(jnp.zeros_like(x), momentum, -value, -_on_z(metric.root.T, gradient))
     _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
     tree = build_tree(
-        leapfrog,
-        euclidean_kinetic_energy,
-        start,
-        jnp.ones_like(z),
-        step_size,
-        tree_key,
-        max_tree_depth=MOST_DEPTH,
+        leapfrog, euclidean_kinetic_energy, start, jnp.ones_like(x), step_size, tree_key, max_tree_depth=MOST_DEPTH
     )
-    report = Report(tree.sum_accept_probs / tree.num_proposals - TARGET, tree.diverging)
-    slope = -jax.scipy.linalg.solve_triangular(root, tree.z_proposal_grad, trans=1, lower=True)
-    return Position(z, value, gradient), Position(z + root @ tree.z_proposal, -tree.z_proposal_pe, slope), report
+    info = StepInfo(tree.sum_accept_probs / tree.num_proposals - TARGET_ACCEPTANCE, tree.diverging)
+    moved = x + _on_z(metric.root, tree.z_proposal)
+    end = Position(moved, -tree.z_proposal_pe, -_on_z(metric.inverse.T, tree.z_proposal_grad))
+    return Position(x, value, gradient), end, info
 
 
-def _kernel(problem: Problem, modes: Modes, root: Array) -> Step:
-    crossings, count = moves.crossing_moves(problem, modes, shares=2)
-    roots = modes.roots.at[0].set(root)
+def _kernel(target: Target, geometry: Geometry) -> Step:
+    crossings, count = moves.crossing_moves(target, geometry, shares=2)
+    roots = geometry.roots.at[0].set(geometry.learnt_root)
+    inverses = geometry.inverse_roots.at[0].set(geometry.learnt_inverse)
+    size = target.size
 
-    def density(z: Array) -> Array:
-        return log_density(problem, z)
-
-    def step(key: Array, position: Position, scales: Array) -> tuple[Position, Report]:
+    def step(key: Array, position: Position, scales: Array) -> tuple[Position, StepInfo]:
         tree_key, move_key, mode_key = jax.random.split(key, 3)
+        metropolis = partial(moves.metropolis, move_key, partial(log_density, target), size)
         bandwidth = jnp.clip(scales[1], *BANDWIDTHS)
         # Each mode has its own mass matrix. Accepting by the change in its share makes that choice reversible.
-        uniform, shares = jax.random.uniform(mode_key, (2,)), modes.log_shares(position.z)
-        mode = modes.pick(shares, uniform[0])
-        start, end, report = _trajectory(problem, tree_key, position, roots[mode], scales[0], bandwidth)
-        end = select(jnp.log(uniform[1]) < modes.log_shares(end.z)[mode] - shares[mode], end, start)
-        z, value, correction = end.z, end.value, jnp.zeros(())
-        if problem.model.jumps:
+        uniform = jax.random.uniform(mode_key, (2,))
+        shares = geometry.log_shares(position.x[:size])
+        mode = geometry.pick(shares, uniform[0])
+        metric = Metric(roots[mode], inverses[mode], geometry.moving)
+        start, end, info = _trajectory(target, tree_key, position, metric, scales[0], bandwidth)
+        end = optax.tree.where(jnp.log(uniform[1]) < geometry.log_shares(end.x[:size])[mode] - shares[mode], end, start)
+        x, value = end[:2]
+        correction = jnp.zeros(())
+        if target.model.jumps:
             # The random walk frees a chain from a spot where the exact density is far above the smoothed one.
-            walk = moves.random_walk(root, 1.5 / len(z) ** 0.5)
-            proposals = [lambda *_: (end.z, start.value - end.value), walk, *crossings]
-            z, value, chances = moves.metropolis(move_key, density, *position[:2], proposals, count + 2)
-            correction = chances[0] - CORRECTION_TARGET + jnp.log(bandwidth / scales[1])
+            walk = moves.random_walk(geometry.walks[-1], jnp.array(WALK_SHARE))
+            proposals = [lambda *_: (end.x, start.value - end.value), walk, *crossings]
+            x, value, chances = metropolis(position.x, position.value, proposals, count + 2)
+            correction = chances[0] - CORRECTION_ACCEPTANCE + jnp.log(bandwidth / scales[1])
         elif crossings:
-            z, value, _ = moves.metropolis(move_key, density, z, value, crossings, count)
-        gradient = jnp.where((z == end.z).all(), end.gradient, jnp.nan)
-        return Position(z, value, gradient), Report(jnp.append(report.errors, correction), report.diverging)
+            x, value, _ = metropolis(x, value, crossings, count)
+        gradient = jnp.where((x == end.x).all(), end.gradient, jnp.nan)
+        return Position(x, value, gradient), StepInfo(jnp.append(info.errors, correction), info.diverging)
 
     return step
 
 
 NUTS = Sampler(
+    "nuts",
     _kernel,
-    scales=lambda problem: jnp.array([problem.size**-0.25, 0.08]),
+    # The best step for a Normal target falls as the fourth root of its dimension.
+    scales=lambda _, geometry: np.array([geometry.moving.sum() ** -0.25, FIRST_BANDWIDTH]),
     warmup=300,
     draws=1000,
     most_draws=10_000,

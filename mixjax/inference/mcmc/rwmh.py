@@ -1,44 +1,35 @@
 """The paper's blocked random-walk Metropolis–Hastings, tuned during warm-up. It takes no gradients to sample."""
 
-import jax.numpy as jnp
+from functools import partial
+
 import numpy as np
 from jax import Array
 
 from mixjax.inference.mcmc import moves
-from mixjax.inference.mcmc.chain import Position, Report, Sampler, Step
-from mixjax.inference.mcmc.modes import Modes
-from mixjax.inference.objective import log_density
-from mixjax.inference.problem import Problem
+from mixjax.inference.mcmc.chain import Position, Sampler, Step, StepInfo
+from mixjax.inference.mcmc.geometry import Geometry
+from mixjax.inference.mcmc.target import Target, log_density
 
 
-def acceptance_targets(masks: np.ndarray) -> np.ndarray:
-    """The best rates for a Normal target: 0.44 in one dimension, falling to 0.23."""
-    return 0.23 + 0.21 / masks.sum(1)
+def _kernel(target: Target, geometry: Geometry) -> Step:
+    """Each block in turn, and then all of z at once, since β and π can be strongly correlated."""
+    crossings, count = moves.crossing_moves(target, geometry, shares=1)
+    walks = len(geometry.walks)
 
-
-def _masks(problem: Problem) -> np.ndarray:
-    """Each block, and then all of z at once, since β and π can be strongly correlated."""
-    return np.vstack([moves.block_masks(problem), np.ones(problem.size, bool)])
-
-
-def _kernel(problem: Problem, modes: Modes, root: Array) -> Step:
-    masks = _masks(problem)
-    roots = moves.conditional_roots(root, masks)
-    crossings, count = moves.crossing_moves(problem, modes, shares=1)
-
-    def step(key: Array, position: Position, scales: Array) -> tuple[Position, Report]:
-        proposals = [*map(moves.random_walk, roots, scales), *crossings]
-        z, value, chances = moves.metropolis(
-            key, lambda z: log_density(problem, z), *position[:2], proposals, len(masks) + count
+    def step(key: Array, position: Position, scales: Array) -> tuple[Position, StepInfo]:
+        proposals = [*map(moves.random_walk, geometry.walks, scales), *crossings]
+        x, value, chances = moves.metropolis(
+            key, partial(log_density, target), target.size, position.x, position.value, proposals, walks + count
         )
-        return position._replace(z=z, value=value), Report(chances[: len(masks)] - acceptance_targets(masks))
+        return position._replace(x=x, value=value), StepInfo(chances[:walks] - geometry.walk_acceptance)
 
     return step
 
 
 RWMH = Sampler(
+    "rwmh",
     _kernel,
-    scales=lambda problem: jnp.ones(len(_masks(problem))),
+    scales=lambda _, geometry: np.ones(len(geometry.walks)),
     warmup=1500,
     draws=3000,
     most_draws=60_000,

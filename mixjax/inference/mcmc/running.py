@@ -1,0 +1,133 @@
+"""Advancing chains: each in a thread of its own, or all together as one vmapped program."""
+
+from collections.abc import Callable, Sequence
+from threading import Event
+from typing import Any
+
+import jax
+import numpy as np
+
+from mixjax.inference.groups.marginal import MarginalLikelihood
+from mixjax.inference.mcmc import effects
+from mixjax.inference.mcmc.chain import BLOCK, ChainState, Draws, Position, Sampler, advance, advance_many, tuning_gains
+from mixjax.inference.mcmc.geometry import Learner
+from mixjax.inference.mcmc.modes import Mode
+from mixjax.inference.mcmc.target import Target, build_target
+from mixjax.inference.task import Task
+from mixjax.model.moments import link_terms
+from mixjax.model.priors import Priors
+from mixjax.model.problem import Problem
+from mixjax.runtime.devices import devices, side_by_side
+from mixjax.runtime.programs import Program, padded
+
+# The covariance is learnt during this share of warm-up. The rest settles the step sizes.
+LEARNING = 0.75
+
+
+def target_for(sampler: Sampler, task: Task, priors: Priors, modes: list[Mode], data: int) -> Target:
+    likelihood = task.likelihood
+    groups, order = (
+        effects.approximate(likelihood, modes[0].centre, data)
+        if isinstance(likelihood, MarginalLikelihood)
+        else ((), ())
+    )
+    return build_target(task.problem, priors, data, groups, order, tight=sampler.latent is not None)
+
+
+def _start(problem: Problem, mode: Mode, generator: np.random.Generator) -> np.ndarray:
+    """A draw from the mode's Laplace approximation, unless a link such as the identity leaves the mean's range there."""
+    z = mode.centre.copy()
+    z[problem.free] += mode.root @ generator.standard_normal(len(mode.root))
+    mean = link_terms(problem.model.link, problem.etas(z[None])["beta"])[0]
+    low, high = problem.model.family.outcome.bounds
+    return z if ((mean > low) & (mean < high)).all() else mode.centre
+
+
+class Chain:
+    """One chain's random numbers, warm-up and draws. Chains with the same `origin` start at the same point."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        problem: Problem,
+        target: Target,
+        modes: list[Mode],
+        seed: Sequence[int],
+        origin: int,
+        number: int,
+    ) -> None:
+        self.target = target
+        self.generator = np.random.default_rng([*seed, 1, number])
+        self.learner = Learner(problem, target, modes, sampler.draws_per_effective)
+        geometry = self.learner.geometry
+        starting = np.random.default_rng([*seed, 2, origin])
+        x = geometry.moving * starting.standard_normal(len(geometry.moving))
+        x[: target.size] = padded(_start(problem, modes[origin % len(modes)], starting), target.size)
+        position = Position(x, np.array(-np.inf), x + np.nan, sampler.latent(target) if sampler.latent else ())
+        self.state = ChainState(position, np.log(sampler.scales(target, geometry)))
+        self.blocks: list[Draws] = []
+
+    @property
+    def steps(self) -> int:
+        return BLOCK * len(self.blocks)
+
+    def inputs(self) -> tuple[Any, ...]:
+        """For the next block."""
+        return self.learner.geometry, self.state, self.generator.integers(2**32, size=(BLOCK, 2), dtype=np.uint32)
+
+    def keep(self, state: ChainState, block: Draws, warmup: int) -> None:
+        self.state = state
+        self.blocks.append(block)
+        if self.steps <= LEARNING * warmup:
+            self.learner.learn(block.z)
+
+    def draws(self, warmup: int, count: int) -> Draws:
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup : warmup + count], *self.blocks)
+
+
+def stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *parts: np.stack(parts), *trees)
+
+
+def _purpose(sampler: Sampler) -> str:
+    return f"the {sampler.name} sampler for this kind of model"
+
+
+def _run_alone(
+    sampler: Sampler, chain: Chain, warmup: int, steps: int, stop: Event, report: Callable[[int], Any]
+) -> None:
+    program = Program(advance, sampler, purpose=_purpose(sampler))
+    target = jax.device_put(chain.target)
+    while chain.steps < steps and not stop.is_set():
+        chain.keep(*jax.device_get(program(target, *chain.inputs(), tuning_gains(chain.steps, warmup))), warmup)
+        report(BLOCK)
+
+
+def _run_together(
+    sampler: Sampler, chains: Sequence[Chain], warmup: int, steps: int, stop: Event, report: Callable[[int], Any]
+) -> None:
+    first = chains[0]
+    program = Program(advance_many, sampler, purpose=_purpose(sampler))
+    shared = all(chain.target is first.target for chain in chains)
+    own = None if shared else stacked([(chain.target.tiles.y, chain.target.groups) for chain in chains])
+    data = jax.device_put((first.target, own))
+    while first.steps < steps and not stop.is_set():
+        inputs = stacked([chain.inputs() for chain in chains])
+        results = jax.device_get(program(*data, *inputs, tuning_gains(first.steps, warmup)))
+        for i, chain in enumerate(chains):
+            chain.keep(*jax.tree.map(lambda x, i=i: x[i], results), warmup)
+        report(BLOCK * len(chains))
+
+
+def run_chains(
+    sampler: Sampler, chains: Sequence[Chain], warmup: int, draws: int, vectorized: bool, report: Callable[[int], Any]
+) -> Draws:
+    """Extend every chain to this many draws after warm-up, and give them as (chain, draw, ...)."""
+    steps = warmup + draws
+    if vectorized:
+        count = min(len(devices()), len(chains))
+        shares = [chains[i::count] for i in range(count)]
+        side_by_side(lambda share, stop: _run_together(sampler, share, warmup, steps, stop, report), shares)
+    else:
+        side_by_side(lambda chain, stop: _run_alone(sampler, chain, warmup, steps, stop, report), chains)
+    return stacked([chain.draws(warmup, draws) for chain in chains])

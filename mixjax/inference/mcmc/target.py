@@ -1,0 +1,178 @@
+"""The log posterior in JAX, for the samplers.
+
+Rows, coefficients and levels are padded to a few sizes, so that other data or another formula compile nothing.
+A point x is the padded z, and then the standardised group effects.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mixjax.inference.mcmc.effects import GroupTarget, place_effects
+from mixjax.model.kernel import TILE
+from mixjax.model.model import Model
+from mixjax.model.priors import PriorArrays, Priors, padded_coefficients
+from mixjax.model.problem import Problem
+from mixjax.model.transforms import SamplerTransform
+from mixjax.runtime.devices import on_accelerator
+from mixjax.runtime.programs import padded, padded_size
+
+# On a CPU, tiles past the last row cost nothing, so their number takes few values. Where every padded row is
+# computed, it takes more.
+LOOSE_TILES = (64, 8)
+TIGHT_TILES = (4, 2)
+LARGEST_TILE = 2**16
+
+
+class Tiles(NamedTuple):
+    """Rows as (tiles, ..., size). Padding repeats a real row, with weight 0."""
+
+    X: Any  # (tiles, coefficients, size): every predictor's orthonormal columns, side by side
+    offsets: Any  # (tiles, predictors, size)
+    y: Any
+    trials: Any
+    weights: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Target:
+    model: Model = field(metadata={"static": True})
+    order: tuple[int, ...] = field(metadata={"static": True})  # in which the groupings' effects are placed
+    tiles: Tiles
+    used: Any  # tiles that hold data; None if all are to be computed
+    owners: Any  # (predictors, coefficients): 1 where a coefficient belongs to a predictor
+    basis: Any
+    origin: Any
+    transform: SamplerTransform
+    priors: PriorArrays
+    groups: tuple[GroupTarget, ...]
+
+    @property
+    def n_bounded(self) -> int:
+        return self.transform.sizes.coordinates
+
+    @property
+    def size(self) -> int:
+        """Of the padded z."""
+        return self.n_bounded + len(self.origin)
+
+    def shape(self, bounded: Array) -> dict[str, Array]:
+        weights = {"pi": bounded[: self.model.n_weights]} if self.model.n_weights else {}
+        return weights | {p.name: bounded[i] for i, p in enumerate(self.model.scalars, self.model.n_weights)}
+
+    def etas(self, tiles: Tiles, gamma: Array) -> dict[str, Array]:
+        """Without group effects, for one tile or for all."""
+        etas = (self.owners * gamma) @ tiles.X + tiles.offsets
+        return {name: etas[..., i, :] for i, name in enumerate(self.model.predictors)}
+
+
+def build_target(
+    problem: Problem, priors: Priors, data: int, groups: tuple[GroupTarget, ...], order: tuple[int, ...], tight: bool
+) -> Target:
+    """`groups` hold the rows unpadded. A `tight` target has little padding, for a sampler that computes every row."""
+    rows = problem.rows
+    count = len(rows.y)
+    size = min(padded_size(count, TILE, 2), LARGEST_TILE) if on_accelerator() else TILE
+    used = -(-count // size)
+    tiles = used if on_accelerator() else padded_size(used, *(TIGHT_TILES if tight or groups else LOOSE_TILES))
+    source = np.minimum(np.arange(tiles * size), count - 1).reshape(tiles, size)
+    is_real = np.arange(tiles * size).reshape(tiles, size) < count
+    width = padded_coefficients(problem.layout)
+
+    X = np.zeros((tiles, width, size))
+    columns = np.hstack([predictor.X for predictor in rows.predictors.values()])
+    X[:, : columns.shape[1]] = columns[source].swapaxes(1, 2)
+    offsets = np.stack([predictor.offset[source] for predictor in rows.predictors.values()], 1)
+    owners = np.zeros((len(problem.slices), problem.n_bounded + width))
+    for owner, part in zip(owners, problem.slices.values(), strict=True):
+        owner[part] = 1
+    return Target(
+        model=problem.model,
+        order=order,
+        tiles=Tiles(X, offsets, problem.y[data][source], rows.trials[source], rows.weights[source] * is_real),
+        used=None if on_accelerator() else np.array(used),
+        owners=owners[:, problem.n_bounded :],
+        basis=padded(problem.basis, width, width),
+        origin=padded(problem.origin, width),
+        transform=priors.transform,
+        priors=priors.arrays,
+        groups=tuple(group.padded(source.ravel(), is_real.ravel()) for group in groups),
+    )
+
+
+def log_prior(priors: PriorArrays, transform: SamplerTransform, basis: Array, origin: Array, z: Array) -> Array:
+    """The prior density of the padded z."""
+    free, gamma = jnp.split(z, [transform.sizes.coordinates])
+    return priors.log_density(transform.constrain(free, jnp), origin + basis @ gamma) + transform.log_volume(free, jnp)
+
+
+class Unpacked(NamedTuple):
+    """What a point gives the rows."""
+
+    gamma: Array
+    shape: dict[str, Array]
+    shifts: Array | None  # (tiles, size): the group effects' part of the mean's predictor
+
+
+def unpack(target: Target, x: Array) -> tuple[Unpacked, Array, list[Array]]:
+    """Also the log prior, the effects' included, and each grouping's effects."""
+    z, standardised = jnp.split(x, [target.size])
+    bounded = target.transform.constrain(z[: target.n_bounded], jnp)
+    gamma = z[target.n_bounded :]
+    prior = log_prior(target.priors, target.transform, target.basis, target.origin, z)
+    if not target.groups:
+        return Unpacked(gamma, target.shape(bounded), None), prior, []
+    eta = target.etas(target.tiles, gamma)["beta"]
+    factors = target.transform.sizes.group_factors(bounded, jnp)
+    effects, shifts, log_density = place_effects(target.groups, target.order, factors, standardised, eta.ravel())
+    return Unpacked(gamma, target.shape(bounded), shifts.reshape(eta.shape)), prior + log_density, effects
+
+
+def _tile_total(target: Target, bandwidth: Any, tile: Tiles, at: Unpacked) -> Array:
+    etas = target.etas(tile, at.gamma)
+    if at.shifts is not None:
+        etas["beta"] += at.shifts
+    return tile.weights @ target.model.log_kernel(tile.y, tile.trials, etas, at.shape, bandwidth)
+
+
+def _over_tiles(target: Target, at: Unpacked, add: Callable[[Any, Any, Tiles, Unpacked], Any], total: Any) -> Any:
+    """Memory stays that of one tile, however many rows there are."""
+
+    def step(index: Any, total: Any) -> Any:
+        tile, shifts = jax.tree.map(lambda x: x[index], (target.tiles, at.shifts))
+        return add(index, total, tile, at._replace(shifts=shifts))
+
+    if len(target.tiles.y) == 1:
+        return step(0, total)
+    return lax.fori_loop(0, len(target.tiles.y) if target.used is None else target.used, step, total)
+
+
+def log_density(target: Target, x: Array) -> Array:
+    """The exact log posterior less the outcome's constant, or -∞ where it is undefined."""
+    at, prior, _ = unpack(target, x)
+    total = _over_tiles(target, at, lambda _, total, *tile: total + _tile_total(target, 0.0, *tile), prior)
+    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+def value_and_gradient(target: Target, x: Array, bandwidth: Any = 0.0) -> tuple[Array, Array]:
+    """`log_density`, with any jumps smoothed, and its gradient. Where either is undefined, they are -∞ and 0."""
+    (at, prior), pull = jax.vjp(lambda x: unpack(target, x)[:2], x)
+    term = jax.value_and_grad(functools.partial(_tile_total, target, bandwidth), 1)
+
+    def add(index: Any, total: tuple[Array, Unpacked], tile: Tiles, own: Unpacked) -> tuple[Array, Unpacked]:
+        value, slopes = term(tile, own)
+        shifts = None if total[1].shifts is None else total[1].shifts.at[index].set(slopes.shifts)
+        gamma, shape = jax.tree.map(jnp.add, total[1][:2], slopes[:2])
+        return total[0] + value, Unpacked(gamma, shape, shifts)
+
+    value, slopes = _over_tiles(target, at, add, (prior, jax.tree.map(jnp.zeros_like, at)))
+    (gradient,) = pull((slopes, jnp.ones_like(prior)))
+    finite = jnp.isfinite(value + gradient.sum())
+    return jnp.where(finite, value, -jnp.inf), jnp.where(finite, gradient, 0.0)

@@ -1,0 +1,126 @@
+"""Quasi-likelihood: β from Σ (∂μ/∂β)·(y - μ)/Var(y) = 0, which holds whatever the shape; the rest by likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixjax.inference import linear
+from mixjax.inference.baseline import mean_regression
+from mixjax.inference.objective import value_at
+from mixjax.inference.optimize.maximum import Maximum, maximise, refine
+from mixjax.inference.optimize.search import Search
+from mixjax.model import density, moments
+from mixjax.model.problem import Problem, times
+
+# The two steps alternate until β moves by less than this many standard errors.
+SETTLED = 1e-3
+MOST_ROUNDS = 60
+# Where the variance jumps, the rounds can cycle. Any round's β is consistent, so a few are enough.
+ROUNDS_WITH_JUMPS = 3
+MOST_SCORING_STEPS = 50
+# No scoring step moves a row's η further than this.
+MOST_ETA_MOVE = 1.0
+
+
+class Equation(NamedTuple):
+    """The estimating equation at its root. Arrays of rows are (sets, rows), for one observation of each."""
+
+    gamma: np.ndarray
+    score: np.ndarray  # (∂μ/∂η)·(y - μ)/Var(y)
+    information: np.ndarray  # (∂μ/∂η)²/Var(y)
+    # Where μ depends on the other parameters: (∂μ/∂η)·(∂μ/∂x)/Var(y), for x each predictor and each part of the shape.
+    coupling: np.ndarray | None = None
+
+
+def _with_gamma(problem: Problem, z: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    z = z.copy()
+    z[:, problem.slices["beta"]] = gamma
+    return z
+
+
+def _solve_overall(problem: Problem, z: np.ndarray, data: np.ndarray) -> Equation:
+    """Where θ is the mean of all outcomes: a GLM, with each row weighted down by its variance over the GLM's."""
+    model = problem.model
+    etas = problem.etas(z)
+    mean, complement, _ = moments.link_terms(model.link, etas["beta"])
+    usual = problem.rows.trials * model.family.outcome.variance(mean, complement)
+    variance = moments.variance(model, problem.rows.trials, etas, problem.shape(z))
+    precision = np.where((usual > 0) & (variance > 0), usual / variance, 1.0)
+    regression = mean_regression(problem, problem.rows.weights * precision, data)
+    glm = regression.fit(z[:, problem.slices["beta"]])
+    return Equation(glm.gamma, glm.score * precision, glm.information * precision)
+
+
+def _positive_equation(problem: Problem, z: np.ndarray, data: np.ndarray) -> Equation:
+    """The equation's terms for the positive outcomes, whose mean is the family's over its chance of one."""
+    model = problem.model
+    trials = problem.rows.trials
+    etas = problem.etas(z)
+    shape = problem.shape(z)
+    theta, _, slope = moments.link_terms(model.link, etas["beta"])
+    log_zero, by_each = density.family_scores(model, 0.0, trials, etas, shape)
+    odds_of_zero = 1 / np.expm1(-log_zero)
+    mean = trials * theta * (1 + odds_of_zero)
+    own = model.family.variance(theta, trials, density.by_row(model, shape, etas))
+    variance = (1 + odds_of_zero) * (own - odds_of_zero * (trials * theta) ** 2)
+    changes = mean * odds_of_zero * by_each
+    changes[0] += mean * slope / theta
+    y = problem.y[data]
+    # A single trial that is known to have succeeded has no variance, and says nothing.
+    gain = np.where((y > 0) & (variance > 1e-9), changes[0] / variance, 0.0)
+    terms = (gain * (y - mean), gain * changes[0], gain * changes)
+    return Equation(z[:, problem.slices["beta"]], *(np.nan_to_num(term, posinf=0, neginf=0) for term in terms))
+
+
+def _solve_positive(problem: Problem, z: np.ndarray, data: np.ndarray) -> Equation:
+    """Where β describes the count part. The positive outcomes follow it, whatever made the zeros."""
+    X = problem.rows.X
+    weights = problem.rows.weights
+    length = np.ones(len(z))
+    before = np.full(len(z), np.inf)
+    for _ in range(MOST_SCORING_STEPS):
+        equation = _positive_equation(problem, z, data)
+        root = linear.inverse_root(linear.gram(X, weights * equation.information))
+        whitened = times(times(weights * equation.score, X), root)
+        distance = np.linalg.norm(whitened, axis=1)
+        unsolved = length * distance > SETTLED / 10
+        if not unsolved.any():
+            break
+        length = np.where(distance > before, length / 2, length)
+        before = distance
+        step = times(whitened, linear.transposed(root))
+        share = unsolved * np.minimum(length, MOST_ETA_MOVE / np.abs(times(step, X.T)).max(1))
+        z = _with_gamma(problem, z, equation.gamma + share[:, None] * step)
+    return equation
+
+
+@np.errstate(all="ignore")
+def solve(problem: Problem, z: np.ndarray, data: np.ndarray) -> Equation:
+    """β's root, with the other parameters held at z."""
+    modifier = problem.model.zeros
+    return (_solve_overall if modifier is None or modifier.marginal else _solve_positive)(problem, z, data)
+
+
+def fit_quasi(search: Search, origins: np.ndarray) -> tuple[Maximum, Equation]:
+    """Alternate the two steps. `search` moves everything but β, and the maximum is over that."""
+    problem = search.problem
+    beta = problem.slices["beta"]
+    data = np.arange(len(origins))
+    found = maximise(search, origins)
+    standardise = np.linalg.pinv(np.nan_to_num(linear.transposed(search.baseline.beta_root)))
+    unsettled = data
+    for _ in range(ROUNDS_WITH_JUMPS if problem.model.jumps else MOST_ROUNDS):
+        gamma = solve(problem, found.z[unsettled], unsettled).gamma
+        moved = np.linalg.norm(times(gamma - found.z[unsettled, beta], standardise[unsettled]), axis=1)
+        going = (moved > SETTLED) & ~search.baseline.separated[unsettled].any(1)
+        unsettled = unsettled[going]
+        if not len(unsettled):
+            break
+        again = refine(search, _with_gamma(problem, found.z[unsettled], gamma[going]), unsettled)
+        for field, new in zip(found, again, strict=True):
+            field[unsettled] = new
+    # Rounds that end with β still moving by a tenth of an error have found no root.
+    found.converged[unsettled] &= problem.model.jumps | (moved[going] < 100 * SETTLED)
+    equation = solve(problem, found.z, data)
+    z = _with_gamma(problem, found.z, equation.gamma)
+    return found._replace(z=z, value=value_at(search.objective, z, data)), equation

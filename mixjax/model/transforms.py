@@ -1,0 +1,172 @@
+"""From unconstrained coordinates to the bounded parameters: weights, scalars, SDs and partial correlations.
+
+A maximum may lie on a boundary, and a sampler must stay inside one, so each has its own map. Both are analytic, and
+NumPy differentiates them by a complex step.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+# f(x + ih) = f(x) + ih·f'(x) to rounding error, with no cancellation (Squire and Trapp, 1998).
+COMPLEX_STEP = 1e-100
+
+
+def with_jacobian(function: Callable[[np.ndarray], np.ndarray], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`function(z)` (..., m) and its Jacobian (..., r, m), for z (..., r)."""
+    size = z.shape[-1]
+    with np.errstate(all="ignore"):
+        stepped = function(z[..., None, :] + 1j * COMPLEX_STEP * np.eye(max(size, 1), size))
+    return stepped[..., 0, :].real, stepped[..., :size, :].imag / COMPLEX_STEP
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """How many bounded parameters there are of each kind. The J weights have J - 1 coordinates."""
+
+    weights: int
+    scalars: int
+    groups: tuple[tuple[int, ...], ...]  # for each grouping, the sizes of its correlated blocks
+
+    @property
+    def weight_coordinates(self) -> int:
+        return max(self.weights - 1, 0)
+
+    @property
+    def shape(self) -> int:
+        return self.weights + self.scalars
+
+    @property
+    def deviations(self) -> int:
+        return sum(map(sum, self.groups))
+
+    @property
+    def correlations(self) -> int:
+        return sum(size * (size - 1) // 2 for blocks in self.groups for size in blocks)
+
+    @property
+    def coordinates(self) -> int:
+        return self.weight_coordinates + self.scalars + self.deviations + self.correlations
+
+    def group_factors(self, bounded: Any, xp: Any = np) -> list[Any]:
+        """For each grouping, the Cholesky factor (..., q, q) of its effects' covariance."""
+        deviations = iter(xp.moveaxis(bounded[..., self.shape : self.shape + self.deviations], -1, 0))
+        partials = iter(xp.moveaxis(bounded[..., self.shape + self.deviations :], -1, 0))
+        return [_cholesky_factor(blocks, deviations, partials, xp) for blocks in self.groups]
+
+
+def _cholesky_factor(blocks: Sequence[int], deviations: Any, partials: Any, xp: Any) -> Any:
+    """Each row has the length of its SD, and each partial correlation takes its share of what is left of that."""
+    rows: list[Any] = []
+    for size in blocks:
+        first = len(rows)
+        for _ in range(size):
+            remaining = next(deviations)
+            entries = [0 * remaining] * sum(blocks)
+            for column in range(first, len(rows)):
+                partial = next(partials)
+                entries[column] = partial * remaining
+                remaining = remaining * xp.sqrt(1 - partial**2)
+            entries[len(rows)] = remaining
+            rows.append(xp.stack(entries, -1))
+    return xp.stack(rows, -2)
+
+
+@dataclass(frozen=True)
+class SearchTransform:
+    """Coordinates in which the usual boundaries of a likelihood are ordinary points.
+
+    Sorting lets weights tie, an SD passes through 0, and a correlation is a sine. A scalar stops at its search range.
+    """
+
+    sizes: Sizes
+    held: np.ndarray  # the fixed value of each bounded parameter, or NaN
+    units: np.ndarray  # of the scalars and then the SDs
+    upper: np.ndarray  # of the scalars
+    ends: np.ndarray  # (2, scalars): the search range, in coordinates
+
+    def constrain(self, z: np.ndarray) -> np.ndarray:
+        sizes = self.sizes
+        first = sizes.weight_coordinates
+        odds = np.exp(-np.clip(z[..., first : first + sizes.scalars], *self.ends))
+        parts = [self.units[: sizes.scalars] / (odds + 1 / self.upper)]
+        if sizes.weights:
+            shares = np.concatenate([np.exp(z[..., :first]), np.ones((*z.shape[:-1], 1))], -1)
+            parts.insert(0, np.sort(shares / shares.sum(-1, keepdims=True)))
+        if sizes.groups:
+            deviations, angles = np.split(z[..., first + sizes.scalars :], [sizes.deviations], -1)
+            # A negative SD flips its correlations, which is what lets them cross 0. Fixed ones must keep their sign.
+            if not np.isnan(self.held[sizes.shape + sizes.deviations :]).all():
+                deviations = deviations * np.sign(deviations.real)
+            parts += [self.units[sizes.scalars :] * deviations, np.sin(angles)]
+        return np.where(np.isnan(self.held), np.concatenate(parts, -1), self.held)
+
+    def unconstrain(self, bounded: np.ndarray) -> np.ndarray:
+        sizes = self.sizes
+        pi, scalars, deviations, partials = np.split(
+            bounded, np.cumsum([sizes.weights, sizes.scalars, sizes.deviations]), -1
+        )
+        pi = np.sort(pi)
+        scalars = scalars / self.units[: sizes.scalars]
+        parts = [np.log(pi[..., :-1] / pi[..., -1:]), np.log(scalars / (1 - scalars / self.upper))]
+        return np.concatenate([*parts, deviations / self.units[sizes.scalars :], np.arcsin(partials)], -1)
+
+
+def _log_pieces(z: Any, xp: Any) -> Any:
+    """log s (..., J), from breaking a stick at the shares whose logits are z (..., J - 1).
+
+    Data fix the smallest weights best, and each of those then has a coordinate of its own. Under a softmax they
+    would lie on a curved ridge.
+    """
+    count = z.shape[-1]
+    taken = xp.log(1 + xp.exp(z)) @ np.tri(count + 1, count).T
+    return xp.concatenate([z, xp.zeros((*z.shape[:-1], 1))], -1) - taken
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SamplerTransform:
+    """Coordinates that fill the priors' supports, with the weights on the ordered simplex. NumPy or JAX."""
+
+    sizes: Sizes = field(metadata={"static": True})
+    held: np.ndarray  # the fixed value of each bounded parameter, or NaN
+    low: np.ndarray  # of each after the weights
+    inverse_width: np.ndarray  # 1/(high - low), which is 0 where there is no upper bound
+
+    def constrain(self, z: Any, xp: Any = np) -> Any:
+        first = self.sizes.weight_coordinates
+        parts = [self.low + 1 / (xp.exp(-z[..., first:]) + self.inverse_width)]
+        if count := self.sizes.weights:
+            # π_j = Σ_{i ≤ j} s_i/(J - i + 1)
+            parts.insert(0, xp.exp(_log_pieces(z[..., :first], xp)) / np.arange(count, 0, -1) @ np.tri(count).T)
+        return xp.where(xp.isnan(self.held), xp.concatenate(parts, -1), self.held)
+
+    def weight_coordinates(self, pi: Any, xp: Any = np) -> Any:
+        """Of weights that are positive and distinct."""
+        count = self.sizes.weights
+        pieces = xp.sort(pi) @ (np.eye(count) - np.eye(count, k=1)) * np.arange(count, 0, -1)
+        return xp.log(pieces[..., :-1] / (pieces @ np.tri(count, k=-1))[..., :-1])
+
+    def unconstrain(self, bounded: np.ndarray) -> np.ndarray:
+        """A value outside its prior's support moves inside."""
+        with np.errstate(all="ignore"):
+            weights = self.weight_coordinates(bounded[..., : self.sizes.weights])
+            others = -np.log(1 / (bounded[..., self.sizes.weights :] - self.low) - self.inverse_width)
+            middle = -np.log(np.where(self.inverse_width > 0, self.inverse_width, 1.0))
+        z = np.concatenate([weights, others], -1)
+        return np.where(np.isfinite(z), z, np.r_[np.zeros(weights.shape[-1]), middle])
+
+    def log_weight_volume(self, z: Any, xp: Any = np) -> Any:
+        """log |dπ/dz|, up to a constant."""
+        if not self.sizes.weights:
+            return 0.0
+        return xp.isnan(self.held[0]) * _log_pieces(z[..., : self.sizes.weight_coordinates], xp).sum(-1)
+
+    def log_volume(self, z: Any, xp: Any = np) -> Any:
+        """log |d bounded/dz| over the free parameters, up to a constant."""
+        others = z[..., self.sizes.weight_coordinates :]
+        slopes = others - 2 * xp.log(1 + xp.exp(others) * self.inverse_width)
+        return self.log_weight_volume(z, xp) + (slopes * xp.isnan(self.held[self.sizes.weights :])).sum(-1)

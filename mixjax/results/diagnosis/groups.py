@@ -1,0 +1,93 @@
+"""Findings about group effects."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixjax.inference.groups.marginal import Checked
+from mixjax.results.diagnosis.finding import Finding, listed
+from mixjax.results.record import Estimate, Record
+
+FEW_LEVELS = 5
+# An error in the log-likelihood above the first can change a comparison of models, and above the second, the fit.
+POOR_INTEGRAL = 1.0
+USELESS_INTEGRAL = 10.0
+
+
+def of_groups(record: Record) -> Iterator[Finding]:
+    rows = record.design.rows.take(record.design.rows.informative)
+    for grouping, group in zip(record.design.groupings, rows.groups, strict=True):
+        if len(grouping.levels) < FEW_LEVELS:
+            yield Finding(
+                f"{grouping.factor} has only {len(grouping.levels)} levels, too few to estimate how much its groups "
+                f"vary, so intervals may be too narrow. With under {FEW_LEVELS}, put it in the formula as a factor."
+            )
+        if np.bincount(group.codes, rows.weights).max() == 1:
+            confounded = (
+                bool(record.model.family_scalars) or rows.trials.max() == 1 and record.design.kind == "successes"
+            )
+            advice = (
+                "which the data cannot tell from the family's own spread. Drop that term"
+                if confounded
+                else ("not differences between groups. Check that this is the column that you meant")
+            )
+            yield Finding(f"{grouping.factor} has one row for each level, so its effect is overdispersion, {advice}.")
+    if not isinstance(record.result, Estimate) or not record.design.groupings:
+        return
+
+    layout = record.layout
+    flat = layout.unflatten(np.isnan(record.result.std_errors))
+    at_zero = flat["sd"] & (record.values["sd"] == 0)
+    if at_zero.any():
+        yield Finding(
+            f"{listed(layout['sd'].labels, at_zero)} is on its boundary at 0: the groups differ no more than chance "
+            "would make them. It has no standard error, and those of the coefficients still hold. Drop that term, or "
+            "use profile_intervals() or method='nuts' for an upper limit."
+        )
+    if (flat["sd"] & ~at_zero).any():
+        yield Finding(
+            f"The data do not determine {listed(layout['sd'].labels, flat['sd'] & ~at_zero)}, so it has no standard "
+            "error. Use fewer group terms, or method='nuts'."
+        )
+    if "cor" in flat and _is_singular(record):
+        extreme = np.abs(record.values["cor"]) > 0.999
+        subject = (
+            f"{listed(layout['cor'].labels, extreme)} is" if extreme.any() else "The group effects' correlations are"
+        )
+        yield Finding(
+            f"{subject} on the boundary, at a correlation of ±1: the data cannot tell those effects apart. The "
+            "coefficients' standard errors still hold. Write (x || g) for uncorrelated effects, or use method='nuts'."
+        )
+
+
+def _is_singular(record: Record) -> bool:
+    """Whether, among effects that vary at all, one is a combination of the others."""
+    for covariance in record.layout.group_covariances(record.values):
+        sd = np.sqrt(np.diag(covariance))
+        varies = np.flatnonzero(sd > 0)
+        correlation = covariance[np.ix_(varies, varies)] / np.outer(sd[varies], sd[varies])
+        if len(varies) > 1 and np.linalg.eigvalsh(correlation)[0] < 1e-5:
+            return True
+    return False
+
+
+def describe_integral(checked: Checked) -> str:
+    if np.isnan(checked.error):
+        return f"{checked.method}; too many effects to check by importance sampling"
+    check = "a rule half as fine" if "quadrature" in checked.method else "importance sampling"
+    return f"{checked.method}; {check} differs by {checked.error:.2g}"
+
+
+def of_integral(checked: Checked) -> Iterator[Finding]:
+    if not checked.settled:
+        yield Finding(
+            f"The group effects could not be integrated out: {checked.method} did not settle. Use method='nuts', "
+            "which needs no such approximation.",
+            fatal=True,
+        )
+    elif checked.error > POOR_INTEGRAL:
+        yield Finding(
+            f"The group effects are integrated out poorly: a check on {checked.method} changes the log-likelihood by "
+            f"{checked.error:.1f}. Use method='nuts', which needs no such approximation.",
+            fatal=checked.error > USELESS_INTEGRAL,
+        )
