@@ -1,6 +1,5 @@
 """Formulas mean what they mean in R and formulaic, and run nothing outside the allow-list."""
 
-import contextlib
 import random
 
 import formulaic
@@ -96,7 +95,7 @@ def test_any_column_name(name):
         ("y ~ x + 1 | g", "needs its brackets"),
         ("y ~ x + x^2", r"I\(x\^2\)"),
         ("y ~ x / 100", "inside I"),
-        ("y ~ relevel(g, ref='b')", "contr.treatment"),
+        ("y ~ relevel(g, ref='q')", "one of its levels: 'a', 'b', 'c'"),
         ("y ~ x + y", "also on the right"),
         ("x + z", "needs an outcome"),
         ("y ~ log(x", "ends early"),
@@ -115,7 +114,7 @@ def test_any_column_name(name):
         ("y ~ I(x + 'a' * 999999999999)", "one number a row"),
         ("y ~ poly(x, 1e9)", "limit"),
         ("y ~ bs(x, df=99999)", "limit"),
-        ("y ~ poly(x, 20):poly(z, 20):poly(m, 20)", "limit of 1,000"),
+        ("y ~ poly(x, 20):poly(z, 20):poly(m, 10)", "limit of 1,000"),
         ("y ~ (" + "+".join(f"I(x + {i})" for i in range(26)) + ")^26", "limit of 1,000"),
         ("y ~ " + ":".join(f"C(k + {i})" for i in range(40)), "limit of 1,000"),
         ("y ~ " + "(" * 4000 + "x" + ")" * 4000, "nested too deeply"),
@@ -142,7 +141,13 @@ def test_any_formula_gives_a_design_or_our_error():
     def grow(depth):
         return pick(shapes).format(grow(pick(range(depth))), grow(pick(range(depth)))) if depth else pick(atoms)
 
+    accepted = 0
     for _ in range(1000):
-        with contextlib.suppress(InputError):
-            design = build_design(f"y ~ {grow(pick([1, 2, 3]))}", DATA, kind="count")
-            np.testing.assert_allclose(design.new_rows(DATA[:1])[0].X, design.rows.X[:1], atol=1e-12)
+        formula = f"y ~ {grow(pick([1, 2, 3]))}"
+        try:
+            design = build_design(formula, DATA, kind="count")
+        except InputError:
+            continue
+        accepted += 1
+        np.testing.assert_allclose(design.new_rows(DATA[:1])[0].X, design.rows.X[:1], atol=1e-12, err_msg=formula)
+    assert accepted > 100

@@ -1,6 +1,6 @@
 """Files as people save them give the clean table, or a message that names the cause."""
 
-import contextlib
+import decimal
 import itertools
 import random
 import struct
@@ -9,10 +9,12 @@ import sys
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import xlwt
 
 from mixjax.data.design import build_design
+from mixjax.data.files.options import TableFile
 from mixjax.data.files.tables import read_table
 from mixjax.errors import InputError, MissingExtraError
 
@@ -247,11 +249,74 @@ def test_any_damage_gives_a_table_or_our_error(tmp_path, write, form):
     original = texts.get(form) or path.read_bytes()
     rng = random.Random(form)
     pieces = [b"", b"1e999", b"NA", b"sep=", *(bytes([byte]) for byte in b',;\t \n\r".-0#\x00\xff')]
+    outcomes = set()
     for _ in range(300 if form in texts else 40):
         content = bytearray(original)
         for _ in range(rng.randint(1, 6)):
             start = rng.randint(0, len(content))
             content[start : start + rng.choice([0, 1, 1, 9])] = rng.choice([*pieces, rng.randbytes(1)])
-        with contextlib.suppress(InputError):
-            design = build_design("y ~ .", write(bytes(content)), kind="real")
-            assert np.isfinite(design.rows.X).all()
+        try:
+            design = build_design("y ~ 1", write(bytes(content)), kind="real")
+        except InputError:
+            outcomes.add("refused")
+        else:
+            outcomes.add("read")
+            assert np.isfinite(design.rows.y).all()
+    # Compressed formats seldom survive damage.
+    assert outcomes >= ({"read", "refused"} if form in texts else {"refused"})
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        pa.Table.from_pandas(TABLE),
+        pa.RecordBatch.from_pandas(TABLE),
+        TABLE.to_dict("records"),
+        list(TABLE.itertuples(index=False)),
+        [row for _, row in TABLE.iterrows()],
+        TABLE.to_records(index=False),
+    ],
+    ids=["Arrow table", "Arrow batch", "dicts", "named tuples", "Series", "record array"],
+)
+def test_tables_in_memory(source):
+    pd.testing.assert_frame_equal(read_table(source), TABLE, check_dtype=False)
+
+
+def test_one_row_as_new_data():
+    design = build_design("y ~ dose", TABLE, kind="count")
+    rows, _ = design.new_rows(TABLE.iloc[1])
+    assert (rows.X.tolist(), list(rows.index)) == ([[1, 1250.25]], [1])
+    assert design.new_rows({"dose": 2, "day": pd.Timestamp("2021"), "note": None})[0].X.tolist() == [[1, 2]]
+    with pytest.raises(InputError, match=r"series.to_frame\(\)"):
+        design.new_rows(TABLE.dose)
+    assert design.new_rows(TABLE.dose.to_frame())[1].tolist() == [True, True, False]
+
+
+def test_decimals_are_numbers():
+    doses = [decimal.Decimal("0.50"), decimal.Decimal("1250.25"), None]
+    arrow = pa.table({"y": [3, 0, 7], "dose": doses})
+    for source in (arrow, arrow.to_pandas(types_mapper=pd.ArrowDtype), pl.from_arrow(arrow)):
+        assert build_design("y ~ dose", source, kind="count").rows.X.tolist() == [[1, 0.5], [1, 1250.25]]
+
+
+def test_the_model_picks_its_sheet(tmp_path):
+    path = tmp_path / "book.xlsx"
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"About": ["y counts", "dose in mg"]}).to_excel(book, sheet_name="Read me", index=False)
+        TABLE[["y", "town"]].to_excel(book, sheet_name="towns", index=False)
+        TABLE.to_excel(book, sheet_name="doses", index=False, startrow=2)
+    for source in (path, TableFile(path, decimal=".")):
+        design = build_design("y ~ 1", source, kind="count", offset="log(dose)")
+        assert design.rows.y.tolist() == [3, 0] and "sheet 'doses'" in design.notes[-1]
+    assert len(build_design("y ~ dose", path, kind="count").read(path).columns) == 3
+    for formula, cause in (("y ~ town", r"'doses'\]. Name one"), ("y ~ age", "none has all the model's columns")):
+        with pytest.raises(InputError, match=cause):
+            build_design(formula, path, kind="count")
+
+
+def test_a_level_spelt_na(write):
+    path = write("y,x,region\n1,1,NA\n2,NA,EU\n4,3,NA\n0,5,EU\n3,2,AS\n")
+    assert "keep_levels='NA'" in build_design("y ~ region", path, kind="count").notes[0]
+    assert "keep_levels" not in build_design("y ~ x", path, kind="count").notes[0]
+    table = read_table(path, keep_levels="NA")
+    assert table.region.tolist() == ["NA", "EU", "NA", "EU", "AS"] and table.x.isna().sum() == 1

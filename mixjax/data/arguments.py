@@ -1,6 +1,8 @@
 """Line up the arguments that give a value for each row with the table, and keep the complete rows."""
 
-from collections.abc import Iterable
+import ast
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -9,7 +11,24 @@ import pandas as pd
 
 from mixjax.data.columns import subset, tidy
 from mixjax.data.formula.functions import require_column
+from mixjax.data.formula.missing import gaps, has_gaps, tested_columns
+from mixjax.data.formula.scope import Scope
+from mixjax.data.formula.syntax import label
 from mixjax.errors import InputError
+
+
+@dataclass(frozen=True)
+class Complete:
+    """The complete rows of a table, and of the arrays beside it."""
+
+    frame: pd.DataFrame
+    arrays: dict[str, Any]
+    mask: np.ndarray
+    counts: dict[str, int]  # the missing values of each column, array or term that has some
+
+    @property
+    def missing(self) -> str:
+        return ", ".join(f"{count:,} in {name!r}" for name, count in self.counts.items())
 
 
 def split_arguments(table: pd.DataFrame, kind: str, **given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -52,21 +71,33 @@ def aligned(value: Any, key: str, index: pd.Index) -> pd.Series:
 
 
 def complete_rows(
-    table: pd.DataFrame, names: Iterable[str], arrays: dict[str, Any]
-) -> tuple[pd.DataFrame, dict[str, Any], np.ndarray, str]:
-    """The named columns and the arrays on complete rows, those rows' mask, and what was missing."""
+    table: pd.DataFrame, names: Iterable[str], arrays: dict[str, Any], nodes: Sequence[ast.expr], scope: Scope | None
+) -> Complete:
+    """Keep the rows on which the named columns, the arrays and the expressions `nodes` have values.
+
+    `scope` holds the fitted transforms, if there are any yet.
+    """
     columns = {name: tidy(table[require_column(name, table.columns)]) for name in names}
-    complete = np.ones(len(table), bool)
-    counts = []
-    for name, column in [*columns.items(), *arrays.items()]:
-        # A nullable float column can hold NaN as well as NA.
-        absent = (
-            np.isnan(pd.Series(column).to_numpy(float, na_value=np.nan))
-            if column.dtype.kind == "f"
-            else pd.isna(column)
-        )
-        if absent.any():
-            complete &= ~absent
-            counts.append(f"{absent.sum():,} in {name!r}")
-    kept = {key: array[complete] for key, array in arrays.items()}
-    return subset(table, columns, complete), kept, complete, ", ".join(counts)
+    tested = tested_columns(nodes, columns)
+    required = {name: column for name, column in columns.items() if name not in tested}
+    mask = np.ones(len(table), bool)
+    counts: dict[str, int] = {}
+    for name, column in [*required.items(), *arrays.items()]:
+        if (absent := _absent(column)).any():
+            mask &= ~absent
+            counts[name] = int(absent.sum())
+    frame = subset(table, columns, mask)
+    if len(frame) and (uncertain := [node for node in nodes if has_gaps(node, tested)]):
+        tolerant = replace(scope.on(frame) if scope else Scope(frame), undefined=np.zeros(len(frame), bool))
+        positions = np.flatnonzero(mask)
+        for node in uncertain:
+            if (absent := gaps(tolerant, node)).any():
+                mask[positions[absent]] = False
+                counts[label(node)] = int(absent.sum())
+        frame = subset(table, columns, mask)
+    return Complete(frame, {key: array[mask] for key, array in arrays.items()}, mask, counts)
+
+
+def _absent(column: Any) -> np.ndarray:
+    # A nullable float column can hold NaN as well as NA.
+    return np.isnan(column.to_numpy(float, na_value=np.nan)) if column.dtype.kind == "f" else pd.isna(column)

@@ -7,12 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixjax.data.dates import is_date
+from mixjax.data.formula.syntax import spelt
 from mixjax.errors import InputError
 
 # In `attrs` of a table from a file: the line of its first row, or 0 where rows do not map to lines.
 FIRST_LINE = "mixjax_first_line"
 # Also there: a warning that applies if the model uses any text beyond ASCII.
 ENCODING_NOTE = "mixjax_encoding_note"
+# And the note that says which sheet of a workbook was picked.
+SHEET_NOTE = "mixjax_sheet_note"
+# And for each column of words, a spelling such as NA that was read as missing.
+MISSING_WORDS = "mixjax_missing_words"
+MIDNIGHT = " 00:00:00"
 ZERO_PADDED = re.compile(r"0[0-9]+")
 _LIKE_A_NUMBER = re.compile(r"[-+−($€£\s]{0,4}[.,]?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?[-%$€£)]?")
 
@@ -33,6 +40,8 @@ def name_rows(table: pd.DataFrame, faulty: np.ndarray, values: Any) -> str:
 
 def plain(value: Any) -> Any:
     """A level as a Python scalar. 2.0 is 2, since one missing cell turns a column of integers into floats."""
+    if type(value) is str:
+        return value
     if isinstance(value, np.number | np.bool_):
         value = value.item()
     if isinstance(value, float) and np.isfinite(value):
@@ -51,10 +60,12 @@ def tidy(column: pd.Series) -> Any:
         if len({str(level) for level in levels}) == len(levels):
             return column.array.rename_categories(levels)
         column = column.astype(object)
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "O":
+        column = column.astype(object)  # Decimals, for one.
     if column.dtype == object:
         held = pd.api.types.infer_dtype(column)
         if held in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
-            return column.mask(column.isna(), np.nan).to_numpy(float)
+            return column.mask(column.isna(), np.nan).astype(float).array
         if held == "boolean":
             column = column.astype("boolean")
     if column.dtype.kind in "biuf":
@@ -63,17 +74,21 @@ def tidy(column: pd.Series) -> Any:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError) as error:
         raise InputError(f"Column {column.name!r} must hold one number or word a cell: {error}") from error
-    texts = pd.Categorical([level_text(value).strip() or None for value in distinct] + [None])
-    return texts[codes]
+    texts = [level_text(value).strip() for value in distinct.tolist()]
+    positions = {text: position for position, text in enumerate(sorted(set(texts) - {""}))}
+    recoded = np.array([positions.get(text, -1) for text in texts] + [-1])
+    return pd.Categorical.from_codes(recoded[codes], list(positions), validate=False)
 
 
 def subset(table: pd.DataFrame, columns: dict[str, Any], keep: np.ndarray) -> pd.DataFrame:
-    """A new frame of tidy columns without missing cells: NumPy dtypes, and only the levels that occur."""
+    """A new frame of tidy columns on some rows: NumPy dtypes, and only the levels that occur."""
     kept = {}
     for name, column in columns.items():
         values = column[keep]
         if isinstance(values, pd.Categorical):
-            kept[name] = values.remove_unused_categories()
+            kept[name] = occurring(values)
+        elif values.isna().any():
+            kept[name] = values.to_numpy(float, na_value=np.nan)
         else:
             kept[name] = np.asarray(values, getattr(values.dtype, "numpy_dtype", None))
     frame = pd.DataFrame(kept, index=table.index[keep], copy=False)
@@ -81,61 +96,56 @@ def subset(table: pd.DataFrame, columns: dict[str, Any], keep: np.ndarray) -> pd
     return frame
 
 
+def occurring(values: pd.Categorical) -> pd.Categorical:
+    """Without unused levels. Counting is much quicker than pandas' sort, and mostly finds none."""
+    counts = np.bincount(values.codes[values.codes >= 0], minlength=len(values.categories))
+    return values if counts.all() else values.remove_unused_categories()
+
+
 def as_numbers(values: Any, name: str, table: pd.DataFrame) -> np.ndarray:
-    """Float64 values for a place in the model that needs numbers."""
+    """Float64 values for a place in the model that needs numbers. A missing cell is NaN."""
     if not isinstance(values, pd.Categorical):
         return np.asarray(values, float)
-    numbers = np.array([_number(level) for level in values.categories])[values.codes]
-    if np.isnan(numbers).any():
-        words = np.isnan(numbers) & ~_like_numbers(values)
-        cells = name_rows(table, words if words.any() else np.isnan(numbers), values)
-        raise InputError(
-            f"{name!r} must hold numbers, but has {cells}. Correct those cells, or leave them empty if they "
-            f"are missing. To turn a level into 0 and 1, write I({name} == 'level')."
-        )
+    numbers = by_row(values, [read_number(level) for level in values.categories], np.nan)
+    unread = np.isnan(numbers) & (values.codes >= 0)
+    if unread.any():
+        words = unread & ~like_numbers(values)
+        cells = name_rows(table, words if words.any() else unread, values)
+        raise InputError(f"{name!r} must hold numbers, but has {cells}. {_remedy_for_text(values[unread][0], name)}")
     return numbers
 
 
-def check_text_factor(table: pd.DataFrame, name: str, source: pd.DataFrame) -> list[str]:
-    """Refuse text that would become a factor though it was meant as numbers or dates. Return any warning.
-
-    `table` holds the complete rows of `source`.
-    """
-    values, original = table[name].array, source[name]
-    if not isinstance(values, pd.Categorical) or isinstance(original.dtype, pd.CategoricalDtype):
-        return []
-    remedy = f"If it is a factor, write C({name})."
-    if original.dtype.kind in "mM" or pd.api.types.infer_dtype(original) in ("date", "datetime"):
-        raise InputError(f"Column {name!r} holds dates or times. Convert them to numbers, such as days. {remedy}")
-    if _like_numbers(values).all():
-        # The cell that made the column text may be in a dropped row, such as one of units.
-        whole = tidy(original)
-        table, values = subset(source, {name: whole}, ~pd.isna(whole)), whole[~pd.isna(whole)]
-    numeric = _like_numbers(values)
-    if numeric.all() and any(map(ZERO_PADDED.fullmatch, values.categories)):
-        return [f"Column {name!r} has leading zeros, so it is a factor. If it holds numbers, write I({name} + 0)."]
-    if numeric.all():
-        unread = np.isnan([_number(level) for level in values.categories])[values.codes]
-        cells = name_rows(table, unread if unread.any() else numeric, values)
-        raise InputError(
-            f"Column {name!r} holds numbers as text: {cells}. "
-            f"Convert them to plain numbers, with one decimal mark and no units. {remedy}"
-        )
-    # Distinct values count too, for a measurement that mostly reads "not detected".
-    if numeric.mean() >= 0.5 or len(np.unique(values.codes[numeric])) > max(5, len(values.categories) / 2):
-        raise InputError(
-            f"Column {name!r} is mostly numbers, but has {name_rows(table, ~numeric, values)}. "
-            f"Correct those cells, or leave them empty if they are missing. {remedy}"
-        )
-    return []
+def by_row(values: pd.Categorical, of_levels: Any, of_missing: Any) -> np.ndarray:
+    """Spread one result for each level over the rows."""
+    return np.array([*of_levels, of_missing])[values.codes]
 
 
-def _like_numbers(values: pd.Categorical) -> np.ndarray:
-    return np.array([bool(_LIKE_A_NUMBER.fullmatch(str(level))) for level in values.categories])[values.codes]
+def like_numbers(values: pd.Categorical) -> np.ndarray:
+    """Which rows a person would read as a number, with or without its unit."""
+    return by_row(values, [bool(_LIKE_A_NUMBER.fullmatch(str(level))) for level in values.categories], False)
 
 
-def _number(level: Any) -> float:
+def read_number(level: Any) -> float:
     try:
         return float(level) if isinstance(level, Real) or "_" not in level else np.nan
     except ValueError:
         return np.nan
+
+
+def other_spelling(level: str) -> str:
+    """A date column's levels show midnight, and the same dates as text do not."""
+    return level.removesuffix(MIDNIGHT) if level.endswith(MIDNIGHT) else level + MIDNIGHT
+
+
+def _remedy_for_text(cell: Any, name: str) -> str:
+    if is_date(str(cell)):
+        return f"For dates as numbers, write days({spelt(name)})."
+    if str(cell).endswith("%"):
+        return (
+            "Remove the % signs. Percentages of m trials are an outcome once they are counts: "
+            f"I(round({spelt(name)} * m / 100)) ~ x with trials='m'."
+        )
+    return (
+        "Correct those cells, or leave them empty if they are missing. "
+        f"To turn a level into 0 and 1, write I({spelt(name)} == {str(cell)!r})."
+    )

@@ -2,21 +2,24 @@
 
 import ast
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from mixjax.data import new_data
+from mixjax.data.aliasing import code_terms
 from mixjax.data.arguments import aligned, complete_rows, split_arguments
-from mixjax.data.checks import check_rank, check_rows, check_variation
-from mixjax.data.columns import ENCODING_NOTE, check_text_factor, tidy
-from mixjax.data.files.tables import read_table
-from mixjax.data.formula.expressions import Scope
-from mixjax.data.formula.groups import combine
-from mixjax.data.formula.request import Formulas, Request, read_request
+from mixjax.data.checks import check_rows, check_variation
+from mixjax.data.columns import tidy
+from mixjax.data.files.tables import table_that_suits
+from mixjax.data.formula.expressions import categories
+from mixjax.data.formula.factors import combine
+from mixjax.data.formula.request import Formulas, Request, can_read, read_request
+from mixjax.data.formula.scope import Scope
 from mixjax.data.formula.syntax import label
+from mixjax.data.notes import note_on_aliased, notes_on_columns, notes_on_file, notes_on_rows
 from mixjax.data.recipe import Recipe, Terms, row_values, with_defaults
 from mixjax.data.rows import Grouping, Rows
 from mixjax.data.saved import restore_rows, save_rows
@@ -53,6 +56,10 @@ class Design:
         """The positions in `columns` of each of the mean's fixed terms."""
         return self.predictors["beta"].terms
 
+    def read(self, data: Any) -> pd.DataFrame:
+        """New data as a table. In a workbook, that is the one sheet with the model's variables."""
+        return table_that_suits(data, lambda names: set(self.variables) <= set(names))
+
     def new_rows(
         self, data: Any, *, trials: Any = None, offset: Any = None, need_groups: bool = True
     ) -> tuple[Rows, np.ndarray]:
@@ -60,11 +67,11 @@ class Design:
 
         Without `need_groups`, every row is in a new group, and the grouping columns may be absent.
         """
-        return new_data.new_rows(self.recipe, self.kind, read_table(data), trials, offset, need_groups)
+        return new_data.new_rows(self.recipe, self.kind, self.read(data), trials, offset, need_groups)
 
     def rows_at(self, frame: pd.DataFrame) -> Rows:
         """The fitted rows, with every matrix and offset expression computed from an edited copy of `self.frame`."""
-        return new_data.rows_at(self.recipe, self.rows, frame)
+        return new_data.rows_at(self.recipe, self.rows, self.frame, frame)
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Strict JSON, and arrays that hold no Python objects."""
@@ -117,60 +124,59 @@ def build_design(
         names: The user's names for `zero` and `dispersion`, for messages.
     """
     spellings = names or {}
-    table = read_table(data)
+    extras = {key: text for key, text in (("zero", zero), ("dispersion", dispersion)) if text is not None}
+    given = {"trials": trials, "offset": offset, "weights": weights}
+    texts = {key: value for key, value in given.items() if isinstance(value, str)}
+    request = Request(
+        formula, [], {**texts}, extras, dispersion_intercept, cluster if isinstance(cluster, str) else None
+    )
+    table = table_that_suits(data, lambda columns: can_read(replace(request, names=columns)))
     if not len(table):
         raise InputError("The data have no rows.")
-    arguments, arrays = split_arguments(table, kind, trials=trials, offset=offset, weights=weights)
-    cluster_text = cluster if isinstance(cluster, str) else None
-    if cluster is not None and cluster_text is None:
+    arguments, arrays = split_arguments(table, kind, **given)
+    if cluster is not None and request.cluster is None:
         arrays["cluster"] = tidy(aligned(cluster, "cluster", table.index))
-    extras = {key: text for key, text in (("zero", zero), ("dispersion", dispersion)) if text is not None}
-    request = Request(formula, list(table.columns), arguments, extras, dispersion_intercept, cluster_text)
+    request = replace(request, names=list(table.columns), arguments=arguments)
     formulas = read_request(request, spellings)
     if kind != "successes" and "trials" in formulas.sources:
         raise InputError("cbind(successes, failures) is for Binomial families. Put one column on the left of ~.")
 
-    frame, arrays, complete, missing = complete_rows(table, formulas.used, arrays)
-    if not complete.any():
-        raise InputError(f"There are no rows to fit: every row has a missing value ({missing}).")
-    notes = []
-    if missing:
-        notes.append(
-            f"Dropped {len(table) - len(frame):,} of {len(table):,} rows with missing values ({missing}). "
-            "Fill them in, or leave those columns out, to use every row."
-        )
-    factors = [factor for side in formulas.sides.values() for factor in side.factors()]
-    for name in dict.fromkeys(label(factor) for factor in factors if isinstance(factor, ast.Name)):
-        notes += check_text_factor(frame, name, table)
-
-    cluster_array = arrays.pop("cluster", None)
-    scope, values = _checked_values(frame, formulas, arrays, kind)
+    complete = complete_rows(table, formulas.used, arrays, formulas.expressions(), None)
+    frame = complete.frame
+    cluster_array = complete.arrays.pop("cluster", None)
+    notes = notes_on_rows(table, complete)
+    column_notes = notes_on_columns(table, frame, formulas)
+    scope, values = _checked_values(frame, formulas, complete.arrays, kind)
     informative = (values["weights"] > 0) & (values["trials"] > 0)
     if not informative.any():
         raise InputError("There are no rows to fit: every row has 0 trials or weight 0.")
-    recipe = Recipe(request, formulas, scope, informative)
-    matrices = recipe.matrices(scope)
     check_variation(values["y"][informative], values["trials"][informative], kind, label(formulas.sources["y"][0]))
-    for key, X in matrices.items():
+    codings = {}
+    matrices = {}
+    aliased = {}
+    for key, side in formulas.sides.items():
+        place = "" if key == "beta" else f"In `{spellings.get(key, key)}`: "
         try:
-            check_rank(X, informative, recipe.codings[key].columns)
+            codings[key], matrices[key], aliased[key] = code_terms(side.terms, scope, informative)
         except InputError as error:
-            if key == "beta":
-                raise
-            raise InputError(f"In `{spellings.get(key, key)}`: {error}") from None
-    levels = [coding.levels.values() for coding in recipe.all_codings()]
-    if table.attrs.get(ENCODING_NOTE) and not f"{formulas.used}{levels}".isascii():
-        notes.append(table.attrs[ENCODING_NOTE])
+            # Dates that became a factor, say, are the likely cause of too many columns.
+            raise InputError(" ".join([place + str(error), *column_notes])) from None
+        if aliased[key]:
+            notes.append(place + note_on_aliased([codings[key].columns[j] for j in aliased[key]]))
+    recipe = Recipe(request, formulas, scope, informative, codings)
+    for key, X in matrices.items():
+        recipe.leave_out(key, X, aliased[key])
 
+    description = request.cluster
     codes = None
-    description = cluster_text
     if cluster_array is not None:
         description = str(getattr(cluster, "name", None) or "cluster")
         codes = _cluster_codes([pd.Categorical(cluster_array)], informative, description)
-    elif cluster_text is not None:
-        codes = _cluster_codes([scope.categories(node) for node in formulas.cluster], informative, cluster_text)
+    elif description is not None:
+        codes = _cluster_codes([categories(scope, node) for node in formulas.cluster], informative, description)
     predictors = recipe.predictors(scope, matrices, values["offset"], recipe.codes(scope))
     rows = Rows(predictors, values["y"], values["trials"], values["weights"], frame.index, codes)
+    notes += [*column_notes, *scope.doubts.values(), *notes_on_file(table, recipe)]
     return _design(recipe, kind, rows, description, notes, len(table))
 
 
@@ -178,9 +184,20 @@ def _checked_values(
     frame: pd.DataFrame, formulas: Formulas, arrays: dict[str, Any], kind: Kind
 ) -> tuple[Scope, dict[str, np.ndarray]]:
     """y, trials, offset and weights, and the scope in which transforms learn under those weights."""
-    scope = Scope(frame)
-    values = row_values(scope, formulas.sources, arrays)
-    labels = {key: " + ".join(map(label, nodes)) or key for key, nodes in formulas.sources.items()}
+    labels = {key: " + ".join(map(ast.unparse, nodes)) or key for key, nodes in formulas.sources.items()}
+    values = row_values(Scope(frame), formulas.sources, arrays, ["weights"])
+    weights = values.get("weights")
+    usable = weights is not None and weights.min() >= 0 and weights.any()
+    scope = Scope(frame, np.rint(values["weights"]) if usable else None)
+    values |= row_values(scope, formulas.sources, arrays, ["y", "trials", "offset"])
+    match formulas.sources["y"][0]:
+        case ast.BinOp(op=ast.Add()) as both if (
+            kind == "successes" and "trials" not in values and values["y"].max() > 1
+        ):
+            pair = f"{ast.unparse(both.left)}, {ast.unparse(both.right)}"
+            raise InputError(
+                f"The outcome {label(both)} is a sum. For successes and failures, write cbind({pair}) ~ x."
+            )
     check_rows(frame, kind, values, labels)
     return scope, with_defaults(values, len(frame))
 
@@ -195,10 +212,6 @@ def _cluster_codes(factors: list[pd.Categorical], informative: np.ndarray, name:
 
 
 def _design(recipe: Recipe, kind: Kind, rows: Rows, cluster: str | None, notes: list[str], n_input: int) -> Design:
-    frame = recipe.scope.table
-    factors: dict[str, tuple[Any, ...]] = {}
-    for coding in reversed(recipe.all_codings()):
-        factors |= coding.factors(frame, recipe.variables)
     return Design(
         formula=recipe.request.formula,
         kind=kind,
@@ -207,8 +220,8 @@ def _design(recipe: Recipe, kind: Kind, rows: Rows, cluster: str | None, notes: 
         groupings=tuple(group.grouping for group in recipe.groups),
         cluster=cluster,
         variables=recipe.variables,
-        factors=factors,
-        frame=frame,
+        factors=recipe.factors(),
+        frame=recipe.scope.table,
         rows=rows,
         notes=tuple(notes),
         n_input=n_input,

@@ -10,9 +10,9 @@ import pandas as pd
 
 from mixjax.data.arguments import complete_rows, split_arguments
 from mixjax.data.checks import check_counts
-from mixjax.data.columns import name_rows
-from mixjax.data.formula.groups import grouping_nodes
+from mixjax.data.columns import subset, tidy
 from mixjax.data.formula.request import columns_read, read_argument
+from mixjax.data.formula.scope import Scope
 from mixjax.data.recipe import Recipe, row_values, total, with_defaults
 from mixjax.data.rows import NEW_LEVEL, Membership, Predictor, Rows
 from mixjax.errors import InputError
@@ -24,17 +24,18 @@ def new_rows(
     """One row for each row of the table, and a mask of the complete ones. The others hold zeros."""
     given, arrays = split_arguments(table, kind, trials=trials, offset=offset)
     sources, needed = _sources(recipe, given, list(table.columns))
-    nodes = [node for key, side in recipe.formulas.sides.items() if key != "beta" for node in side.offsets]
-    if need_groups:
-        nodes += grouping_nodes(recipe.groups)
-    needed = [*recipe.variables, *needed, *columns_read(nodes, recipe.request.names)]
-    frame, arrays, complete, _ = complete_rows(table, needed, arrays)
+    formulas = recipe.formulas
+    nodes = [*formulas.factors(), *formulas.other_offsets(), *(formulas.grouping() if need_groups else [])]
+    needed = [*columns_read(nodes, recipe.request.names), *needed]
+    kept = complete_rows(table, needed, arrays, [*nodes, *sum(sources.values(), [])], recipe.scope)
+    frame = kept.frame
+    complete = kept.mask
     values = with_defaults({}, len(table))
     predictors = _blank_predictors(recipe, len(table))
     if complete.any():
         scope = recipe.scope.on(frame)
         matrices = recipe.matrices(scope)
-        for key, column in row_values(scope, sources, arrays).items():
+        for key, column in row_values(scope, sources, kept.arrays, ["trials", "offset"]).items():
             values[key][complete] = column
         check_counts(table, values["trials"], "The trials")
         codes = recipe.codes(scope) if need_groups else [np.full(len(frame), NEW_LEVEL) for _ in recipe.groups]
@@ -44,28 +45,24 @@ def new_rows(
     return Rows(predictors, values["y"], np.rint(values["trials"]), values["weights"], table.index), complete
 
 
-def rows_at(recipe: Recipe, fitted: Rows, edited: pd.DataFrame) -> Rows:
+def rows_at(recipe: Recipe, fitted: Rows, frame: pd.DataFrame, edited: pd.DataFrame) -> Rows:
     """The fitted rows, with their predictors computed from an edited copy of their frame."""
-    if len(edited) != len(fitted.y):
-        raise InputError(f"The edited frame has {len(edited):,} rows, but {len(fitted.y):,} were fitted.")
-    names = [name for name in recipe.scope.table if name in edited or name in recipe.variables]
-    frame, _, complete, missing = complete_rows(edited, names, {})
-    if not complete.all():
-        raise InputError(f"The edited frame has missing values ({missing}): {name_rows(edited, ~complete, complete)}.")
-    for name in recipe.scope.table:
-        if name not in frame:
-            frame[name] = recipe.scope.table[name].array
-    return rows_in(recipe, fitted, recipe.scope.on(frame))
+    if len(edited) != len(frame):
+        raise InputError(f"The edited frame has {len(edited):,} rows, but {len(frame):,} were fitted.")
+    columns = {name: tidy((edited if name in edited else frame)[name]) for name in frame}
+    table = subset(frame, columns, np.ones(len(frame), bool))
+    return rows_in(recipe, fitted, frame, recipe.scope.on(table))
 
 
-def rows_in(recipe: Recipe, fitted: Rows, scope: Any) -> Rows:
-    """The fitted rows, with their predictors computed in another scope of the same length."""
+def rows_in(recipe: Recipe, fitted: Rows, frame: pd.DataFrame, scope: Scope) -> Rows:
+    """The rows that were fitted to `frame`, with their predictors computed in another scope of the same length."""
     nodes = recipe.formulas.sources.get("offset", [])
     offset = total(scope, nodes)
     if recipe.request.arguments.get("offset", "") is None:
-        offset += fitted.offset - total(recipe.scope, nodes)
+        offset += fitted.offset - total(recipe.scope.on(frame), nodes)
     codes = [group.codes for group in fitted.groups]
-    return replace(fitted, predictors=recipe.predictors(scope, recipe.matrices(scope), offset, codes))
+    matrices = recipe.matrices(scope, fitted.informative)
+    return replace(fitted, predictors=recipe.predictors(scope, matrices, offset, codes))
 
 
 def _sources(recipe: Recipe, given: Mapping[str, Any], names: list[str]) -> tuple[dict[str, list[ast.expr]], list[str]]:

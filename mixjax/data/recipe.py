@@ -6,12 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mixjax.data.columns import as_numbers
-from mixjax.data.formula.expressions import Scope
+from mixjax.data.aliasing import Aliases
+from mixjax.data.columns import as_numbers, name_rows, plain
+from mixjax.data.formula.calendar import was_read_as_dates
+from mixjax.data.formula.expressions import numbers
+from mixjax.data.formula.functions import FACTOR_FUNCTIONS, variables
 from mixjax.data.formula.groups import code_groups
 from mixjax.data.formula.matrix import Coding
 from mixjax.data.formula.request import Formulas, Request
+from mixjax.data.formula.scope import Scope
+from mixjax.data.formula.syntax import called, column_name
 from mixjax.data.rows import Membership, Predictor
 
 
@@ -28,11 +34,15 @@ class Terms:
 class Recipe:
     """The codings of every formula of a model. `scope` holds the fitted rows."""
 
-    def __init__(self, request: Request, formulas: Formulas, scope: Scope, informative: np.ndarray) -> None:
+    def __init__(
+        self, request: Request, formulas: Formulas, scope: Scope, informative: np.ndarray, codings: dict[str, Coding]
+    ) -> None:
         self.request = request
         self.formulas = formulas
         self.scope = scope
-        self.codings = {key: Coding(side.terms, scope) for key, side in formulas.sides.items()}
+        self.informative = informative
+        self.aliases: dict[str, Aliases] = {}
+        self.codings = codings
         self.groups = code_groups(formulas.sides["beta"].groups, scope, informative)
         # The positions of the columns that are fitted, among those that each coding makes.
         self.kept = {key: list(range(len(coding.columns))) for key, coding in self.codings.items()}
@@ -42,6 +52,31 @@ class Recipe:
     @property
     def variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(sum(self.formulas.covariates.values(), ())))
+
+    def leave_out(self, key: str, X: np.ndarray, aliased: Sequence[int]) -> None:
+        """Fit one formula without these columns of its matrix X, which the others span."""
+        if aliased:
+            self.aliases[key] = Aliases(X, self.informative, aliased)
+            self.kept[key] = [j for j in self.kept[key] if j not in aliased]
+
+    def factors(self) -> dict[str, tuple[Any, ...]]:
+        """The levels of each variable that is text, categorical or boolean, or is wrapped in C()."""
+        table = self.scope.table
+        found = {
+            name: _levels(table[name])
+            for name in self.variables
+            if table[name].dtype.kind not in "iuf" and not was_read_as_dates(self.scope, name)
+        }
+        # In reverse, so that the first formula decides the baseline.
+        for coding in reversed(self.all_codings()):
+            for factor, levels in coding.levels.items():
+                for name in _factor_columns(factor, table):
+                    by_text = {str(level): level for level in found.get(name) or _levels(table[name])}
+                    if set(by_text) == set(map(str, levels)):
+                        found[name] = tuple(by_text[str(level)] for level in levels)
+                    else:
+                        found.setdefault(name, tuple(by_text.values()))
+        return found
 
     def all_codings(self) -> list[Coding]:
         return [*self.codings.values(), *(coding for group in self.groups for coding in group.codings)]
@@ -61,9 +96,12 @@ class Recipe:
             variables=self.formulas.covariates[key],
         )
 
-    def matrices(self, scope: Scope) -> dict[str, np.ndarray]:
-        """Every column that each formula makes, fitted or not."""
-        return {key: coding.matrix(scope) for key, coding in self.codings.items()}
+    def matrices(self, scope: Scope, counted: np.ndarray | bool = True) -> dict[str, np.ndarray]:
+        """Every column that each formula makes, fitted or not. The `counted` rows must not be in an empty cell."""
+        matrices = {key: coding.matrix(scope) for key, coding in self.codings.items()}
+        for key, aliases in self.aliases.items():
+            self._require_estimable(scope, key, aliases.unestimable(matrices[key]) & counted)
+        return matrices
 
     def predictors(
         self, scope: Scope, matrices: Mapping[str, np.ndarray], mean_offset: np.ndarray, codes: Sequence[np.ndarray]
@@ -83,16 +121,46 @@ class Recipe:
     def codes(self, scope: Scope) -> list[np.ndarray]:
         return [group.codes(scope) for group in self.groups]
 
+    def _require_estimable(self, scope: Scope, key: str, faulty: np.ndarray) -> None:
+        def message() -> str:
+            factors = [factor for j in self.aliases[key].aliased for factor in self.codings[key].owners[j]]
+            names = list(dict.fromkeys(name for factor in factors for name in variables(factor, scope.table.columns)))
+            cells = np.array([":".join(map(str, row)) for row in scope.table[names].itertuples(index=False)], object)
+            return (
+                f"The fit cannot predict a combination of levels that its data left empty: {':'.join(names)} is "
+                f"{name_rows(scope.table, faulty, cells)}. Remove those rows, or fit a simpler formula."
+            )
+
+        scope.reject(faulty, message)
+
+
+def _levels(column: pd.Series) -> tuple[Any, ...]:
+    values = column.array if isinstance(column.array, pd.Categorical) else pd.Categorical(column)
+    return tuple(map(plain, values.categories.tolist()))
+
+
+def _factor_columns(factor: ast.expr, table: pd.DataFrame) -> list[str]:
+    """The columns whose own values are a factor's levels, as in g, C(k) or interaction(a, b)."""
+    if isinstance(factor, ast.Name):
+        return [column_name(factor)] if column_name(factor) in table else []
+    if isinstance(factor, ast.Call) and called(factor) in (*FACTOR_FUNCTIONS, "interaction"):
+        parts = factor.args if called(factor) == "interaction" else factor.args[:1]
+        return [name for part in parts for name in _factor_columns(part, table)]
+    return []
+
 
 def total(scope: Scope, nodes: Sequence[ast.expr]) -> np.ndarray:
-    return sum(map(scope.numbers, nodes), np.zeros(len(scope.table)))
+    return sum((numbers(scope, node) for node in nodes), np.zeros(len(scope.table)))
 
 
-def row_values(scope: Scope, sources: Mapping[str, list[ast.expr]], arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Each of y, trials, offset and weights that was given, as the sum of its expressions and its array."""
-    values = {key: total(scope, nodes) for key, nodes in sources.items()}
-    for key, array in arrays.items():
-        values[key] = values.get(key, 0.0) + scope.finite(as_numbers(array, key, scope.table), key)
+def row_values(
+    scope: Scope, sources: Mapping[str, list[ast.expr]], arrays: Mapping[str, Any], keys: Sequence[str]
+) -> dict[str, np.ndarray]:
+    """For each of `keys` (y, trials, offset or weights) that was given, the sum of its expressions and its array."""
+    values = {key: total(scope, sources[key]) for key in keys if key in sources}
+    for key in keys:
+        if key in arrays:
+            values[key] = values.get(key, 0.0) + scope.finite(as_numbers(arrays[key], key, scope.table), key)
     return values
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from mixjax.data.arguments import complete_rows
 from mixjax.data.checks import check_rows
-from mixjax.data.formula.expressions import EDITION, Scope
+from mixjax.data.formula.matrix import Coding
 from mixjax.data.formula.request import Request, read_request
+from mixjax.data.formula.scope import EDITION, Scope
 from mixjax.data.recipe import Recipe, total
 from mixjax.data.rows import Rows
 from mixjax.data.stored import restore_frame, store_frame
@@ -35,6 +36,7 @@ def save_rows(recipe: Recipe, rows: Rows) -> tuple[dict[str, Any], dict[str, np.
             "dispersion_intercept": request.dispersion_intercept,
             "cluster": request.cluster,
             "kept": recipe.kept,
+            "plain_logicals": [key for key, coding in recipe.codings.items() if coding.plain_logicals],
         },
     }
     return meta, arrays
@@ -54,16 +56,21 @@ def restore_rows(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> t
     )
     _require(set(request.extras) <= {"zero", "dispersion"}, "it has an unknown formula")
     formulas = read_request(request, {})
-    frame = complete_rows(restore_frame(meta["frame"], arrays), formulas.used, {})[0]
+    frame = complete_rows(restore_frame(meta["frame"], arrays), formulas.used, {}, formulas.expressions(), None).frame
     values = {key: _floats(arrays[key], (len(frame),)) for key in ("y", "trials", "offset", "weights")}
     check_rows(frame, meta["kind"], dict(values), {key: key for key in values})
     scope = Scope(frame, weights=values["weights"], edition=model["edition"])
     informative = (values["weights"] > 0) & (values["trials"] > 0)
-    recipe = Recipe(request, formulas, scope, informative)
-    total(scope, formulas.sources.get("offset", []))  # Transforms in the offset learn from the fitted rows too.
+    plain = model.get("plain_logicals", [])
+    codings = {key: Coding(side.terms, scope, key in plain) for key, side in formulas.sides.items()}
+    recipe = Recipe(request, formulas, scope, informative, codings)
+    # Transforms in the offset and the trials learn from the fitted rows too.
+    total(scope, [*formulas.sources.get("offset", []), *formulas.sources.get("trials", [])])
+    matrices = recipe.matrices(scope)
     if model["kept"] is not None:
-        recipe.kept = {key: [j for j in made if j in model["kept"][key]] for key, made in recipe.kept.items()}
-    predictors = recipe.predictors(scope, recipe.matrices(scope), values["offset"], recipe.codes(scope))
+        for key, X in matrices.items():
+            recipe.leave_out(key, X, [j for j in recipe.kept[key] if j not in model["kept"][key]])
+    predictors = recipe.predictors(scope, matrices, values["offset"], recipe.codes(scope))
     for key, predictor in predictors.items():
         X = _floats(arrays[_matrix_key(key)], predictor.X.shape)
         _require((np.abs(X - predictor.X) <= _AGREEMENT * np.abs(X).max(axis=0)).all(), "its table and arrays differ")

@@ -3,16 +3,20 @@
 import io
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mixjax.data.columns import ENCODING_NOTE, FIRST_LINE
-from mixjax.data.files.cells import option, require_distinct, table_from_rows
+from mixjax.data.files.bulk import read_in_bulk
+from mixjax.data.files.cells import table_from_rows
+from mixjax.data.files.memory import from_memory
+from mixjax.data.files.options import TableFile
 from mixjax.data.files.text import decode, split_rows
+from mixjax.data.files.values import require_distinct
+from mixjax.data.files.workbooks import Suits, read_workbook
 from mixjax.errors import InputError, MissingExtraError, import_extra
 
 # Files are known by their first bytes, since exports are often misnamed.
@@ -34,47 +38,56 @@ def read_table(
     thousands: str | None = None,
     sheet: str | int | None = None,
     skip_rows: int | None = None,
+    keep_levels: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, Stata or SAS file, a pandas or Polars frame, or a dict of columns.
+    """Read a CSV, TSV, Excel, Parquet, Stata or SAS file, or a table in memory.
 
+    That is a pandas or Polars frame, an Arrow table, a dict of columns, a list of dicts, or one row as a Series.
     The options apply to files. Each is detected when it is left out, and an ambiguous file raises an
     `InputError` that names the option that settles it. `sheet` is a name, or a position from 1.
-    `skip_rows` is the number of lines above the header.
+    `skip_rows` is the number of lines above the header. `keep_levels` gives the spellings, such as "NA",
+    that are levels in a column of words and not missing values.
     """
-    if not isinstance(source, str | os.PathLike):
-        table = _from_memory(source)
-    else:
-        if decimal not in (None, ".", ","):
-            raise InputError(f"{option('decimal')} must be '.' or ',', not {decimal!r}.")
-        if thousands not in (None, "", ".", ",", " ", "'") or (decimal and decimal == thousands):
-            raise InputError(f"{option('thousands')} must be one of . , ' or a space, and not the decimal mark.")
-        if skip_rows is not None and not (isinstance(skip_rows, int) and skip_rows >= 0):
-            raise InputError(f"{option('skip_rows')} must be a whole number from 0, not {skip_rows!r}.")
-        content = _read_bytes(source)
-        if content.startswith((b"$FL2", b"$FL3")):
-            raise InputError(f"{source} is an SPSS file. Export it as CSV, or pass pandas.read_spss(path) as the data.")
-        form = next((name for name, start in _SIGNATURES.items() if re.match(start, content)), None)
-        if form is None:
-            text, note = decode(content, encoding)
-            rows, delimiter = split_rows(text, delimiter, skip_rows or 0)
-            table = table_from_rows(rows, skip_rows is None, decimal, thousands, delimiter)
-            table.attrs[ENCODING_NOTE] = note
-        else:
-            try:
-                if form == "Excel":
-                    rows = _sheet_rows(content, sheet)[skip_rows:]
-                    table = table_from_rows(rows, skip_rows is None, decimal, thousands, None)
-                else:
-                    table = _read_typed(content, form, encoding)
-            except (InputError, MissingExtraError):
-                raise
-            except Exception as error:  # Each format's reader fails on damage in its own way.
-                raise InputError(
-                    f"Cannot read {source} as {form} ({type(error).__name__}: {error}). Export it again."
-                ) from error
+    if isinstance(source, str | os.PathLike):
+        source = TableFile(source, encoding, delimiter, decimal, thousands, sheet, skip_rows, keep_levels)
+    return table_that_suits(source, None)
+
+
+def table_that_suits(source: Any, suits: Suits | None) -> pd.DataFrame:
+    """`read_table` for a model. In a workbook, it takes the one sheet whose column names the model accepts."""
+    if isinstance(source, str | os.PathLike):
+        source = TableFile(source)
+    table = _read_file(source, suits) if isinstance(source, TableFile) else from_memory(source)
     names = [str(name) for name in table.columns]
     require_distinct(names)
     return table.set_axis(names, axis=1)
+
+
+def _read_file(file: TableFile, suits: Suits | None) -> pd.DataFrame:
+    content = _read_bytes(file.path)
+    if content.startswith((b"$FL2", b"$FL3")):
+        raise InputError(f"{file.path} is an SPSS file. Export it as CSV, or pass pandas.read_spss(path) as the data.")
+    form = next((name for name, start in _SIGNATURES.items() if re.match(start, content)), None)
+    if form is None:
+        return _read_text(content, file)
+    try:
+        return read_workbook(content, file, suits) if form == "Excel" else _read_typed(content, form, file.encoding)
+    except (InputError, MissingExtraError):
+        raise
+    except Exception as error:  # Each format's reader fails on damage in its own way.
+        raise InputError(
+            f"Cannot read {file.path} as {form} ({type(error).__name__}: {error}). Export it again."
+        ) from error
+
+
+def _read_text(content: bytes, file: TableFile) -> pd.DataFrame:
+    text, note = decode(content, file.encoding)
+    table = read_in_bulk(text, file)
+    if table is None:
+        rows, delimiter = split_rows(text, file.delimiter, file.skip_rows or 0)
+        table = table_from_rows(rows, file, delimiter)
+    table.attrs[ENCODING_NOTE] = note
+    return table
 
 
 def _read_bytes(source: str | os.PathLike[str]) -> bytes:
@@ -84,48 +97,6 @@ def _read_bytes(source: str | os.PathLike[str]) -> bytes:
         return Path(source).expanduser().read_bytes()
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"Cannot open {source}: {getattr(error, 'strerror', error)}. Check the path.") from error
-
-
-def _from_memory(source: Any) -> pd.DataFrame:
-    if isinstance(source, pd.DataFrame):
-        return source
-    if type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in source.lazy().collect()})
-    if not isinstance(source, Mapping):
-        raise InputError(f"The data must be a path, a data frame or a dict of columns, not {type(source).__name__}.")
-    indexes = [column.index for column in source.values() if isinstance(column, pd.Series)]
-    if not all(index.equals(indexes[0]) for index in indexes):
-        raise InputError("The Series in the dict have different indexes. Join them into one data frame first.")
-    try:
-        return pd.DataFrame(dict(source), index=[0] if source and all(map(np.isscalar, source.values())) else None)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"The dict must hold one-dimensional columns of the same length: {error}.") from error
-
-
-def _from_polars(column: Any) -> Any:
-    """Polars' own `to_pandas` needs pyarrow."""
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
-    if column.dtype.is_integer() or column.dtype.is_float():
-        return column.to_numpy()
-    return pd.Series(column.to_list(), dtype="category" if str(column.dtype).startswith("Categorical") else None)
-
-
-def _sheet_rows(content: bytes, sheet: str | int | None) -> list[tuple[int, list[Any]]]:
-    engine: Any = "openpyxl" if content.startswith(b"PK") else "xlrd"
-    import_extra(engine, "files", "Reading an Excel workbook")
-    with pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
-        names = [str(name) for name in book.sheet_names]
-        if sheet is None:
-            chosen = [name for name in names if not pd.read_excel(book, name, header=None, nrows=100).empty]
-            chosen = chosen or names[:1]
-        else:
-            chosen = [name for name in names if name == str(sheet)]
-            chosen = chosen or [name for place, name in enumerate(names, 1) if str(place) == str(sheet)]
-        if len(chosen) != 1:
-            raise InputError(f"The workbook has the sheets {names}. Name one with {option('sheet')}.")
-        cells = pd.read_excel(book, chosen[0], header=None, dtype=object, na_filter=False)
-    return list(enumerate(cells.where(cells.notna(), "").to_numpy().tolist(), 1))
 
 
 def _read_transport(content: bytes, encoding: str | None) -> pd.DataFrame:

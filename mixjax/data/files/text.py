@@ -11,7 +11,7 @@ from typing import Any
 
 import charset_normalizer
 
-from mixjax.data.files.cells import option
+from mixjax.data.files.options import option
 from mixjax.errors import InputError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.

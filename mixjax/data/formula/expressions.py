@@ -1,113 +1,236 @@
-"""Evaluate the allowed expressions on a table, learning each transform's state from the first table."""
+"""Evaluate the allowed expressions. As in R, a part may be infinite or undefined as long as the whole is not."""
 
 import ast
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
-from mixjax.data.columns import as_numbers, level_text, name_rows
-from mixjax.data.formula.functions import CONSTANTS, FACTOR_FUNCTIONS, MATHS, OPERATORS, SUMMARIES, options
+from mixjax.data.columns import by_row, level_text, like_numbers, name_rows, occurring
+from mixjax.data.formula import factors
+from mixjax.data.formula.calendar import as_date, day_numbers, holds_dates
+from mixjax.data.formula.functions import CONDITIONALS, CONSTANTS, FACTOR_FUNCTIONS, MATHS, OPERATORS, operands
+from mixjax.data.formula.logic import compare, connect, is_member
+from mixjax.data.formula.options import CASTS, SUMMARIES, listed, literal, options
+from mixjax.data.formula.scope import Scope, as_floats
+from mixjax.data.formula.splines import BSpline, NaturalSpline, RegressionSpline
 from mixjax.data.formula.syntax import called, column_name, label
+from mixjax.data.formula.transforms import Polynomial, Scaling, summarise
 from mixjax.errors import InputError
 
-# The rules by which formulas become columns. A saved fit keeps its own: those of mixjax 0.2 are edition 1.
-EDITION = 2
-# R's bs() continues its end polynomials. A natural spline is centred, or it would repeat the intercept.
-_DEFAULTS = {
-    "bs": {"extrapolation": "extend"},
-    **{name: {"constraints": "center"} for name in ("cr", "cs", "cc")},
-}
+
+def evaluate(scope: Scope, node: ast.expr) -> Any:
+    """An array, a Categorical, a scalar, or a basis as a dict of columns."""
+    if scope.held and label(node) in scope.held and not isinstance(node, ast.Constant):
+        return scope.held[label(node)]
+    try:
+        with np.errstate(all="ignore"):
+            return _evaluate(scope, node)
+    except InputError:
+        raise
+    except (ValueError, TypeError, ArithmeticError, LookupError, RuntimeError) as error:
+        raise InputError(f"Cannot compute {label(node)}: {error}") from error
 
 
-@dataclass(frozen=True)
-class Scope:
-    """A table of tidy, complete columns, and what transforms have learnt, by their label."""
+def floats(scope: Scope, node: ast.expr) -> np.ndarray:
+    """One float64 for each row, finite or not."""
+    return as_floats(scope, node, evaluate(scope, node))
 
-    table: pd.DataFrame
-    state: dict[str, Any] = field(default_factory=dict)
-    weights: np.ndarray | None = None  # frequencies, for what transforms learn
-    edition: int = EDITION
 
-    def on(self, table: pd.DataFrame) -> "Scope":
-        """The same transforms, for another table."""
-        return Scope(table, dict(self.state), None, self.edition)
-
-    def value(self, node: ast.expr) -> Any:
-        """An array, a Categorical, a scalar, or a basis as a dict of columns."""
-        try:
-            with np.errstate(all="ignore"):
-                return self._value(node)
-        except InputError:
-            raise
-        except (ValueError, TypeError, ArithmeticError, LookupError, RuntimeError) as error:
-            raise InputError(f"Cannot compute {label(node)}: {error}") from error
-
-    def numbers(self, node: ast.expr) -> np.ndarray:
-        """One finite float64 for each row."""
-        value = self.value(node)
-        if isinstance(value, dict | str):
-            raise InputError(f"{label(node)} cannot be used where one number a row is needed.")
-        return self.finite(np.broadcast_to(as_numbers(value, label(node), self.table), len(self.table)), label(node))
-
-    def categories(self, node: ast.expr) -> pd.Categorical:
-        """The value as a factor."""
-        value = self.value(node)
-        if isinstance(value, pd.Categorical):
-            return value
-        self.numbers(node)
-        return pd.Categorical(np.broadcast_to(value, len(self.table)))
-
-    def finite(self, values: np.ndarray, name: str) -> np.ndarray:
-        if not np.isfinite(values).all():
-            raise InputError(
-                f"{name} is not finite: {name_rows(self.table, ~np.isfinite(values), values)}. "
-                "Correct or remove those rows, or use a transform that is defined there."
-            )
+def numbers(scope: Scope, node: ast.expr) -> np.ndarray:
+    """One finite float64 for each row."""
+    values = floats(scope, node)
+    faulty = ~np.isfinite(values)
+    if not faulty.any():
         return values
+    scope.reject(faulty, lambda: _blame(scope, node, faulty))
+    return np.where(faulty, 0.0, values)
 
-    def _value(self, node: ast.expr) -> Any:
-        function = called(node)
-        match node:
-            case ast.Constant():
-                return node.value
-            case ast.Name() if column_name(node) in self.table:
-                return self.table[column_name(node)].values
-            case ast.Name():
-                return CONSTANTS[node.id]
-            case ast.UnaryOp():
-                return OPERATORS[type(node.op)](self.numbers(node.operand))
-            case ast.BinOp():
-                return OPERATORS[type(node.op)](self.numbers(node.left), self.numbers(node.right))
-            case ast.Compare():
-                return self._compare(node)
-        assert isinstance(node, ast.Call) and function
-        if function in FACTOR_FUNCTIONS:
-            return self.categories(node.args[0])
-        arguments = [self.numbers(part) for part in (node.args if function in MATHS else node.args[:1])]
-        if function in MATHS:
-            return MATHS[function][0](*arguments)
-        if function in SUMMARIES:
-            if label(node) not in self.state:
-                self.state[label(node)] = SUMMARIES[function](arguments[0])
-            return self.state[label(node)]
-        settings = _DEFAULTS.get(function, {}) | options(node)
-        result = TRANSFORMS[function](arguments[0], **settings, _state=self.state.setdefault(label(node), {}))
-        if isinstance(result, dict):
-            return dict(result)
-        result = np.asarray(result)
-        # formulaic numbers raw powers from 0, and orthogonal ones from 1.
-        return result if result.ndim == 1 else dict(enumerate(result.T, 0 if settings.get("raw") else 1))
 
-    def _compare(self, node: ast.Compare) -> np.ndarray:
-        sides, sign = (node.left, node.comparators[0]), node.ops[0]
-        values = [self.value(side) for side in sides]
-        textual = any(isinstance(v, str) for v in values) or all(isinstance(v, pd.Categorical) for v in values)
-        if not textual or not isinstance(sign, ast.Eq | ast.NotEq):
-            return OPERATORS[type(sign)](*map(self.numbers, sides))
-        texts = [
-            v if isinstance(v, str) else np.asarray(pd.Categorical(v).map(level_text, None), object) for v in values
-        ]
-        return OPERATORS[type(sign)](*texts)
+def categories(scope: Scope, node: ast.expr) -> pd.Categorical:
+    """The value as a factor."""
+    value = evaluate(scope, node)
+    if isinstance(value, pd.Categorical):
+        return value
+    numbers(scope, node)
+    return pd.Categorical(np.broadcast_to(value, len(scope.table)))
+
+
+def quotient_of(remainder: ast.BinOp) -> ast.BinOp:
+    """a %/% b for a %% b: the part of a remainder that jumps."""
+    return ast.BinOp(remainder.left, ast.FloorDiv(), remainder.right)
+
+
+def _is_words(value: Any) -> bool:
+    is_text = isinstance(value, pd.Categorical) and value.categories.inferred_type == "string"
+    return is_text and not like_numbers(value).any()
+
+
+def _blame(scope: Scope, node: ast.expr, faulty: np.ndarray) -> str:
+    """Name the innermost part that makes the first faulty row so."""
+    row = int(np.argmax(faulty))
+    parts = operands(node)
+    if called(node) in CONDITIONALS:
+        parts = [parts[0], parts[1] if floats(scope, parts[0])[row] else parts[2]]
+    for part in parts:
+        value = evaluate(scope, part)
+        if isinstance(value, np.ndarray) and not np.isfinite(value[row]):
+            return _blame(scope, part, faulty & ~np.isfinite(value))
+    return scope.not_finite(label(node), faulty, floats(scope, node))
+
+
+def _evaluate(scope: Scope, node: ast.expr) -> Any:
+    match node:
+        case ast.Constant():
+            return node.value
+        case ast.Name() if column_name(node) in scope.table:
+            return scope.table[column_name(node)].values
+        case ast.Name():
+            return CONSTANTS[node.id]
+        case ast.UnaryOp(op=ast.Invert()) | ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            return connect(node.op, [floats(scope, part) for part in operands(node)])
+        case ast.UnaryOp():
+            return OPERATORS[type(node.op)](floats(scope, node.operand))
+        case ast.BinOp(op=ast.Mod()) if scope.held and label(quotient_of(node)) in scope.held:
+            return floats(scope, node.left) - floats(scope, node.right) * floats(scope, quotient_of(node))
+        case ast.BinOp():
+            values = [evaluate(scope, part) for part in operands(node)]
+            dated = isinstance(node.op, ast.Sub) and all(map(holds_dates, values))
+            read = day_numbers if dated else as_floats
+            return OPERATORS[type(node.op)](read(scope, node.left, values[0]), read(scope, node.right, values[1]))
+        case ast.Compare(ops=[ast.In()]):
+            return is_member(evaluate(scope, node.left), listed(literal(node.comparators[0])))
+        case ast.Compare():
+            return compare(scope, node, [evaluate(scope, side) for side in operands(node)])
+    assert isinstance(node, ast.Call)
+    return _call(scope, node, str(called(node)))
+
+
+def _call(scope: Scope, node: ast.Call, function: str) -> Any:
+    parts = operands(node)
+    if function in CONDITIONALS:
+        return _choose(scope, *parts)
+    if function == "I" and not scope.legacy:
+        value = evaluate(scope, parts[0])
+        return value if _is_words(value) and not holds_dates(value) else as_floats(scope, parts[0], value)
+    if function in MATHS:
+        return MATHS[function][0](*(floats(scope, part) for part in parts))
+    settings = options(node)
+    if function in FACTOR_FUNCTIONS:
+        return _factor(scope, node, settings)
+    if function in CASTS:
+        values = _cast(scope, node)
+        return np.trunc(values) if function == "as.integer" else values
+    if function in SUMMARIES:
+        return scope.learnt(label(node), lambda: _summary(scope, node, settings))
+    match function:
+        case "is.na":
+            return pd.isna(evaluate(scope, parts[0]))
+        case "interaction":
+            return factors.interaction([categories(scope, part) for part in parts], str(settings.get("sep", ".")))
+        case "cut":
+            return _cut(scope, node, settings)
+        case "as.Date":
+            return as_date(scope, parts[0], evaluate(scope, parts[0]), settings.get("format"))
+        case "days":
+            days = day_numbers(scope, parts[0], evaluate(scope, parts[0]))
+            if "origin" in settings:
+                return days - day_numbers(scope, ast.Constant(settings["origin"]), settings["origin"])
+            return days - scope.learnt(label(node), lambda: scope.sample(days).x.min())
+    x = numbers(scope, parts[0])
+    return scope.learnt(label(node), lambda: _learn_transform(scope, node, x, settings))(x)
+
+
+def _summary(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> float:
+    x = floats(scope, node.args[0]) if settings.get("na.rm") else numbers(scope, node.args[0])
+    return summarise(str(called(node)), scope.sample(x), settings)
+
+
+def _learn_transform(scope: Scope, node: ast.Call, x: np.ndarray, settings: dict[str, Any]) -> Any:
+    function = str(called(node))
+    sample = scope.sample(x)
+    spline: BSpline | NaturalSpline
+    match function:
+        case "center" | "scale" | "standardize":
+            return Scaling(function, sample, settings)
+        case "poly":
+            return Polynomial(sample, settings, check_degree=not scope.legacy)
+        case "bs":
+            spline = BSpline(sample, settings, sort_knots=not scope.legacy)
+        case "ns":
+            spline = NaturalSpline(sample, settings)
+        case _:
+            return RegressionSpline(function, sample, settings)
+    scope.doubt(node, spline.doubt)
+    return spline
+
+
+def _choose(scope: Scope, test: ast.expr, yes: ast.expr, no: ast.expr) -> Any:
+    condition = floats(scope, test)
+    values = [evaluate(scope, yes), evaluate(scope, no)]
+    if any(isinstance(value, str) or _is_words(value) for value in values):
+        chosen = np.where(numbers(scope, test), *map(factors.as_text, values))
+        return pd.Categorical(chosen)
+    chosen = np.where(condition, as_floats(scope, yes, values[0]), as_floats(scope, no, values[1]))
+    return np.where(np.isnan(condition), np.nan, chosen)
+
+
+def _factor(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> pd.Categorical:
+    values = categories(scope, node.args[0])
+    if called(node) == "as.character":
+        return factors.renamed(values, [level_text(level) for level in values.categories])
+    if called(node) == "relevel":
+        first = scope.learnt(label(node), lambda: factors.reference_level(occurring(values), settings.get("ref")))
+        return factors.reordered(values, [first])
+    if "labels" in settings:
+        levels = scope.learnt(label(node), lambda: settings.get("levels", list(occurring(values).categories)))
+        return factors.relabelled(values, levels, listed(settings["labels"]))
+    return factors.reordered(values, settings["levels"]) if "levels" in settings and not scope.legacy else values
+
+
+def _cut(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> Any:
+    x = numbers(scope, node.args[0])
+    intervals = scope.learnt(label(node), lambda: factors.Intervals(scope.sample(x), settings))
+    codes = intervals.codes(x)
+    scope.reject(
+        codes < 0,
+        lambda: (
+            f"{label(node)} has no interval for {name_rows(scope.table, codes < 0, x)}. "
+            "Add include.lowest=TRUE, or give breaks that start at -Inf and end at Inf."
+        ),
+    )
+    return codes + 1.0 if intervals.numbered else pd.Categorical.from_codes(codes, intervals.labels)
+
+
+def _cast(scope: Scope, node: ast.Call) -> np.ndarray:
+    """R's as.numeric(): text is read, a date counts days from 1970, and a factor gives its levels' positions."""
+    inner = node.args[0]
+    value = evaluate(scope, inner)
+    if holds_dates(value):
+        return day_numbers(scope, inner, value)
+    levels = scope.learnt(label(node), lambda: _numbered_levels(scope, node, value))
+    if not levels:
+        return as_floats(scope, inner, value)
+    values = categories(scope, inner)
+    found = by_row(values, [levels.get(level_text(level), 0) for level in values.categories], np.nan)
+    scope.reject(
+        found == 0,
+        lambda: (
+            f"{label(inner)} has a level that was not seen in fitting: {name_rows(scope.table, found == 0, values)}."
+        ),
+    )
+    return found
+
+
+def _numbered_levels(scope: Scope, node: ast.Call, value: Any) -> dict[str, int]:
+    """Each level's position, or nothing if the value is numbers, or text that is meant as numbers."""
+    inner = node.args[0]
+    if not isinstance(value, pd.Categorical) or called(inner) == "as.character":
+        return {}
+    if isinstance(inner, ast.Name) and isinstance(value.categories[0], str) and like_numbers(value).mean() >= 0.5:
+        return {}
+    levels = {level_text(level): place for place, level in enumerate(value.categories, 1)}
+    if isinstance(inner, ast.Name):
+        order = ", ".join(f"{level} is {place}" for level, place in list(levels.items())[:5])
+        scope.doubt(node, f"levels count by position: {order}. Set the order with factor({inner.id}, levels=c(...)).")
+    return levels

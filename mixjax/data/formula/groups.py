@@ -1,17 +1,17 @@
 """Code group terms: each factor's levels, and the columns whose effects vary between them."""
 
-import ast
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mixjax import limits
-from mixjax.data.columns import plain
-from mixjax.data.formula.expressions import Scope
+from mixjax.data.columns import MIDNIGHT
+from mixjax.data.formula.expressions import categories
+from mixjax.data.formula.factors import combine
 from mixjax.data.formula.matrix import Coding
+from mixjax.data.formula.scope import Scope
 from mixjax.data.formula.syntax import label
 from mixjax.data.formula.terms import GroupTerm, term_label
 from mixjax.data.rows import NEW_LEVEL, Grouping
@@ -24,7 +24,7 @@ class GroupCoding:
     def __init__(self, terms: Sequence[GroupTerm], scope: Scope, informative: np.ndarray) -> None:
         self.factor = terms[0].factor
         name = term_label(self.factor)
-        numbers, combinations = combine([scope.categories(node) for node in self.factor])
+        numbers, combinations = combine([categories(scope, node) for node in self.factor])
         seen = [combinations[number] for number in np.unique(numbers[informative])]
         _check_levels(name, seen)
         self.positions = {_key(combination): position for position, combination in enumerate(seen)}
@@ -34,11 +34,11 @@ class GroupCoding:
         blocks: list[int] = []
         for term, coding in zip(terms, self.codings, strict=True):
             blocks += [len(coding.columns)] if term.correlated else [1] * len(coding.columns)
-        levels = tuple(parts[0] if len(parts) == 1 else ":".join(_key(parts)) for parts in seen)
+        levels = tuple(parts[0] if len(parts) == 1 else ":".join(map(str, parts)) for parts in seen)
         self.grouping = Grouping(name, tuple(columns), tuple(blocks), levels)
 
     def codes(self, scope: Scope) -> np.ndarray:
-        numbers, combinations = combine([scope.categories(node) for node in self.factor])
+        numbers, combinations = combine([categories(scope, node) for node in self.factor])
         return np.array([self.positions.get(_key(parts), NEW_LEVEL) for parts in combinations], np.int64)[numbers]
 
     def matrix(self, scope: Scope) -> np.ndarray:
@@ -66,22 +66,9 @@ def code_groups(terms: Sequence[GroupTerm], scope: Scope, informative: np.ndarra
     return codings
 
 
-def combine(factors: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
-    """Each row's number among the combinations of levels that occur, and those combinations in order."""
-    numbers = np.zeros(len(factors[0]), np.int64)
-    for factor in factors:
-        _, first, numbers = np.unique(numbers * len(factor.categories) + factor.codes, True, True)
-    levels = [map(plain, factor.categories[factor.codes[first]].tolist()) for factor in factors]
-    return numbers, list(zip(*levels, strict=True))
-
-
-def grouping_nodes(codings: Sequence[GroupCoding]) -> list[ast.expr]:
-    return [node for coding in codings for node in coding.factor]
-
-
 def _key(combination: tuple[Any, ...]) -> tuple[str, ...]:
-    """As text, so that 7 in one table is "7" in another."""
-    return tuple(map(str, combination))
+    """As text, so that 7 or a date in one table matches its text in another."""
+    return tuple(str(level).removesuffix(MIDNIGHT) for level in combination)
 
 
 def _check_levels(name: str, seen: list[tuple[Any, ...]]) -> None:

@@ -32,6 +32,21 @@ class Formulas:
     covariates: Mapping[str, tuple[str, ...]]
     used: tuple[str, ...]
 
+    def factors(self) -> list[ast.expr]:
+        """What the terms of every formula multiply together."""
+        return [factor for side in self.sides.values() for factor in side.factors()]
+
+    def other_offsets(self) -> list[ast.expr]:
+        """Those that are not the mean's."""
+        return [node for key, side in self.sides.items() if key != "beta" for node in side.offsets]
+
+    def grouping(self) -> list[ast.expr]:
+        return [node for group in self.sides["beta"].groups for node in group.factor]
+
+    def expressions(self) -> list[ast.expr]:
+        sources = sum(self.sources.values(), [])
+        return [*sources, *self.factors(), *self.other_offsets(), *self.grouping(), *self.cluster]
+
 
 def read_request(request: Request, spellings: Mapping[str, str]) -> Formulas:
     """`spellings` gives the user's name for the argument of each extra formula."""
@@ -41,6 +56,14 @@ def read_request(request: Request, spellings: Mapping[str, str]) -> Formulas:
         return _read(request, spellings)
     except RecursionError:
         raise InputError("The formula is nested too deeply. Compute its long expressions as columns.") from None
+
+
+def can_read(request: Request) -> bool:
+    try:
+        read_request(request, {})
+    except InputError:
+        return False
+    return True
 
 
 def read_argument(value: str | float, names: Collection[str]) -> ast.expr:

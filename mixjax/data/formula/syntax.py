@@ -14,7 +14,7 @@ from mixjax.errors import InputError
 _NAME = r"(?:[A-Za-z_.]|[^\x00-\x7f\s])(?:[\w.]|[^\x00-\x7f\s])*"
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)L?|(?P<name>{_NAME}|`[^`]+`)"
-    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<sign>\*\*|//|\|\||%%|%in%|[<>=!]=|\S)"""
+    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<sign>\*\*|//|\|\||%%|%/%|%in%|[<>=!]=|\S)"""
 )
 _WORDS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
 # R's precedence. MatMult stands for the interaction sign, and BitXor for the double bar.
@@ -23,7 +23,8 @@ _INFIX: dict[str, tuple[int, Any]] = {
     "==": (3, ast.Eq), "!=": (3, ast.NotEq),
     "<": (3, ast.Lt), "<=": (3, ast.LtE), ">": (3, ast.Gt), ">=": (3, ast.GtE),
     "+": (4, ast.Add), "-": (4, ast.Sub),
-    "*": (5, ast.Mult), "/": (5, ast.Div), "//": (5, ast.FloorDiv), "%": (5, ast.Mod), "%%": (6, ast.Mod),
+    "*": (5, ast.Mult), "/": (5, ast.Div), "//": (5, ast.FloorDiv), "%": (5, ast.Mod),
+    "%%": (6, ast.Mod), "%/%": (6, ast.FloorDiv), "%in%": (6, ast.In),
     ":": (7, ast.MatMult), "^": (9, ast.Pow), "**": (9, ast.Pow),
 }  # fmt: skip
 _PREFIX: dict[str, tuple[int, Any]] = {"-": (8, ast.USub), "+": (8, ast.UAdd), "!": (3, ast.Invert)}
@@ -34,12 +35,22 @@ def column_node(name: str) -> ast.Name:
     return ast.Name(name if re.fullmatch(_NAME, name) and name != "." else f"`{name}`")
 
 
+def spelt(name: str) -> str:
+    """A column's name as a formula needs it, for the remedies in messages."""
+    return column_node(name).id
+
+
 def column_name(node: ast.Name) -> str:
     return node.id[1:-1] if node.id.startswith("`") else node.id
 
 
 def label(node: ast.expr) -> str:
-    return column_name(node) if isinstance(node, ast.Name) else ast.unparse(node)
+    if isinstance(node, ast.Name):
+        return column_name(node)
+    # Nodes never change, and are labelled many times over.
+    if "label" not in vars(node):
+        vars(node)["label"] = ast.unparse(node)
+    return str(vars(node)["label"])
 
 
 def called(node: ast.expr) -> str | None:
@@ -87,7 +98,6 @@ class _Parser:
         if not self.tokens:
             raise InputError(f"The formula {self.text!r} ends early: a term or a closing bracket is missing.")
         hint = {
-            "%in%": "Write b %in% a as a:b.",
             "$": "Write a column's name alone, without its table.",
             "=": "Write the formula as outcome ~ terms, and compare with ==.",
         }.get(
@@ -99,15 +109,17 @@ class _Parser:
 
     def expression(self, floor: int = 0) -> ast.expr:
         left = self.operand()
+        compared = False
         while self.peek() in _INFIX and _INFIX[self.peek()][0] >= floor:
             rank, sign = _INFIX[self.tokens.pop()[0]]
             right = self.expression(rank if sign is ast.Pow else rank + 1)
             if not issubclass(sign, ast.cmpop):
                 left = ast.BinOp(left, sign(), right)
-            elif isinstance(left, ast.Compare):
+            elif compared:
                 raise InputError("Write a chain of comparisons as (a < x) & (x < b).")
             else:
                 left = ast.Compare(left, [sign()], [right])
+                compared = sign is not ast.In
         return left
 
     def operand(self) -> ast.expr:
@@ -140,10 +152,12 @@ class _Parser:
                 self.fail()
 
     def call(self, function: str) -> ast.expr:
-        arguments, keywords = [], []
+        arguments = []
+        keywords = []
         for _ in self.items(")"):
             if self.peek(2) == "=":
-                name, _ = self.tokens.pop()[0], self.tokens.pop()
+                name = self.tokens.pop()[0]
+                self.take("=")
                 keywords.append(ast.keyword(name, self.expression()))
             else:
                 arguments.append(self.expression())

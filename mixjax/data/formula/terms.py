@@ -4,7 +4,8 @@ import ast
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from mixjax.data.formula.functions import FACTOR_FUNCTIONS, check_width, variables
+from mixjax.data.formula.functions import FACTOR_FUNCTIONS, variables
+from mixjax.data.formula.options import check_width, is_list
 from mixjax.data.formula.syntax import called, label
 from mixjax.errors import InputError
 
@@ -133,6 +134,9 @@ class _Expansion:
                     outer = sum(left.values(), ())
                     return left | _cross({frozenset(outer): outer}, right)
                 return (left | right if isinstance(node.op, ast.Mult) else {}) | _cross(left, right)
+            case ast.Compare(ops=[ast.In()], comparators=[outer_node]) if not is_list(outer_node):
+                within = sum(self.sum(outer_node).values(), ())
+                return _cross(self.sum(node.left), {frozenset(within): within})
             case ast.Name(id="."):
                 shared = [tuple(map(self.shared, term)) for term in self.dot]
                 return {frozenset(term): term for term in shared}

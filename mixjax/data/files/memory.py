@@ -1,0 +1,63 @@
+"""Tables that are already in memory, as pandas frames."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixjax.errors import InputError
+
+
+def from_memory(source: Any) -> pd.DataFrame:
+    package = type(source).__module__.partition(".")[0]
+    if isinstance(source, pd.DataFrame):
+        return source
+    if isinstance(source, pd.Series):
+        return _from_row(source)
+    if isinstance(source, Mapping):
+        return _from_columns(source)
+    if package == "polars" and hasattr(source, "lazy"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in source.lazy().collect()})
+    if package == "pyarrow" and hasattr(source, "schema") and hasattr(source, "to_pandas"):
+        return source.to_pandas()
+    if isinstance(source, np.ndarray) and source.dtype.names and source.ndim == 1:
+        return pd.DataFrame(source)
+    if isinstance(source, list | tuple):
+        rows = [source] if hasattr(source, "_asdict") else source
+        records = [row._asdict() if hasattr(row, "_asdict") else row for row in rows]
+        if all(isinstance(record, Mapping | pd.Series) for record in records):
+            return pd.DataFrame([dict(record) for record in records])
+    raise InputError(
+        f"The data must be a path, a data frame, a dict of columns or a list of dicts, not {type(source).__name__}."
+    )
+
+
+def _from_row(row: pd.Series) -> pd.DataFrame:
+    """One row, as `frame.iloc[0]` gives it."""
+    if not any(isinstance(name, str) for name in row.index):
+        raise InputError(
+            "A Series is read as one row, so its index must hold the names of the columns. "
+            "If it is one column, pass series.to_frame()."
+        )
+    return pd.DataFrame([row.tolist()], [0 if row.name is None else row.name], row.index)
+
+
+def _from_columns(source: Mapping[Any, Any]) -> pd.DataFrame:
+    indexes = [column.index for column in source.values() if isinstance(column, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise InputError("The Series in the dict have different indexes. Join them into one data frame first.")
+    one_row = source and all(map(pd.api.types.is_scalar, source.values()))
+    try:
+        return pd.DataFrame(dict(source), index=[0] if one_row else None)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The dict must hold one-dimensional columns of the same length: {error}.") from error
+
+
+def _from_polars(column: Any) -> Any:
+    """Polars' own `to_pandas` needs pyarrow."""
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if column.dtype.is_integer() or column.dtype.is_float():
+        return column.to_numpy()
+    return pd.Series(column.to_list(), dtype="category" if str(column.dtype).startswith("Categorical") else None)
