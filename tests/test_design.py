@@ -1,12 +1,15 @@
 """Checked rows for fitting, rows for new data, and the saved form."""
 
 import json
+import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from mixjax.data.design import Design, build_design
+from mixjax.data.offsets import check_offset
 from mixjax.errors import InputError
 
 DATA = pd.DataFrame(
@@ -194,3 +197,51 @@ def test_damaged_saved_data():
     for case in cases:
         with pytest.raises(InputError, match="damaged"):
             Design.from_saved(*case)
+
+
+def test_designs_saved_by_0_2_keep_their_columns():
+    with np.load(Path(__file__).parent / "fixtures" / "format1-designs.npz") as file:
+        stored = dict(file)
+    header = json.loads(str(stored.pop("header")))
+    for number, case in enumerate(header["cases"]):
+        arrays = {key.partition("/")[2]: array for key, array in stored.items() if key.startswith(f"{number}/")}
+        opened = Design.from_saved(case["meta"], arrays)
+        for design in (opened, reloaded(opened), pickle.loads(pickle.dumps(opened))):
+            rows, _ = design.new_rows(header["new"])
+            assert list(design.columns) == case["columns"]
+            np.testing.assert_array_equal(design.rows.X, arrays["X"])
+            np.testing.assert_allclose(rows.X, case["X"], atol=1e-11)
+            np.testing.assert_allclose(rows.offset, case["offset"], atol=1e-12)
+
+
+def test_rows_at_recomputes_expressions_and_keeps_arrays():
+    design = build("y ~ x + offset(log(x)) + (0 + x | g)", offset=np.arange(8.0), zero="~ I(x^2) + offset(x)")
+    rows = design.rows_at(design.frame.assign(x=2 * DATA.x, m=1, g="b"))
+    np.testing.assert_allclose(rows.offset, np.arange(8) + np.log(2 * DATA.x))
+    assert rows.X[:, 1].tolist() == rows.groups[0].Z[:, 0].tolist() == (2 * DATA.x).tolist()
+    assert rows.predictors["zero"].offset.tolist() == (2 * DATA.x).tolist()
+    assert rows.predictors["zero"].X[:, 1].tolist() == (4 * DATA.x**2).tolist()
+    assert (rows.trials.tolist(), rows.groups[0].codes.tolist()) == (DATA.m.tolist(), [0, 1] * 4)
+
+
+DAYS = np.linspace(30, 365, 8).round()
+YEARS = np.array([0.5, 0.2, 9.5, 4.5, 12.5, 8.2, 0.3, 5.1])
+
+
+@pytest.mark.parametrize(
+    ("offset", "link", "remedy"),
+    [
+        ("days", "log", "write log(days)"),
+        ("m", "log", "write log(m)"),
+        ("years", "log", "write log(years)"),
+        ("days", "cloglog", "write log(days)"),
+        (DAYS, "log", "pass its logarithm"),
+        ("days", "identity", None),
+        ("log(days)", "log", None),
+        (np.log(1e6 * YEARS), "log", None),
+        (None, "log", None),
+    ],
+)
+def test_an_offset_that_looks_unlogged(offset, link, remedy):
+    notes = check_offset(build("y ~ 1", DATA.assign(days=DAYS, years=YEARS), "count", offset=offset), link)
+    assert [remedy in note for note in notes] == ([True] if remedy else [])
