@@ -74,17 +74,14 @@ def test_log_beta_and_its_slope():
     assert_allclose(slope, [float(mp.digamma(x) - mp.digamma(x + y)) for x, y in pairs], rtol=1e-9, atol=1e-7)
 
 
-@pytest.mark.parametrize("nodes", jacobi.NODES.values())
-def test_interpolated_jacobi_rule(nodes):
-    rule = jax.jit(jacobi.symmetric_rule, static_argnums=1)
-    x, weights = roots_jacobi(nodes, 1.5, 1.5)
-    assert_allclose(
-        np.array(rule(jnp.float64(2.5), nodes)),
-        [(1 + x) / 2, (1 - x) / 2, weights / weights.sum()],
-        rtol=1e-10,
-    )
+@pytest.mark.parametrize(("count", "nodes"), [(2, 12), (2, 32), (2, 48), (7, 40), (50, 40)])
+def test_interpolated_jacobi_rule(count, nodes):
+    rule = jax.jit(lambda kappa: jacobi.rule_and_slopes(kappa, count, nodes)[0])
+    x, weights = roots_jacobi(nodes, (count - 1) * 2.5 - 1, 1.5)
+    assert_allclose(np.array(rule(jnp.float64(2.5))), [(1 + x) / 2, (1 - x) / 2, weights / weights.sum()], rtol=1e-10)
     for kappa in (1e-9, 0.01, 40.0, 1e8):
-        w, v, weights = map(np.asarray, rule(jnp.float64(kappa), nodes))
+        w, v, weights = map(np.asarray, rule(jnp.float64(kappa)))
         for i, j in ((0, 0), (2 * nodes - 1, 0), (nodes, nodes - 1)):
-            moment = mp.rf(kappa, i) * mp.rf(kappa, j) / mp.rf(2 * mp.mpf(kappa), i + j)
+            a = mp.mpf(kappa)
+            moment = mp.rf(a, i) * mp.rf((count - 1) * a, j) / mp.rf(count * a, i + j)
             assert math.isclose(weights @ (w**i * v**j), moment, rel_tol=1e-10)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
@@ -16,7 +16,8 @@ from mixjax.distributions import draws
 from mixjax.distributions.base import Counting, mix_tails, mixture_batch_shape, numpy_arguments, pick_component
 from mixjax.distributions.family import CONCENTRATION, Augmentation, Family, Point, Shape, weights_of
 from mixjax.distributions.outcomes import SUCCESSES
-from mixjax.numerics import centred, jacobi, series, sweep
+from mixjax.numerics import sweep
+from mixjax.numerics.binomial_integral import log_binomial_mean
 from mixjax.numerics.matching import Latent, unit_latent
 from mixjax.numerics.polytope import Weights, check_components, components_first
 from mixjax.numerics.special import log, log_mixture, nearly_certain_zero, xlog
@@ -59,15 +60,7 @@ def _log_kernel(at: Point, pi: Array, kappa: Array, bandwidth: Array | None = No
     lower, upper, a, b = _latent(at.mean, safe, pi, kappa, bandwidth)
     # Dividing μ by its largest value, and 1 - μ by its, leaves an integrand that cannot underflow.
     floor, gap = lower / upper, (upper - lower) / (1 - lower)
-    rough = bandwidth is not None and bandwidth > 0
-    general = partial(centred.log_binomial_mean, a, b, floor, gap, y, n, rough)
-    if len(pi) == 2 and kappa.ndim == 0:
-        fast = partial(jacobi.log_binomial_mean, a, floor, gap, y, n, 120)
-    elif floor.dtype == jnp.float64:
-        fast = partial(series.log_binomial_mean, a, b, floor, gap, y, n, rough, centred.log_binomial_mean)
-    else:
-        fast = general
-    integral = lax.cond(at.trials.max(initial=0) <= 120, fast, general)
+    integral = log_binomial_mean(a, b, floor, gap, y, n, rough=bandwidth is not None and bandwidth > 0)
     value = log_mixture(pi, y * log(upper) + n * log(1 - lower) + integral)
     return jnp.where(certain, -n * folded, jnp.where(folded > 0, value, jnp.where(folded == 0, -jnp.inf, jnp.nan)))
 

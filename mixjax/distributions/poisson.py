@@ -16,8 +16,8 @@ from mixjax.distributions import draws
 from mixjax.distributions.base import Counting, mix_tails, mixture_batch_shape, numpy_arguments, pick_component
 from mixjax.distributions.family import CONCENTRATION, Augmentation, Family, Point, Shape, weights_of
 from mixjax.distributions.outcomes import COUNT
-from mixjax.numerics.centred import log_poisson_mean
 from mixjax.numerics.matching import Latent, positive_latent, positive_shapes
+from mixjax.numerics.poisson_integral import log_poisson_mean
 from mixjax.numerics.polytope import Weights, components_first
 from mixjax.numerics.special import by_precision, log, log_mixture, namespace, nearly_certain_zero, xlog
 from mixjax.numerics.tails import Tails, binomial_tails, mixed_binomial_tails, poisson_trials
@@ -36,8 +36,8 @@ def _log_kernel(y: Array, rate: Array, pi: Array, kappa: Array) -> Array:
     if len(pi) == 1:
         return _poisson_log_kernel(y, rate)
     pi, certain = _present(pi), nearly_certain_zero(y, rate)
-    _, upper, a, b = positive_latent(jnp.where((rate > 0) & ~certain, rate, 1.0), pi, kappa)
-    value = log_mixture(pi, y * log(upper) + log_poisson_mean(a, b, upper, y))
+    _, upper, a, _ = positive_latent(jnp.where((rate > 0) & ~certain, rate, 1.0), pi, kappa)
+    value = log_mixture(pi, y * log(upper) + log_poisson_mean(a, upper, y))
     return jnp.where(certain, -rate, jnp.where(rate > 0, value, jnp.where(rate == 0, -jnp.inf, jnp.nan)))
 
 

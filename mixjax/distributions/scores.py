@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def row_scores(
@@ -12,14 +12,15 @@ def row_scores(
 ) -> tuple[Array, Array]:
     """The values (rows,) of `function(etas, pi, scalars)`, and their derivatives (k + J + s, rows).
 
-    `etas` is (k, rows), `pi` (J,) and `scalars` (s,). Reverse mode sums over the rows that share an argument, so each
-    row gets its own copy of pi. The scalars stay shared, as a quadrature rule may be, and go by forward mode.
-    A scalar that differs by row belongs among the `etas`.
+    `etas` is (k, rows), `pi` (J,) and `scalars` (s,). Reverse mode sums over the rows that share an argument, so
+    `function` is given a copy of pi (rows, J) and of the scalars (s, rows) for each row.
     """
-    copies = jnp.broadcast_to(pi, (etas.shape[1], len(pi)))
-    value, linear = jax.linearize(function, etas, copies, scalars)
-    still = jnp.zeros_like(scalars)
-    transposed = jax.linear_transpose(lambda *moves: linear(*moves, still), etas, copies)
-    by_etas, by_pi = transposed(jnp.ones_like(value))
-    by_scalars = [linear(jnp.zeros_like(etas), jnp.zeros_like(copies), move) for move in jnp.eye(len(scalars))]
-    return value, jnp.vstack([by_etas, by_pi.T, *by_scalars])
+    rows = etas.shape[1]
+    copies = jnp.broadcast_to(pi, (rows, len(pi))), jnp.broadcast_to(scalars[:, None], (len(scalars), rows))
+    value, pull_back = jax.vjp(function, etas, *copies)
+    by_etas, by_pi, by_scalars = pull_back(jnp.ones_like(value))
+    # XLA would fuse all the arithmetic into a `concatenate`, or an update of zeros, and then not vectorize it.
+    scores = jnp.broadcast_to(value, (len(etas) + len(pi) + len(scalars), rows))
+    for block, first in ((by_etas, 0), (by_pi.T, len(etas)), (by_scalars, len(etas) + len(pi))):
+        scores = lax.dynamic_update_slice_in_dim(scores, block, first, 0)
+    return value, scores

@@ -1,7 +1,7 @@
 """The centred rule: Beta integrals of any size by the trapezoid rule in t = logit w.
 
-Nodes start at the integrand's mode and spread out as sinh. The rule walks each way until the terms stop
-counting, so an easy integrand takes few nodes, and no array has an axis for them.
+Nodes start at the integrand's mode and spread out as sinh. On a CPU the rule walks each way until the terms stop
+counting, so an easy integrand takes few nodes. For an accelerator it spreads a fixed number between those ends.
 """
 
 from collections.abc import Callable
@@ -9,17 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mixjax.numerics.special import (
-    add_up,
-    by_precision,
-    elementwise,
-    log,
-    log_beta,
-    log_positive,
-    with_partials,
-)
+from mixjax.numerics.derivatives import Partials
+from mixjax.numerics.special import add_up, by_precision, log, log_beta, log_positive, out_of_place
 
 # t = centre + width·sinh(k·STEP). These constants are measured against exact values (docs/numerics.md).
 WIDTH = 1.0
@@ -30,6 +24,14 @@ TOLERANCE = 1e-9
 MOST_STEPS = 250
 # Nodes taken in one turn of the loop. One at a time, the loop's own overhead is most of the cost.
 STRIDE = 4
+# The fixed form's nodes, and the values of k·STEP among which it looks for each end.
+FIXED_NODES = 128
+REACHES = np.geomspace(1.5, MOST_STEPS * STEP, 24)
+# Bisection finds a mode within this |t|, to about 1e-5: the width of an integrand with 1e10 trials.
+FARTHEST_MODE = 48
+HALVINGS = 22
+# A rough integral takes twice the step, and stops this much sooner.
+ROUGH_TOLERANCE = 1e4
 
 
 class Node(NamedTuple):
@@ -46,6 +48,10 @@ class Centre(NamedTuple):
 
     t: Array
     scale: Array
+
+
+# From a node: log f, and some statistics whose means under f are wanted.
+Integrand = Callable[[Node], tuple[Array, tuple[Array, ...]]]
 
 
 def node_at(t: Array) -> Node:
@@ -66,13 +72,8 @@ def _width(scale: Array) -> Array:
     return jnp.clip(WIDTH, STRETCHES[0] * scale, STRETCHES[1] * scale)
 
 
-def integrate(
-    integrand: Callable[[Node], tuple[Array, tuple[Array, ...]]],
-    centre: Centre,
-    tolerance: Array,
-    step: Array | float,
-) -> tuple[Array, tuple[Array, ...]]:
-    """log ∫ f dt, and the means under f of some statistics, for `integrand(node) = (log f, statistics)`."""
+def walk(integrand: Integrand, centre: Centre, tolerance: Array, step: Array | float) -> Partials:
+    """log ∫ f dt, and the means of the statistics, from as many nodes as count."""
     origin, width = lax.stop_gradient((centre.t, _width(centre.scale)))
     peak, statistics = integrand(node_at(origin))
     peak = lax.stop_gradient(peak)
@@ -81,6 +82,7 @@ def integrate(
 
     def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
         k, _, total, sums = state
+        total, sums = out_of_place((total, sums))
         grow = jnp.exp(jnp.where(k < 0, k - offsets, k + offsets) * step)
         log_f, statistics = integrand(node_at(origin + width * ((grow - 1 / grow) / 2)))
         terms = jnp.exp(log_f - peak) * ((grow + 1 / grow) / 2)
@@ -88,20 +90,50 @@ def integrate(
         onward = jnp.any(terms[-1] > tolerance * total) & (jnp.abs(k) < MOST_STEPS * STEP / step)
         following = jnp.where(onward, jnp.where(k < 0, k - STRIDE, k + STRIDE), -1)
         sums = tuple(s + add_up(terms * x) for s, x in zip(sums, statistics, strict=True))
-        return following, onward | (k >= 0), total, sums
+        return following, onward | (k >= 0), *out_of_place((total, sums))
 
     zero = jnp.zeros_like(peak)
     start = (jnp.zeros((), peak.dtype), jnp.array(True), zero, (zero,) * len(statistics))
-    _, _, total, sums = lax.while_loop(lambda state: state[1], add, start)
+    total, sums = out_of_place(lax.while_loop(lambda state: state[1], add, start)[2:])
     return peak + log(total * width * step), tuple(s / total for s in sums)
+
+
+def spread(integrand: Integrand, centre: Centre, tolerance: Array) -> Partials:
+    """`walk` with no loop: FIXED_NODES nodes, between the reaches at which the terms have stopped counting."""
+    origin, width = lax.stop_gradient((centre.t, _width(centre.scale)))
+
+    def column(values: np.ndarray) -> np.ndarray:
+        return values.astype(origin.dtype).reshape(-1, *[1] * origin.ndim)
+
+    probes = column(np.r_[0, -REACHES[:-1], REACHES[:-1]])
+    heights = lax.stop_gradient(integrand(node_at(origin + width * np.sinh(probes)))[0])
+    peak = heights[0]
+    counts = heights + np.abs(probes) > peak + jnp.log(tolerance)
+    following = column(np.r_[REACHES[0], REACHES[1:], REACHES[1:]])
+    left, right = (jnp.where(counts & (side * probes >= 0), following, 0.0).max(0) for side in (-1, 1))
+
+    step = (left + right) / (FIXED_NODES - 1)
+    u = step * column(np.arange(FIXED_NODES)) - left
+    log_f, statistics = integrand(node_at(origin + width * jnp.sinh(u)))
+    terms = jnp.exp(log_f - peak) * jnp.cosh(u)
+    total = terms.sum(0)
+    return peak + log(total * width * step), tuple((terms * x).sum(0) / total for x in statistics)
+
+
+def _under_beta(a: Array, b: Array, integral: Partials) -> Partials:
+    """Divide by B(a, b) an integral whose first two partials are those in a and b."""
+    value, (by_a, by_b, *others) = integral
+    constant, pull_back = jax.vjp(log_beta, a, b)
+    slopes = pull_back(jnp.ones_like(constant))
+    return value - constant, (by_a - slopes[0], by_b - slopes[1], *others)
 
 
 def tolerance_for(a: Array, b: Array) -> Array:
     """When a term stops counting. A small shape has a long flat tail, in which small terms add up."""
-    return by_precision(a, TOLERANCE, 1e-7) * jnp.minimum(jnp.minimum(a, b), 1)
+    return lax.stop_gradient(by_precision(a, TOLERANCE, 1e-7) * jnp.minimum(jnp.minimum(a, b), 1))
 
 
-def binomial_centre(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array) -> Centre:
+def binomial_centre(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array, unroll: bool = False) -> Centre:
     """The mode of w^(a+1)·v^(b+1)·p^y·q^n, by bisection in t. The extra 1s keep it off the flat tails."""
     a, b, floor, gap, y, n = lax.stop_gradient((a + 1, b + 1, floor, gap, y, n))
 
@@ -115,39 +147,30 @@ def binomial_centre(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: A
         odds, factor = state
         return odds * jnp.where(slope_and_curvature(odds)[0] > 0, factor, 1 / factor), jnp.sqrt(factor)
 
-    odds, _ = lax.fori_loop(0, 22, halve, (jnp.ones_like(a), jnp.exp(jnp.array(24, a.dtype))))
+    start = (jnp.ones_like(a), jnp.exp(jnp.array(FARTHEST_MODE / 2, a.dtype)))
+    odds, _ = lax.fori_loop(0, HALVINGS, halve, start, unroll=unroll)
     return Centre(log(odds), lax.rsqrt(slope_and_curvature(odds)[1]))
 
 
-@jax.jit
-def _binomial(
-    a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array, rough: Array
-) -> tuple[Array, tuple[Array, ...]]:
+def binomial(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array, rough: Array, fixed: bool) -> Partials:
+    """log E[(floor + (1 - floor)·ψ)^y·(1 - gap·ψ)^n] for ψ ~ Beta(a, b), and its partials in a, b, floor and gap."""
     # Where w underflows the term is negligible, but 1/p must stay finite to be multiplied by it.
     tiny = by_precision(a, 1e-60, 1e-14)
 
     def integrand(at: Node) -> tuple[Array, tuple[Array, ...]]:
         w, v = jnp.maximum(at.w, tiny), jnp.maximum(at.v, tiny)
         p, q = floor * v + w, v + (1 - gap) * w
-        return a * at.log_w + b * at.log_v + y * log_positive(p) + n * log_positive(q), (
-            at.log_w,
-            at.log_v,
-            v / p,
-            w / q,
-        )
+        log_f = a * at.log_w + b * at.log_v + y * log_positive(p) + n * log_positive(q)
+        return log_f, (at.log_w, at.log_v, v / p, w / q)
 
-    tolerance, step = tolerance_for(a, b) * (1 + 1e4 * rough), STEP * (1 + rough.max(initial=0))
-    value, means = integrate(integrand, binomial_centre(a, b, floor, gap, y, n), *lax.stop_gradient((tolerance, step)))
-    return value, (means[0], means[1], y * means[2], -n * means[3])
-
-
-def log_binomial_mean(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array, rough: Array | bool) -> Array:
-    """log E[(floor + (1 - floor)·ψ)^y·(1 - gap·ψ)^n] for ψ ~ Beta(a, b).
-
-    `rough` takes half the nodes for about half the digits, which is enough for the smoothed surrogate.
-    """
-    arguments = jnp.broadcast_arrays(a, b, floor, gap, y, n, jnp.asarray(rough, floor.dtype))
-    return with_partials(elementwise(_binomial))(*arguments) - log_beta(a, b)
+    centre = binomial_centre(a, b, floor, gap, y, n, unroll=fixed)
+    if fixed:
+        value, means = spread(integrand, centre, tolerance_for(a, b))
+    else:
+        rough = lax.stop_gradient(rough)
+        tolerance = tolerance_for(a, b) * (1 + ROUGH_TOLERANCE * rough)
+        value, means = walk(integrand, centre, tolerance, STEP * (1 + rough.max(initial=0)))
+    return _under_beta(a, b, (value, (means[0], means[1], y * means[2], -n * means[3])))
 
 
 def _poisson_centre(a: Array, b: Array, rate: Array) -> Centre:
@@ -159,15 +182,14 @@ def _poisson_centre(a: Array, b: Array, rate: Array) -> Centre:
     return Centre(log(odds), (1 + odds) * lax.rsqrt(a + b * odds * odds))
 
 
-@jax.jit
-def _poisson(a: Array, b: Array, rate: Array) -> tuple[Array, tuple[Array, ...]]:
+def poisson(a: Array, b: Array, rate: Array, y: Array, fixed: bool) -> Partials:
+    """log E[ψ^y·exp(-rate·ψ)] for ψ ~ Beta(a, b), and its partials in a, b and the rate."""
+
     def integrand(at: Node) -> tuple[Array, tuple[Array, ...]]:
-        return a * at.log_w + b * at.log_v - rate * at.w, (at.log_w, at.log_v, at.w)
+        return (a + y) * at.log_w + b * at.log_v - rate * at.w, (at.log_w, at.log_v, -at.w)
 
-    value, means = integrate(integrand, _poisson_centre(a, b, rate), tolerance_for(a, b), STEP)
-    return value, (means[0], means[1], -means[2])
-
-
-def log_poisson_mean(a: Array, b: Array, rate: Array, y: Array) -> Array:
-    """log E[ψ^y·exp(-rate·ψ)] for ψ ~ Beta(a, b)."""
-    return with_partials(elementwise(_poisson))(*jnp.broadcast_arrays(a + y, b, rate)) - log_beta(a, b)
+    centre = _poisson_centre(a + y, b, rate)
+    tolerance = tolerance_for(a + y, b)
+    return _under_beta(
+        a, b, spread(integrand, centre, tolerance) if fixed else walk(integrand, centre, tolerance, STEP)
+    )

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from mixjax.numerics import polytope
 from mixjax.numerics.special import by_precision, namespace
@@ -68,9 +68,12 @@ def _vertex_sums(mean: Array, pi: Array, others: Array, magnitude: Array, bandwi
 
     reach = jnp.minimum(mean, others)
     width = jnp.minimum(reach, pi)
-    z = jnp.clip((reach[:, None] - cube.start) / jnp.where(width > 0, width, 1.0)[:, None], 0, 1)
-    corners = polytope.edge_corners(len(pi)).astype(mean.dtype)
-    ones = jnp.tensordot(corners, mask, ((0, 1), (0, 1)), precision="highest")
+    z = (reach[:, None] - cube.start) / jnp.where(width > 0, width, 1.0)[:, None]
+    z = jnp.where(z <= 0, 0.0, jnp.where(z >= 1, 1.0, z))
+    corners = polytope.edge_corners(len(pi)).reshape(-1, len(pi)).T.astype(mean.dtype)
+    # Seeing a constant, XLA would reorder this product and transpose the mask.
+    corners = lax.optimization_barrier(corners)
+    ones = jnp.tensordot(corners, mask.reshape(corners.shape[1], *mask.shape[2:]), 1, precision="highest")
     return VertexSums(mask.sum((0, 1)), ones + (mask * z).sum(1), (mask * z * (1 - z)).sum(1))
 
 

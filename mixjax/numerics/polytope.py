@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 
 from mixjax import limits
 from mixjax.errors import InputError, choose
-from mixjax.numerics.special import log
 
 Weights = ArrayLike | Sequence[float]
 
@@ -41,23 +40,18 @@ def corners(components: int) -> np.ndarray:
     return (np.arange(2**components)[:, None] >> np.arange(components)) & 1
 
 
-def _cube(components: int) -> tuple[np.ndarray, np.ndarray]:
-    """The cube's corners (2^J, J), and the index of each edge's starting corner (J, 2^(J-1))."""
-    points = corners(components)
-    return points, np.stack([np.flatnonzero(column == 0) for column in points.T])
-
-
 def edge_corners(components: int) -> np.ndarray:
     """The corner at the start of each edge: (J, 2^(J-1), J)."""
-    corners, starts = _cube(components)
-    return corners[starts]
+    points = corners(components)
+    return np.stack([points[column == 0] for column in points.T])
 
 
 def edges(pi: Array) -> Edges:
     """Subset sums of `pi` (J, ...) at both ends of every edge."""
-    corners, starts = _cube(len(pi))
-    sums = jnp.tensordot(corners.astype(pi.dtype), pi, 1, precision="highest")
-    return Edges(sums[starts], sums[starts + 2 ** np.arange(len(pi))[:, None]])
+    starts = edge_corners(len(pi))
+    ends = starts + np.eye(len(pi), dtype=int)[:, None]
+    # Indexing the corners' sums would do less arithmetic, but its derivative is a scatter, which XLA runs as a loop.
+    return Edges(*(jnp.tensordot(x.astype(pi.dtype), pi, 1, precision="highest") for x in (starts, ends)))
 
 
 def vertex_mask(mean: Array, pi: Array, cube: Edges, magnitude: Array) -> Array:
@@ -77,10 +71,11 @@ def soft_vertex_mask(mean: Array, cube: Edges, bandwidth: Array) -> Array:
     """`vertex_mask` with each jump spread over ±`bandwidth` in logit θ, for the smooth surrogate."""
 
     def passed(sums: Array) -> Array:
-        inside = (sums > 0) & (sums < 1)
-        safe = jnp.where(inside, sums, 0.5)
-        x = jnp.clip((log(mean / (1 - mean)) - log(safe / (1 - safe))) / bandwidth, -1, 1)
-        return jnp.where(inside, 0.5 + x * (15 - x * x * (10 - 3 * x * x)) / 16, sums <= 0)
+        safe = jnp.where(sums > 0, sums, 0.5)
+        # The ratio is the tanh of half the distance in logits, and needs no logarithm.
+        x = (mean - safe) / ((mean + safe - 2 * mean * safe) * jnp.tanh(bandwidth / 2))
+        step = 0.5 + x * (15 - x * x * (10 - 3 * x * x)) / 16
+        return jnp.where((sums <= 0) | (x >= 1), 1.0, jnp.where(x <= -1, 0.0, step))
 
     return passed(cube.start) - passed(cube.end)
 

@@ -1,85 +1,56 @@
 """Binomial integrals as a sum of at most m + 1 positive terms, where a component's lower bound is 0.
 
 With v = 1 - ψ and h = 1 - gap, the integrand ψ^y·(v + h·ψ)^n expands into Beta moments whose ratios are rational, so
-Horner's scheme sums them with no logarithm or exponential. Once the mean is folded to θ ≤ ½, only a component with
-π_j > ½ can have a positive lower bound. A general rule serves that one, and is skipped when no row needs it.
+Horner's scheme sums them with no logarithm or exponential.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mixjax.numerics.special import elementwise, log, log_positive, log_rising, with_partials
+from mixjax.numerics.derivatives import Partials
+from mixjax.numerics.special import log_positive, log_rising_and_slope, out_of_place
 
 # Terms in one turn of the loop. They are unrolled, so that XLA keeps them in registers.
 STRIDE = 10
-
-# log E[(floor + (1 - floor)·ψ)^y·(1 - gap·ψ)^n], from a, b, floor, gap, y, n and whether a rough value will do.
-General = Callable[..., Array]
-
-
-def _rising(x: Array, k: Array) -> tuple[Array, Array]:
-    """log Γ(x + k) - log Γ(x), and its derivative in x."""
-    return jax.jvp(lambda x: log_rising(x, k) + k * log_positive(x), (x,), (jnp.ones_like(x),))
+# Past this many trials the centred rule is about as fast.
+MOST_TRIALS = 400
 
 
-def _from_zero(a: Array, b: Array, gap: Array, y: Array, n: Array) -> tuple[Array, tuple[Array, ...]]:
-    """log E[ψ^y·(1 - gap·ψ)^n], and its partials in a, b, floor and gap."""
-    h = 1 - gap
-    turns = jnp.ceil(lax.stop_gradient(n).max(initial=0) / STRIDE).astype(int)
+def _relative_sum(a: Array, b: Array, h: Array, n: Array) -> tuple[Array, ...]:
+    """E[(v + h·ψ)^n]/E[v^n] for ψ ~ Beta(a, b), then its derivatives in a, b and log h."""
+    turns = jnp.ceil(n.max() / STRIDE).astype(int)
 
     def turn(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        total, by_a, by_b, by_h = state
-        first = ((turns - number) * STRIDE - 1).astype(a.dtype)
-        steps = first - jnp.arange(STRIDE, dtype=a.dtype).reshape(-1, *[1] * a.ndim)
-        # Term k + 1 over term k is h·(a + y + k)·(n - k) / ((k + 1)·(b + n - k - 1)).
-        for i, inverse in enumerate(1 / ((steps + 1) * (b + jnp.maximum(n - 1 - steps, 0)))):
-            k = first - i
-            part = jnp.maximum(n - k, 0) * inverse
-            ratio = h * part * (a + y + k)
-            by_a, by_b = ratio * by_a + h * part * total, ratio * (by_b - (k + 1) * inverse * total)
-            total, by_h = ratio * total + 1, ratio * by_h + part * (a + y + k) * total
-        return total, by_a, by_b, by_h
+        total, by_a, by_b, by_log_h = out_of_place(state)
+        k = ((turns - number) * STRIDE - 1).astype(a.dtype) - np.arange(STRIDE, dtype=a.dtype)[:, None, None]
+        a_factor = a + k
+        b_factor = jnp.where(k < n, b + (n - k - 1), 1.0)
+        # Term k + 1 over term k.
+        ratios = jnp.where(k < n, h * (n - k) * a_factor, 0.0) / ((k + 1) * b_factor)
+        for ratio, a_slope, b_slope in zip(ratios, 1 / a_factor, 1 / b_factor, strict=True):
+            by_a = ratio * (by_a + a_slope * total)
+            by_b = ratio * (by_b - b_slope * total)
+            by_log_h = ratio * (by_log_h + total)
+            total = ratio * total + 1
+        return out_of_place((total, by_a, by_b, by_log_h))
 
     zero = jnp.zeros_like(a)
-    total, by_a, by_b, by_h = lax.fori_loop(0, turns, turn, (zero + 1, zero, zero, zero))
+    return out_of_place(lax.fori_loop(0, turns, turn, (zero + 1, zero, zero, zero)))
+
+
+def from_zero(a: Array, b: Array, gap: Array, y: Array, n: Array) -> tuple[Array, Partials]:
+    """Where the series serves, and log E[ψ^y·(1 - gap·ψ)^n] with its partials in a, b, floor and gap: all (J, rows)."""
+    short = y + n <= MOST_TRIALS
+    h = 1 - gap
+    total, by_a, by_b, by_log_h = _relative_sum(a + y, b, h, jnp.where(short, n, 0.0))
+    # Where h = 0 only the second term has a slope in it.
+    by_h = jnp.where(h > 0, by_log_h / (h * total), n * (a + y) / (b + jnp.maximum(n - 1, 0)))
 
     # The first term, E[ψ^y·v^n], is a ratio of three rising factorials.
-    rising, slopes = lax.map(lambda pair: _rising(*pair), (jnp.stack([a, b, a + b]), jnp.stack([y, n, y + n])))
-    partials = (by_a / total + slopes[0] - slopes[2], by_b / total + slopes[1] - slopes[2], zero, -by_h / total)
-    return log(total) + rising[0] + rising[1] - rising[2], partials
-
-
-@partial(jax.jit, static_argnums=0)
-def _binomial(general: General, *arguments: Array) -> tuple[Array, tuple[Array, ...]]:
-    a, b, floor, gap, y, n, _ = arguments
-    lifted = floor > 0
-
-    def of_lifted(x: Array) -> Array:
-        chosen = x[0]
-        for is_lifted, candidate in zip(lifted[1:], x[1:], strict=True):
-            chosen = jnp.where(is_lifted, candidate, chosen)
-        return chosen
-
-    def mend(result: Any) -> Any:
-        chosen = list(map(of_lifted, arguments))
-        value, pull = jax.vjp(lambda *moving: general(*moving, *chosen[4:]), *chosen[:4])
-        return jax.tree.map(partial(jnp.where, lifted), (value, pull(jnp.ones_like(value))), result)
-
-    # Passing the result through the branch also stops XLA from recomputing it inside each of its users.
-    return lax.cond(lifted.any(), mend, lambda result: result, _from_zero(a, b, gap, y, n))
-
-
-def log_binomial_mean(
-    a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array, rough: Array | bool, general: General
-) -> Array:
-    """log E[(floor + (1 - floor)·ψ)^y·(1 - gap·ψ)^n] for ψ ~ Beta(a, b), with the components on the first axis.
-
-    It needs float64's range, and y + n of a few hundred at most.
-    """
-    arguments = jnp.broadcast_arrays(a, b, floor, gap, y, n, jnp.asarray(rough, floor.dtype))
-    return with_partials(elementwise(partial(_binomial, general)))(*arguments)
+    pairs = jnp.stack([a, b, a + b]), jnp.stack([y, n, y + n])
+    rising, slopes = lax.map(lambda pair: log_rising_and_slope(*pair), pairs)
+    value = log_positive(total) + rising[0] + rising[1] - rising[2]
+    partials = (by_a / total + slopes[0] - slopes[2], by_b / total + slopes[1] - slopes[2], jnp.zeros_like(a), -by_h)
+    in_range = jnp.isfinite(total + by_a - by_b + by_log_h + slopes.sum(0))
+    return short & in_range, (value, partials)

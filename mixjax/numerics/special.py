@@ -12,6 +12,11 @@ from jax import Array, lax
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+STIRLING_SLOPE = tuple(-(2 * i + 1) * c for i, c in enumerate(STIRLING))
+# On fewer elements than this, the C library's logarithm costs little, and compiles faster.
+LEAST_VECTORIZED = 64
+# The polynomial for 2^x on [-½, ½].
+POWER_OF_TWO = np.polynomial.Chebyshev.interpolate(np.exp2, 8, [-0.5, 0.5]).convert(kind=np.polynomial.Polynomial).coef
 
 
 def namespace(*arrays: Any) -> Any:
@@ -24,6 +29,26 @@ def by_precision(x: Any, double: float, single: float) -> float:
     return double if namespace(x).result_type(x) == np.float64 else single
 
 
+def by_platform(on_cpu: Callable[..., Any], on_accelerator: Callable[..., Any], *arguments: Array) -> Any:
+    """Call the form of a function that suits the device, which is known only when the program is lowered."""
+    return lax.platform_dependent(*arguments, cpu=on_cpu, default=on_accelerator)
+
+
+def _twice_artanh(s: Array) -> Array:
+    """log((1 + s)/(1 - s)) for |s| ≤ 0.172, where that ratio is within √2 of 1."""
+    return s * horner([2 / k for k in range(1, 20, 2)], s * s)
+
+
+def _vectorized_log(x: Array) -> Array:
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    # Adding the bits of 1 less those of 1/√2 centres the fraction f on 1.
+    biased = lax.shift_right_logical(bits + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD), jnp.int64(52))
+    fraction = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
+    # AVX2 cannot convert 64-bit integers, so read the exponent as the low bits of 2^52.
+    exponent = lax.bitcast_convert_type(biased | 0x4330000000000000, jnp.float64) - (2.0**52 + 1023)
+    return exponent * math.log(2) + _twice_artanh((fraction - 1) / (fraction + 1))
+
+
 @jax.custom_jvp
 @jax.jit
 def log_positive(x: Array) -> Array:
@@ -32,16 +57,9 @@ def log_positive(x: Array) -> Array:
     On a CPU, XLA calls the C library once for each float64 logarithm, which also stops it vectorizing the
     loop around the call. Splitting off the exponent and summing 2·artanh((f - 1)/(f + 1)) is six times faster.
     """
-    if jnp.result_type(x) != jnp.float64 or jnp.size(x) < 32:
+    if jnp.result_type(x) != jnp.float64 or jnp.size(x) < LEAST_VECTORIZED:
         return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    # Adding the bits of 1 less those of 1/√2 centres the fraction f on 1.
-    biased = lax.shift_right_logical(bits + (0x3FF0000000000000 - 0x3FE6A09E667F3BCD), jnp.int64(52))
-    fraction = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
-    # AVX2 cannot convert 64-bit integers, so read the exponent as the low bits of 2^52.
-    exponent = lax.bitcast_convert_type(biased | 0x4330000000000000, jnp.float64) - (2.0**52 + 1023)
-    s = (fraction - 1) / (fraction + 1)
-    return exponent * math.log(2) + s * horner([2 / k for k in range(1, 20, 2)], s * s)
+    return by_platform(_vectorized_log, jnp.log, x)
 
 
 log_positive.defjvps(lambda tangent, _, x: tangent / x)
@@ -52,6 +70,17 @@ def log(x: Array) -> Array:
     return jnp.where(
         (x > 0) & (x < jnp.inf), log_positive(x), jnp.where(x > 0, x, jnp.where(x == 0, -jnp.inf, jnp.nan))
     )
+
+
+def quick_exp(x: Array) -> Array:
+    """e^x to 1e-12, for x ≤ 0 and a CPU, where it takes half the time of `jnp.exp`. It has no derivative."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    power = jnp.where(x < -1023 * math.log(2), -1023.0, x * math.log2(math.e))
+    whole = lax.round(power, lax.RoundingMethod.TO_NEAREST_EVEN)
+    # The low bits of 2^52 + 1023 + whole, moved into the exponent, make 2^whole, or 0 for the least.
+    scale = lax.bitcast_convert_type(lax.bitcast_convert_type(whole + (2.0**52 + 1023), jnp.int64) << 52, jnp.float64)
+    return horner(POWER_OF_TWO, power - whole) * scale
 
 
 def horner(coefficients: Any, x: Array) -> Array:
@@ -65,6 +94,14 @@ def horner(coefficients: Any, x: Array) -> Array:
 def add_up(x: Array) -> Array:
     """The sum over a short first axis. XLA vectorizes this across the other axes, as it does not a reduction."""
     return functools.reduce(jnp.add, x)
+
+
+def out_of_place(sums: Any) -> Any:
+    """Arrays with their first axis reversed. A loop that stores its sums this way runs up to three times as fast.
+
+    XLA would otherwise update them in place, and its quickly compiled kernels vectorize only between distinct arrays.
+    """
+    return jax.tree.map(lambda x: x[::-1] if x.ndim else x, sums)
 
 
 def xlog(k: Array, x: Array) -> Array:
@@ -116,7 +153,7 @@ def _stirling_slope(x: Array) -> Array:
     pair = low * (low + 7)
     harmonic = (2 * low + 7) * sum(1 / (pair + k) for k in (0, 6, 10, 12))
     shift = log_positive(1 + 8 / low) + 4 / (low * (low + 8)) - harmonic
-    series = horner([-(2 * i + 1) * c for i, c in enumerate(STIRLING)], inverse * inverse)
+    series = horner(STIRLING_SLOPE, inverse * inverse)
     return inverse * inverse * series + jnp.where(small, shift, 0.0)
 
 
@@ -140,38 +177,27 @@ def log_rising(x: Array, k: Array) -> Array:
     return (x + k - 0.5) * jnp.log1p(k / x) - k + stirling_error(x + k) - stirling_error(x)
 
 
-def elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Give reverse-mode derivatives to an elementwise function that contains a `while_loop`.
-
-    The partial derivatives are taken in forward mode, and only for the arguments that are being
-    differentiated. All arguments and results share one shape.
-    """
-    wrapped = jax.custom_jvp(function)
-
-    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        moving = [i for i, t in enumerate(tangents) if not isinstance(t, jax.custom_derivatives.SymbolicZero)]
-
-        def shifted(shift: Array) -> tuple[Any, Any]:
-            result = function(*(p + shift[moving.index(i)] if i in moving else p for i, p in enumerate(primals)))
-            return result, result
-
-        partials, value = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(len(moving), primals[0].dtype))
-        return value, jax.tree.map(lambda p: sum(p[..., k] * tangents[i] for k, i in enumerate(moving)), partials)
-
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
+def _log1p(x: Array) -> Array:
+    """log(1 + x) for finite x ≥ 0, in operations that XLA vectorizes."""
+    return jnp.where(x < math.sqrt(2) - 1, _twice_artanh(x / (2 + x)), log_positive(1 + x))
 
 
-def with_partials(function: Callable[..., tuple[Array, tuple[Array, ...]]]) -> Callable[..., Array]:
-    """Turn `function`, which gives a value and its elementwise partials, into a differentiable function.
+def log_rising_and_slope(x: Array, k: Array) -> tuple[Array, Array]:
+    """log Γ(x + k) - log Γ(x), and its derivative in x, which is not finite where x^8 overflows."""
 
-    The partials belong to the leading arguments; any later arguments are data.
-    """
-    wrapped = jax.custom_jvp(lambda *args: function(*args)[0])
+    def shift_and_series(x: Array) -> tuple[Array, ...]:
+        """x·(x + 1)···(x + 7), Stirling's series at x + 8, and the derivative of that series less the product's log."""
+        pair = x * (x + 7)
+        outer = pair * (pair + 12)
+        inner = (pair + 6) * (pair + 10)
+        harmonic = (2 * x + 7) * ((2 * pair + 12) * inner + (2 * pair + 16) * outer) / (outer * inner)
+        inverse = 1 / (x + 8)
+        square = inverse * inverse
+        slope = square * horner(STIRLING_SLOPE, square) - inverse / 2 - harmonic
+        return outer * inner, inverse * horner(STIRLING, square), jnp.where(outer * inner < jnp.inf, slope, jnp.nan)
 
-    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Any]:
-        value, partials = function(*primals)
-        return value, sum(p * t for p, t in zip(partials, tangents, strict=False))
-
-    wrapped.defjvp(rule)
-    return wrapped
+    low_product, low_series, low_slope = shift_and_series(x)
+    high_product, high_series, high_slope = shift_and_series(x + k)
+    growth = _log1p(k / (x + 8))
+    value = (x + 7.5) * growth + k * (log_positive(x + k + 8) - 1) + log_positive(low_product / high_product)
+    return value + (high_series - low_series), growth + (high_slope - low_slope)

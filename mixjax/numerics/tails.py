@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mixjax.numerics import centred
+from mixjax.numerics.derivatives import elementwise
 from mixjax.numerics.matching import Latent
-from mixjax.numerics.special import by_precision, elementwise, log, log1mexp, log_beta, log_beta_peak
+from mixjax.numerics.special import by_precision, log, log1mexp, log_beta, log_beta_peak
 
 MOST_TERMS = 20_000
 
@@ -93,7 +94,7 @@ def _mixed_tails(y: Array, trials: Array, lower: Array, upper: Array, a: Array, 
     # The Binomial tail is a step in w. It falls at the mode of the density's integrand, and the sinh spacing
     # follows the Beta from there. The step and the Beta can differ in width, hence the finer spacing.
     centre = centred.binomial_centre(a, b, lower / upper, width / (1 - lower), y + 0.5, trials - y - 0.5)
-    value, _ = centred.integrate(integrand, centre, 1e-3 * centred.tolerance_for(a, b), centred.STEP / 2)
+    value, _ = centred.walk(integrand, centre, 1e-3 * centred.tolerance_for(a, b), centred.STEP / 2)
     return _from_one(value - log_beta(a, b), is_upper)
 
 
