@@ -5,14 +5,23 @@ from textwrap import fill
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from mixjax.results import criteria
-from mixjax.results.record import Posterior, Record
+from mixjax.results.record import Estimate, Record
+from mixjax.results.summaries import p_value
 from mixjax.text import printable
 
-_FORMATS = {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "pareto_k": ".2f", "z": ".2f", "p": ".2g"}
-_TWO_PLACES = ("log_likelihood", "aic", "bic", "dic", "elpd_loo", "elpd_se", "p_loo", "elpd_diff", "diff_se")
+_FORMATS = {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "p": ".2g", "df_residual": ".4g"}
+_CRITERIA = ("log_likelihood", "aic", "bic", "dic", "elpd_loo", "elpd_se", "p_loo", "elpd_diff", "diff_se")
+_FORMATS |= dict.fromkeys(_CRITERIA + ("pareto_k", "z", "t", "statistic"), ".2f")
+_METHODS = {"mle": "maximum likelihood", "quasi": "quasi-likelihood for the mean, and likelihood for the rest"}
+# For each treatment of zeros: what its formula is for, and what β describes.
+_ZEROS = {
+    "zero-inflated": ("the logit of the chance of an extra zero", "the count part, without the extra zeros"),
+    "marginalized zero-inflated": ("the logit of the chance of an extra zero", "the overall mean, zeros included"),
+    "hurdle": ("the logit of the chance of a zero", "the count part, before its zeros are truncated"),
+    "zero-truncated": ("", "the count part, before its zeros are truncated"),
+}
 
 
 def _cell(column: str, value: object) -> str:
@@ -21,7 +30,7 @@ def _cell(column: str, value: object) -> str:
     if np.isnan(value):
         return "–"
     usual = ".4f" if value == 0 or 1e-3 <= abs(value) < 1e5 else ".3e"
-    return format(value, ".2f" if column in _TWO_PLACES else _FORMATS.get(column, usual))
+    return format(value, _FORMATS.get(column, usual))
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
@@ -32,28 +41,69 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
 def title(record: Record) -> str:
     """Such as "Mixture Link Binomial regression, 2 components, logit link"."""
     model = record.model
+    zeros = f"{model.zeros.name.capitalize()} " if model.zeros else ""
+    family = model.family.name.title()
     if model.components == 1:
-        return f"{model.family.name.title()} regression, {model.link.name} link"
-    return f"Mixture Link {model.family.name.title()} regression, {model.components} components, {model.link.name} link"
+        return f"{zeros}{family} regression, {model.link.name} link"
+    return f"{zeros}Mixture Link {family} regression, {model.components} components, {model.link.name} link"
+
+
+def _model_facts(record: Record) -> dict[str, str]:
+    model = record.model
+    design = record.design
+    lines = {"Formula": design.formula}
+    if model.zeros:
+        meaning, described = _ZEROS[model.zeros.name]
+        formula = f"{design.predictors['zero'].formula}, for {meaning}" if model.zeros.has_predictor else ""
+        lines["Zeros"] = formula or "cannot be observed"
+        lines["Coefficients"] = f"beta describes {described}"
+    if model.dispersion:
+        names = " and ".join(scalar.name for scalar in model.family_scalars)
+        if not model.dispersion_replaces_scalar:
+            scale = "the log of a factor on"
+        else:
+            scale = "logit" if model.family_scalars[0].upper == 1 else "log"
+        lines["Dispersion"] = f"{design.predictors['dispersion'].formula}, for {scale} {names}"
+    lines["Observations"] = f"{record.n_obs:,}"
+    lines["Groups"] = "; ".join(f"{g.factor}, {len(g.levels):,} levels" for g in design.groupings)
+    if design.rows.cluster is not None:
+        lines["Clusters"] = f"{design.cluster}, {design.rows.cluster.max() + 1:,} clusters"
+    return lines
+
+
+def _method_facts(record: Record) -> dict[str, str]:
+    result = record.result
+    if isinstance(result, Estimate):
+        freedom = result.degrees_of_freedom
+        distribution = (
+            "" if np.isinf(freedom) else f"; t with {freedom:,.1f}".removesuffix(".0") + " degrees of freedom"
+        )
+        return {"Method": _METHODS[record.method], "Intervals": result.intervals + distribution}
+    chains, draws = result.diverging.shape
+    divergences = f", {result.diverging.sum()} divergences" if record.method == "nuts" else ""
+    return {
+        "Method": f"{record.method}, {chains} chains of {draws:,} draws, seed {record.seed}{divergences}",
+        "Intervals": "quantiles of the posterior",
+    }
+
+
+def _goodness(record: Record) -> str:
+    text = f"{'marginal ' if record.design.groupings else ''}log-likelihood {record.log_likelihood:.2f}"
+    if isinstance(record.result, Estimate):
+        caveat = " (not a maximum)" if record.method == "quasi" else ""
+        return f"{text}{caveat}, AIC {criteria.aic(record):.2f}, BIC {criteria.bic(record):.2f}"
+    return f"{text} at the posterior mean" + ("" if record.design.groupings else f", DIC {criteria.dic(record):.2f}")
 
 
 def facts(record: Record) -> dict[str, str]:
     """The lines above the table."""
-    method, fit = "maximum likelihood", f"log-likelihood {record.log_likelihood:.2f}"
-    if isinstance(record.result, Posterior):
-        chains, draws = record.result.diverging.shape
-        divergences = f", {record.result.diverging.sum()} divergences" if record.method == "nuts" else ""
-        method = f"{record.method}, {chains} chains of {draws:,} draws, seed {record.seed}{divergences}"
-        fit += f" at the posterior mean, DIC {criteria.dic(record):.2f}"
-    else:
-        fit += f", AIC {criteria.aic(record):.2f}, BIC {criteria.bic(record):.2f}"
     lines = {
-        "Formula": record.design.formula,
-        "Observations": f"{record.n_obs:,}",
-        "Method": method,
+        **_model_facts(record),
+        **_method_facts(record),
+        "Integration": record.integration,
         "Priors": "; ".join(f"{name} ~ {text}" for name, text in record.priors.items()),
         "Held fixed": ", ".join(record.fixed),
-        "Fit": fit,
+        "Fit": _goodness(record),
         "Converged": "yes" if record.converged else "NO: do not use these numbers as they stand",
     }
     return {name: text for name, text in lines.items() if text}
@@ -61,9 +111,11 @@ def facts(record: Record) -> dict[str, str]:
 
 def tables(record: Record, summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The formatted tables, by caption."""
-    if not isinstance(record.result, Posterior):
-        z = (summary.estimate / summary.std_error.where(summary.std_error > 0)).iloc[: len(record.coefficients)]
-        summary = summary.assign(z=z, p=2 * ndtr(-z.abs()))
+    if isinstance(record.result, Estimate):
+        freedom = record.result.degrees_of_freedom
+        ratio = summary.estimate / summary.std_error.where(summary.std_error > 0)
+        ratio = ratio.where(record.layout.supports == "real")
+        summary = summary.assign(**{"z" if np.isinf(freedom) else "t": ratio}, p=p_value(ratio, freedom))
     shown = {"Estimates, with 95% intervals": formatted(summary).rename_axis(None)}
     if record.selection is not None:
         shown["Choice of components"] = formatted(record.selection)

@@ -1,13 +1,32 @@
 """Everything that is asked of ArviZ, whose 0.x and 1.x series differ. It is imported on first use."""
 
 import importlib
+import sys
+import tempfile
 import warnings
 from functools import cache
 from typing import Any
 
 import numpy as np
+import platformdirs
+from scipy.special import logsumexp
 
 DIAGNOSTICS = ("ess_bulk", "ess_tail", "r_hat")
+# A log-likelihood that moves by less than this over the draws does not depend on them.
+LEAST_RANGE = 1e-9
+
+
+def _import_without_cache() -> Any:
+    """ArviZ 0.23 writes a date to the user's cache folder as it is imported. Here it gets a temporary one."""
+    for name in [name for name in sys.modules if name.partition(".")[0] == "arviz"]:
+        del sys.modules[name]
+    original = platformdirs.user_cache_dir
+    with tempfile.TemporaryDirectory() as folder:
+        platformdirs.user_cache_dir = lambda *_, **__: folder
+        try:
+            return importlib.import_module("arviz")
+        finally:
+            platformdirs.user_cache_dir = original
 
 
 @cache
@@ -15,9 +34,18 @@ def load() -> tuple[Any, Any]:
     """The package, and its array functions if it is 1.0 or later."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
-        arviz = importlib.import_module("arviz")
+        try:
+            arviz = importlib.import_module("arviz")
+        except OSError:
+            arviz = _import_without_cache()
     old = arviz.__version__.startswith("0.")
     return arviz, None if old else importlib.import_module("arviz_stats.base").array_stats
+
+
+def _columns(draws: np.ndarray) -> np.ndarray:
+    """(k, chain, draw), each in its own units: ArviZ takes draws that span less than 1e-15 for constant."""
+    spans = np.ptp(draws, axis=(0, 1))
+    return np.moveaxis(draws / np.where(spans > 0, spans, 1), -1, 0)
 
 
 def diagnostics(draws: np.ndarray) -> np.ndarray:
@@ -26,25 +54,49 @@ def diagnostics(draws: np.ndarray) -> np.ndarray:
     if len(draws) == 1:
         half = draws.shape[1] // 2
         draws = draws[0, : 2 * half].reshape(2, half, -1)
-    stats, tails = (arviz, {}) if arrays is None else (arrays, {"prob": (0.05, 0.95)})
-    # ArviZ takes draws that span less than 1e-15 for constant, so give it each column in its own units.
-    spans = np.ptp(draws, axis=(0, 1))
-    columns = np.moveaxis(draws / np.where(spans > 0, spans, 1), -1, 0)
+    stats = arviz if arrays is None else arrays
+    tails = {} if arrays is None else {"prob": (0.05, 0.95)}
     with np.errstate(all="ignore"):
-        rows = [(stats.ess(x, method="bulk"), stats.ess(x, method="tail", **tails), stats.rhat(x)) for x in columns]
+        rows = [
+            (stats.ess(x, method="bulk"), stats.ess(x, method="tail", **tails), stats.rhat(x)) for x in _columns(draws)
+        ]
     return np.array(rows, float).reshape(-1, 3)
 
 
-def smoothed_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pareto-smoothed log weights for leaving each row out, and each row's k, from (rows, draws)."""
+def relative_efficiency(draws: np.ndarray) -> float:
+    """Effective draws for each draw (chain, draw, k), averaged over the parameters as in `arviz.loo`."""
+    if len(draws) == 1:
+        return 1.0
     arviz, arrays = load()
-    # A row that the parameters do not affect has equal weights, and no tail to fit.
-    varies = np.ptp(log_likelihood, axis=1) > 1e-9
-    weights, k = np.full(log_likelihood.shape, -np.log(log_likelihood.shape[1])), np.zeros(len(varies))
-    if varies.any():
-        with np.errstate(all="ignore"):
-            chosen = log_likelihood[varies]
-            weights[varies], k[varies] = arviz.psislw(-chosen) if arrays is None else arrays.psislw(chosen)
+    stats = arviz if arrays is None else arrays
+    with np.errstate(all="ignore"):
+        effective = np.mean([stats.ess(x, method="mean") for x in _columns(draws)])
+    return float(effective / draws[..., 0].size) if effective > 0 else 1.0
+
+
+def smoothed_weights(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
+    """Pareto-smoothed log weights for leaving each row out, and each row's k, from (rows, draws).
+
+    Where the draws are too few or too alike to fit a tail, the weights stay as they are, and k is infinite.
+    """
+    arviz, arrays = load()
+    weights = -log_likelihood - logsumexp(-log_likelihood, 1, keepdims=True)
+    varies = np.ptp(log_likelihood, axis=1) > LEAST_RANGE
+    # A row that the parameters do not affect needs no smoothing. If no row varies, the chains never moved.
+    k = np.where(varies | ~varies.any(), np.inf, 0.0)
+    for row in np.flatnonzero(varies):
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # k says the same
+            try:
+                if arrays is None:
+                    smoothed, shape = arviz.psislw(-log_likelihood[row], efficiency)
+                else:
+                    smoothed, shape = arrays.psislw(log_likelihood[row], r_eff=efficiency)
+            except ValueError:
+                continue
+        if np.isfinite(shape) and not np.isnan(smoothed).any():
+            weights[row] = smoothed
+            k[row] = shape
     return weights, k
 
 

@@ -1,0 +1,89 @@
+"""Leave-one-out cross-validation, by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry, 2017)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from mixjax.results import pointwise
+from mixjax.results.parameters import ParameterSets, at_draws, blocks
+from mixjax.results.record import Posterior, Record
+from mixjax.runtime import arviz_adapter
+
+# Longer runs are thinned to this many draws in all.
+MOST_DRAWS = 20_000
+# Each draw's likelihood for a new group takes a quadrature, so fewer are used.
+MOST_GROUP_DRAWS = 4000
+# The relative efficiency is an average over the parameters. This many levels of a grouping stand for them all.
+MOST_EFFICIENCY_LEVELS = 500
+# No number of draws makes the weights reliable past this Pareto k (Vehtari et al., 2024).
+MOST_PARETO_K = 0.7
+
+
+class Loo(NamedTuple):
+    """Results for each unit that is left out: one observation of a row, or a whole level of a grouping."""
+
+    elpd: np.ndarray
+    penalty: np.ndarray
+    pareto_k: np.ndarray  # ∞ where the weights could not be smoothed
+    threshold: float  # the largest reliable k, for this many draws
+
+    def take(self, positions: np.ndarray) -> "Loo":
+        return Loo(self.elpd[positions], self.penalty[positions], self.pareto_k[positions], self.threshold)
+
+
+def _sample(record: Record, most: int, with_effects: bool) -> tuple[ParameterSets, float]:
+    """The draws to use, and their relative efficiency."""
+    result = record.result
+    assert isinstance(result, Posterior)
+    positions = np.arange(result.diverging.size).reshape(result.diverging.shape)
+    step = -(-positions.size // most)
+    columns = [record.layout.flatten(result.draws)[:, ::step]]
+    for effects in result.effects if with_effects else ():
+        chosen = effects[:, ::step, :: -(-effects.shape[2] // MOST_EFFICIENCY_LEVELS)]
+        columns.append(chosen.reshape(*chosen.shape[:2], -1))
+    efficiency = arviz_adapter.relative_efficiency(np.concatenate(columns, -1))
+    return at_draws(record, positions[:, ::step].ravel()), efficiency
+
+
+def _smoothed(log_likelihood: np.ndarray, efficiency: float) -> np.ndarray:
+    """elpd, penalty and k as (3, units), from (units, draws)."""
+    weights, k = arviz_adapter.smoothed_weights(log_likelihood, efficiency)
+    elpd = logsumexp(log_likelihood + weights, 1)
+    within_sample = logsumexp(log_likelihood, 1, b=1 / log_likelihood.shape[1])
+    return np.stack([elpd, within_sample - elpd, k])
+
+
+def _as_loo(table: np.ndarray, n_draws: int) -> Loo:
+    return Loo(table[0], table[1], table[2], min(1 - 1 / np.log10(n_draws), MOST_PARETO_K))
+
+
+def leave_row_out(record: Record) -> Loo:
+    """How well a new observation is predicted. With groups, it belongs to a known one."""
+    sets, efficiency = _sample(record, MOST_DRAWS, with_effects=True)
+    table = np.zeros((3, len(record.design.rows.y)))
+    for positions, log_likelihood, line in pointwise.by_block(sets, record.design.rows):
+        table[:, positions] = _smoothed(log_likelihood, efficiency)[:, line]
+    return _as_loo(table, len(sets))
+
+
+def leave_group_out(record: Record, codes: np.ndarray) -> Loo:
+    """How well a new group is predicted. `codes` has each row's group, and splits the rows as the fit's own do."""
+    sets, efficiency = _sample(record, MOST_GROUP_DRAWS, with_effects=False)
+    rows = record.design.rows
+    totals = np.zeros((codes.max() + 1, len(sets)))
+    if not rows.groups:
+        for positions, log_likelihood, line in pointwise.by_block(sets, rows):
+            for part in blocks(len(line), len(sets)):
+                chosen = positions[part]
+                np.add.at(totals, codes[chosen], rows.weights[chosen, None] * log_likelihood[line[part]])
+        return _as_loo(_smoothed(totals, efficiency), len(sets))
+
+    from mixjax.inference.groups.marginal import group_log_likelihoods
+
+    levels, first = np.unique(codes[rows.informative], return_index=True)
+    own_levels = rows.groups[0].codes[rows.informative][first]
+    for part in blocks(len(sets), len(rows.y)):
+        values = {name: x[part] for name, x in sets.values.items()}
+        totals[np.ix_(levels, part)] = group_log_likelihoods(record.model, record.layout, rows, values).T[own_levels]
+    return _as_loo(_smoothed(totals, efficiency), len(sets))

@@ -1,0 +1,1 @@
+"""The public attributes and methods of `Fit`, by subject."""

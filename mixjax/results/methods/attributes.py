@@ -1,0 +1,128 @@
+"""What a fit was asked for, and what it found, as read-only attributes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mixjax.distributions import zeros
+from mixjax.results import criteria
+from mixjax.results.record import Posterior, Record
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Attributes:
+    """The attributes of `Fit`."""
+
+    _record: Record
+
+    @property
+    def formula(self) -> str:
+        """The formula of the mean, as it was given."""
+        return self._record.design.formula
+
+    @property
+    def family(self) -> str:
+        """The family's name."""
+        return self._record.model.family.name
+
+    @property
+    def components(self) -> int:
+        """J, which is 1 for a family that is not a Mixture Link."""
+        return self._record.model.components
+
+    @property
+    def link(self) -> str:
+        """The link's name, or "custom"."""
+        return self._record.model.link.name
+
+    @property
+    def method(self) -> str:
+        """The method's name, such as "mle" or "nuts"."""
+        return self._record.method
+
+    @property
+    def zero_inflation(self) -> str | None:
+        """The formula for the chance of an extra zero, or None."""
+        inflated = self._record.model.zeros in (zeros.INFLATED, zeros.MARGINALIZED)
+        return self._record.design.predictors["zero"].formula if inflated else None
+
+    @property
+    def hurdle(self) -> str | None:
+        """The formula for the chance of a zero in a hurdle model, or None."""
+        return self._record.design.predictors["zero"].formula if self._record.model.zeros == zeros.HURDLE else None
+
+    @property
+    def truncated(self) -> bool:
+        """Whether zeros cannot be observed."""
+        return self._record.model.zeros == zeros.TRUNCATED
+
+    @property
+    def marginalized(self) -> bool:
+        """Whether β is linked to the overall mean of a zero-inflated model."""
+        return self._record.model.zeros == zeros.MARGINALIZED
+
+    @property
+    def dispersion(self) -> str | None:
+        """The formula for the dispersion, or None."""
+        return self._record.design.predictors["dispersion"].formula if self._record.model.dispersion else None
+
+    @property
+    def cluster(self) -> str | None:
+        """The name of the clusters that the standard errors allow for, or None."""
+        return self._record.design.cluster
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """A description of each prior. Empty for "mle" and "quasi"."""
+        return dict(self._record.priors)
+
+    @property
+    def n_obs(self) -> int:
+        """The sum of the frequency weights, over rows that have a trial."""
+        return self._record.n_obs
+
+    @property
+    def log_likelihood(self) -> float:
+        """With its constants, at the estimate or the posterior mean. Group effects are integrated out."""
+        return self._record.log_likelihood
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, from `log_likelihood`."""
+        return criteria.aic(self._record)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, from `log_likelihood` and `n_obs`."""
+        return criteria.bic(self._record)
+
+    @property
+    def dic(self) -> float:
+        """The deviance information criterion. NaN without posterior draws, and with groups."""
+        return criteria.dic(self._record)
+
+    @property
+    def converged(self) -> bool:
+        """If false, the numbers should not be used as they stand, and `warnings` says why."""
+        return self._record.converged
+
+    @property
+    def warnings(self) -> list[str]:
+        """Sentences that each name a cause and a remedy, the most serious first."""
+        return list(self._record.warnings)
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """The posterior draws. Empty for "mle" and "quasi".
+
+        Scalars such as "kappa" are (chain, draw). "beta" and, where the model has them, "zero", "dispersion", "pi",
+        "sd" and "cor" have a last axis that follows their rows in the summary.
+        """
+        result = self._record.result
+        return {name: x.copy() for name, x in result.draws.items()} if isinstance(result, Posterior) else {}
+
+    @property
+    def selection(self) -> pd.DataFrame | None:
+        """The table behind `components="auto"`, a row for each J that was tried."""
+        return None if self._record.selection is None else self._record.selection.copy()
