@@ -6,32 +6,62 @@ import numpy as np
 
 from mixjax.errors import InputError
 from mixjax.results import pointwise
+from mixjax.results.parameters import thinned
+from mixjax.results.prediction.sampling import sample_outcomes
 from mixjax.results.record import Posterior, Record
 from mixjax.runtime import arviz_adapter
 
+# 2 GiB of floats.
 MOST_POINTWISE_VALUES = 2**28
 
 
-def to_arviz(record: Record, log_likelihood: bool) -> Any:
+def _posterior(record: Record, result: Posterior) -> tuple[dict[str, Any], dict[str, Any], dict[str, list[str]]]:
+    """The variables, the labels along each dimension, and each variable's dimensions."""
+    layout = record.layout
+    variables = {name: x.copy() for name, x in result.draws.items()}
+    coords: dict[str, Any] = {
+        "coefficient": list(layout["beta"].labels),
+        "component": np.arange(1, record.model.components + 1),
+    }
+    dims = {"beta": ["coefficient"], "pi": ["component"], "y": ["observation"]}
+    for block in layout.blocks:
+        if block.name not in dims and not block.is_scalar:
+            dimension = f"{block.name}_{'coefficient' if block.support == 'real' else 'term'}"
+            coords[dimension] = [label.removeprefix(f"{block.name}[").removesuffix("]") for label in block.labels]
+            dims[block.name] = [dimension]
+    for grouping, effects in zip(layout.groupings, result.effects, strict=True):
+        name = f"effect[{grouping.factor}]"
+        variables[name] = effects.astype(float)
+        dims[name] = [f"level[{grouping.factor}]", f"term[{grouping.factor}]"]
+        coords |= dict(zip(dims[name], (list(grouping.levels), list(grouping.columns)), strict=True))
+    return variables, coords, dims
+
+
+def to_arviz(record: Record, log_likelihood: bool, posterior_predictive: bool, seed: int) -> Any:
     """A row with frequency weight w appears as w observations, as ArviZ's criteria expect."""
-    result, rows = record.result, record.design.rows
+    result = record.result
     if not isinstance(result, Posterior):
-        raise InputError("A maximum-likelihood fit has no draws for ArviZ. Fit with method='nuts'.")
-    repeats = (rows.weights * rows.informative).astype(int)
+        raise InputError(f"A fit by method={record.method!r} has no draws for ArviZ. Fit with method='nuts'.")
+    if (log_likelihood or posterior_predictive) and result.diverging.size * record.n_obs > MOST_POINTWISE_VALUES:
+        raise InputError(
+            "A value for every row under every draw would take over 2 GiB. Pass log_likelihood=False and "
+            "posterior_predictive=False; mixjax.compare computes LOO without holding them."
+        )
+    rows = record.design.rows.take(record.design.rows.informative)
+    repeated = np.repeat(np.arange(len(rows.y)), rows.weights.astype(int))
+    sets = thinned(record, result.diverging.size)
+    variables, coords, dims = _posterior(record, result)
+    # ArviZ tells counts from measurements by their type.
+    outcome_type = np.int64 if record.model.family.outcome.discrete and posterior_predictive else float
     groups = {
-        "posterior": {name: x.copy() for name, x in result.draws.items()},
+        "posterior": variables,
         "sample_stats": {"diverging": result.diverging.copy()},
-        "observed_data": {"y": np.repeat(rows.y, repeats)},
+        "observed_data": {"y": rows.y[repeated].astype(outcome_type)},
     }
     if log_likelihood:
-        if result.diverging.size * max(record.n_obs, len(rows.y)) > MOST_POINTWISE_VALUES:
-            raise InputError(
-                "The log-likelihood of every row under every draw would take over 2 GiB. Pass log_likelihood=False; "
-                "mixjax.compare computes LOO without holding it."
-            )
-        each = pointwise.log_likelihood_matrix(record.model, rows, record.thinned(result.diverging.size))
-        groups["log_likelihood"] = {"y": np.repeat(each, repeats, 0).T.reshape(*result.diverging.shape, -1)}
-    coords = {"coefficient": record.coefficients, "component": np.arange(1, record.model.components + 1)}
-    return arviz_adapter.inference_data(
-        groups, coords, {"beta": ["coefficient"], "pi": ["component"], "y": ["observation"]}
-    )
+        each = pointwise.log_likelihood(sets, rows)[repeated]
+        groups["log_likelihood"] = {"y": each.T.reshape(*result.diverging.shape, -1)}
+    if posterior_predictive:
+        new = sample_outcomes(sets, rows.take(repeated), np.random.default_rng(seed))
+        groups["posterior_predictive"] = {"y": new.reshape(*result.diverging.shape, -1).astype(outcome_type)}
+    return arviz_adapter.inference_data(groups, coords, dims)

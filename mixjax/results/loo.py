@@ -84,6 +84,6 @@ def leave_group_out(record: Record, codes: np.ndarray) -> Loo:
     levels, first = np.unique(codes[rows.informative], return_index=True)
     own_levels = rows.groups[0].codes[rows.informative][first]
     for part in blocks(len(sets), len(rows.y)):
-        values = {name: x[part] for name, x in sets.values.items()}
-        totals[np.ix_(levels, part)] = group_log_likelihoods(record.model, record.layout, rows, values).T[own_levels]
+        values = sets.take(part).values
+        totals[levels, part] = group_log_likelihoods(record.model, record.layout, rows, values).T[own_levels]
     return _as_loo(_smoothed(totals, efficiency), len(sets))

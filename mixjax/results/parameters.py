@@ -9,14 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixjax.data.rows import NEW_LEVEL, Membership, Rows
+from mixjax.data.rows import NEW_LEVEL, Membership, Rows, distinct_rows
 from mixjax.distributions.family import Shape
+from mixjax.model.kernel import TILE
 from mixjax.model.layout import Values
+from mixjax.model.model import Model
 from mixjax.model.predictors import linear_predictors
 from mixjax.results.record import Estimate, Posterior, Record
 
 # An array of this many floats takes 4 MiB. The kernel holds a few dozen such arrays at once.
 VALUES_AT_ONCE = 2**19
+# Draws and quadrature nodes can take a mean out of its range. It is held this far inside, where it has a logarithm.
+EDGE = 1e-15
+# A mean is held within this much on the log scale, so that its square is finite.
+MOST_LOG_MEAN = 300.0
 
 
 class Predictors(NamedTuple):
@@ -31,9 +37,15 @@ class Predictors(NamedTuple):
         etas = {name: eta[:, positions] for name, eta in self.etas.items()}
         return Predictors(etas, self.shape, self.new_sd[:, positions])
 
-    def shifted(self, shift: Any) -> dict[str, np.ndarray]:
-        """The predictors, with `shift` added to the mean's."""
-        return self.etas | {"beta": self.etas["beta"] + shift}
+    def shifted(self, model: Model, shift: Any = 0.0) -> dict[str, np.ndarray]:
+        """The predictors, with `shift` added to the mean's, which is then held where its link gives a valid mean."""
+        eta = self.etas["beta"] + shift
+        low, high = model.family.outcome.bounds
+        if model.link.name == "identity":
+            eta = np.clip(eta, low + EDGE, high - EDGE)
+        elif model.link.name == "log":
+            eta = np.clip(eta, -MOST_LOG_MEAN, min(np.log(high - EDGE), MOST_LOG_MEAN))
+        return self.etas | {"beta": eta}
 
 
 @dataclass(frozen=True)
@@ -47,18 +59,22 @@ class ParameterSets:
     # (sets,): how many conditional SDs each row's known effects lie from their mean. All rows share this number,
     # which is right for one row at a time, but not for rows together.
     effect_scores: np.ndarray | None = None
+    given_effects: tuple[np.ndarray, ...] = ()  # for each grouping (levels, q): the same effects for every set
 
     def __len__(self) -> int:
         return len(self.values["beta"])
 
     def take(self, part: slice) -> "ParameterSets":
         """Some of the sets."""
-        arrays = [None if x is None else x[part] for x in (self.draws, self.scores, self.effect_scores)]
-        return ParameterSets(self.record, {name: x[part] for name, x in self.values.items()}, *arrays)
+        draws, scores, effects = (None if x is None else x[part] for x in (self.draws, self.scores, self.effect_scores))
+        values = {name: x[part] for name, x in self.values.items()}
+        return replace(self, values=values, draws=draws, scores=scores, effect_scores=effects)
 
     def effects(self, grouping: int, levels: np.ndarray) -> np.ndarray:
         """The effects (sets, levels, q) of these levels of one grouping."""
         result = self.record.result
+        if self.given_effects:
+            return np.repeat(self.given_effects[grouping][None, levels], len(self), 0)
         if isinstance(result, Estimate):
             estimates = result.groups[grouping]
             effects = np.repeat(estimates.mean[None, levels], len(self), 0)
@@ -129,7 +145,22 @@ def in_new_groups(rows: Rows) -> Rows:
     return replace(rows, predictors={**rows.predictors, "beta": replace(rows.predictors["beta"], groups=groups)})
 
 
-def blocks(count: int, values_each: int, least: int = 1) -> Iterator[np.ndarray]:
+def blocks(count: int, values_each: int, least: int = 1) -> list[slice]:
     """The positions 0, 1, ..., count - 1, in runs that bound the memory in use."""
     size = max(least, VALUES_AT_ONCE // max(values_each, 1))
-    return (np.arange(start, min(start + size, count)) for start in range(0, count, size))
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def row_blocks(rows: Rows, n_sets: int) -> Iterator[Rows]:
+    """The rows, in runs that fill the kernel's tiles and bound the memory in use."""
+    return (rows.take(np.arange(part.start, part.stop)) for part in blocks(len(rows.y), n_sets, least=TILE))
+
+
+def distinct_blocks(rows: Rows, n_sets: int) -> Iterator[tuple[np.ndarray, Rows, np.ndarray]]:
+    """For each block: the positions of some rows, the distinct ones among them, and each row's place among those."""
+    first, number = distinct_rows(rows.y, *rows.covariates())
+    order = np.argsort(number, kind="stable")
+    ordered = number[order]
+    for part in blocks(len(first), n_sets, least=TILE):
+        positions = order[slice(*np.searchsorted(ordered, [part.start, part.stop]))]
+        yield positions, rows.take(first[part]), number[positions] - part.start

@@ -1,0 +1,1 @@
+"""What a fit says about outcomes: means, limits, draws, probabilities and residuals."""

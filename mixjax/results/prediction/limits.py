@@ -1,0 +1,129 @@
+"""`predict`: each row's mean with its interval, and the limits for a new observation."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from mixjax.data.rows import Rows, distinct_rows
+from mixjax.errors import check_level
+from mixjax.model import moments
+from mixjax.model.model import Etas, Model
+from mixjax.results.parameters import Predictors, at_estimate, blocks
+from mixjax.results.prediction import compiled_tails
+from mixjax.results.prediction.means import check_means, mean_columns
+from mixjax.results.record import Estimate, Record
+from mixjax.results.uncertainty import drawn_predictors, parameter_draws, stratified_normals
+
+COLUMNS = ("mean", "mean_lower", "mean_upper", "lower", "upper")
+# A level near 1 takes more draws, so that this many fall beyond each limit.
+LEAST_DRAWS = 4000
+DRAWS_IN_A_TAIL = 20
+# Continuous limits come from exact tails, so the draws stand only for the parameters.
+LEAST_CONTINUOUS_DRAWS = 1000
+MOST_DRAWS = 400_000
+# A row's draws take about a millisecond. Above this many distinct rows, those that are nearly alike share them.
+MOST_SEPARATE_ROWS = 5000
+# Rows are alike if they agree to this much on the log scale, which is less than the limits' Monte Carlo error.
+RESOLUTION = 0.01
+# The predictors of zeros and dispersion move the limits by less than the mean's does.
+COARSE_RESOLUTION = 0.04
+# A continuous limit is refined between the sample's quantiles at these multiples of the tail's probability.
+BRACKET = np.array([0.8, 1.25])
+
+
+def _refined(model: Model, tail: float, new: np.ndarray, etas: Etas, at: Predictors) -> np.ndarray:
+    """Continuous limits (2, rows) without the sample's noise, by interpolating the exact tails on the probit scale."""
+    ends = []
+    for side, levels in enumerate((tail * BRACKET, 1 - tail * BRACKET)):
+        near, far = np.quantile(new, levels, 0)
+        near_z, far_z = (
+            ndtri(np.exp(compiled_tails.log_tails(model, y, np.ones(1), etas, at.shape)[side]).mean(0))
+            for y in (near, far)
+        )
+        with np.errstate(all="ignore"):
+            share = (ndtri(tail) - near_z) / (far_z - near_z)
+        ends.append(near + (far - near) * np.where(np.isfinite(share), share, 0.5))
+    return np.array(ends)
+
+
+def _limits(record: Record, rows: Rows, tail: float, seed: int) -> np.ndarray:
+    """Limits (rows, 2). Every row starts from the same random numbers, so its limits are its own."""
+    model = record.model
+    least = LEAST_DRAWS if model.family.outcome.discrete else LEAST_CONTINUOUS_DRAWS
+    count = int(np.clip(DRAWS_IN_A_TAIL / tail, least, MOST_DRAWS))
+    generator = np.random.default_rng(seed)
+    sets = parameter_draws(record, count, generator)
+    known_scores, new_scores = stratified_normals(generator, count, 2).T
+    if isinstance(record.result, Estimate):
+        sets = replace(sets, effect_scores=known_scores)
+    start = generator.bit_generator.state
+    ends = []
+    for part in blocks(len(rows.y), count):
+        block = rows.take(np.arange(part.start, part.stop))
+        at = drawn_predictors(sets, block)
+        etas = at.shifted(model, new_scores[:, None] * at.new_sd)
+        new = np.empty((len(block.y), count))
+        for row, trials in enumerate(block.trials):
+            generator.bit_generator.state = start
+            own = {name: eta[:, [row]] for name, eta in etas.items()}
+            new[row] = moments.draw(model, generator, trials, own, at.shape)[:, 0]
+        if model.family.outcome.discrete:
+            ends.append(np.quantile(new, [tail, 1 - tail], 1, method="inverted_cdf"))
+        else:
+            ends.append(_refined(model, tail, new.T, etas, at))
+    return np.hstack(ends).T
+
+
+def _alike(record: Record, rows: Rows, means: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:
+    """As `distinct_rows`, for rows whose predictive distributions have spreads within about 1% of each other."""
+    model = record.model
+    outcome = model.family.outcome
+    at = at_estimate(record).at(rows)
+    etas = at.shifted(model)
+    trials = np.maximum(rows.trials, 1)
+    noise = moments.variance(model, trials, etas, at.shape)[0] / trials**2
+    doubt = ((means[:, 2] - means[:, 1]) / (2 * ndtri(tail))) ** 2
+    between_groups = (at.new_sd * moments.link_terms(model.link, etas["beta"])[2])[0] ** 2
+    with np.errstate(all="ignore"):
+        features = [np.log1p(doubt / noise) / 2, np.log1p(between_groups / noise) / 2]
+        if outcome.discrete:
+            features.append(np.log(means[:, 0] / (1 - means[:, 0] / outcome.bounds[1])))
+    coarse = COARSE_RESOLUTION if outcome.discrete else RESOLUTION
+    others = [np.round(etas[name][0] / coarse) for name in model.predictors[1:]]
+    return distinct_rows(rows.trials, *(np.round(feature / RESOLUTION) for feature in features), *others)
+
+
+def _shared_limits(record: Record, rows: Rows, means: np.ndarray, tail: float, seed: int) -> np.ndarray:
+    """Each row takes the limits of one that is like it, moved by the difference in their means."""
+    first, number = _alike(record, rows, means, tail)
+    ends = _limits(record, rows.take(first), tail, seed)[number]
+    trials = rows.trials[:, None]
+    own = trials * means[:, :1]
+    theirs = own[first][number]
+    match record.design.kind:
+        case "count":
+            return np.round(ends * np.divide(own, theirs, out=np.ones_like(own), where=theirs > 0))
+        case "successes":
+            at_an_end = (ends <= 1) | (ends == trials)
+            return np.where(at_an_end, ends, np.clip(np.round(ends + own - theirs), 1, trials))
+    return ends + own - theirs
+
+
+def predict(record: Record, rows: Rows, complete: np.ndarray, level: float, seed: int) -> pd.DataFrame:
+    """COLUMNS for each row, NaN where it is not `complete`."""
+    tail = check_level(level)
+    table = np.full((len(complete), len(COLUMNS)), np.nan)
+    if complete.any():
+        usable = rows.take(complete)
+        check_means(record, usable)
+        first, number = distinct_rows(*usable.covariates())
+        distinct = usable.take(first)
+        means = mean_columns(record, distinct, level)
+        if len(first) > MOST_SEPARATE_ROWS:
+            ends = _shared_limits(record, distinct, means, tail, seed)
+        else:
+            ends = _limits(record, distinct, tail, seed)
+        table[complete] = np.hstack([distinct.trials[:, None] * means, ends])[number]
+    return pd.DataFrame(table, index=rows.index, columns=COLUMNS)

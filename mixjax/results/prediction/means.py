@@ -1,0 +1,122 @@
+"""E[Y] for each trial, and its interval."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from mixjax.data.rows import Rows
+from mixjax.distributions.links import LINKS, Link
+from mixjax.errors import InputError, check_level
+from mixjax.model import moments
+from mixjax.model.model import Model
+from mixjax.results.parameters import ParameterSets, Predictors, at_estimate, row_blocks, thinned
+from mixjax.results.prediction.new_groups import normal_rule
+from mixjax.results.record import Estimate, Record
+from mixjax.results.summaries import critical_value
+from mixjax.results.uncertainty import delta_method
+
+MEAN_DRAWS = 4000
+# Under truncation each mean takes a likelihood, and for a new group perhaps a quadrature. Some means take both.
+COSTLY_MEAN_DRAWS = 1000
+COSTLIEST_MEAN_DRAWS = 250
+
+
+def _has_closed_average(model: Model) -> bool:
+    """Whether the mean over a Normal predictor needs no quadrature."""
+    if model.zeros and model.zeros.truncates:
+        return False
+    return model.link.name == "identity" or (model.link.name == "log" and model.family.outcome.kind != "successes")
+
+
+def mean_draws(record: Record, most: int = MEAN_DRAWS) -> ParameterSets:
+    """The posterior draws at which means are taken: fewer, where each takes far more than an inverse link."""
+    truncates = bool(record.model.zeros and record.model.zeros.truncates)
+    integrates = bool(record.design.groupings) and not _has_closed_average(record.model)
+    if truncates and integrates:
+        return thinned(record, COSTLIEST_MEAN_DRAWS)
+    return thinned(record, COSTLY_MEAN_DRAWS if truncates or integrates else most)
+
+
+def expected(model: Model, trials: np.ndarray, at: Predictors) -> np.ndarray:
+    """E[Y] for each trial (sets, rows), with the effects of new groups integrated out."""
+    if _has_closed_average(model):
+        shift = at.new_sd**2 / 2 if model.link.name == "log" else 0.0
+        return moments.mean(model, trials, at.shifted(model, shift), at.shape)
+    mean = moments.mean(model, trials, at.shifted(model), at.shape)
+    new = np.flatnonzero(at.new_sd.any(0))
+    if len(new):
+        own = at.take(new)
+        mean[:, new] = sum(
+            weight * moments.mean(model, trials[new], own.shifted(model, z * own.new_sd), own.shape)
+            for z, weight in zip(*normal_rule(own.new_sd.max()), strict=True)
+        )
+    return mean
+
+
+def _mean_is_linked(record: Record) -> bool:
+    """Whether E[Y] is always the inverse link of the mean's predictor."""
+    zeros = record.model.zeros
+    return not record.design.groupings and (zeros is None or zeros.marginal)
+
+
+def interval_link(record: Record) -> Link:
+    """The scale on which a mean's interval is symmetric: the fit's own link, wherever E[Y] can be put on it."""
+    if _mean_is_linked(record) or record.model.link.name in ("log", "identity"):
+        return record.model.link
+    return LINKS[record.model.family.outcome.default_link]
+
+
+def linked_mean(record: Record, trials: np.ndarray, at: Predictors) -> np.ndarray:
+    """E[Y] for each trial (sets, rows), on the scale of `interval_link`."""
+    if _mean_is_linked(record):
+        return at.etas["beta"]
+    mean = expected(record.model, trials, at)
+    name = interval_link(record).name
+    if name == "identity":
+        return mean
+    limits = np.finfo(float)
+    positive = np.maximum(mean, limits.tiny)
+    return np.log(positive) if name == "log" else logit(np.minimum(positive, 1 - limits.eps))
+
+
+def unlinked(record: Record, linked: np.ndarray) -> np.ndarray:
+    """The inverse of `linked_mean`, within the outcome's range."""
+    return np.clip(moments.link_terms(interval_link(record), linked)[0], *record.model.family.outcome.bounds)
+
+
+def check_means(record: Record, rows: Rows) -> None:
+    """Refuse rows whose mean, at the estimate, is not one that the outcome can have."""
+    if not np.isfinite(record.layout.flatten(record.values)).all():
+        raise InputError("The fit did not reach finite estimates, so it predicts nothing. See its warnings.")
+    mean = moments.family_mean(record.model, at_estimate(record).at(rows).etas)[0]
+    low, high = record.model.family.outcome.bounds
+    bad = ~((mean >= low) & (mean <= high) & np.isfinite(mean))
+    if bad.any():
+        raise InputError(
+            f"The mean is {mean[bad][0]:.4g}, outside [{low:g}, {high:g}], at rows {rows.index[bad][:5].tolist()} of "
+            f"the new data. The {record.model.link.name} link cannot extrapolate that far; check those rows."
+        )
+
+
+def mean_columns(record: Record, rows: Rows, level: float) -> np.ndarray:
+    """E[Y] for each trial, and the ends of its interval: (rows, 3)."""
+    model = record.model
+    parts: list[Any] = []
+    if isinstance(record.result, Estimate):
+        delta = delta_method(record)
+        critical = critical_value(level, record.result.degrees_of_freedom)
+        for block in row_blocks(rows, len(delta.sets)):
+            linked = linked_mean(record, block.trials, delta.sets.at(block))
+            means = unlinked(record, linked[0] + np.outer([0, -critical, critical], delta.errors(linked)))
+            parts.append(np.vstack([means[0], np.sort(means[1:], 0)]))  # a link of the user's own may fall
+    else:
+        tail = check_level(level)
+        sets = mean_draws(record)
+        for block in row_blocks(rows, len(sets)):
+            means = np.clip(expected(model, block.trials, sets.at(block)), *model.family.outcome.bounds)
+            parts.append(np.vstack([means.mean(0), np.quantile(means, [tail, 1 - tail], 0)]))
+    columns = np.hstack(parts).T
+    if model.zeros and not model.zeros.has_predictor:
+        return np.maximum(columns, 1 / np.maximum(rows.trials, 1)[:, None])  # every count is at least 1
+    return columns

@@ -1,0 +1,90 @@
+"""Averaging over the effects of new groups. For one row they add up to one Normal variable, so one rule serves.
+
+The trapezoid's error falls exponentially with its spacing for a smooth integrand, however narrow that is.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import logsumexp
+
+from mixjax.errors import InputError
+from mixjax.model.model import Model
+from mixjax.results.parameters import blocks
+
+# In standard deviations. The Normal has 1e-19 beyond it.
+REACH = 9.0
+# This spacing integrates the Normal density to 1e-10. An inverse link needs about as much on the predictor's scale.
+WIDEST_SPACING = 0.9
+# Up to this SD, Gauss-Hermite needs fewer nodes. These many take the logit's mean to about 1e-8.
+MOST_HERMITE_SD = 1.0
+LEAST_HERMITE_NODES = 3
+HERMITE_NODES_PER_SD = 12
+# An SD beyond this, on the scale of a link that is not linear, is a failed fit's.
+MOST_SD = 30.0
+# The change in a log probability at which halving the spacing stops. The error is then about its square.
+TOLERANCE = 1e-4
+# Across a kink the error is a third of that change, and falls slowly.
+TOLERANCE_WITH_KINKS = 1e-3
+MOST_HALVINGS = 11
+# Across the Binomial's jumps the error only halves with the spacing. This leaves about a thousandth of a jump.
+MOST_HALVINGS_WITH_JUMPS = 6
+
+
+def normal_rule(sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for the mean of an inverse link, over a Normal predictor with at most this SD.
+
+    The rule changes with the SD only in steps, so that differences of nearby means are smooth.
+    """
+    bound = np.ceil(4 * min(sd, MOST_SD)) / 4
+    if bound <= MOST_HERMITE_SD:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(LEAST_HERMITE_NODES + int(HERMITE_NODES_PER_SD * bound))
+        return nodes, weights / weights.sum()
+    spacing = WIDEST_SPACING / np.hypot(1, bound)
+    count = np.ceil((2 * REACH / 3 + bound) / spacing)  # exp(sd·z) moves the integrand's peak to z = sd
+    nodes = spacing * np.arange(-count, count + 1)
+    weights = np.exp(-(nodes**2) / 2)
+    return nodes, weights / weights.sum()
+
+
+def log_average(
+    model: Model, function: Callable[[np.ndarray, np.ndarray], np.ndarray], n_rows: int, values_each: int
+) -> np.ndarray:
+    """log E exp(function(rows, z)) for a standard Normal z, averaged over the sets too: (rows, values).
+
+    `function` gives (sets, rows, values) for the rows at some positions, each at its own z, and holds `values_each`
+    values for a row. A probability can be far narrower in z than the Normal is, so each row's spacing is halved until
+    its result settles.
+    """
+
+    def log_sum(rows: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        total = np.array(-np.inf)
+        for part in blocks(len(nodes), len(rows) * values_each):
+            z = nodes[part]
+            each = function(np.tile(rows, len(z)), np.repeat(z, len(rows)))
+            terms = each.reshape(len(each), len(z), len(rows), -1) - z[:, None, None] ** 2 / 2
+            total = np.logaddexp(total, logsumexp(terms, (0, 1)) - np.log(len(each)))
+        return total - np.log(2 * np.pi) / 2
+
+    active = np.arange(n_rows)
+    spacing = 1.0
+    result = log_sum(active, np.arange(-REACH, REACH + spacing, spacing))
+    negligible = -(REACH**2) / 2
+    for _ in range(MOST_HALVINGS_WITH_JUMPS if model.jumps else MOST_HALVINGS):
+        midpoints = log_sum(active, np.arange(-REACH + spacing / 2, REACH, spacing)) + np.log(spacing)
+        refined = np.logaddexp(result[active], midpoints) - np.log(2)
+        with np.errstate(invalid="ignore"):
+            moved = np.abs(refined - result[active]) > (TOLERANCE_WITH_KINKS if model.kinks else TOLERANCE)
+        # A narrow peak can hide between coarse nodes, so a result that looks negligible is believed only at length.
+        believed = (refined < negligible) & (spacing < 2.0 ** -(MOST_HALVINGS - 2))
+        result[active] = refined
+        active = active[(moved & ~believed).any(1)]
+        spacing /= 2
+        if not len(active):
+            return result
+    if model.jumps:
+        return result
+    raise InputError(
+        "The groups differ by so much more than the rows of one group that these probabilities cannot be averaged "
+        "over new groups accurately. Estimate them from sample_predictive(effects='average')."
+    )

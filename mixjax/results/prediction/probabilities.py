@@ -1,0 +1,127 @@
+"""The probability of each of some values, or of a tail, for each row."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mixjax.data.rows import NEW_LEVEL, Rows, distinct_rows
+from mixjax.distributions.family import Shape
+from mixjax.errors import InputError
+from mixjax.model import density
+from mixjax.model.model import Etas, Model
+from mixjax.results.parameters import Predictors, blocks, thinned
+from mixjax.results.prediction.means import check_means
+from mixjax.results.prediction.new_groups import log_average
+from mixjax.results.prediction.tails import split
+from mixjax.results.record import Record
+
+Event = Literal["=", "≤", ">"]
+
+# The Monte Carlo error of a posterior mean is then a sixteenth of the posterior SD.
+PROBABILITY_DRAWS = 256
+# For a new group each draw takes a quadrature, of some fifty nodes.
+NEW_GROUP_DRAWS = 100
+# Tails at values that lie no further apart than this are found together, by summing the masses between them.
+WIDEST_GAP = 200
+
+
+def _most(model: Model, trials: np.ndarray) -> np.ndarray:
+    """Each row's largest count."""
+    return trials if model.family.outcome.kind == "successes" else np.full(len(trials), np.inf)
+
+
+def _log_masses(model: Model, values: np.ndarray, trials: np.ndarray, etas: Etas, shape: Shape) -> np.ndarray:
+    """log p(value) as (sets, rows, values)."""
+    y = np.tile(values, len(trials))
+    each_trials = np.repeat(trials, len(values))
+    each_etas = {name: np.repeat(eta, len(values), 1) for name, eta in etas.items()}
+    if not model.family.outcome.discrete:
+        return density.log_prob(model, y, each_trials, each_etas, shape).reshape(-1, len(trials), len(values))
+    possible = (y >= 0) & (y <= _most(model, each_trials)) & (y == np.floor(y))
+    masses = density.log_prob(model, np.where(possible, y, 0.0), np.maximum(each_trials, 1), each_etas, shape)
+    masses = np.where(possible, np.where(each_trials == 0, 0.0, masses), -np.inf)
+    return masses.reshape(-1, len(trials), len(values))
+
+
+def _log_run(model: Model, upper: bool, run: np.ndarray, trials: np.ndarray, etas: Etas, shape: Shape) -> np.ndarray:
+    """The tail (sets, rows, values) at each of some rising counts: one tail in full, and masses added to it."""
+    anchor = np.minimum(run[-1] if upper else run[0], _most(model, trials))
+    parts = split(model, anchor, trials, etas, shape)
+    start = parts.above if upper else np.logaddexp(parts.below, parts.at)
+    if len(run) == 1:
+        return start[..., None]
+    masses = _log_masses(model, np.arange(run[0] + 1, run[-1] + 1), trials, etas, shape)
+    terms = np.concatenate([start[..., None], masses[..., ::-1] if upper else masses], -1)
+    distances = run[-1] - run if upper else run - run[0]
+    return np.logaddexp.accumulate(terms, -1)[..., distances.astype(int)]
+
+
+def _log_tails(model: Model, upper: bool, values: np.ndarray, trials: np.ndarray, etas: Etas, shape: Shape) -> Any:
+    """log P(Y > value), or log P(Y ≤ value), as (sets, rows, values)."""
+    if not model.family.outcome.discrete:
+        parts = [split(model, np.full(len(trials), value), trials, etas, shape) for value in values]
+        return np.stack([part.above if upper else part.below for part in parts], -1)
+    counts, place = np.unique(np.maximum(np.floor(values), 0), return_inverse=True)
+    runs = np.split(counts, np.flatnonzero(np.diff(counts) > WIDEST_GAP) + 1)
+    tails = np.concatenate([_log_run(model, upper, run, trials, etas, shape) for run in runs], -1)
+    return np.where(values < 0, 0.0 if upper else -np.inf, np.minimum(tails[..., place], 0.0))
+
+
+def _masses_each(event: Event, values: np.ndarray) -> int:
+    """At most how many masses are held for one row and set."""
+    return len(values) if event == "=" else int(max(len(values), min(np.ptp(values) + 1, WIDEST_GAP * len(values))))
+
+
+def _log_averages(model: Model, event: Event, values: np.ndarray, trials: np.ndarray, at: Predictors) -> np.ndarray:
+    """Log probabilities (rows, values), averaged over the sets and over any new groups."""
+
+    def given(among: np.ndarray, chosen: np.ndarray, z: Any) -> np.ndarray:
+        own = at.take(among[chosen])
+        arguments = (values, trials[among[chosen]], own.shifted(model, z * own.new_sd), own.shape)
+        return _log_masses(model, *arguments) if event == "=" else _log_tails(model, event == ">", *arguments)
+
+    result = np.empty((len(trials), len(values)))
+    new = np.flatnonzero(at.new_sd.any(0))
+    known = np.flatnonzero(~at.new_sd.any(0))
+    if len(known):
+        each = given(known, np.arange(len(known)), 0.0)
+        result[known] = np.logaddexp.reduce(each, 0) - np.log(len(each))
+    if len(new):
+        result[new] = log_average(model, partial(given, new), len(new), len(at.new_sd) * _masses_each(event, values))
+    return result
+
+
+def _checked(values: Any) -> np.ndarray:
+    try:
+        array = np.atleast_1d(np.asarray(values, float))
+    except (TypeError, ValueError):
+        array = np.array([np.nan])
+    if array.ndim > 1 or not array.size or not np.isfinite(array).all():
+        raise InputError("`values` must be finite values of the outcome, such as [0, 1, 2]. New data come second.")
+    return array
+
+
+def probabilities(record: Record, values: Any, rows: Rows, complete: np.ndarray, event: Event) -> pd.DataFrame:
+    """At the estimate, or averaged over the posterior. A row that is not `complete` is NaN."""
+    numbers = _checked(values)
+    table = np.full((len(complete), len(numbers)), np.nan)
+    if complete.any():
+        usable = rows.take(complete)
+        check_means(record, usable)
+        first, number = distinct_rows(*usable.covariates())
+        in_new_group = np.zeros(len(first), bool)
+        for group in usable.groups:
+            in_new_group |= group.codes[first] == NEW_LEVEL
+        results = np.empty((len(first), len(numbers)))
+        for chosen, draws in ((~in_new_group, PROBABILITY_DRAWS), (in_new_group, NEW_GROUP_DRAWS)):
+            sets = thinned(record, draws)
+            positions = np.flatnonzero(chosen)
+            for part in blocks(len(positions), len(sets) * _masses_each(event, numbers)):
+                block = usable.take(first[positions[part]])
+                results[positions[part]] = _log_averages(record.model, event, numbers, block.trials, sets.at(block))
+        table[complete] = np.exp(results)[number]
+    is_density = event == "=" and not record.model.family.outcome.discrete
+    name = "density at" if is_density else f"P({record.design.outcome} {event} value)"
+    return pd.DataFrame(table, index=rows.index, columns=pd.Index(np.atleast_1d(values), name=name))

@@ -1,0 +1,54 @@
+"""Randomized quantile residuals (Dunn and Smyth, 1996)."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri_exp
+
+from mixjax.errors import InputError
+from mixjax.results.groups import draw_given_data
+from mixjax.results.parameters import at_estimate, blocks, distinct_blocks, thinned
+from mixjax.results.prediction.tails import Split, split
+from mixjax.results.record import Posterior, Record
+
+RESIDUAL_DRAWS = 100
+# 2 GiB of residuals and their labels.
+MOST_OBSERVATIONS = 2**27
+# Data simulated from the same seed would share the residuals' random numbers, so these have streams of their own.
+SHARE_STREAM = 1
+EFFECT_STREAM = 2
+
+
+def _normal_scores(parts: Split, generator: np.random.Generator) -> np.ndarray:
+    """Φ⁻¹(u) for u uniform between F(y - 1) and F(y), from whichever tail is smaller."""
+    share = generator.uniform(np.finfo(float).tiny, 1, parts.at.shape)
+    lower = np.logaddexp(parts.below, parts.at + np.log(share))
+    upper = np.logaddexp(parts.above, parts.at + np.log1p(-share))
+    return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
+
+
+def residuals(record: Record, seed: int, averaged: bool, expand: bool) -> pd.Series:
+    """One for each fitted row or, with `expand`, for each observation that the weights count."""
+    if averaged and not isinstance(record.result, Posterior):
+        raise InputError("Averaged residuals need posterior draws. Fit with method='nuts', or use kind='plugin'.")
+    if expand and record.n_obs > MOST_OBSERVATIONS:
+        raise InputError(f"{record.n_obs:,} residuals would take too much memory. Leave out expand=True.")
+    model = record.model
+    rows = record.design.rows
+    sets = thinned(record, RESIDUAL_DRAWS) if averaged else at_estimate(record)
+    if rows.groups and not averaged:
+        sets = replace(sets, given_effects=draw_given_data(record, np.random.default_rng([seed, EFFECT_STREAM])))
+    repeats = (rows.weights * rows.informative).astype(int) if expand else np.ones(len(rows.y), int)
+    first = np.cumsum(repeats) - repeats
+    values = np.empty(repeats.sum())
+    generator = np.random.default_rng([seed, SHARE_STREAM])
+    for positions, distinct, place in distinct_blocks(rows, len(sets)):
+        at = sets.at(distinct)
+        parts = split(model, distinct.y, distinct.trials, at.shifted(model), at.shape)
+        counts = repeats[positions]
+        sources = np.repeat(place, counts)
+        targets = np.repeat(first[positions] - (np.cumsum(counts) - counts), counts) + np.arange(len(sources))
+        for part in blocks(len(sources), len(sets)):
+            values[targets[part]] = _normal_scores(Split(*(x.T[sources[part]] for x in parts)), generator).mean(1)
+    return pd.Series(values, index=rows.index.repeat(repeats) if expand else rows.index, name="residual")

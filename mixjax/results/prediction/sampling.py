@@ -1,0 +1,64 @@
+"""Whole new data sets, each from one set of values of the parameters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mixjax.data.rows import NEW_LEVEL, Rows
+from mixjax.model import moments
+from mixjax.model.predictors import draw_effects
+from mixjax.results.parameters import ParameterSets, blocks
+from mixjax.results.prediction.means import check_means
+from mixjax.results.record import Estimate, Record
+from mixjax.results.uncertainty import drawn_predictors, parameter_draws
+
+
+def _random_effects(
+    sets: ParameterSets, rows: Rows, labels: Sequence[np.ndarray], generator: np.random.Generator
+) -> np.ndarray:
+    """What the sets leave to chance in the mean's predictor (sets, rows). The rows of one level share it.
+
+    That is the whole effect of a new level and, without posterior draws, a known one's distance from its mean.
+    """
+    result = sets.record.result
+    total = np.zeros((len(sets), len(rows.y)))
+    covariances = sets.record.layout.group_covariances(sets.values)
+    for number, (group, covariance) in enumerate(zip(rows.groups, covariances, strict=True)):
+        new = group.codes == NEW_LEVEL
+        if new.any():
+            levels, place = np.unique(labels[number][new], return_inverse=True)
+            effects = draw_effects(generator, covariance, len(levels))
+            total[:, new] += np.einsum("snq,nq->sn", effects[:, place], group.Z[new])
+        if isinstance(result, Estimate) and not new.all():
+            levels, place = np.unique(group.codes[~new], return_inverse=True)
+            distances = draw_effects(generator, np.nan_to_num(result.groups[number].covariance[levels]), len(sets))
+            total[:, ~new] += np.einsum("nsq,nq->sn", distances[place], group.Z[~new])
+    return total
+
+
+def sample_outcomes(
+    sets: ParameterSets, rows: Rows, generator: np.random.Generator, labels: Sequence[np.ndarray] = ()
+) -> np.ndarray:
+    """Outcomes (sets, rows). For each grouping, `labels` (rows,) tells the new levels apart."""
+    model = sets.record.model
+    outcomes = np.empty((len(sets), len(rows.y)))
+    for part in blocks(len(sets), len(rows.y)):
+        own = sets.take(part)
+        at = drawn_predictors(own, rows)
+        etas = at.shifted(model, _random_effects(own, rows, labels, generator))
+        outcomes[part] = moments.draw(model, generator, rows.trials, etas, at.shape)
+    return outcomes
+
+
+def sample_predictive(
+    record: Record, rows: Rows, complete: np.ndarray, labels: Sequence[np.ndarray], count: int, seed: int
+) -> np.ndarray:
+    """New data sets (count, rows). A row that is not `complete` is NaN."""
+    table = np.full((count, len(complete)), np.nan)
+    if complete.any():
+        usable = rows.take(complete)
+        check_means(record, usable)
+        generator = np.random.default_rng(seed)
+        sets = parameter_draws(record, count, generator)
+        table[:, complete] = sample_outcomes(sets, usable, generator, [each[complete] for each in labels])
+    return table

@@ -1,0 +1,156 @@
+"""The probabilities below, at and above a value, on the log scale, each accurate however small it is.
+
+A count's masses are summed from the nearer end of its range, and the other tail is what is left. Where too little is
+left to trust, that tail is summed too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixjax.distributions.family import Shape
+from mixjax.model import density, moments
+from mixjax.model.model import Etas, Model
+from mixjax.results.parameters import VALUES_AT_ONCE
+from mixjax.results.prediction import compiled_tails
+
+# The masses are good to about 1e-9, so a complement above this keeps five digits or more.
+LEAST_COMPLEMENT = 1e-4
+# A sum of more masses than this takes longer than the compiled tails do.
+LONG_SUM = 256
+# Long sums are still made while they total fewer masses than this, which takes less time than compiling would.
+MOST_LONG_MASSES = 2**21
+# An endless tail is summed in runs that double from this length, until a run adds less than e^-25 of the total.
+FIRST_RUN = 16
+NEGLIGIBLE = -25.0
+
+
+class Split(NamedTuple):
+    """log P(Y < y), log P(Y = y) and log P(Y > y), each (sets, rows)."""
+
+    below: np.ndarray
+    at: np.ndarray
+    above: np.ndarray
+
+
+class _Counts(NamedTuple):
+    """Some rows' distributions under the family itself, before any treatment of zeros."""
+
+    model: Model
+    trials: np.ndarray
+    etas: Etas
+    shape: Shape
+
+    def take(self, rows: np.ndarray) -> "_Counts":
+        return self._replace(trials=self.trials[rows], etas={name: eta[:, rows] for name, eta in self.etas.items()})
+
+    @property
+    def n_sets(self) -> int:
+        return len(self.etas["beta"])
+
+    def log_mass(self, y: np.ndarray) -> np.ndarray:
+        kernel = density.family_scores(self.model, y, self.trials, self.etas, self.shape).value
+        return kernel + self.model.family.outcome.log_constant(y, self.trials)
+
+    def log_sum(self, first: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """log P(first ≤ Y < first + length) for each row."""
+        total = np.full((self.n_sets, len(first)), -np.inf)
+        filled = np.flatnonzero(lengths > 0)
+        block = np.cumsum(lengths[filled]) * self.n_sets // VALUES_AT_ONCE
+        for rows in np.split(filled, np.flatnonzero(np.diff(block)) + 1) if len(filled) else ():
+            counts = lengths[rows].astype(int)
+            starts = np.cumsum(counts) - counts
+            y = np.repeat(first[rows] - starts, counts) + np.arange(counts.sum())
+            masses = self.take(np.repeat(rows, counts)).log_mass(y)
+            peak = np.maximum(np.maximum.reduceat(masses, starts, 1), np.finfo(float).min)
+            total[:, rows] = peak + np.log(np.add.reduceat(np.exp(masses - np.repeat(peak, counts, 1)), starts, 1))
+        return total
+
+    def too_long(self, lengths: np.ndarray) -> np.ndarray:
+        """Which of these sums are better left to the compiled tails."""
+        long = lengths > LONG_SUM
+        return long & (lengths[long].sum() * self.n_sets > MOST_LONG_MASSES)
+
+    def log_upper_tail(self, y: np.ndarray) -> np.ndarray:
+        """log P(Y > y) for an unbounded count, or NaN where that would take too many masses."""
+        # A rare component can lie far beyond a valley. Its mean is below θ/π_j, and past that the masses only fall.
+        least_weight = self.shape["pi"].min(1, keepdims=True) if self.model.n_weights else 1.0
+        last_mode = (moments.family_mean(self.model, self.etas) / least_weight).max(0)
+        total = np.full((self.n_sets, len(y)), -np.inf)
+        first = y + 1
+        lengths = np.ceil(np.maximum(last_mode - first, FIRST_RUN))
+        active = np.arange(len(y))
+        while len(active):
+            abandoned = self.too_long(2 * lengths[active])
+            total[:, active[abandoned]] = np.nan
+            active = active[~abandoned]
+            run = self.take(active).log_sum(first[active], lengths[active])
+            total[:, active] = np.logaddexp(total[:, active], run)
+            first = first + lengths
+            lengths = first - y
+            active = active[(run > total[:, active] + NEGLIGIBLE).any(0)]
+        return total
+
+
+def log_complement(log_p: np.ndarray) -> np.ndarray:
+    """log(1 - p)."""
+    return np.log(-np.expm1(np.minimum(log_p, 0.0)))
+
+
+def _family_split(counts: _Counts, y: np.ndarray) -> Split:
+    bounded = counts.model.family.outcome.kind == "successes"
+    n_above = counts.trials - y if bounded else np.full(len(y), np.inf)
+    from_below = y <= n_above
+    lengths = np.minimum(y, n_above)
+    compiled = counts.too_long(lengths)
+    at = counts.log_mass(y)
+    near = counts.log_sum(np.where(from_below, 0, y + 1), np.where(compiled, 0, lengths))
+    far = log_complement(np.logaddexp(near, at))
+
+    doubtful = np.flatnonzero((far < np.log(LEAST_COMPLEMENT)).any(0) & ~compiled)
+    if bounded:
+        lengths = np.maximum(y, n_above)[doubtful]
+        abandoned = counts.too_long(lengths)
+        summed = counts.take(doubtful).log_sum(np.where(from_below, y + 1, 0)[doubtful], lengths * ~abandoned)
+        far[:, doubtful] = np.where(abandoned, np.nan, summed)
+    else:
+        far[:, doubtful] = counts.take(doubtful).log_upper_tail(y[doubtful])
+    below = np.where(from_below, near, far)
+    above = np.where(from_below, far, near)
+
+    left = np.flatnonzero(compiled | np.isnan(far).any(0))
+    if len(left):
+        own = counts.take(left)
+        below[:, left] = compiled_tails.log_tails(own.model, y[left] - 1, own.trials, own.etas, own.shape)[0]
+        above[:, left] = compiled_tails.log_tails(own.model, y[left], own.trials, own.etas, own.shape)[1]
+    return Split(below, at, above)
+
+
+def _with_zeros(counts: _Counts, y: np.ndarray, family: Split) -> Split:
+    zeros = counts.model.zeros
+    assert zeros is not None
+    family_zero = counts.log_mass(np.zeros(len(y)))
+    log_zero, log_factor = zeros.terms(family_zero, counts.etas.get("zero"), np)
+    at = np.where(y == 0, log_zero, log_factor + family.at)
+    above = log_factor + family.above
+    positive_below = np.where(y > 1, family.below + log_complement(family_zero - family.below), -np.inf)
+    summed = np.logaddexp(log_zero, log_factor + np.nan_to_num(positive_below, nan=-np.inf, neginf=-np.inf))
+    # Where the family's zero is nearly certain, taking it away cancels. The rest is then small, and exact.
+    rest = np.logaddexp(at, above)
+    below = np.where(rest < np.log(0.5), log_complement(rest), summed)
+    return Split(np.where(y == 0, -np.inf, below), at, above)
+
+
+def split(model: Model, y: np.ndarray, trials: np.ndarray, etas: Etas, shape: Shape) -> Split:
+    """For y (rows,) within the outcome's range. A continuous outcome has no probability at y."""
+    if not model.family.outcome.discrete:
+        below, above = compiled_tails.log_tails(model, y, trials, etas, shape)
+        return Split(below, np.full(below.shape, -np.inf), above)
+    counts = _Counts(model, np.maximum(trials, 1), etas, shape)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        parts = _family_split(counts, y)
+        if model.zeros:
+            parts = _with_zeros(counts, y, parts)
+    # With no trials, the outcome is certain to be 0.
+    certain = (-np.inf, 0.0, -np.inf)
+    return Split(*(np.where(trials == 0, value, part) for value, part in zip(certain, parts, strict=True)))

@@ -1,0 +1,47 @@
+"""The rows that a prediction is asked for."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixjax.data.arguments import complete_rows
+from mixjax.data.design import Design
+from mixjax.data.files.tables import read_table
+from mixjax.data.formula.groups import combine
+from mixjax.data.formula.request import columns_read
+from mixjax.data.rows import NEW_LEVEL, Rows
+from mixjax.errors import InputError, choose
+from mixjax.results.parameters import in_new_groups
+
+
+class Target(NamedTuple):
+    rows: Rows
+    complete: np.ndarray  # which rows have every value that they need
+
+
+def target(design: Design, new_data: Any, trials: Any, offset: Any, effects: str) -> Target:
+    """The new data's rows, or else the fitted ones. Under effects="average", each is in a new group."""
+    averaged = choose("effects", effects, ("fitted", "average")) == "average"
+    if new_data is not None:
+        return Target(*design.new_rows(new_data, trials=trials, offset=offset, need_groups=not averaged))
+    if trials is not None or offset is not None:
+        raise InputError("`trials` and `offset` apply to new data. Pass the data too.")
+    return Target(in_new_groups(design.rows) if averaged else design.rows, np.ones(len(design.rows.y), bool))
+
+
+def level_labels(design: Design, new_data: Any, rows: Rows) -> list[np.ndarray]:
+    """For each grouping, numbers (rows,) that are equal where rows share a level. A row that names none is alone."""
+    if not any((group.codes == NEW_LEVEL).any() for group in rows.groups):
+        return [group.codes for group in rows.groups]
+    recipe = design.recipe
+    table = design.frame if new_data is None else read_table(new_data)
+    labels = []
+    for coding in recipe.groups:
+        own = -1 - np.arange(len(table))
+        columns = list(columns_read(coding.factor, recipe.request.names))
+        if all(name in table for name in columns):
+            frame, _, named, _ = complete_rows(table, columns, {})
+            if named.any():
+                own[named] = combine([recipe.scope.on(frame).categories(node) for node in coding.factor])[0]
+        labels.append(own)
+    return labels

@@ -1,0 +1,79 @@
+"""The rows at which marginal means are taken: one for each level of a factor, averaged over the other variables."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixjax.data.design import Design
+from mixjax.data.rows import NEW_LEVEL, Membership, Predictor, Rows
+from mixjax.errors import InputError, choose
+
+# The grid's design matrix may have this many entries: 256 MiB.
+MOST_GRID_VALUES = 2**25
+
+
+def _levels(design: Design) -> dict[str, tuple[Any, ...]]:
+    """Each factor's levels. A number with two values is a factor too, as in emmeans."""
+    levels = {}
+    for name in design.variables:
+        values = design.factors.get(name) or tuple(np.unique(design.frame[name]).tolist())
+        if name in design.factors or len(values) == 2:
+            levels[name] = values
+    return levels
+
+
+def _typical(column: pd.Series, weights: np.ndarray) -> Any:
+    """A covariate's mean. Any other column is one that the grid's predictors do not read."""
+    if column.dtype.kind in "iuf":
+        return np.average(column, weights=weights)
+    if column.dtype.kind in "mM":
+        return column.iloc[0] + pd.Timedelta(1, "s") * np.average(
+            (column - column.iloc[0]).dt.total_seconds(), None, weights
+        )
+    return column.iloc[0]
+
+
+def level_rows(design: Design, variable: str) -> tuple[tuple[Any, ...], Rows]:
+    """The variable's levels, and for each the average of the predictors over every combination of other factors."""
+    if not design.variables:
+        raise InputError("The model has no variables, so it has only one mean. Use predict().")
+    levels = _levels(design)
+    if choose("variable", variable, design.variables) not in levels:
+        raise InputError(
+            f"{variable} is a number, and marginal means are for a factor's levels. Use marginal_effects() for its "
+            f"slope, or predict() at values that you choose; or refit with C({variable})."
+        )
+    levels = {variable: levels.pop(variable), **levels}
+    size = math.prod(map(len, levels.values()))
+    if size * len(design.columns) > MOST_GRID_VALUES:
+        raise InputError(
+            f"The factors have {size:,} combinations of levels, too many to average over. Use marginal_effects(), "
+            "which averages over the fitted rows."
+        )
+    fitted = design.rows
+    weights = fitted.weights * fitted.informative
+    grid = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(index=False)
+    grid = grid.assign(**{name: _typical(design.frame[name], weights) for name in design.frame if name not in levels})
+    given: dict[str, Any] = {}
+    if design.kind == "successes":
+        given["trials"] = np.round(np.average(fitted.trials, weights=weights))
+    if "offset" in design.recipe.request.arguments:
+        given["offset"] = np.average(fitted.offset, weights=weights)
+    rows = design.new_rows(grid, need_groups=False, **given)[0]
+    count = len(levels[variable])
+
+    def average(array: np.ndarray) -> np.ndarray:
+        return array.reshape(count, size // count, *array.shape[1:]).mean(1)
+
+    predictors = {
+        name: Predictor(
+            average(predictor.X),
+            average(predictor.offset),
+            tuple(Membership(np.full(count, NEW_LEVEL), average(group.Z)) for group in predictor.groups),
+        )
+        for name, predictor in rows.predictors.items()
+    }
+    index = pd.Index(levels[variable])
+    return levels[variable], Rows(predictors, np.full(count, np.nan), average(rows.trials), np.ones(count), index)

@@ -1,0 +1,1 @@
+"""The saved fit. docs/saving.md describes its format."""

@@ -1,0 +1,60 @@
+"""Saving a record, and opening one with errors that name the file."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mixjax.distributions.links import CUSTOM, InverseLink, resolve_link
+from mixjax.errors import InputError
+from mixjax.model.moments import link_terms
+from mixjax.results.record import Record
+from mixjax.results.storage import archive, migration, schema
+from mixjax.runtime.files import check_not_input
+
+# A link of the user's own is code, which a file cannot hold. It is recognised by its means at this many rows.
+RECOGNISED_ROWS = 32
+LINK_TOLERANCE = 1e-9
+
+
+def _link_values(record: Record) -> np.ndarray:
+    rows = record.design.rows
+    eta = rows.X[:RECOGNISED_ROWS] @ record.values["beta"] + rows.offset[:RECOGNISED_ROWS]
+    return link_terms(record.model.link, eta)[0]
+
+
+def save(record: Record, path: str | os.PathLike[str]) -> None:
+    """Write the file atomically."""
+    check_not_input(os.path.expanduser(path), record.source)
+    header, arrays = schema.encode(record)
+    if record.model.link.name == CUSTOM:
+        arrays["link/means"] = _link_values(record)
+    archive.write(path, header, arrays)
+
+
+def load(path: str | os.PathLike[str], link: InverseLink | None) -> Record:
+    """Read and check a file, which may be damaged or hostile."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        header, arrays = archive.read(file, schema.FORMAT)
+    except InputError:
+        raise
+    except Exception as error:  # zip, zlib, JSON and NumPy each answer damage with errors of their own
+        raise InputError(f"{path} is damaged, or is not a saved mixjax fit ({error}).") from error
+    try:
+        record = schema.decode(*migration.migrated(header, arrays))
+    except Exception as error:
+        raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). Save the fit again.") from error
+    if link is None:
+        return record
+    record = replace(record, model=replace(record.model, link=resolve_link(link)))
+    means = _link_values(record)
+    saved = arrays.get("link/means", np.empty(0))
+    if (saved.shape, saved.dtype) != (means.shape, means.dtype) or not np.allclose(means, saved, LINK_TOLERANCE, 0):
+        raise InputError(
+            f"That is not the link that the fit in {path} was made with. Only a link of your own is passed again."
+        )
+    return record

@@ -1,0 +1,36 @@
+"""Bringing a file of an older format up to date, one format at a time."""
+
+import numpy as np
+
+from mixjax.results.storage.archive import Arrays, Header, under, within
+
+
+def _from_format_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Format 1 had one formula and no groups. Of a maximum's covariance, it kept only β's block and the diagonal."""
+    kept = {name: x for name, x in arrays.items() if not name.startswith(("estimate/", "result/"))}
+    kept |= under("values", within("estimate", arrays))
+    result = within("result", arrays)
+    if header["method"] == "mle":
+        errors = result["std_errors"]
+        root = result["beta_root"]
+        # A fixed value's covariances are known to be 0. The others are not known.
+        shape_rows = np.where(errors[len(root) :, None] == 0, 0.0, np.full(root.shape[1], np.nan))
+        estimate = {"std_errors": errors, "covariance_factor": np.vstack([root, shape_rows])}
+        kept |= under("estimate", estimate | {"degrees_of_freedom": np.inf})
+    else:
+        kept |= under("posterior", result)
+    added = {
+        "format": 2,
+        "zeros": "none",
+        "intervals": "Wald, as saved by mixjax 0.2" if header["method"] == "mle" else "",
+        "integration": "",
+        "selection": list(within("selection", arrays)),
+    }
+    return header | added, kept
+
+
+def migrated(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """The same fit, in the newest format."""
+    if header["format"] == 1:
+        header, arrays = _from_format_1(header, arrays)
+    return header, arrays

@@ -1,0 +1,196 @@
+"""Format 2: a record as a header and named arrays. Every name in a file is spelt out here, and never changes."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mixjax
+from mixjax.data.design import Design
+from mixjax.distributions import zeros
+from mixjax.distributions.links import CUSTOM, Link
+from mixjax.distributions.registry import resolve_family
+from mixjax.errors import InputError
+from mixjax.model.layout import Layout
+from mixjax.model.model import Model
+from mixjax.model.specification import RANGES, build_model, check_components, single_names
+from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record, layout_of
+from mixjax.results.storage.archive import Arrays, Header, require, under, within
+
+FORMAT = 2
+ESTIMATORS = ("mle", "quasi")
+SAMPLERS = ("nuts", "rwmh", "gibbs")
+ZEROS = {
+    "none": None,
+    "inflated": zeros.INFLATED,
+    "marginalized": zeros.MARGINALIZED,
+    "hurdle": zeros.HURDLE,
+    "truncated": zeros.TRUNCATED,
+}
+N_DIAGNOSTICS = 3
+
+
+def _encode_result(result: Estimate | Posterior) -> Arrays:
+    if isinstance(result, Posterior):
+        return {
+            "posterior/log_likelihood": np.asarray(result.log_likelihood, float),
+            "posterior/diverging": np.asarray(result.diverging, bool),
+            "posterior/diagnostics": np.asarray(result.diagnostics, float),
+            **under("draws", result.draws),
+            **{f"groups/{number}/draws": np.asarray(x, np.float32) for number, x in enumerate(result.effects)},
+        }
+    arrays = {
+        "estimate/std_errors": result.std_errors,
+        "estimate/covariance_factor": result.covariance_factor,
+        "estimate/degrees_of_freedom": np.array(result.degrees_of_freedom, float),
+    }
+    for number, own in enumerate(result.groups):
+        members = {"mean": own.mean, "covariance": own.covariance, "sensitivity": own.sensitivity}
+        arrays |= under(f"groups/{number}", members)
+    return arrays
+
+
+def encode(record: Record) -> tuple[Header, Arrays]:
+    """Strict JSON, and arrays that hold no Python objects."""
+    model = record.model
+    design, design_arrays = record.design.to_saved()
+    selection = {} if record.selection is None else dict(record.selection.reset_index().items())
+    header = {
+        "format": FORMAT,
+        "written_by": f"mixjax {mixjax.__version__}",
+        "design": design,
+        "family": model.family.name,
+        "components": model.components,
+        "link": model.link.name,
+        "zeros": next(name for name, modifier in ZEROS.items() if modifier == model.zeros),
+        "method": record.method,
+        "seed": record.seed,
+        "priors": dict(record.priors),
+        "fixed": list(record.fixed),
+        "converged": bool(record.converged),
+        "warnings": list(record.warnings),
+        "intervals": record.result.intervals if isinstance(record.result, Estimate) else "",
+        "integration": record.integration,
+        "selection": list(selection),
+    }
+    return header, {
+        **under("design", design_arrays),
+        **under("values", record.values),
+        "log_likelihood": np.array(record.log_likelihood, float),
+        **_encode_result(record.result),
+        **under("selection", {name: column.tolist() for name, column in selection.items()}),
+    }
+
+
+def _array(arrays: Arrays, name: str, shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+    require(arrays[name].shape == shape and arrays[name].dtype == dtype, f"its array {name} does not suit its model")
+    return arrays[name]
+
+
+def _values(arrays: Arrays, folder: str, layout: Layout, batch: tuple[int, ...]) -> Arrays:
+    require(set(within(folder, arrays)) == set(layout.slices), "its parameters are not its model's")
+    shapes = {block.name: () if block.is_scalar else (len(block.labels),) for block in layout.blocks}
+    return {name: _array(arrays, f"{folder}/{name}", batch + shape) for name, shape in shapes.items()}
+
+
+def _missing_link(eta: Any) -> Any:
+    raise InputError(
+        "This fit used a link of your own, which a file cannot hold. Pass it: mixjax.load(path, link=...)."
+    )
+
+
+def _decode_model(header: Header, design: Design) -> Model:
+    family = resolve_family(header["family"])
+    is_custom = header["link"] == CUSTOM
+    require(isinstance(header["link"], str) and header["components"] is not None, "its model is malformed")
+    model = build_model(
+        family,
+        check_components(family, header["components"]),
+        None if is_custom else header["link"],
+        ZEROS[header["zeros"]],
+        "dispersion" in design.predictors,
+    )
+    require(
+        design.kind == family.outcome.kind and set(model.predictors) == set(design.predictors),
+        "its formulas do not suit its model",
+    )
+    return replace(model, link=Link(CUSTOM, _missing_link, None, _missing_link)) if is_custom else model
+
+
+def _decode_result(header: Header, arrays: Arrays, layout: Layout) -> Estimate | Posterior:
+    n_rows = len(layout.labels)
+    sizes = [(len(grouping.levels), len(grouping.columns)) for grouping in layout.groupings]
+    if header["method"] in SAMPLERS:
+        chains, draws = run = arrays["posterior/diverging"].shape
+        require(chains > 0 and draws > 1, "it has no draws")
+        return Posterior(
+            draws=_values(arrays, "draws", layout, run),
+            log_likelihood=_array(arrays, "posterior/log_likelihood", run),
+            diverging=_array(arrays, "posterior/diverging", run, bool),
+            diagnostics=_array(arrays, "posterior/diagnostics", (n_rows, N_DIAGNOSTICS)),
+            effects=tuple(_array(arrays, f"groups/{k}/draws", run + size, np.float32) for k, size in enumerate(sizes)),
+        )
+    require(header["method"] in ESTIMATORS, "its method is unknown")
+    n_axes = arrays["estimate/covariance_factor"].shape[1]
+    freedom = float(_array(arrays, "estimate/degrees_of_freedom", ()))
+    require(freedom > 0 or not header["converged"], "its degrees of freedom are not positive")
+    groups = tuple(
+        GroupEstimates(
+            mean=_array(arrays, f"groups/{number}/mean", (levels, q)),
+            covariance=_array(arrays, f"groups/{number}/covariance", (levels, q, q)),
+            sensitivity=_array(arrays, f"groups/{number}/sensitivity", (levels, q, n_axes)),
+        )
+        for number, (levels, q) in enumerate(sizes)
+    )
+    return Estimate(
+        std_errors=_array(arrays, "estimate/std_errors", (n_rows,)),
+        covariance_factor=_array(arrays, "estimate/covariance_factor", (n_rows, n_axes)),
+        degrees_of_freedom=freedom,
+        intervals=header["intervals"],
+        groups=groups,
+    )
+
+
+def _check_header(header: Header, layout: Layout) -> None:
+    types = {"converged": bool, "seed": int, "fixed": list, "warnings": list, "priors": dict, "selection": list}
+    require(all(type(header[name]) is kind for name, kind in types.items()), "its header is malformed")
+    texts = (*header["priors"].values(), *header["warnings"], header["intervals"], header["integration"])
+    require(all(isinstance(text, str) for text in texts), "its header is malformed")
+    require(set(header["fixed"]) <= set(single_names(layout)), "it fixes an unknown parameter")
+
+
+def _check_ranges(layout: Layout, values: Mapping[str, np.ndarray]) -> None:
+    low, high = np.array([RANGES[support] for support in layout.supports]).T
+    rows = layout.flatten(values)
+    require((np.isfinite(rows) & (rows >= low) & (rows <= high)).all(), "an estimate is outside its range")
+    require(np.isclose(np.sum(values.get("pi", 1.0)), 1), "its weights do not sum to 1")
+
+
+def decode(header: Header, arrays: Arrays) -> Record:
+    """The inverse of `encode`. Input that is damaged or hostile raises an exception of any kind."""
+    require(header["format"] == FORMAT, "its format is unknown")
+    design = Design.from_saved(header["design"], within("design", arrays))
+    model = _decode_model(header, design)
+    layout = layout_of(model, design)
+    _check_header(header, layout)
+    values = _values(arrays, "values", layout, ())
+    if header["converged"]:
+        _check_ranges(layout, values)
+    selection = {name: arrays[f"selection/{name}"] for name in header["selection"]}
+    return Record(
+        design=design,
+        model=model,
+        method=header["method"],
+        seed=header["seed"],
+        priors=header["priors"],
+        fixed=tuple(header["fixed"]),
+        values=values,
+        result=_decode_result(header, arrays, layout),
+        log_likelihood=float(_array(arrays, "log_likelihood", ())),
+        converged=header["converged"],
+        warnings=tuple(header["warnings"]),
+        integration=header["integration"],
+        selection=pd.DataFrame(selection).set_index("components") if selection else None,
+    )

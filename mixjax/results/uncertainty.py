@@ -1,0 +1,115 @@
+"""Carrying the parameters' uncertainty into anything that depends on them: by draws, or by the delta method."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from mixjax.data.rows import Rows
+from mixjax.results.parameters import ParameterSets, Predictors, at_draws, blocks
+from mixjax.results.record import Estimate, Posterior, Record
+
+# A step of the delta method moves no predictor, and no parameter on its unbounded scale, by more than this.
+STEP = 1e-2
+# A parameter whose standard error on its unbounded scale is above this lies on its boundary. It takes no step.
+BOUNDARY_ERROR = 100.0
+# Near a boundary the likelihood is flat on one side only, and a Wald error says nothing of the other. So draws of
+# the shape, and of the predictors of zeros and dispersion, spread no further than these on their unbounded scales.
+MOST_SHAPE_ERROR = 1.0
+MOST_PREDICTOR_ERROR = 2.0
+
+
+def stratified_normals(generator: np.random.Generator, count: int, columns: int) -> np.ndarray:
+    """Standard Normal draws (count, columns), with one from each stratum of each column: a Latin hypercube."""
+    strata = generator.permuted(np.tile(np.arange(count), (columns, 1)), axis=1).T
+    return ndtri((strata + generator.uniform(np.finfo(float).eps, 1, strata.shape)) / count)
+
+
+def _unbounded_factor(record: Record, result: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate and the covariance factor on the unbounded scales. A row that is not known is 0."""
+    scaled, slope = record.layout.unbounded(record.layout.flatten(record.values))
+    with np.errstate(all="ignore"):
+        factor = slope[:, None] * result.covariance_factor
+    undetermined = np.isnan(result.std_errors) & (record.layout.supports != "real")
+    return scaled, np.where((np.isfinite(factor).all(1) & ~undetermined)[:, None], factor, 0.0)
+
+
+def _moved(record: Record, scaled: np.ndarray, moves: np.ndarray) -> dict[str, np.ndarray]:
+    """The values at moves (sets, rows) from the estimate, on the unbounded scales."""
+    layout = record.layout
+    values = layout.unflatten(np.where(moves == 0, layout.flatten(record.values), layout.bounded(scaled + moves)))
+    if "pi" in values:
+        values["pi"] = values["pi"] / values["pi"].sum(-1, keepdims=True)
+    return values
+
+
+def parameter_draws(record: Record, count: int, generator: np.random.Generator) -> ParameterSets:
+    """`count` sets: the posterior's draws in turn, or draws from the estimate's Normal or t approximation."""
+    result = record.result
+    if isinstance(result, Posterior):
+        total = result.diverging.size
+        evenly = np.linspace(0, total, min(count, total), endpoint=False).astype(int)
+        return at_draws(record, np.resize(evenly, count))
+    scaled, factor = _unbounded_factor(record, result)
+    is_shape = record.layout.supports != "real"
+    factor[is_shape] /= np.maximum(np.linalg.norm(factor[is_shape], axis=1, keepdims=True) / MOST_SHAPE_ERROR, 1)
+    normals = stratified_normals(generator, count, factor.shape[1])
+    scores = normals
+    if np.isfinite(result.degrees_of_freedom):
+        scores = normals / np.sqrt(
+            generator.chisquare(result.degrees_of_freedom, (count, 1)) / result.degrees_of_freedom
+        )
+    # The t's tails would take the shape, which is drawn through exp, past anything that a fit can reach.
+    moves = np.where(is_shape, normals @ factor.T, scores @ factor.T)
+    return ParameterSets(record, _moved(record, scaled, moves), scores=scores)
+
+
+def drawn_predictors(sets: ParameterSets, rows: Rows) -> Predictors:
+    """The rows' predictors under sets from `parameter_draws`."""
+    at = sets.at(rows)
+    record = sets.record
+    if isinstance(record.result, Estimate):
+        for name in record.model.predictors[1:]:
+            predictor = rows.predictors[name]
+            centre = predictor.X @ record.values[name] + predictor.offset
+            factor = np.nan_to_num(record.result.covariance_factor[record.layout.slices[name]])
+            excess = np.maximum(np.linalg.norm(predictor.X @ factor, axis=1) / MOST_PREDICTOR_ERROR, 1)
+            at.etas[name] = centre + (at.etas[name] - centre) / excess
+    return at
+
+
+class DeltaMethod(NamedTuple):
+    """The estimate, then a step up each axis of its covariance, then a step down each."""
+
+    sets: ParameterSets
+    sizes: np.ndarray  # (axes,), in standard errors
+
+    def factor(self, results: np.ndarray) -> np.ndarray:
+        """The covariance factor (n, axes) of results (sets, n), by central differences."""
+        up, down = np.split(results[1:], 2)
+        return (up - down).T / (2 * self.sizes)
+
+    def errors(self, results: np.ndarray) -> np.ndarray:
+        """The standard errors (n,) of results (sets, n)."""
+        return np.linalg.norm(self.factor(results), axis=1)
+
+
+def delta_method(record: Record) -> DeltaMethod:
+    """Its last axis is the known groups' effects given the parameters, for one row at a time."""
+    result = record.result
+    assert isinstance(result, Estimate)
+    scaled, factor = _unbounded_factor(record, result)
+    is_shape = record.layout.supports != "real"
+    factor[is_shape & (np.linalg.norm(factor, axis=1) > BOUNDARY_ERROR)] = 0.0
+    n_axes = factor.shape[1]
+    reach = np.abs(factor[is_shape]).max(0, initial=1.0)
+    for name, predictor in record.design.rows.predictors.items():
+        # An identity link's predictor has the outcome's units, and its mean is linear in any step.
+        if name != "beta" or record.model.link.name != "identity":
+            for part in blocks(len(predictor.X), n_axes):
+                reach = np.maximum(reach, np.abs(predictor.X[part] @ factor[record.layout.slices[name]]).max(0))
+    sizes = STEP / np.append(reach, 1.0)
+    steps = np.vstack([np.zeros(n_axes + 1), np.diag(sizes), -np.diag(sizes)])
+    scores = steps[:, :n_axes]
+    values = _moved(record, scaled, scores @ factor.T)
+    return DeltaMethod(ParameterSets(record, values, scores=scores, effect_scores=steps[:, n_axes]), sizes)
