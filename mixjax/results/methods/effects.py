@@ -7,12 +7,13 @@ import pandas as pd
 from mixjax.errors import InputError
 from mixjax.results import groups, marginal_effects, marginal_means
 from mixjax.results.methods.attributes import Attributes
+from mixjax.results.methods.estimates import Covariance, with_covariance
 
 
 class Effects(Attributes):
     """The methods of `Fit` that describe how the mean differs."""
 
-    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
+    def marginal_effects(self, level: float = 0.95, *, covariance: Covariance = "model") -> pd.DataFrame:
         """Each variable's effect on E[Y], through every formula that it is in, averaged over the fitted rows.
 
         These are the slopes and contrasts of `predict(effects="average")`, so group effects are integrated out.
@@ -20,6 +21,7 @@ class Effects(Attributes):
 
         Args:
             level: The intervals' level.
+            covariance: As for `summary`.
 
         Returns:
             A row for each number's slope, and for each level of a factor against its first, with estimate,
@@ -31,7 +33,7 @@ class Effects(Attributes):
             >>> fit.marginal_effects().estimate.round(1).to_dict()
             {'Eth: N vs A': -9.1}
         """
-        return marginal_effects.marginal_effects(self._record, level)
+        return marginal_effects.marginal_effects(with_covariance(self._record, covariance), level)
 
     def marginal_means(
         self,
@@ -40,6 +42,7 @@ class Effects(Attributes):
         level: float = 0.95,
         *,
         contrast: Literal["ratio", "difference"] | None = None,
+        covariance: Covariance = "model",
     ) -> pd.DataFrame:
         """E[Y] at each level of a factor, adjusted for the other variables as by R's emmeans.
 
@@ -54,6 +57,7 @@ class Effects(Attributes):
             level: The intervals' level.
             contrast: How pairs are compared. By default, as ratios under the log link, odds ratios under the logit
                 link, and otherwise as differences.
+            covariance: As for `summary`.
 
         Returns:
             A row for each level or pair, with estimate, std_error, lower and upper, and for pairs p.
@@ -68,11 +72,12 @@ class Effects(Attributes):
         """
         if pairwise not in (True, False):
             raise InputError(f"`pairwise` must be True or False, not {pairwise!r}. Pass a level as level=0.9.")
+        record = with_covariance(self._record, covariance)
         if pairwise:
-            return marginal_means.pairwise_contrasts(self._record, variable, level, contrast)
+            return marginal_means.pairwise_contrasts(record, variable, level, contrast)
         if contrast is not None:
             raise InputError("`contrast` says how to compare pairs of levels. Pass pairwise=True too.")
-        return marginal_means.marginal_means(self._record, variable, level)
+        return marginal_means.marginal_means(record, variable, level)
 
     def group_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each level's effects on the mean's linear predictor, given the data.
