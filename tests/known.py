@@ -32,6 +32,8 @@ def with_draws(fit, rows, effects=()):
     layout = record.layout
     run = rows.shape[:2]
     effects = tuple(x.astype(np.float32) for x in effects)
-    result = Posterior(layout.unflatten(rows), np.full(run, -101.0), np.zeros(run, bool), np.ones((rows.shape[2], 3)), effects)
+    result = Posterior(
+        layout.unflatten(rows), np.full(run, -101.0), np.zeros(run, bool), np.ones((rows.shape[2], 3)), effects
+    )
     values = layout.unflatten(rows.mean((0, 1)))
     return Fit(Record(record.design, record.model, "nuts", 0, {}, (), values, result, -100.0, True, ()))

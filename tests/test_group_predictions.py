@@ -19,7 +19,9 @@ EFFECTS = np.array([[-0.5], [0.2], [0.4]])
 
 
 def averaged(function, sd):
-    return quad(lambda z: function(sd * z) * stats.norm.pdf(z), -9, 9, points=np.arange(-8, 8, 0.5), limit=500, epsabs=0)[0]
+    return quad(
+        lambda z: function(sd * z) * stats.norm.pdf(z), -9, 9, points=np.arange(-8, 8, 0.5), limit=500, epsabs=0
+    )[0]
 
 
 def intercepts(family="poisson", sd=0.8, **options):
@@ -33,7 +35,9 @@ def test_a_known_level_has_its_effect_and_a_new_one_is_integrated_out():
     fit = intercepts()
     table = fit.predict(NEW)
     assert_allclose(table["mean"], np.exp([2.2, 2 + 0.32]))
-    assert_allclose(np.log(table.mean_upper / table["mean"]), stats.norm.ppf(0.975) * np.array([np.hypot(0.1, 0.3), 0.2]))
+    assert_allclose(
+        np.log(table.mean_upper / table["mean"]), stats.norm.ppf(0.975) * np.array([np.hypot(0.1, 0.3), 0.2])
+    )
     assert_allclose(fit.predict(NEW[["x"]], effects="average"), table.iloc[[1, 1]])
     for upper, centre, sd in zip(table.upper, (2.2, 2), (np.hypot(0.1, 0.3), np.hypot(0.2, 0.8)), strict=True):
         beyond = [averaged(lambda u, y=y, c=centre: stats.poisson.sf(y, np.exp(c + u)), sd) for y in (upper, upper - 1)]
@@ -42,7 +46,7 @@ def test_a_known_level_has_its_effect_and_a_new_one_is_integrated_out():
         fit.predict(effects="none")
 
 
-@pytest.mark.parametrize("sd", [0.2, 0.99, 4.0])
+@pytest.mark.parametrize("sd", [0.2, 0.49, 0.99, 4.0])
 def test_means_without_a_closed_form_are_integrated(sd):
     binomial = intercepts("binomial", sd, trials="m").predict(NEW)["mean"]
     assert_allclose(binomial, [30 * expit(2.2), 30 * averaged(lambda u: expit(2 + u), sd)], rtol=1e-6)
@@ -94,11 +98,30 @@ def test_group_effects_of_an_estimate_and_of_draws():
         fit_at("y ~ x", DATA, "poisson", {"beta": [0, 0]}).group_effects()
 
 
+def modes(record):
+    """A Poisson model's effects, by damped Newton steps on one column at a time."""
+    rows = record.design.rows
+    effects = [np.zeros(own.mean.shape) for own in record.result.groups]
+    columns = [
+        (own[:, j], group.codes, group.Z[:, j])
+        for own, group in zip(effects, rows.groups, strict=True)
+        for j in range(own.shape[1])
+    ]
+    for _ in range(100):
+        for (effect, codes, z), sd in zip(columns, record.values["sd"], strict=True):
+            mean = np.exp(record.values["beta"] + sum(u[levels] * x for u, levels, x in columns))
+            step = (np.bincount(codes, z * (rows.y - mean)) - effect / sd**2) / (
+                np.bincount(codes, z**2 * mean) + sd**-2
+            )
+            effect += np.clip(step, -0.5, 0.5)
+    return [own._replace(mean=mode) for own, mode in zip(record.result.groups, effects, strict=True)]
+
+
 @pytest.mark.parametrize(
     ("terms", "size"), [("(1 | g)", 1), ("(1 | g)", 3), ("(1 | g)", 60), ("(1 | g) + (1 | h)", 4), ("(1 + x || g)", 5)]
 )
 def test_residuals_are_normal_however_small_the_groups(terms, size):
-    """The effects start at 0, as far from their conditional distribution as a fit could leave them."""
+    """The fit knows only the effects' joint mode, at which the residuals would be too small."""
     rng = np.random.default_rng(0)
     n = 6000
     data = pd.DataFrame({"g": np.arange(n) // size, "h": rng.integers(40, size=n), "x": rng.normal(size=n)})
@@ -108,6 +131,7 @@ def test_residuals_are_normal_however_small_the_groups(terms, size):
     if "x" in terms:
         eta += rng.normal(0, 0.4, n)[data.g] * data.x
     values = {"beta": [0.5], "sd": [1.0] if terms == "(1 | g)" else [1.0, 0.4]}
-    residuals = fit_at(f"y ~ 1 + {terms}", data.assign(y=rng.poisson(np.exp(eta))), "poisson", values).residuals()
+    arguments = (f"y ~ 1 + {terms}", data.assign(y=rng.poisson(np.exp(eta))), "poisson", values)
+    residuals = fit_at(*arguments, groups=modes(fit_at(*arguments)._record)).residuals()
     assert stats.kstest(residuals, "norm").pvalue > 0.001
     assert residuals.std() == pytest.approx(1, abs=4 / np.sqrt(2 * n))

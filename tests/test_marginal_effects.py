@@ -59,7 +59,9 @@ def test_effects_are_the_slopes_and_contrasts_of_predict(seed, monkeypatch):
         mean = fit.predict(DATA.assign(**changed), 0.1, effects="average")["mean"]
         return np.average(mean / (DATA.m if fit.family == "binomial" else 1), weights=DATA.w)
 
-    expected = {name: (average(**{name: DATA[name] + 1e-4}) - average(**{name: DATA[name] - 1e-4})) / 2e-4 for name in "xt"}
+    expected = {
+        name: (average(**{name: DATA[name] + 1e-4}) - average(**{name: DATA[name] - 1e-4})) / 2e-4 for name in "xt"
+    }
     expected |= {f"f: {level} vs a": average(f=level) - average(f="a") for level in "bc"}
     expected["d: 1 vs 0"] = average(d=1) - average(d=0)
     effects = fit.marginal_effects().estimate

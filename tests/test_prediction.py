@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import plain
@@ -27,6 +28,22 @@ def test_new_rows_keep_their_index_transform_and_trials(binomial):
         binomial.predict(new[["x"]])
 
 
+def test_a_row_has_the_same_limits_whatever_rows_come_with_it(binomial):
+    new = pd.DataFrame({"x": np.linspace(-2, 2, 150), "m": 5000})
+    assert binomial.predict(new).iloc[[140, 3], 3:].equals(binomial.predict(new.iloc[[140, 3]]).iloc[:, 3:])
+
+
+def test_nothing_after_a_fit_compiles(binomial, caplog, monkeypatch):
+    monkeypatch.delattr("mixjax.runtime.programs.Program._build")
+    with jax.log_compiles():
+        binomial.predict(BINOMIAL[:77])
+        binomial.sample_predictive(BINOMIAL[:5], 33)
+        binomial.probabilities([3, 19], cumulative=True)
+        binomial.residuals()
+        binomial.marginal_effects()
+    assert "Compiling" not in caplog.text
+
+
 def test_limits_are_the_quantiles_of_the_fitted_distribution(binomial):
     b0, b1, *pi, kappa = binomial.summary().estimate
     table = binomial.predict({"x": [BINOMIAL.x.mean() - BINOMIAL.x.std()], "m": [20]}, level=0.8).iloc[0]
@@ -44,6 +61,7 @@ def test_normal_limits_are_exact():
     assert_allclose(table[["mean_lower", "mean_upper"]], intercept[["lower", "upper"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "family"),
     [(BINOMIAL, "binomial"), (POISSON, "poisson"), (NORMAL, "normal"), (BINOMIAL, "clumped-binomial")],
@@ -88,6 +106,7 @@ def test_effects_of_a_factor_are_differences_of_means():
     assert "g[T.&lt;b&gt;]" in fit._repr_html_() and "g[T.<b>]" in str(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("data", "family"), [(POISSON, "poisson"), (NORMAL, "normal")])
 def test_many_rows_get_the_limits_that_a_few_do(data, family):
     fit, new = mixjax.fit("y ~ x", data, family, method="mle"), pd.DataFrame({"x": np.linspace(0, 4, 50_000)})

@@ -22,7 +22,9 @@ def negative_binomial(modifier, data=DATA, **options):
     """A fit, and each row's masses."""
     has_formula = bool(modifier and modifier.has_predictor)
     values = {"beta": [1.0, 0.8], "kappa": 0.5} | ({"zero": [-1.0, 0.5]} if has_formula else {})
-    fit = fit_at("y ~ x", data, "negative-binomial", values, zeros=modifier, zero="~ x" if has_formula else None, **options)
+    fit = fit_at(
+        "y ~ x", data, "negative-binomial", values, zeros=modifier, zero="~ x" if has_formula else None, **options
+    )
     x = data.x.to_numpy()[:, None]
     added = expit(-1 + 0.5 * x) * has_formula
     mean = np.exp(1 + 0.8 * x) / (1 - added if modifier is zeros.MARGINALIZED else 1)
@@ -101,7 +103,7 @@ def test_a_continuous_outcome_follows_its_dispersion_formula():
     assert_allclose(fit.probabilities([0.5]), expected.pdf(0.5))
     assert fit.probabilities([0.5]).columns.name == "density at"
     assert_allclose(fit.predict()[["lower", "upper"]], expected.ppf([0.025, 0.975]))
-    assert_allclose(fit.residuals(), stats.norm.ppf(expected.cdf(DATA[["y"]]))[:, 0])
+    assert_allclose(fit.residuals(), ((DATA[["y"]] - expected.mean()) / expected.std()).y)
 
 
 def test_posterior_probabilities_average_over_the_draws():

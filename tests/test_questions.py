@@ -46,9 +46,13 @@ def test_means_and_contrasts_of_counts_are_those_of_emmeans(days):
     means = days.marginal_means("Age", **HESSIAN)
     assert_allclose(means.loc["F1"], [10.98065695, 0.5134136444, 10.01911556, 12.03447813], rtol=1e-4)
     ratios = days.marginal_means("Age", pairwise=True, **HESSIAN)
-    assert_allclose(ratios.loc["F0 / F2"], [0.8041914997, 0.05167954881, 0.6818054852, 0.9485461503, 3.885022963e-03], 1e-3)
+    assert_allclose(
+        ratios.loc["F0 / F2"], [0.8041914997, 0.05167954881, 0.6818054852, 0.9485461503, 3.885022963e-03], 1e-3
+    )
     differences = days.marginal_means("Age", pairwise=True, contrast="difference", **HESSIAN)
-    assert_allclose(differences.loc["F2 - F3"], [-1.629129651, 1.0634796043, -4.36124255, 1.1029832466, 0.4183037497], 1e-3)
+    assert_allclose(
+        differences.loc["F2 - F3"], [-1.629129651, 1.0634796043, -4.36124255, 1.1029832466, 0.4183037497], 1e-3
+    )
 
 
 def test_covariates_and_offsets_are_held_as_emmeans_holds_them():
@@ -66,7 +70,9 @@ def test_finite_degrees_of_freedom_give_the_f_and_tukey_tests_of_lm():
     X = record.design.rows.X
     beta, (squares,) = np.linalg.lstsq(X, BIRTHS.bwt)[:2]
     factor = np.vstack([np.sqrt(squares / 182) * np.linalg.pinv(X), np.zeros(len(X))])
-    result = replace(record.result, std_errors=np.linalg.norm(factor, axis=1), covariance_factor=factor, degrees_of_freedom=182.0)
+    result = replace(
+        record.result, std_errors=np.linalg.norm(factor, axis=1), covariance_factor=factor, degrees_of_freedom=182.0
+    )
     fit = mixjax.Fit(replace(record, values={"beta": beta, "sigma": np.array(1.0)}, result=result))
     tests = fit.test_terms().loc[["C(race)", "lwt", "C(race):lwt"]]
     assert_allclose(tests.statistic, [8.6283829755, 5.3043406831, 0.4893152136])
@@ -111,6 +117,14 @@ def test_a_term_that_cannot_be_tested_has_no_p_value():
     assert table.p["dispersion[Age]"] == pytest.approx(stats.chi2.sf(1.25, 2))
     one_axis = replace(record.result, std_errors=np.ones(8), covariance_factor=np.ones((8, 1)))
     assert mixjax.Fit(replace(record, result=one_axis)).test_terms().p.isna().tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("convert", [list, pd.to_datetime])
+def test_a_date_is_held_at_its_mean(convert):
+    dates = convert(["1970-01-02", "1970-01-03", "1970-01-04", "1970-01-11"])
+    data = pd.DataFrame({"y": [1, 2, 3, 5], "day": dates, "f": list("abab")})
+    fit = fit_at("y ~ f + as.numeric(day)", data, "normal", {"beta": np.ones, "sigma": 1.0})
+    assert_allclose(fit.marginal_means("f").estimate, [5, 6])
 
 
 def test_marginal_means_refuse_with_a_remedy():

@@ -17,6 +17,7 @@ import mixjax
 from mixjax import limits
 
 FIXTURES = Path(__file__).parent / "fixtures"
+FORMAT_2 = ["format2-quasi", "format2-groups-mle", "format2-groups-nuts"]
 DATA = plain.poisson_data(1)
 
 
@@ -24,7 +25,7 @@ def glm(data=DATA, **options):
     return mixjax.fit("y ~ x", data, "poisson", **{"components": 1, "method": "mle"} | options)
 
 
-@pytest.mark.parametrize("name", ["format1-mle", "format1-nuts"])
+@pytest.mark.parametrize("name", ["format1-mle", "format1-nuts", "format1-auto"])
 def test_format_1_still_opens(name):
     """These files were written once. Never remake them: they stand for the files that users hold."""
     fit, expected = (
@@ -37,6 +38,56 @@ def test_format_1_still_opens(name):
     assert fit.priors == expected["priors"] and fit.log_likelihood == expected["log_likelihood"]
 
 
+def test_format_1_gives_the_effects_residuals_and_selection_that_it_gave():
+    fit = mixjax.load(FIXTURES / "format1-auto.mixjax")
+    expected = json.loads((FIXTURES / "format1-auto.json").read_text())
+    assert fit.selection.columns.tolist() == expected["selection"] and fit.selection.bic.tolist() == expected["bic"]
+    assert_allclose(fit.predict(expected["new_data"]), expected["predict"], atol=0.02)
+    assert_allclose(fit.marginal_effects(), expected["effects"], atol=1e-6)
+    assert_allclose(fit.residuals(3), expected["residuals"], atol=1e-8)
+    binomial = mixjax.load(FIXTURES / "format1-mle.mixjax")
+    assert_allclose(binomial.marginal_effects(), expected["of_format1_mle"]["effects"], atol=1e-6)
+    assert_allclose(binomial.residuals(3)[:40], expected["of_format1_mle"]["residuals"], atol=1e-7)
+
+
+def test_a_format_1_maximum_has_only_the_covariances_that_were_saved(tmp_path):
+    mixjax.load(FIXTURES / "format1-mle.mixjax").save(tmp_path / "again")
+    fit = mixjax.load(tmp_path / "again")
+    covariance = fit.covariance()
+    assert_allclose(np.diag(covariance), fit.summary().std_error ** 2)
+    assert covariance.iloc[:3, :3].notna().all(axis=None) and covariance["kappa"].drop("kappa").isna().all()
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_format_2_still_opens(name):
+    """These files were written once, too."""
+    fit = mixjax.load(FIXTURES / f"{name}.mixjax")
+    expected = json.loads((FIXTURES / f"{name}.json").read_text())
+    assert fit.summary().index.tolist() == expected["rows"]
+    assert_allclose(fit.summary(), np.array(expected["summary"], float), rtol=1e-9)
+    assert_allclose(fit.covariance(), np.array(expected["covariance"], float), rtol=1e-9, atol=1e-15)
+    assert_allclose(fit.predict(expected["new_data"]).iloc[:, :3], expected["mean"], rtol=1e-5)
+    assert {key: getattr(fit, key) for key in expected["attributes"]} == expected["attributes"]
+    if "group_effects" in expected:
+        assert_allclose(fit.group_effects().iloc[:, 3:], expected["group_effects"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_saving_again_and_pickling_change_nothing(name, tmp_path):
+    fit = mixjax.load(FIXTURES / f"{name}.mixjax")
+    new = json.loads((FIXTURES / f"{name}.json").read_text())["new_data"]
+    fit.save(tmp_path / "again")
+    for copy in (mixjax.load(tmp_path / "again"), pickle.loads(pickle.dumps(fit))):
+        assert str(copy) == str(fit)
+        assert_frame_equal(copy.predict(new), fit.predict(new), check_exact=True)
+
+
+def test_a_fresh_fit_with_transforms_can_be_pickled():
+    fit = mixjax.fit("y ~ scale(x) + C(x > 0)", DATA, "poisson", components=1, method="mle")
+    assert_frame_equal(pickle.loads(pickle.dumps(fit)).predict(DATA[:2]), fit.predict(DATA[:2]), check_exact=True)
+
+
+@pytest.mark.slow
 def test_a_loaded_fit_is_the_original_in_another_process(tmp_path):
     fit = glm(DATA.set_axis([f"row {i}" for i in range(240)]), components="auto")
     fit.save(tmp_path / "a.fit")
@@ -98,7 +149,7 @@ def test_newer_oversized_and_hostile_files_are_refused(tmp_path, monkeypatch):
     contents = members()
     header = json.loads(contents["fit.json"])
     with pytest.raises(mixjax.InputError, match="newer mixjax"):
-        load_members(tmp_path, contents | {"fit.json": json.dumps(header | {"format": 2})})
+        load_members(tmp_path, contents | {"fit.json": json.dumps(header | {"format": 3})})
     header["design"]["formula"] = f"y ~ I(open('{tmp_path}/made', 'w').write('x'))"
     for edit in ({"fit.json": json.dumps(header)}, {"draws/beta.npy": npy(np.array([print], object))}):
         with pytest.raises(mixjax.InputError, match="damaged"):
@@ -123,7 +174,8 @@ def test_damaged_bytes_give_the_same_fit_or_our_error(tmp_path):
     assert refused > 150
 
 
-@pytest.mark.parametrize("name", ["format1-mle", "format1-nuts"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["format1-mle", "format1-nuts", *FORMAT_2])
 def test_any_edit_gives_a_fit_or_our_error(tmp_path, name):
     contents = members(name)
     header = json.loads(contents["fit.json"])

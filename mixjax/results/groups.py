@@ -14,7 +14,7 @@ from mixjax.results.record import Estimate, Record
 from mixjax.results.summaries import COLUMNS, critical_value, posterior_columns, symmetric_columns
 
 # The chain starts from an approximate draw, and each sweep nearly forgets the last, so a few are enough.
-SWEEPS = 8
+SWEEPS = 12
 # Each rejection shrinks the bracket by about half. After this many it holds only the current point.
 MOST_SHRINKS = 60
 

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mixjax.data.design import Design
+from mixjax.data.formula.calendar import day_numbers
+from mixjax.data.formula.expressions import evaluate
+from mixjax.data.formula.syntax import column_node
 from mixjax.data.rows import NEW_LEVEL, Membership, Predictor, Rows
 from mixjax.errors import InputError, choose
 
@@ -16,23 +19,25 @@ MOST_GRID_VALUES = 2**25
 
 def _levels(design: Design) -> dict[str, tuple[Any, ...]]:
     """Each factor's levels. A number with two values is a factor too, as in emmeans."""
-    levels = {}
+    levels = dict(design.factors)
     for name in design.variables:
-        values = design.factors.get(name) or tuple(np.unique(design.frame[name]).tolist())
-        if name in design.factors or len(values) == 2:
-            levels[name] = values
+        column = design.frame[name]
+        if name not in levels and column.dtype.kind in "iuf" and column.nunique() == 2:
+            levels[name] = tuple(np.unique(column.dropna()).tolist())
     return levels
 
 
-def _typical(column: pd.Series, weights: np.ndarray) -> Any:
-    """A covariate's mean. Any other column is one that the grid's predictors do not read."""
+def _typical(design: Design, name: str, weights: np.ndarray) -> Any:
+    """A covariate's mean, which for dates is the nearest day. Any other column is one that no predictor reads."""
+    column = design.frame[name]
+    present = column.notna().to_numpy()
     if column.dtype.kind in "iuf":
-        return np.average(column, weights=weights)
-    if column.dtype.kind in "mM":
-        return column.iloc[0] + pd.Timedelta(1, "s") * np.average(
-            (column - column.iloc[0]).dt.total_seconds(), None, weights
-        )
-    return column.iloc[0]
+        return np.average(column[present], weights=weights[present])
+    if name not in design.variables:
+        return column[present].iloc[0]
+    node = column_node(name)
+    days = day_numbers(design.recipe.scope, node, evaluate(design.recipe.scope, node))
+    return str(np.datetime64(round(np.average(days[present], weights=weights[present])), "D"))
 
 
 def level_rows(design: Design, variable: str) -> tuple[tuple[Any, ...], Rows]:
@@ -55,7 +60,7 @@ def level_rows(design: Design, variable: str) -> tuple[tuple[Any, ...], Rows]:
     fitted = design.rows
     weights = fitted.weights * fitted.informative
     grid = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(index=False)
-    grid = grid.assign(**{name: _typical(design.frame[name], weights) for name in design.frame if name not in levels})
+    grid = grid.assign(**{name: _typical(design, name, weights) for name in design.frame if name not in levels})
     given: dict[str, Any] = {}
     if design.kind == "successes":
         given["trials"] = np.round(np.average(fitted.trials, weights=weights))

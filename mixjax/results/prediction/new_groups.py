@@ -16,8 +16,8 @@ from mixjax.results.parameters import blocks
 REACH = 9.0
 # This spacing integrates the Normal density to 1e-10. An inverse link needs about as much on the predictor's scale.
 WIDEST_SPACING = 0.9
-# Up to this SD, Gauss-Hermite needs fewer nodes. These many take the logit's mean to about 1e-8.
-MOST_HERMITE_SD = 1.0
+# Up to this SD, Gauss-Hermite needs fewer nodes. These many take a mean to about 1e-7.
+MOST_HERMITE_SD = 0.5
 LEAST_HERMITE_NODES = 3
 HERMITE_NODES_PER_SD = 12
 # An SD beyond this, on the scale of a link that is not linear, is a failed fit's.

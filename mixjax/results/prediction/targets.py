@@ -6,8 +6,8 @@ import numpy as np
 
 from mixjax.data.arguments import complete_rows
 from mixjax.data.design import Design
-from mixjax.data.files.tables import read_table
-from mixjax.data.formula.groups import combine
+from mixjax.data.formula.expressions import categories
+from mixjax.data.formula.factors import combine
 from mixjax.data.formula.request import columns_read
 from mixjax.data.rows import NEW_LEVEL, Rows
 from mixjax.errors import InputError, choose
@@ -34,14 +34,15 @@ def level_labels(design: Design, new_data: Any, rows: Rows) -> list[np.ndarray]:
     if not any((group.codes == NEW_LEVEL).any() for group in rows.groups):
         return [group.codes for group in rows.groups]
     recipe = design.recipe
-    table = design.frame if new_data is None else read_table(new_data)
+    table = design.frame if new_data is None else design.read(new_data)
     labels = []
     for coding in recipe.groups:
         own = -1 - np.arange(len(table))
         columns = list(columns_read(coding.factor, recipe.request.names))
         if all(name in table for name in columns):
-            frame, _, named, _ = complete_rows(table, columns, {})
-            if named.any():
-                own[named] = combine([recipe.scope.on(frame).categories(node) for node in coding.factor])[0]
+            named = complete_rows(table, columns, {}, coding.factor, recipe.scope)
+            if named.mask.any():
+                scope = recipe.scope.on(named.frame)
+                own[named.mask] = combine([categories(scope, node) for node in coding.factor])[0]
         labels.append(own)
     return labels
