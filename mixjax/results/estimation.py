@@ -111,7 +111,7 @@ def _about_the_model(record: Record, task: Task) -> Iterator[Finding]:
     yield from groups.of_groups(record)
     if not separation:
         yield from adequacy.against_glm(record, task.baseline)
-        yield from zeros.of_zero_count(record, task.problem.rows)
+        yield from zeros.of_zero_count(record)
 
 
 def _point_estimate(blank: Record, task: Task) -> Record:

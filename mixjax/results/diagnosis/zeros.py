@@ -52,9 +52,9 @@ def _chances_of_zero(record: Record, rows: Rows) -> np.ndarray:
         return np.exp(density.zero_terms(record.model, rows.trials, etas, values).log_zero).mean(0)
 
 
-def of_zero_count(record: Record, rows: Rows) -> Iterator[Finding]:
-    """`rows` are the fitted rows, collapsed, so that the first of them are a fair sample."""
+def of_zero_count(record: Record) -> Iterator[Finding]:
     model = record.model
+    rows = record.design.rows.take(record.design.rows.informative)
     if not model.family.outcome.discrete or (model.zeros and model.zeros.truncates):
         return
     if model.family.outcome.kind == "successes" and rows.trials.max() == 1:
