@@ -9,6 +9,7 @@ from mixjax.distributions.links import LINKS
 from mixjax.distributions.outcomes import SUCCESSES
 from mixjax.inference import linear
 from mixjax.inference.glm import Glm, Penalty, Regression
+from mixjax.model.model import Model
 from mixjax.model.packing import search_transform
 from mixjax.model.problem import Problem
 
@@ -138,11 +139,13 @@ def fit_baseline(problem: Problem, penalty: Penalty | None = None) -> Baseline:
     )
 
 
+def has_scale_free_eta(model: Model) -> bool:
+    return model.family.outcome.discrete and model.link.name in SCALE_FREE_LINKS
+
+
 def eta_scale(problem: Problem, baseline: Baseline) -> float:
     """The size of a large change in the mean's predictor."""
-    if problem.model.family.outcome.discrete and problem.model.link.name in SCALE_FREE_LINKS:
-        return 1.0
-    return float(baseline.row_spread[0])
+    return 1.0 if has_scale_free_eta(problem.model) else float(baseline.row_spread[0])
 
 
 def in_units(problem: Problem, scale: float, eta_unit: float) -> Problem:

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import platformdirs
 
+import mixjax
 from mixjax.errors import InputError
 from mixjax.runtime.files import atomic_write
 
@@ -24,8 +25,8 @@ DEFAULT_MEBIBYTES = 512
 # The suffix of an entry, or of one that a killed process left half written. No other file is ever deleted.
 OURS = re.compile(r"[0-9a-f]{64}\.program|\.[0-9a-f]{32}\.partial")
 LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
-# The layers whose code can end up in a program.
-COMPILED_LAYERS = ("runtime", "numerics", "distributions", "model", "inference")
+# Only a module that imports JAX can put code into a program.
+USES_JAX = re.compile(rb"^(import|from) (jax|numpyro|optax)|\bxp\b", re.M)
 
 
 def _location() -> Path:
@@ -71,9 +72,12 @@ def _processor() -> str:
 def _installation() -> str:
     """A digest of mixjax's source, the libraries' versions and the processor."""
     package = Path(__file__).parents[1]
-    digest = hashlib.sha256(repr((sys.version, platform.machine(), _processor(), *map(version, LIBRARIES))).encode())
-    for path in sorted(path for layer in COMPILED_LAYERS for path in (package / layer).rglob("*.py")):
-        digest.update(path.read_bytes())
+    digest = hashlib.sha256(
+        repr((sys.version, platform.machine(), _processor(), mixjax.__version__, *map(version, LIBRARIES))).encode()
+    )
+    for path in sorted(package.rglob("*.py")):
+        if USES_JAX.search(source := path.read_bytes()):
+            digest.update(source)
     return digest.hexdigest()
 
 

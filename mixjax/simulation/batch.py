@@ -1,27 +1,28 @@
 """One batch of replicates: the unit of work that goes to a thread or a worker, and into a checkpoint."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import jax
 import numpy as np
 
-from mixjax.inference.mcmc.sampling import SAMPLERS
-from mixjax.inference.problem import Problem
-from mixjax.inference.replicates import Sampling, Truth, fit_replicates
-from mixjax.model.packing import pack
-from mixjax.model.priors import normal_penalty
-from mixjax.results.diagnosis import drifted
-from mixjax.results.estimation import standard_errors
-from mixjax.results.record import as_rows
-from mixjax.results.summaries import posterior_columns, wald_columns
-from mixjax.runtime import arviz_adapter
-from mixjax.runtime.devices import Program, in_float64, on_device
+from mixjax.inference.mcmc.modes import find_modes, under_priors
+from mixjax.inference.mcmc.running import Chain, run_chains, target_for
+from mixjax.inference.mcmc.sampling import SAMPLERS, summarise
+from mixjax.inference.objective import value_at
+from mixjax.inference.point import ESTIMATORS
+from mixjax.inference.shape_checks import ShapeChecks, check_point_fit, check_shape
+from mixjax.inference.task import Task
+from mixjax.results.summaries import COLUMNS, posterior_columns, wald_columns
+from mixjax.runtime.devices import in_float64, on_accelerator
+from mixjax.runtime.progress import showing
 from mixjax.simulation.scenario import Scenario
 
 # A replicate's chains are short, so its bar is lower than a single fit's.
 MOST_R_HAT = 1.05
 LEAST_ESS = 100
+# Rows of all the replicates that are fitted in step. More would only take memory, or on a CPU leave its cache.
+ROWS_ON_CPU = 2**14
+ROWS_ON_ACCELERATOR = 2**20
 
 Results = dict[str, np.ndarray]
 
@@ -36,65 +37,77 @@ class Settings:
     sampling: tuple[int, int, int] | None  # chains, warm-up and draws
 
 
-def vmap_width(scenario: Scenario, settings: Settings) -> int:
-    """Replicates in one call of the compiled program.
-
-    It does not follow the batch size, and a replicate always has the same place in its group. Otherwise rounding
-    would depend on the batching, and NUTS would magnify the difference. A CPU gains little from a wide group,
-    which waits for its slowest member, and loses by one when each fit is costly.
-    """
-    if jax.default_backend() != "cpu":
-        return 256 if settings.sampling is None else 32
-    return 4 if settings.sampling is None and scenario.fitted[1] <= 2 else 1
+def width(scenario: Scenario) -> int:
+    """How many replicates this process fits in step. Each is computed as it would be alone, so this changes none."""
+    return max(1, (ROWS_ON_ACCELERATOR if on_accelerator() else ROWS_ON_CPU) // len(scenario.rows.y))
 
 
-def program_inputs(scenario: Scenario, settings: Settings) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """The static arguments of `fit_replicates`, and its arrays other than the seed and indices."""
-    problem = pack(scenario.model(scenario.fitted), scenario.rows, {}, {}, collapse=False)
-    size = problem.coefficients
-    penalty = normal_penalty(problem, scenario.priors) if scenario.priors else (np.zeros((size, size)), np.zeros(size))
-    if "sigma" in scenario.truth:
-        penalty = (penalty[0] * scenario.truth["sigma"] ** 2, penalty[1])
-    eta = problem.chunks.X @ np.linalg.solve(problem.basis, scenario.truth["beta"]) + problem.chunks.offset
-    sampling = settings.sampling and Sampling(SAMPLERS[settings.method], *settings.sampling)
-    arrays = replace(problem, priors=scenario.priors), penalty, Truth(eta, scenario.shape)
-    return (scenario.model(scenario.source), sampling), arrays
-
-
-def _summarise(problem: Problem, settings: Settings, glm: Any, fit: Any) -> Results:
-    """A group's fits as arrays (replicates, ...). `table` is (replicates, COLUMNS, parameters)."""
-    model = problem.model
-    if settings.sampling is None:
-        errors = standard_errors(model, fit.loadings, fit.flat)
-        table = wald_columns(model, as_rows(model, fit.values), errors, settings.level)
-        converged, log_likelihood = fit.converged & ~fit.vanishing, fit.log_likelihood
-    else:
-        draws = as_rows(model, fit.values)
-        table = posterior_columns(draws.reshape(len(draws), -1, draws.shape[-1]).swapaxes(0, 1), settings.level)
-        checks = np.array([arviz_adapter.diagnostics(x) for x in draws])
-        converged = ((checks[..., 0] >= LEAST_ESS) & (checks[..., 2] <= MOST_R_HAT)).all(1) & ~glm.separated.any(1)
-        log_likelihood = fit.log_likelihood.mean((1, 2))
-    far = drifted(problem, glm, *table[:2, :, : problem.coefficients])[0].any(1) & (model.components > 1)
+def _results(table: np.ndarray, converged: np.ndarray, log_likelihood: np.ndarray, checks: ShapeChecks) -> Results:
+    """`table` is (COLUMNS, replicates, parameters)."""
     return {
         "table": table.swapaxes(0, 1),
         "converged": converged,
         "log_likelihood": log_likelihood,
-        "far_from_glm": far,
+        "far_from_glm": checks.drifted.any(1),
+        "shape_warning": checks.wrong,
     }
 
 
+def _point_estimates(task: Task, settings: Settings) -> Results:
+    fit = ESTIMATORS[settings.method](task)
+    is_maximum = settings.method == "mle"
+    table = wald_columns(task.problem.layout, fit.values, fit.std_errors, settings.level, fit.degrees_of_freedom)
+    converged = fit.converged & ~(fit.maximum.vanishing & is_maximum) & ~task.baseline.separated.any(1)
+    return _results(table, converged, fit.maximum.value, check_point_fit(task, fit, is_maximum))
+
+
+def _posteriors(task: Task, scenario: Scenario, settings: Settings, indices: np.ndarray) -> Results:
+    assert settings.sampling is not None
+    n_chains, warmup, n_draws = settings.sampling
+    sampler = SAMPLERS[settings.method]
+    priors = scenario.resolved_priors()
+    sampling = under_priors(task, priors)
+    modes = find_modes(sampling, priors)
+    started = [data for data, found in enumerate(modes) if found]
+    chains = []
+    for data in started:
+        target = target_for(sampler, sampling, priors, modes[data], data)
+        seed = [settings.seed, indices[data]]
+        chains += [Chain(sampler, sampling.problem, target, modes[data], seed, i, i) for i in range(n_chains)]
+    run = run_chains(sampler, chains, warmup, n_draws, on_accelerator(), lambda _: None) if chains else None
+
+    layout = task.problem.layout
+    free = ~layout.is_fixed(scenario.fixed)
+    table = np.full((len(COLUMNS), len(indices), len(free)), np.nan)
+    converged = np.zeros(len(indices), bool)
+    log_likelihood = np.full(len(indices), np.nan)
+    z = task.starts()[:, 0]
+    for place, data in enumerate(started):
+        own = jax.tree.map(lambda x, first=place * n_chains: x[first : first + n_chains], run)
+        found = summarise(sampling.problem, own, data, free)
+        table[:, data] = posterior_columns(found.values.reshape(-1, len(free)), settings.level)
+        ess, _, r_hat = found.diagnostics[free].T
+        converged[data] = ess.min() >= LEAST_ESS and r_hat.max() <= MOST_R_HAT
+        log_likelihood[data] = found.log_likelihood.mean()
+        z[data] = task.problem.coordinates(table[0, data])
+    beta = layout.slices["beta"]
+    checks = check_shape(task, z, value_at(task.likelihood, z, np.arange(len(z))), table[1, :, beta])
+    return _results(table, converged & ~task.baseline.separated[:, beta].any(1), log_likelihood, checks)
+
+
 @in_float64
-def run_batch(scenario: Scenario, settings: Settings, indices: np.ndarray, number: int) -> Results:
-    """Simulate and fit these replicates, on the device whose turn `number` is."""
-    static, arrays = program_inputs(scenario, settings)
-    placed, width = on_device(arrays, number), vmap_width(scenario, settings)
-    fit_group, parts = Program(fit_replicates, *static, long_running=scenario.fitted[1] > 2), []
-    for group in np.unique(indices // width):
-        members = group * width + np.arange(width)
-        fits = jax.device_get(fit_group(*placed, settings.seed, members))
-        with np.errstate(all="ignore"):
-            results = {"replicate": members, **_summarise(arrays[0], settings, *fits)}
-        parts.append({name: x[np.isin(members, indices)] for name, x in results.items()})
+def run_batch(scenario: Scenario, settings: Settings, indices: np.ndarray, shown: bool) -> Results:
+    """Simulate and fit these replicates. `shown` allows a notice if something compiles."""
+    parts = []
+    with showing(shown), np.errstate(all="ignore"):
+        for members in np.array_split(indices, -(-len(indices) // width(scenario))):
+            y = np.stack([scenario.simulate(settings.seed, index) for index in members])
+            units = (scenario.scale, scenario.eta_unit)
+            task = Task.of(scenario.model, scenario.layout, scenario.rows, scenario.held, y, units)
+            task.prepare()
+            sampled = settings.sampling is not None
+            results = _posteriors(task, scenario, settings, members) if sampled else _point_estimates(task, settings)
+            parts.append({"replicate": members, **results})
     return joined(parts)
 
 

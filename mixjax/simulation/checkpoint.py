@@ -1,49 +1,35 @@
 """A folder that holds a study's finished batches, one file each."""
 
-import hashlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from mixjax.errors import InputError
-from mixjax.results.pointwise import mean_of
 from mixjax.runtime.files import atomic_write
 from mixjax.simulation.batch import Results, Settings
+from mixjax.simulation.fingerprints import fingerprint, first_fingerprint
 from mixjax.simulation.scenario import Scenario
 
 MARKER = "study.txt"
-# Changing this refuses every earlier checkpoint. Where only some results change, mark those studies in `fingerprint`.
-SCHEME = "0.1.0"
 
 
-def fingerprint(scenarios: Sequence[Scenario], settings: Settings) -> str:
-    """A digest of all that determines a replicate. The batch size and the number of replicates do not."""
-    digest = hashlib.sha256(repr((SCHEME, settings)).encode())
-    for scenario in scenarios:
-        rows, model = scenario.rows, scenario.model(scenario.source)
-        arrays = jax.tree.leaves((rows.X, rows.trials, rows.offset, dict(scenario.truth)))
-        digest.update(repr((scenario.source, scenario.fitted, model.link.name, scenario.described)).encode())
-        if settings.method == "mle" and scenario.model(scenario.fitted).loose:
-            digest.update(b"standard errors that allow for rival maxima")
-        # NumPyro lists a distribution's parameters in an order that differs between processes.
-        arrays += sorted(np.ravel(x).tolist() for x in jax.tree.leaves(scenario.priors))
-        # A user's link is known by its values, rounded so that another machine agrees.
-        for array in (*arrays, mean_of(model, np.linspace(-3, 3, 13)).astype(np.float32)):
-            digest.update(repr(np.shape(array)).encode() + np.asarray(array, float).tobytes())
-    return digest.hexdigest()
+def _marking(digest: str) -> bytes:
+    return f"mixjax simulation checkpoint {digest}\n".encode()
 
 
 class Checkpoint:
     """Opens a folder for a study, and refuses one that holds anything else."""
 
-    def __init__(self, folder: str | os.PathLike[str], study: str) -> None:
+    def __init__(self, folder: str | os.PathLike[str], scenarios: Sequence[Scenario], settings: Settings) -> None:
         self.folder = Path(folder).expanduser()
-        marker, text = self.folder / MARKER, f"mixjax simulation checkpoint {study}\n".encode()
+        self.is_current = True
+        marker = self.folder / MARKER
+        text = _marking(fingerprint(scenarios, settings))
         if marker.is_file():
-            if marker.read_bytes() != text:
+            self.is_current = marker.read_bytes() == text
+            if not self.is_current and marker.read_bytes() != _marking(first_fingerprint(scenarios, settings)):
                 raise InputError(
                     f"The checkpoint {folder} is from a different study: its design, truth, model, method, seed or "
                     "version of mixjax differs. Use a new folder, or the arguments that made it."
@@ -54,6 +40,16 @@ class Checkpoint:
             self.folder.mkdir(parents=True, exist_ok=True)
             with atomic_write(marker) as file:
                 file.write(text)
+
+    def check_extends(self, missing: Sequence[np.ndarray]) -> None:
+        """Refuse to add these replicates, for each scenario, to ones that were made in another way."""
+        firsts = [int(numbers[0]) for numbers in missing if len(numbers)]
+        if firsts and not self.is_current:
+            read = f"Ask for replicates={min(firsts)} to get its stored results, or use" if min(firsts) else "Use"
+            raise InputError(
+                f"The checkpoint {self.folder} is from mixjax 0.2, which drew its data and made its intervals "
+                f"differently, so new replicates would not be comparable with its own. {read} a new folder."
+            )
 
     def read(self, scenario: int) -> list[Results]:
         """A scenario's finished batches."""
@@ -70,4 +66,4 @@ class Checkpoint:
 
     def write(self, scenario: int, results: Results) -> None:
         with atomic_write(self.folder / f"scenario-{scenario}-from-{results['replicate'][0]}.npz") as file:
-            np.savez(file, allow_pickle=False, **results)
+            np.savez(file, **results)  # type: ignore[arg-type]

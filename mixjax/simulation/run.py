@@ -13,14 +13,20 @@ from mixjax.distributions.links import InverseLink
 from mixjax.errors import InputError, check_level, choose, whole_number
 from mixjax.inference.mcmc.sampling import SAMPLERS
 from mixjax.model.specification import check_seed
-from mixjax.runtime.devices import progress_bar, workers
-from mixjax.simulation.batch import Results, Settings, joined, run_batch, vmap_width
-from mixjax.simulation.checkpoint import Checkpoint, fingerprint
-from mixjax.simulation.scenario import build_scenario
+from mixjax.results.estimation import check_method
+from mixjax.results.fit import Fit
+from mixjax.runtime.devices import as_worker, in_float64, workers
+from mixjax.runtime.progress import progress_bar, showing
+from mixjax.simulation import sources
+from mixjax.simulation.batch import Results, Settings, joined, run_batch, width
+from mixjax.simulation.checkpoint import Checkpoint
+from mixjax.simulation.scenario import Scenario, build_scenario
 from mixjax.simulation.study import Cell, Study
 
+METHODS = ("mle", "quasi", "nuts", "rwmh")
 GRID_ARGUMENTS = ("X", "trials", "fit_family", "fit_components")
-GROUPS_IN_A_BATCH = 8
+# A default batch holds as many quick fits as go in step, within these limits. Samplers and groups take the least.
+BATCH_SIZES = (8, 128)
 # Enough to keep a large cluster busy, without holding every task of a huge study at once.
 MOST_IN_FLIGHT = 1000
 
@@ -34,7 +40,7 @@ def _grid_label(key: str, value: Any, position: int) -> Any:
     return f"[{', '.join(f'{x:g}' for x in value)}]"
 
 
-def _cross(grid: Any, truth: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+def _cross(grid: Any, keys: Sequence[str]) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
     """For each combination, its values and their labels."""
     if not isinstance(grid, Mapping) or not all(
         isinstance(values, Sequence | np.ndarray) and not isinstance(values, str) and len(values)
@@ -42,7 +48,7 @@ def _cross(grid: Any, truth: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any]
     ):
         raise InputError("grid must be a dict of non-empty lists, such as {'kappa': [0.5, 2], 'trials': [10, 50]}.")
     for key in grid:
-        choose("key of grid", key, [*truth, *GRID_ARGUMENTS])
+        choose("key of grid", key, keys)
     for positions in itertools.product(*(range(len(values)) for values in grid.values())):
         chosen = [(key, grid[key][i], i) for key, i in zip(grid, positions, strict=True)]
         yield {key: value for key, value, _ in chosen}, {item[0]: _grid_label(*item) for item in chosen}
@@ -56,7 +62,7 @@ def _finished(
     try:
         while True:
             for scenario, arguments in itertools.islice(tasks, MOST_IN_FLIGHT - len(pending)):
-                pending[executor.submit(run_batch, *arguments)] = scenario
+                pending[executor.submit(*arguments)] = scenario
             if not pending:
                 return
             # Successes first, so that they reach the checkpoint before a failure is raised.
@@ -69,16 +75,66 @@ def _finished(
             future.cancel()
 
 
+def _batch_size(scenario: Scenario, settings: Settings) -> int:
+    is_slow = settings.sampling is not None or scenario.rows.groups
+    return BATCH_SIZES[0] if is_slow else int(np.clip(width(scenario), *BATCH_SIZES))
+
+
+def _run(
+    scenarios: Sequence[Scenario],
+    settings: Settings,
+    replicates: int,
+    batch_size: int | None,
+    executor: Any,
+    store: Checkpoint | None,
+    shown: bool,
+) -> list[Results]:
+    """Each scenario's results, from the checkpoint where it has them."""
+    parts = [store.read(i) if store else [] for i in range(len(scenarios))]
+    missing = [np.setdiff1d(np.arange(replicates), joined(done)["replicate"] if done else []) for done in parts]
+    if store:
+        store.check_extends(missing)
+    sizes = [batch_size or _batch_size(scenario, settings) for scenario in scenarios]
+    batches = ((i, left[k : k + sizes[i]]) for i, left in enumerate(missing) for k in range(0, len(left), sizes[i]))
+    is_local = executor is None
+    tasks = (
+        (i, (as_worker(run_batch, number) if is_local else run_batch, scenarios[i], settings, batch, shown))
+        for number, (i, batch) in enumerate(batches)
+    )
+    with ExitStack() as stack:
+        if is_local:
+            executor = stack.enter_context(ThreadPoolExecutor(workers()))
+        elif hasattr(executor, "get_executor"):
+            executor = executor.get_executor(pure=False)
+        bar = stack.enter_context(progress_bar(sum(map(len, missing)), "Simulating", "fit"))
+        for i, results in stack.enter_context(closing(_finished(executor, tasks))):
+            if store:
+                store.write(i, results)
+            parts[i].append(results)
+            bar.update(len(results["replicate"]))
+    return [{name: x[:replicates] for name, x in joined(done).items()} for done in parts]
+
+
+def _settings(method: str, seed: int, level: float, chains: int, warmup: int | None, draws: int) -> Settings:
+    check_level(level)
+    sampling = None
+    if choose("method", method, METHODS) in SAMPLERS:
+        warmup = SAMPLERS[method].warmup if warmup is None else whole_number("warmup", warmup, 0)
+        sampling = (whole_number("chains", chains, 1), warmup, whole_number("draws", draws, 10))
+    return Settings(method, check_seed(seed), float(level), sampling)
+
+
+@in_float64
 def simulation_study(
     X: Any,
-    family: str = "binomial",
+    family: str | None = None,
     *,
-    truth: Mapping[str, Any],
+    truth: Mapping[str, Any] | None = None,
     trials: Any = None,
     offset: Any = None,
     link: str | InverseLink | None = None,
     replicates: int = 1000,
-    method: str = "mle",
+    method: str | None = None,
     seed: int = 0,
     fit_family: str | None = None,
     fit_components: int | None = None,
@@ -93,72 +149,84 @@ def simulation_study(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Study:
-    """Simulate many data sets from `truth`, and fit each.
+    """Simulate many data sets from a known truth, and fit each.
 
     Args:
-        X: The design matrix (rows, d), as it is: include a column of ones for an intercept.
-        family, trials, offset, link: What makes the data, as in `fit`, with numbers or arrays.
-        truth: "beta", and the family's other parameters. The length of "pi" is the number of components.
-        replicates, seed: A replicate depends only on the seed and its index.
-        method: "mle" or "nuts".
-        fit_family, fit_components: The model to fit, if it is not the one that made the data.
-        grid: Lists of values to cross, under a name in `truth`, "X", "trials", "fit_family" or "fit_components".
-        priors, chains, draws, warmup: For NUTS.
+        X: A fit, whose model, design and estimates make the data, with new group effects each time. Or a design
+            matrix (rows, d), as it is: include a column of ones for an intercept.
+        family: With a matrix, the family that makes the data. It is "binomial" by default.
+        truth: With a matrix, "beta" and the family's other parameters; the length of "pi" is the number of
+            components. With a fit, any values to replace, under a row's name in its summary, or a block's such as "pi".
+        trials: A Binomial's trials, as a number or an array.
+        offset: With a matrix, a number or an array.
+        link: With a matrix, the link, as in `fit`.
+        replicates: Data sets for each scenario.
+        method: "mle", "quasi", "nuts" or "rwmh". By default it is "mle", or "quasi" for a fit that was.
+        seed: A replicate depends only on this and its number.
+        fit_family: The family to fit, if it is not the one that made the data.
+        fit_components: The same for the number of components.
+        grid: Lists of values to cross, under a name that `truth` takes, "X", "trials", "fit_family" or
+            "fit_components".
+        priors: For MCMC, as in `fit`. A fit's own priors are not carried over.
         level: Of the intervals.
+        chains: For MCMC, the number of chains.
+        draws: For each chain.
+        warmup: Draws for each chain to tune on.
         batch_size: Replicates in one task, and in one file of the checkpoint. It changes no result.
         executor: A `dask.distributed.Client` or a `concurrent.futures` executor. By default, this machine's
             cores or accelerators.
         checkpoint: A folder for finished batches. The same call resumes from it.
-        progress: Show a bar on standard error.
+        progress: Say on standard error when something compiles, and show a bar.
+
+    Returns:
+        The study. Its `summary()` has the bias, coverage and power of each parameter.
+
+    Example:
+        >>> import mixjax
+        >>> fit = mixjax.fit("y ~ x", {"y": [1, 4, 2, 7], "x": [0, 1, 0, 1]}, "poisson", components=1, method="mle")
+        >>> power = mixjax.simulation_study(fit, truth={"x": 3.0}, replicates=50).summary().rejection
+        >>> float(power["x"])
+        1.0
     """
-    if not isinstance(truth, Mapping) or not isinstance(priors, Mapping | None):
+    record = X._record if isinstance(X, Fit) else None
+    if not isinstance({} if record and truth is None else truth, Mapping) or not isinstance(priors, Mapping | None):
         raise InputError("truth and priors must be dicts, such as {'beta': [0, 1], 'pi': [0.3, 0.7], 'kappa': 1.5}.")
-    check_level(level)
-    sampling = None
-    if choose("method", method, ("mle", "nuts")) in SAMPLERS:
-        warmup = SAMPLERS[method].warmup if warmup is None else whole_number("warmup", warmup, 0)
-        sampling = (whole_number("chains", chains, 1), warmup, whole_number("draws", draws, 10))
-    elif priors:
-        raise InputError("Maximum likelihood uses no priors. Leave them out, or use method='nuts'.")
+    usual = "quasi" if record and record.method == "quasi" else "mle"
+    settings = _settings(usual if method is None else method, seed, level, chains, warmup, draws)
+    if priors and settings.sampling is None:
+        raise InputError("Maximum likelihood and quasi-likelihood use no priors. Leave them out, or use method='nuts'.")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError("executor must be a dask.distributed.Client or a concurrent.futures executor.")
-    settings = Settings(method, check_seed(seed), float(level), sampling)
-    indices = np.arange(whole_number("replicates", replicates, 1))
+    whole_number("replicates", replicates, 1)
     size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
+    keys = [*(truth or {}), *GRID_ARGUMENTS]
+    if record:
+        if any(argument is not None for argument in (family, offset, link)):
+            raise InputError("A fit brings its own family, offset and link. Leave them out, or pass `fit_family`.")
+        check_method(record.design, record.model, settings.method)
+        keys = [*sources.truth_names(record.layout), *GRID_ARGUMENTS[1:]]
 
-    common = {"X": X, "trials": trials, "fit_family": fit_family, "fit_components": fit_components}
-    common |= {"family": family, "offset": offset, "link": link, "priors": sampling and (priors or {})}
-    scenarios, labels = [], []
-    for values, label in _cross({} if grid is None else grid, truth):
-        arguments = common | {key: x for key, x in values.items() if key in GRID_ARGUMENTS}
-        scenarios.append(build_scenario(truth={key: values.get(key, x) for key, x in truth.items()}, **arguments))
-        labels.append(label)
+    def scenario(values: Mapping[str, Any]) -> Scenario:
+        given = {"X": X, "trials": trials, "fit_family": fit_family, "fit_components": fit_components}
+        given |= {key: x for key, x in values.items() if key in GRID_ARGUMENTS}
+        true = dict(truth or {}) | {key: x for key, x in values.items() if key not in GRID_ARGUMENTS}
+        if record:
+            source = sources.from_fit(record, true, given["trials"])
+        else:
+            source = sources.from_matrix(given["X"], family or "binomial", true, given["trials"], offset, link)
+        fixed = record.fixed if record else ()
+        built = build_scenario(source, given["fit_family"], given["fit_components"], fixed, priors)
+        if settings.sampling:
+            built.resolved_priors()  # refuses a bad prior before any work is sent out
+        return built
 
-    store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(scenarios, settings))
-    parts = [store.read(i) if store else [] for i in range(len(scenarios))]
-    missing = [np.setdiff1d(indices, joined(done)["replicate"] if done else []) for done in parts]
-    sizes = [size or GROUPS_IN_A_BATCH * vmap_width(scenario, settings) for scenario in scenarios]
-    batches = ((i, left[k : k + sizes[i]]) for i, left in enumerate(missing) for k in range(0, len(left), sizes[i]))
-    tasks = ((i, (scenarios[i], settings, batch, number)) for number, (i, batch) in enumerate(batches))
-    with ExitStack() as stack:
-        if executor is None:
-            executor = stack.enter_context(ThreadPoolExecutor(workers()))
-        elif hasattr(executor, "get_executor"):
-            executor = executor.get_executor(pure=False)
-        bar = stack.enter_context(progress_bar(sum(map(len, missing)), "Simulating", "fit", progress))
-        for i, results in stack.enter_context(closing(_finished(executor, tasks))):
-            if store:
-                store.write(i, results)
-            parts[i].append(results)
-            bar.update(len(results["replicate"]))
-
+    with showing(progress):
+        crossed = list(_cross({} if grid is None else grid, keys))
+        scenarios = [scenario(values) for values, _ in crossed]
+        store = None if checkpoint is None else Checkpoint(checkpoint, scenarios, settings)
+        results = _run(scenarios, settings, replicates, size, executor, store, progress)
     cells = [
-        Cell(
-            label,
-            scenario.labels,
-            scenario.targets(),
-            {name: x[:replicates] for name, x in joined(done).items()},
-        )
-        for label, scenario, done in zip(labels, scenarios, parts, strict=True)
+        Cell(labels, each.layout.labels, each.layout.n_coefficients, each.targets(), found)
+        for (_, labels), each, found in zip(crossed, scenarios, results, strict=True)
     ]
     return Study(cells, settings.level)

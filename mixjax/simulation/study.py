@@ -17,6 +17,7 @@ class Cell(NamedTuple):
 
     settings: Mapping[str, Any]  # its value of each key of the grid
     labels: Sequence[str]
+    n_coefficients: int
     truth: np.ndarray
     results: Results
 
@@ -28,7 +29,7 @@ def _mean(name: str, values: np.ndarray) -> dict[str, float]:
     return {name: values.mean() if count else np.nan, f"{name}_mcse": error}
 
 
-def _measures(label: str, truth: float, table: np.ndarray, converged: np.ndarray) -> dict[str, Any]:
+def _measures(is_coefficient: bool, truth: float, table: np.ndarray, converged: np.ndarray) -> dict[str, Any]:
     estimate, _, lower, upper = table[converged].T
     miss = estimate - truth
     lower, upper = lower[~np.isnan(lower)], upper[~np.isnan(lower)]
@@ -41,7 +42,7 @@ def _measures(label: str, truth: float, table: np.ndarray, converged: np.ndarray
         "rmse_mcse": squares["square_mcse"] / (2 * rmse),
         **_mean("coverage", np.where(np.isnan(truth), np.nan, (lower <= truth) & (truth <= upper))),
         **_mean("width", upper - lower),
-        **_mean("rejection", np.where(label.startswith("beta"), (lower > 0) | (upper < 0), np.nan)),
+        **_mean("rejection", np.where(is_coefficient, (lower > 0) | (upper < 0), np.nan)),
         **_mean("converged", converged * 1.0),
         "intervals": len(lower),
         "replicates": len(converged),
@@ -50,7 +51,15 @@ def _measures(label: str, truth: float, table: np.ndarray, converged: np.ndarray
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """The result of `mixjax.simulation_study`. `level` is that of its intervals."""
+    """The result of `mixjax.simulation_study`. `level` is that of its intervals.
+
+    Example:
+        >>> import mixjax
+        >>> X = [[1, 0], [1, 1]] * 20
+        >>> study = mixjax.simulation_study(X, "poisson", truth={"beta": [1, 0.5]}, replicates=20)
+        >>> len(study.estimates), study.level
+        (20, 0.95)
+    """
 
     _cells: Sequence[Cell]
     level: float
@@ -64,9 +73,10 @@ class Study:
     def estimates(self) -> pd.DataFrame:
         """A row for each replicate, failed ones included: its status, and each estimate with its error and interval."""
         frames = []
-        for settings, labels, _, results in self._cells:
+        for settings, labels, _, _, results in self._cells:
             # A grid over kappa must not hide the estimate of kappa.
-            columns = {f"true_{key}" if key in ("kappa", "sigma", "rho") else key: x for key, x in settings.items()}
+            hides = {*labels, "kappa", "sigma", "rho"}
+            columns = {f"true_{key}" if key in hides else key: x for key, x in settings.items()}
             columns |= {name: x for name, x in results.items() if name != "table"}
             for i, label in enumerate(labels):
                 columns |= {
@@ -80,18 +90,32 @@ class Study:
 
         `converged` is the share of all replicates. The other measures are over those that converged, and coverage,
         width and rejection (of β = 0) over the number in `intervals` that also have an interval.
+
+        Returns:
+            A table of the truth, bias, rmse, coverage, width, rejection and converged.
+
+        Example:
+            >>> import mixjax
+            >>> X = [[1, 0], [1, 1]] * 20
+            >>> study = mixjax.simulation_study(X, "poisson", truth={"beta": [1, 0.5]}, replicates=20)
+            >>> study.summary().truth.tolist()
+            [1.0, 0.5]
         """
         with np.errstate(all="ignore"):
             rows = [
                 {
                     "parameter": label,
                     **settings,
-                    **_measures(label, truth[i], results["table"][..., i], results["converged"]),
+                    **_measures(i < n_coefficients, truth[i], results["table"][..., i], results["converged"]),
                 }
-                for settings, labels, truth, results in self._cells
+                for settings, labels, n_coefficients, truth, results in self._cells
                 for i, label in enumerate(labels)
             ]
         return pd.DataFrame(rows).set_index("parameter")
 
     def __repr__(self) -> str:
         return formatted(self.summary()).to_string()
+
+    def _repr_html_(self) -> str:
+        # The classes stop a notebook from reading dollar signs in names as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{formatted(self.summary()).to_html()}</div>'

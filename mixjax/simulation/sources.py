@@ -1,0 +1,96 @@
+"""What makes a study's data, from a design matrix and a truth, or from a fit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixjax import limits
+from mixjax.data.checks import check_rank
+from mixjax.data.rows import Predictor, Rows
+from mixjax.distributions.registry import resolve_family
+from mixjax.errors import InputError, choose
+from mixjax.model.layout import Layout
+from mixjax.model.specification import build_model, check_components, check_value, finite_numbers, single_names
+from mixjax.results.record import Record
+from mixjax.simulation.scenario import Source
+
+
+def _matrix(X: Any) -> np.ndarray:
+    try:
+        matrix = np.array(X, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"X must be a fit, or a matrix of numbers ({error}).") from error
+    if matrix.ndim != 2 or not 0 < matrix.shape[1] <= min(len(matrix), limits.DESIGN_COLUMNS):
+        raise InputError(
+            f"X must have shape (rows, columns), with no more columns than rows or than {limits.DESIGN_COLUMNS:,}, "
+            f"not {matrix.shape}. Include a column of ones for an intercept."
+        )
+    if not np.isfinite(matrix).all():
+        row, column = np.argwhere(~np.isfinite(matrix))[0]
+        raise InputError(f"X has a missing or infinite value at row {row}, column {column}.")
+    return matrix
+
+
+def _for_each_row(name: str, value: Any, count: int) -> np.ndarray:
+    return finite_numbers(name, np.full(count, value) if np.ndim(value) == 0 else value, (count,))
+
+
+def _trials(value: Any, count: int) -> np.ndarray:
+    trials = _for_each_row("trials", value, count)
+    if (bad := (trials < 0) | (trials != np.floor(trials))).any() or not trials.any():
+        raise InputError(
+            f"trials must be whole numbers, not negative or all 0; row {bad.argmax()} has {trials[bad.argmax()]:g}."
+        )
+    return trials
+
+
+def from_matrix(X: Any, family: str, truth: Mapping[str, Any], trials: Any, offset: Any, link: Any) -> Source:
+    chosen = resolve_family(family)
+    matrix = _matrix(X)
+    count, width = matrix.shape
+    if (chosen.outcome.kind == "successes") == (trials is None):
+        raise InputError("Pass `trials`, a number or one for each row, for a Binomial family and for no other.")
+    predictor = Predictor(matrix, _for_each_row("offset", 0 if offset is None else offset, count))
+    each = _trials(1 if trials is None else trials, count)
+    rows = Rows({"beta": predictor}, np.zeros(count), each, np.ones(count), pd.RangeIndex(count))
+    check_rank(matrix, rows.informative, tuple(f"X[:, {i}]" for i in range(width)))
+
+    components = check_components(chosen, np.size(truth.get("pi", 1)) if chosen.most_components else 1)
+    model = build_model(chosen, components, link)
+    layout = Layout.of(model, {"beta": [f"beta[{i}]" for i in range(width)]})
+    names = [block.name for block in layout.blocks]
+    if absent := [name for name in names if name not in truth]:
+        raise InputError(f"truth lacks {absent[0]!r}. This model has {', '.join(names)}.")
+    # A one-component model may be written with pi=[1] and a kappa, which has no effect.
+    idle = ["pi", "kappa"] if components == 1 and "pi" in truth and chosen.most_components else []
+    for name in truth:
+        choose("name in truth (a mixture needs pi)", name, names + idle)
+    return Source(model, layout, rows, {name: check_value(layout, name, truth[name])[1] for name in names})
+
+
+def truth_names(layout: Layout) -> list[str]:
+    """The names under which a fit's values may be replaced: a block, or a row of the summary."""
+    return list(dict.fromkeys([*(block.name for block in layout.blocks), *single_names(layout)]))
+
+
+def from_fit(record: Record, truth: Mapping[str, Any], trials: Any) -> Source:
+    layout = record.layout
+    values = layout.flatten(record.values).copy()
+    # A row's value goes in after its block's.
+    for name in sorted(truth, key=lambda name: name in layout.labels):
+        rows, numbers = check_value(layout, choose("name in truth", name, truth_names(layout)), truth[name])
+        values[rows] = numbers
+    if not np.isfinite(values).all():
+        raise InputError("The fit did not reach finite estimates, so it cannot make data. Give them in `truth`.")
+    for covariance in layout.group_covariances(layout.unflatten(values)):
+        if np.linalg.eigvalsh(covariance)[0] < -1e-9 * np.trace(covariance):
+            raise InputError("No effects can have all of these correlations at once. Move one of them towards 0.")
+    design = record.design.rows
+    if trials is not None:
+        if record.design.kind != "successes":
+            raise InputError("`trials` is for a Binomial family, and for no other.")
+        design = replace(design, trials=_trials(trials, len(design.y)) * design.informative)
+    return Source(record.model, layout, design, layout.unflatten(values))
