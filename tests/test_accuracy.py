@@ -7,6 +7,7 @@ import mpmath as mp
 import numpy as np
 import plain
 import pytest
+from compiling import as_on_cuda, quickly
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -32,19 +33,16 @@ def with_slopes(log_prob):
         value, slopes = jax.value_and_grad(log_prob, (0, 1))(*args)
         return value, *slopes
 
-    return jax.jit(function)
+    return function
 
 
 def rowwise(family):
     return with_slopes(lambda mean, kappa, other, pi, y: FAMILIES[family][2](mean, other, pi, kappa).log_prob(y))
 
 
-ROWWISE = {family: rowwise(family) for family in FAMILIES}
-# With traced trials, and with ten known ones, which select other rules.
-TEN_TRIALS = (
-    ROWWISE["binomial"],
-    with_slopes(lambda mean, kappa, _, pi, y: MixLinkBinomial(10, mean, pi, kappa).log_prob(y)),
-)
+ROWWISE = {family: quickly(rowwise(family)) for family in FAMILIES}
+ON_CUDA = {family: as_on_cuda(rowwise(family)) for family in FAMILIES}
+BINOMIAL_FORMS = (ROWWISE["binomial"], ON_CUDA["binomial"])
 
 
 def reference_rows(table, family):
@@ -55,10 +53,12 @@ def reference_rows(table, family):
         yield arguments, [row["log_prob"], row[f"d_{mean}"], row["d_kappa"]]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [ROWWISE, ON_CUDA], ids=["cpu", "cuda"])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_reference_tables(shared, family):
+def test_reference_tables(shared, family, form):
     for arguments, expected in reference_rows(shared(f"reference/{family}.csv"), family):
-        assert_contract(ROWWISE[family](*arguments), expected)
+        assert_contract(form[family](*arguments), expected)
 
 
 def random_case(rng, count):
@@ -66,41 +66,30 @@ def random_case(rng, count):
     return pi, float(10 ** rng.uniform(-2, 3))
 
 
-# Known trials select Gauss–Jacobi at each of its sizes, or the exact series. Traced ones select the centred rule.
-@pytest.mark.parametrize(
-    ("count", "m", "known"),
-    [
-        (2, 20, True),
-        (2, 40, True),
-        (2, 120, True),
-        (3, 20, True),
-        (4, 40, True),
-        (3, 120, True),
-        (2, 150, False),
-        (4, 60, False),
-    ],
-)
-def test_binomial_rules_against_the_plain_formula(count, m, known):
+# The trials select Gauss–Jacobi at each of its sizes, the exact series, or the centred rule.
+@pytest.mark.parametrize(("count", "m"), [(2, 20), (2, 40), (2, 120), (3, 20), (4, 40), (3, 120), (2, 150), (4, 60)])
+def test_binomial_rules_against_the_plain_formula(count, m):
     rng = np.random.default_rng([count, m])
-    fixed = with_slopes(lambda mean, kappa, _, pi, y: MixLinkBinomial(m, mean, pi, kappa).log_prob(y))
     for y in (0, 1, m - 1, m, *rng.integers(m, size=8).tolist()):
         (pi, kappa), mean = random_case(rng, count), float(1 / (1 + np.exp(rng.normal(0, 2.5))))
         expected = plain.log_and_slopes(lambda t, k, y=y, pi=pi: plain.binomial(y, m, t, pi, k), mean, kappa)
-        assert_contract((fixed if known else ROWWISE["binomial"])(mean, kappa, float(m), pi, float(y)), expected)
+        assert_contract(ROWWISE["binomial"](mean, kappa, float(m), pi, float(y)), expected)
+
+
+@quickly
+def lifted_rows(means, kappa, m, pi, y):
+    value, pull_back = jax.vjp(lambda *moving: MixLinkBinomial(m, moving[0], pi, moving[1]).log_prob(y), means, kappa)
+    return value, *pull_back(np.ones(len(y)))
 
 
 @pytest.mark.parametrize("m", [20, 120])
-def test_rows_on_both_sides_of_a_lifted_lower_bound(m):
+@pytest.mark.parametrize("kappas", [np.full(6, 0.7), np.geomspace(0.1, 30, 6)], ids=["shared", "by row"])
+def test_rows_on_both_sides_of_a_lifted_lower_bound(m, kappas):
     """A weight above ½ lifts its component's lower bound off 0 in some rows, and the series serves only the rest."""
     pi, means = np.array([0.1, 0.7, 0.2]), np.array([0.05, 0.25, 0.31, 0.5, 0.66, 0.85])
     y = np.round(m * np.array([0.0, 0.3, 0.1, 1.0, 0.6, 0.9]))
-
-    def log_prob(mean, kappa):
-        return MixLinkBinomial(m, mean, pi, kappa).log_prob(y)
-
-    by_mean, by_kappa = jax.jit(jax.jacrev(log_prob, (0, 1)))(means, 0.7)
-    for k, mean, got in zip(y, means, np.c_[log_prob(means, 0.7), np.diag(by_mean), by_kappa], strict=True):
-        assert_contract(got, plain.log_and_slopes(lambda t, s, k=int(k): plain.binomial(k, m, t, pi, s), mean, 0.7))
+    for k, mean, kappa, *got in zip(y, means, kappas, *lifted_rows(means, kappas, m, pi, y), strict=True):
+        assert_contract(got, plain.log_and_slopes(lambda t, s, k=int(k): plain.binomial(k, m, t, pi, s), mean, kappa))
 
 
 @pytest.mark.parametrize("count", [2, 12])
@@ -114,7 +103,7 @@ def test_poisson_against_the_plain_formula(count):
 
 
 def test_a_mean_on_a_subset_sum_is_a_tie():
-    for mean, rule in itertools.product((0.3, 0.7, 0.9, 0.300001), TEN_TRIALS):
+    for mean, rule in itertools.product((0.3, 0.7, 0.9, 0.300001), BINOMIAL_FORMS):
         got = rule(mean, 1.0, 10.0, np.array([0.1, 0.2, 0.7]), 4.0)
         assert_contract(got, [mp.log(plain.binomial(4, 10, mean, [0.1, 0.2, 0.7], 1)), np.nan, np.nan])
 
@@ -131,7 +120,7 @@ def test_huge_counts_follow_the_latent_density():
 @pytest.mark.parametrize("kappa", [1e-3, 1e6])
 @pytest.mark.parametrize("pi", [[0.3, 0.7], [1e-9, 0.999999999], [0.0, 0.4, 0.6], [0.0, 0.0, 1.0]])
 def test_limits(kappa, pi):
-    for y, rule in itertools.product((0, 3, 10), TEN_TRIALS):
+    for y, rule in itertools.product((0, 3, 10), BINOMIAL_FORMS):
         got = rule(0.35, kappa, 10.0, np.array(pi), float(y))
         assert_contract(got, [mp.log(plain.binomial(y, 10, 0.35, pi, kappa)), np.nan, np.nan])
     # A component of weight 1e-9 has a rate of billions, and adds nothing to the chance of a 2.
@@ -143,7 +132,7 @@ def test_limits(kappa, pi):
 @pytest.mark.parametrize("pi", [[1.0], [0.3, 0.7], [0.2, 0.3, 0.5]])
 def test_certain_outcomes(pi):
     binomial, poisson, pi = ROWWISE["binomial"], ROWWISE["poisson"], np.array(pi)
-    for rule in TEN_TRIALS:
+    for rule in BINOMIAL_FORMS:
         assert_contract(rule(0.0, 1.0, 10.0, pi, 0.0), [0, -10, 0])
         assert_contract(rule(1.0, 1.0, 10.0, pi, 10.0), [0, 10, 0])
     assert_contract(binomial(0.4, 1.0, 0.0, pi, 0.0), [0, 0, 0])

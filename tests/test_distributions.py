@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import quickly
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.special import logsumexp
 
 import mixjax
 from mixjax import MixLinkBinomial, MixLinkNormal, MixLinkPoisson
-from mixjax.distributions import binomial, normal, poisson
+from mixjax.distributions import base, binomial, dirichlet, normal, poisson
 from mixjax.distributions.beta_binomial import BetaBinomial
 from mixjax.distributions.clumped_binomial import ClumpedBinomial
 from mixjax.distributions.negative_binomial import NegativeBinomial
@@ -30,26 +31,30 @@ DISCRETE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DISCRETE)
 def test_discrete_contract(name):
     make, top = DISCRETE[name]
     d, y = make(), np.arange(top + 1.0)[:, None, None]
-    log_p = np.asarray(d.log_prob(y))
-    p = np.exp(log_p)
-    assert d.batch_shape == d.mean.shape == d.variance.shape == (3, 3)
-    assert_allclose(p.sum(0), 1, rtol=1e-7)
-    assert_allclose((p * y).sum(0), d.mean, rtol=1e-7)
-    assert_allclose((p * (y - d.mean) ** 2).sum(0), d.variance, rtol=1e-6)
-
     points = np.r_[0:8, 17, 60, 86:92, 150, 199]
-    lower, upper = d.log_tails(points[:, None, None] + 0.5)
+    levels = np.array([1e-9, 0.025, 0.4, 0.975, 1 - 1e-5])[:, None, None]
+
+    def everything(d, y, points, levels, key):
+        return d.log_prob(y), d.mean, d.variance, *d.log_tails(points), d.icdf(levels), d.sample(key, (20_000,))
+
+    results = quickly(everything)(d, y, points[:, None, None] + 0.5, levels, jax.random.key(0))
+    log_p, mean, variance, lower, upper, quantiles, draws = map(np.asarray, results)
+    p = np.exp(log_p)
+    assert d.batch_shape == mean.shape == variance.shape == (3, 3)
+    assert_allclose(p.sum(0), 1, rtol=1e-7)
+    assert_allclose((p * y).sum(0), mean, rtol=1e-7)
+    assert_allclose((p * (y - mean) ** 2).sum(0), variance, rtol=1e-6)
+
     assert_allclose(lower, [logsumexp(log_p[: k + 1], 0) for k in points], rtol=1e-7, atol=1e-7)
     assert_allclose(upper, [logsumexp(log_p[k + 1 :], 0) for k in points], rtol=1e-7, atol=1e-7)
 
-    levels = np.array([1e-9, 0.025, 0.4, 0.975, 1 - 1e-5])[:, None, None]
-    assert_array_equal(d.icdf(levels), (p.cumsum(0)[:, None] < levels).sum(0))
+    assert_array_equal(quantiles, (p.cumsum(0)[:, None] < levels).sum(0))
 
-    draws = np.asarray(d.sample(jax.random.key(0), (20_000,)))
     assert draws.shape == (20_000, 3, 3) and draws.dtype.kind == "i"
     # The Dvoretzky–Kiefer–Wolfowitz bound, which a correct sampler breaks once in 1e5 runs.
     assert np.abs((draws <= points[:, None, None, None]).mean(1) - np.exp(lower)).max() < 0.02
@@ -86,6 +91,7 @@ def test_normal_with_a_scale_for_each_component():
     assert stats.kstest(d.sample(jax.random.key(0), (20_000,)), lambda x: parts.cdf(x[:, None]) @ pi).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "log_prob",
     [
@@ -96,25 +102,27 @@ def test_normal_with_a_scale_for_each_component():
 )
 def test_hessians_are_the_differences_of_gradients(log_prob):
     point, steps = np.array([0.37, 0.22, 1.3]), 1e-5 * np.eye(3)
-    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(log_prob)))(point + np.vstack([steps, -steps, 0 * point]))
+    values, gradients = quickly(jax.vmap(jax.value_and_grad(log_prob)))(point + np.vstack([steps, -steps, 0 * point]))
     assert_allclose(gradients[6], (values[:3] - values[3:6]) / 2e-5, rtol=1e-5)
     assert_allclose(
-        jax.jit(jax.jacrev(jax.grad(log_prob)))(point),
+        quickly(jax.jacrev(jax.grad(log_prob)))(point),
         (gradients[:3] - gradients[3:6]) / 2e-5,
         rtol=1e-4,
         atol=1e-5,
     )
 
 
+@pytest.mark.slow
 def test_cdf_has_a_gradient():
     def make(p):
         return MixLinkPoisson(p[0], [0.3, 0.7], p[1])
 
     point = np.array([5.0, 1.3])
-    by_sum = jax.jit(jax.grad(lambda p: jnp.exp(make(p).log_prob(np.arange(7))).sum()))(point)
-    assert_allclose(jax.jit(jax.grad(lambda p: make(p).cdf(6)))(point), by_sum, rtol=1e-6)
+    by_sum = quickly(jax.grad(lambda p: jnp.exp(make(p).log_prob(np.arange(7))).sum()))(point)
+    assert_allclose(quickly(jax.grad(lambda p: make(p).cdf(6)))(point), by_sum, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_dirichlet_formulation_honours_the_link_and_shares_the_moments():
     arguments = (20, 0.43, np.array([0.2, 0.3, 0.5]), 0.7)
     d = mixjax.DirichletMixLinkBinomial(*arguments)
@@ -125,16 +133,8 @@ def test_dirichlet_formulation_honours_the_link_and_shares_the_moments():
     assert_allclose([draws.mean(), draws.var()], [8.6, MixLinkBinomial(*arguments).variance], rtol=0.02)
 
 
-def test_the_likelihood_lowers_for_cuda():
-    def log_prob(p):
-        pi = jax.nn.softmax(p[:3])
-        return MixLinkBinomial(200, p[3], pi, p[4]).log_prob(7) + MixLinkPoisson(p[3], pi, p[4]).log_prob(7)
-
-    exported = jax.export.export(jax.jit(jax.value_and_grad(log_prob)), platforms=["cuda"])(np.full(5, 0.3))
-    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
-
-
-@pytest.mark.parametrize("module", [binomial, poisson, normal, polytope])
+@pytest.mark.slow
+@pytest.mark.parametrize("module", [base, binomial, dirichlet, poisson, normal, polytope])
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

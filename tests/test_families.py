@@ -1,13 +1,14 @@
 """What the fitters ask of a family: its kernel and row scores in JAX, and its variance and draws in NumPy."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import plain
 import pytest
+from compiling import quickly
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+from mixjax.distributions.components import component_probabilities
 from mixjax.distributions.family import Point
 from mixjax.distributions.registry import FAMILIES
 from mixjax.distributions.scores import row_scores
@@ -34,12 +35,13 @@ def test_numpy_variance_and_draws_follow_the_jax_density(case, float64):
     mean = MEANS if family.outcome.kind == "successes" else 6 * MEANS
     step = 1.0 if family.outcome.discrete else 0.002
     y = np.arange(0 if family.outcome.discrete else -25, 25 if name == "normal" else 200, step)[:, None]
-    mass = step * np.exp(family.distribution(mean, 12.0, shape).log_prob(y))
-    assert_allclose(
-        family.variance(mean, 12.0, shape),
-        (mass * (y - mean * 12 ** ("successes" in family.outcome.kind)) ** 2).sum(0),
-        rtol=1e-6,
-    )
+    mass = step * np.exp(quickly(lambda mean, y: family.distribution(mean, 12.0, shape).log_prob(y))(mean, y))
+    assert_allclose(family.variance(mean, 12.0, shape), (mass * (y - (mass * y).sum(0)) ** 2).sum(0), rtol=1e-6)
+    if "pi" in shape:
+        for theta, column in zip(mean, mass.T, strict=True):
+            parts = step * component_probabilities(name, y[:, 0], theta, 12, shape)
+            assert_allclose(parts.sum(0), column, atol=1e-5)
+            assert_allclose(parts.sum(1), shape["pi"])
 
     sample = family.draw(np.random.default_rng(0), mean, np.full((40_000, 1), 12.0), shape)
     assert sample.shape == (40_000, 4) and sample.dtype == float
@@ -89,30 +91,31 @@ def test_relabelling_a_batch_keeps_each_normal_variance():
     assert_allclose(family.variance(0, 1, relabelled), family.variance(0, 1, shape))
 
 
-@pytest.mark.parametrize("by_row", [False, True])
 @pytest.mark.parametrize("case", [case for case in CASES if not case.endswith("-1")])
-def test_row_scores_are_differences_of_the_kernel(case, by_row, float64):
+def test_row_scores_are_differences_of_the_kernel(case, float64):
     name, shape = CASES[case]
     family, names = FAMILIES[name], [key for key in shape if key != "pi"]
     y, pi = np.array([0.0, 7.0, 12.0, 9.0]), np.array(shape.get("pi", [1.0]))
     scalars = np.array([shape[key] for key in names])
-    etas = np.vstack([MEANS, scalars[:, None] * np.linspace(1, 2, 4)]) if by_row else MEANS[None]
 
     def kernel(etas, pi, scalars):
-        values = dict(zip(names, etas[1:] if by_row else scalars, strict=True))
+        """The second predictor scales each row's scalars, as a dispersion formula does."""
+        values = dict(zip(names, scalars * etas[1], strict=True))
         at = Point(y, jnp.full(4, 12.0), etas[0], 1 - etas[0])
         return family.log_kernel(at, {**values, "pi": pi / pi.sum(-1, keepdims=True)}, None)
 
-    scores = jax.jit(lambda *point: row_scores(kernel, *point))
-    sizes = np.cumsum([len(etas), len(pi)])
+    scores = quickly(lambda *point: row_scores(kernel, *point))
 
-    def moved(step):
-        by_etas, by_pi, by_scalars = np.split(step, sizes)
-        return scores(etas + by_etas[:, None], pi + by_pi, scalars + by_scalars)[0]
+    def moved(etas, step):
+        by_etas, by_pi, by_scalars = np.split(step, [2, 2 + len(pi)])
+        return np.asarray(scores(etas + by_etas[:, None], pi + by_pi, scalars + by_scalars)[0])
 
-    value, got = scores(etas, pi, scalars)
-    assert_allclose(got, [(moved(h) - moved(-h)) / 2e-6 for h in 1e-6 * np.eye(len(got))], rtol=1e-5, atol=1e-6)
-    if name == "binomial":
-        kappa = etas[1] if by_row else np.full(4, scalars[0])
-        exact = [float(plain.binomial(int(k), 12, t, pi, s)) for k, t, s in zip(y, MEANS, kappa, strict=True)]
-        assert_allclose(value + family.outcome.log_constant(y, 12), np.log(exact), rtol=1e-9)
+    for factors in (np.ones(4), np.linspace(1, 2, 4)):
+        etas = np.stack([MEANS, factors])
+        value, got = scores(etas, pi, scalars)
+        differences = [(moved(etas, h) - moved(etas, -h)) / 2e-6 for h in 1e-6 * np.eye(len(got))]
+        assert_allclose(got, differences, rtol=1e-5, atol=1e-6)
+        if name == "binomial":
+            rows = zip(y, MEANS, scalars[0] * factors, strict=True)
+            exact = [float(plain.binomial(int(k), 12, theta, pi, kappa)) for k, theta, kappa in rows]
+            assert_allclose(value + family.outcome.log_constant(y, 12), np.log(exact), rtol=1e-9)

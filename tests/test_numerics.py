@@ -7,6 +7,7 @@ import mpmath as mp
 import numpy as np
 import plain
 import pytest
+from compiling import quickly
 from numpy.testing import assert_allclose
 from scipy.special import roots_jacobi
 
@@ -24,7 +25,7 @@ def twentieths(rng, count):
 
 @pytest.mark.parametrize("count", [1, 2, 3, 5])
 def test_vertices_are_those_of_exact_arithmetic(count):
-    rng, compiled = np.random.default_rng(count), jax.jit(mixjax.vertices)
+    rng, compiled = np.random.default_rng(count), quickly(mixjax.vertices)
     for k in range(41):
         pi, theta = twentieths(rng, count), Fraction(k, 40)
         matrix, mask = map(np.asarray, compiled(float(theta), np.array(pi, float)))
@@ -38,7 +39,7 @@ def test_vertices_are_those_of_exact_arithmetic(count):
 
 @pytest.mark.parametrize("count", [2, 3, 5])
 def test_moment_matching_is_the_papers(count):
-    rng, compiled = np.random.default_rng(count), jax.jit(unit_latent)
+    rng, compiled = np.random.default_rng(count), quickly(unit_latent)
     for k in range(1, 21):
         pi, theta = twentieths(rng, count), Fraction(k, 40)
         latent = compiled(float(theta), np.array(pi, float), 0.25, float(theta))
@@ -66,6 +67,22 @@ def test_vectorized_log_is_the_logarithm():
         assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=1e-15)
 
 
+def test_quick_exp_is_the_exponential():
+    x = np.r_[-np.geomspace(1e-9, 700, 999), 0, -1e30, -np.inf, np.nan]
+    assert_allclose(jax.jit(special.quick_exp)(x), np.exp(x), rtol=2e-12)
+
+
+def test_log_rising_and_its_slope():
+    x, k = (
+        a.ravel()
+        for a in np.meshgrid([1e-8, 1e-3, 0.3, 1.0, 7.9, 40.0, 250.0, 1e4, 1e10], [0.0, 1, 2, 3, 5, 9, 70, 400])
+    )
+    pairs = [(mp.mpf(a), int(b)) for a, b in zip(x, k, strict=True)]
+    value, slope = quickly(special.log_rising_and_slope)(x, k)
+    assert_allclose(value, [float(mp.log(mp.rf(*p))) for p in pairs], rtol=1e-13, atol=1e-13)
+    assert_allclose(slope, [float(mp.digamma(a + b) - mp.digamma(a)) for a, b in pairs], rtol=1e-12)
+
+
 def test_log_beta_and_its_slope():
     a, b = (x.ravel() for x in np.meshgrid(*[[1e-8, 0.3, 7.9, 8.1, 250.0, 1e4]] * 2))
     pairs = [(mp.mpf(x), mp.mpf(y)) for x, y in zip(a, b, strict=True)]
@@ -76,7 +93,7 @@ def test_log_beta_and_its_slope():
 
 @pytest.mark.parametrize(("count", "nodes"), [(2, 12), (2, 32), (2, 48), (7, 40), (50, 40)])
 def test_interpolated_jacobi_rule(count, nodes):
-    rule = jax.jit(lambda kappa: jacobi.rule_and_slopes(kappa, count, nodes)[0])
+    rule = quickly(lambda kappa: jacobi.rule_and_slopes(kappa, count, nodes)[0])
     x, weights = roots_jacobi(nodes, (count - 1) * 2.5 - 1, 1.5)
     assert_allclose(np.array(rule(jnp.float64(2.5))), [(1 + x) / 2, (1 - x) / 2, weights / weights.sum()], rtol=1e-10)
     for kappa in (1e-9, 0.01, 40.0, 1e8):

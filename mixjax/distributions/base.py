@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from mixjax.errors import InputError
+from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.special import log_mixture
 from mixjax.numerics.tails import Tails
 
@@ -25,6 +26,14 @@ def mixture_batch_shape(pi: Array, *others: ArrayLike) -> tuple[int, ...]:
     if pi.ndim == 0 or pi.shape[-1] == 0:
         raise InputError("pi needs a last axis with one weight for each component, such as [0.3, 0.7].")
     return jnp.broadcast_shapes(pi.shape[:-1], *map(jnp.shape, others))
+
+
+def at_rank(x: Array, rank: int) -> Array:
+    """`x` with leading axes of length 1, up to this rank.
+
+    NumPyro's `scan` stacks each parameter along a new first axis, so those axes align only if the ranks are equal.
+    """
+    return x.reshape((1,) * (rank - x.ndim) + x.shape)
 
 
 def numpy_arguments(mean: Any, trials: Any, shape: dict[str, Any], *names: str) -> list[np.ndarray]:
@@ -50,7 +59,19 @@ class Tailed(Distribution):
     """A distribution that gives both of its tails on the log scale."""
 
     def log_tails(self, value: ArrayLike) -> Tails:
-        """log P(Y ≤ value) and log P(Y > value), each accurate however small it is."""
+        """Both tails on the log scale, each accurate however small it is.
+
+        Args:
+            value: Outcomes, which broadcast with the batch shape.
+
+        Returns:
+            A pair: `lower` is log P(Y ≤ value), and `upper` is log P(Y > value).
+
+        Example:
+            >>> from mixjax import MixLinkPoisson
+            >>> round(float(MixLinkPoisson(2.0, [1.0], 1.0).log_tails(0).lower), 3)
+            -2.0
+        """
         raise NotImplementedError
 
     def cdf(self, value: ArrayLike) -> Array:
@@ -79,6 +100,7 @@ class Counting(Tailed):
         return [jnp.broadcast_to(lax.stop_gradient(x), shape) for x in (y, most)]
 
     @jax.jit
+    @promoting_ranks
     def log_prob(self, value: ArrayLike) -> Array:
         y, most = self._broadcast(value)
         inside = (y >= 0) & (y <= most) & (y == jnp.floor(y)) & jnp.isfinite(y)
@@ -86,6 +108,7 @@ class Counting(Tailed):
         return jnp.where(inside, self._log_mass(jnp.where(inside, y, 0.0)), outside)
 
     @jax.jit
+    @promoting_ranks
     def log_tails(self, value: ArrayLike) -> Tails:
         y, most = self._broadcast(value)
         inside = (y >= 0) & (y < most)
@@ -94,6 +117,7 @@ class Counting(Tailed):
         return Tails(*(jnp.where(inside, t, jnp.where(jnp.isnan(y), y, e)) for t, e in zip(tails, edges, strict=True)))
 
     @jax.jit
+    @promoting_ranks
     def icdf(self, q: ArrayLike) -> Array:
         """The least y with cdf(y) ≥ q, as a float: by doubling, then bisection."""
         fixed = lax.stop_gradient(self)

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from mixjax.distributions import draws
-from mixjax.distributions.base import numpy_arguments
+from mixjax.distributions.base import at_rank, numpy_arguments
 from mixjax.distributions.binomial import Successes, binomial_log_kernel, draw_binomial, log_choose, successes_variance
 from mixjax.distributions.family import CORRELATION, Family, Point, Shape
 from mixjax.distributions.outcomes import SUCCESSES
+from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.matching import Latent, cap_concentration
 from mixjax.numerics.special import log_rising
 from mixjax.numerics.tails import Tails, mixed_binomial_tails
@@ -38,8 +39,11 @@ class CorrelatedTrials(Successes):
     _kernel: Callable[[Point, Array], Array]
 
     def __init__(self, total_count: Array, probs: Array, rho: Array) -> None:
-        self.total_count, self.probs, self.rho = map(jnp.asarray, (total_count, probs, rho))
-        super().__init__(jnp.broadcast_shapes(*map(jnp.shape, (total_count, probs, rho))), validate_args=False)
+        batch_shape = jnp.broadcast_shapes(*map(jnp.shape, (total_count, probs, rho)))
+        self.total_count, self.probs, self.rho = (
+            at_rank(jnp.asarray(x), len(batch_shape)) for x in (total_count, probs, rho)
+        )
+        super().__init__(batch_shape, validate_args=False)
 
     def _log_mass(self, y: Array) -> Array:
         at = Point(y, self.total_count, self.probs, 1 - self.probs)
@@ -62,6 +66,7 @@ class BetaBinomial(CorrelatedTrials):
         latent = Latent(jnp.zeros_like(y), jnp.ones_like(y), *self._shapes())
         return self._with_certain_ends(mixed_binomial_tails(y, most, latent))
 
+    @promoting_ranks
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         beta_key, count_key = jax.random.split(key)
         p = jax.random.beta(beta_key, *self._shapes(), sample_shape + self.batch_shape)

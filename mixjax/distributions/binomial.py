@@ -13,11 +13,12 @@ from numpyro.distributions import constraints
 
 from mixjax import limits
 from mixjax.distributions import draws
-from mixjax.distributions.base import Counting, mix_tails, mixture_batch_shape, numpy_arguments, pick_component
+from mixjax.distributions.base import Counting, at_rank, mix_tails, mixture_batch_shape, numpy_arguments, pick_component
 from mixjax.distributions.family import CONCENTRATION, Augmentation, Family, Point, Shape, weights_of
 from mixjax.distributions.outcomes import SUCCESSES
 from mixjax.numerics import sweep
 from mixjax.numerics.binomial_integral import log_binomial_mean
+from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.matching import Latent, unit_latent
 from mixjax.numerics.polytope import Weights, check_components, components_first
 from mixjax.numerics.special import log, log_mixture, nearly_certain_zero, xlog
@@ -55,11 +56,13 @@ def _log_kernel(at: Point, pi: Array, kappa: Array, bandwidth: Array | None = No
         return binomial_log_kernel(*at)
     flipped, folded, safe = _fold(at.mean, at.complement)
     y = jnp.where(flipped, at.trials - at.y, at.y)
-    n, certain = at.trials - y, nearly_certain_zero(y, folded)
+    n = at.trials - y
+    certain = nearly_certain_zero(y, folded)
     safe = jnp.where(certain, 0.25, safe)
     lower, upper, a, b = _latent(at.mean, safe, pi, kappa, bandwidth)
     # Dividing μ by its largest value, and 1 - μ by its, leaves an integrand that cannot underflow.
-    floor, gap = lower / upper, (upper - lower) / (1 - lower)
+    floor = lower / upper
+    gap = (upper - lower) / (1 - lower)
     integral = log_binomial_mean(a, b, floor, gap, y, n, rough=bandwidth is not None and bandwidth > 0)
     value = log_mixture(pi, y * log(upper) + n * log(1 - lower) + integral)
     return jnp.where(certain, -n * folded, jnp.where(folded > 0, value, jnp.where(folded == 0, -jnp.inf, jnp.nan)))
@@ -86,10 +89,19 @@ class Successes(Counting):
 
     total_count: Array
     probs: Array
+    has_enumerate_support = True
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
     def support(self) -> Any:
         return constraints.integer_interval(0, self.total_count)
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        """0, 1, ..., `total_count` along a new first axis. The trials must be known, and equal throughout the batch."""
+        trials = np.unique(self.total_count)
+        if len(trials) != 1:
+            raise NotImplementedError("enumerate_support needs the same total_count throughout the batch.")
+        values = jnp.arange(int(trials[0]) + 1).reshape(-1, *[1] * len(self.batch_shape))
+        return jnp.broadcast_to(values, (len(values), *self.batch_shape)) if expand else values
 
     @property
     def _most(self) -> Array:
@@ -118,10 +130,21 @@ class Successes(Counting):
 class MixLinkBinomial(Successes):
     """A mixture of J Binomials whose probabilities are random, with overall mean `total_count * probs`.
 
-    `pi` (..., J) holds the mixing weights. A smaller `kappa` spreads the probabilities further.
+    The arguments broadcast together, apart from the last axis of `pi`.
 
-    >>> round(float(MixLinkBinomial(10, 0.2, [0.2, 0.3, 0.5], 1.0).cdf(0)), 4)
-    0.285
+    Args:
+        total_count: The number of trials.
+        probs: The overall probability θ of a success.
+        pi: The mixing weights (..., J), for J up to 10.
+        kappa: The concentration κ. A smaller one spreads the probabilities further.
+        validate_args: Whether NumPyro checks the arguments.
+
+    Returns:
+        A NumPyro distribution on 0, 1, ..., `total_count`.
+
+    Example:
+        >>> round(float(MixLinkBinomial(10, 0.2, [0.2, 0.3, 0.5], 1.0).cdf(0)), 4)
+        0.285
     """
 
     arg_constraints = {
@@ -140,9 +163,16 @@ class MixLinkBinomial(Successes):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        self.total_count, self.probs, self.pi, self.kappa = map(jnp.asarray, (total_count, probs, pi, kappa))
-        batch_shape = mixture_batch_shape(self.pi, self.total_count, self.probs, self.kappa)
-        check_components(self.pi.shape[-1])
+        probs, pi, kappa = map(jnp.asarray, (probs, pi, kappa))
+        # Known trials stay known under `jit`, as `enumerate_support` needs.
+        with jax.ensure_compile_time_eval():
+            total_count = jnp.asarray(total_count)
+            batch_shape = mixture_batch_shape(pi, total_count, probs, kappa)
+            self.total_count = at_rank(total_count, len(batch_shape))
+        check_components(pi.shape[-1])
+        self.probs = at_rank(probs, len(batch_shape))
+        self.pi = at_rank(pi, len(batch_shape) + 1)
+        self.kappa = at_rank(kappa, len(batch_shape))
         super().__init__(batch_shape, validate_args=validate_args)
 
     def _log_mass(self, y: Array) -> Array:
@@ -152,7 +182,7 @@ class MixLinkBinomial(Successes):
     def _components(self, shape: tuple[int, ...]) -> tuple[Array, Array, Latent]:
         """The weights, where the mean is folded, and the folded latent means, at the rank of `shape`."""
         pi, mean, kappa, _ = components_first(self.pi, self.probs, self.kappa, jnp.zeros(shape, int))
-        mean = mean.reshape((1,) * (len(shape) - mean.ndim) + mean.shape)
+        mean = at_rank(mean, len(shape))
         flipped, folded, safe = _fold(mean, 1 - mean)
         return pi, flipped, _latent(mean, jnp.where(folded >= 0, safe, jnp.nan), pi, kappa)
 
@@ -166,6 +196,7 @@ class MixLinkBinomial(Successes):
         return self._with_certain_ends(Tails(jnp.where(flipped, high, low), jnp.where(flipped, low, high)))
 
     @partial(jax.jit, static_argnames="sample_shape")
+    @promoting_ranks
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = sample_shape + self.batch_shape
         label_key, beta_key, count_key = jax.random.split(key, 3)
@@ -176,6 +207,7 @@ class MixLinkBinomial(Successes):
         return jnp.where(flipped, self.total_count.astype(int) - count, count)
 
     @property
+    @promoting_ranks
     def variance(self) -> Array:
         pi, _, latent = self._components(self.batch_shape)
         between = _mixture_variance(pi, latent)
@@ -205,11 +237,13 @@ def _draw(rng: np.random.Generator, mean: np.ndarray, trials: np.ndarray, shape:
     return draws.binomial(rng, trials, mean if pi.shape[-1] == 1 else sweep.in_blocks(probability, pi, mean, kappa))
 
 
+@promoting_ranks
 def _family_log_kernel(at: Point, shape: Shape, bandwidth: Array | None) -> Array:
     pi, kappa, *rows = components_first(weights_of(shape), shape.get("kappa", 1.0), *at)
     return _log_kernel(Point(*rows), pi, kappa, bandwidth)
 
 
+@promoting_ranks
 def _augmented_latent(at: Point, shape: Shape) -> tuple[Array, Latent]:
     flipped, folded, safe = _fold(at.mean, at.complement)
     lower, upper, a, b = _latent(at.mean, jnp.where(folded > 0, safe, jnp.nan), shape["pi"][:, None], shape["kappa"])
@@ -218,8 +252,10 @@ def _augmented_latent(at: Point, shape: Shape) -> tuple[Array, Latent]:
     return jnp.where(flipped, at.trials - at.y, at.y), Latent(*ends, jnp.where(flipped, b, a), jnp.where(flipped, a, b))
 
 
+@promoting_ranks
 def _augmented_log_kernel(y: Array, trials: Array, latent: Latent, w: Array, v: Array) -> Array:
-    p, q = latent.lower * v + latent.upper * w, (1 - latent.lower) * v + (1 - latent.upper) * w
+    p = latent.lower * v + latent.upper * w
+    q = (1 - latent.lower) * v + (1 - latent.upper) * w
     return binomial_log_kernel(y, trials, p, q)
 
 

@@ -11,6 +11,7 @@ from mixjax.distributions.beta_binomial import CorrelatedTrials, correlated_vari
 from mixjax.distributions.binomial import binomial_log_kernel, draw_binomial
 from mixjax.distributions.family import CORRELATION, Family, Point, Shape
 from mixjax.distributions.outcomes import SUCCESSES
+from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.special import log_mixture
 from mixjax.numerics.tails import Tails, binomial_tails
 
@@ -22,6 +23,7 @@ def _components(y: Array, mean: Array, complement: Array, rho: Array) -> tuple[A
     return jnp.stack([mean, complement]), jnp.stack([p + rho, p]), jnp.stack([q, q + rho])
 
 
+@promoting_ranks
 def _log_kernel(at: Point, rho: Array) -> Array:
     weights, p, q = _components(at.y, at.mean, at.complement, rho)
     return log_mixture(weights, binomial_log_kernel(at.y, at.trials, p, q))
@@ -36,6 +38,7 @@ class ClumpedBinomial(CorrelatedTrials):
         weights, p, q = _components(y, self._interior(), 1 - self._interior(), self.rho)
         return self._with_certain_ends(mix_tails(weights, binomial_tails(y, most, p, q)))
 
+    @promoting_ranks
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shared_key, count_key = jax.random.split(key)
         shared = jax.random.bernoulli(shared_key, self.probs, sample_shape + self.batch_shape)

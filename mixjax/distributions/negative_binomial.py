@@ -9,10 +9,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from mixjax.distributions import draws
-from mixjax.distributions.base import numpy_arguments
+from mixjax.distributions.base import at_rank, numpy_arguments
 from mixjax.distributions.family import CONCENTRATION, Family, Shape
 from mixjax.distributions.outcomes import COUNT
 from mixjax.distributions.poisson import Counts, draw_poisson
+from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.special import log_rising, xlog
 from mixjax.numerics.tails import Tails, beta_tails
 
@@ -28,8 +29,10 @@ class NegativeBinomial(Counts):
     pytree_data_fields = ("rate", "kappa")
 
     def __init__(self, rate: Array, kappa: Array) -> None:
-        self.rate, self.kappa = jnp.asarray(rate), jnp.asarray(kappa)
-        super().__init__(jnp.broadcast_shapes(self.rate.shape, self.kappa.shape), validate_args=False)
+        batch_shape = jnp.broadcast_shapes(jnp.shape(rate), jnp.shape(kappa))
+        self.rate = at_rank(jnp.asarray(rate), len(batch_shape))
+        self.kappa = at_rank(jnp.asarray(kappa), len(batch_shape))
+        super().__init__(batch_shape, validate_args=False)
 
     def _log_mass(self, y: Array) -> Array:
         return _log_kernel(y, self.rate, self.kappa) - gammaln(y + 1)
@@ -38,6 +41,7 @@ class NegativeBinomial(Counts):
         odds = self.kappa * self._interior()
         return self._with_certain_zero(beta_tails(1 / self.kappa, y + 1, 1 / (1 + odds), odds / (1 + odds)))
 
+    @promoting_ranks
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         gamma_key, count_key = jax.random.split(key)
         factor = self.kappa * jax.random.gamma(gamma_key, 1 / self.kappa, sample_shape + self.batch_shape)

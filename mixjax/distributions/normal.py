@@ -14,10 +14,11 @@ from numpyro.distributions import constraints
 
 from mixjax import limits
 from mixjax.distributions import draws
-from mixjax.distributions.base import Tailed, mix_tails, mixture_batch_shape, numpy_arguments, pick_component
+from mixjax.distributions.base import Tailed, at_rank, mix_tails, mixture_batch_shape, numpy_arguments, pick_component
 from mixjax.distributions.family import Family, Parameter, Shape, weights_of
 from mixjax.distributions.outcomes import REAL
 from mixjax.errors import InputError
+from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.polytope import Weights, components_first
 from mixjax.numerics.special import HALF_LOG_TWO_PI, by_precision, log, log_mixture, namespace
 from mixjax.numerics.tails import Tails
@@ -35,11 +36,22 @@ def _variances(scales: Any, pi: Any, kappa: Any) -> Any:
 class MixLinkNormal(Tailed):
     """A mixture of J Normals whose means are random, with overall mean `loc`.
 
-    Give one `scale`, or `component_scales` (..., J) in its place. Here a larger `kappa` spreads the means
-    further, and the last weight of `pi` (..., J) is special, so the order of the weights matters.
+    The arguments broadcast together, apart from the last axis of `pi` and of `component_scales`.
 
-    >>> float(MixLinkNormal(0.0, 1.0, [0.5, 0.5], 2.0).variance)
-    5.0
+    Args:
+        loc: The overall mean θ.
+        scale: The standard deviation σ about each component's mean.
+        pi: The mixing weights (..., J). The last is special, so their order matters.
+        kappa: The spread κ. Here a larger one spreads the means further.
+        component_scales: A σ for each component (..., J), in place of `scale`.
+        validate_args: Whether NumPyro checks the arguments.
+
+    Returns:
+        A NumPyro distribution on the real line.
+
+    Example:
+        >>> float(MixLinkNormal(0.0, 1.0, [0.5, 0.5], 2.0).variance)
+        5.0
     """
 
     arg_constraints = {
@@ -62,11 +74,15 @@ class MixLinkNormal(Tailed):
     ) -> None:
         if pi is None or kappa is None or (scale is None) == (component_scales is None):
             raise InputError("MixLinkNormal needs pi, kappa, and exactly one of scale and component_scales.")
-        self.loc, self.pi, self.kappa = map(jnp.asarray, (loc, pi, kappa))
-        self.component_scales = jnp.asarray(component_scales) if scale is None else jnp.asarray(scale)[..., None]
-        batch_shape = mixture_batch_shape(self.pi, self.loc, self.kappa, self.component_scales[..., 0])
-        if self.component_scales.shape[-1] not in (1, self.pi.shape[-1]):
-            raise InputError(f"component_scales needs one scale for each of the {self.pi.shape[-1]} weights.")
+        loc, pi, kappa = map(jnp.asarray, (loc, pi, kappa))
+        scales = jnp.atleast_1d(jnp.asarray(component_scales)) if scale is None else jnp.asarray(scale)[..., None]
+        batch_shape = mixture_batch_shape(pi, loc, kappa, scales[..., 0])
+        if scales.shape[-1] not in (1, pi.shape[-1]):
+            raise InputError(f"component_scales needs one scale for each of the {pi.shape[-1]} weights.")
+        self.loc = at_rank(loc, len(batch_shape))
+        self.component_scales = at_rank(scales, len(batch_shape) + 1)
+        self.pi = at_rank(pi, len(batch_shape) + 1)
+        self.kappa = at_rank(kappa, len(batch_shape))
         super().__init__(batch_shape, validate_args=validate_args)
 
     def _components(self, value: ArrayLike) -> tuple[Array, Array, Array]:
@@ -77,16 +93,19 @@ class MixLinkNormal(Tailed):
         return pi, jnp.sqrt(variances), residual
 
     @jax.jit
+    @promoting_ranks
     def log_prob(self, value: ArrayLike) -> Array:
         pi, sd, residual = self._components(value)
         return log_mixture(pi, -0.5 * (residual / sd) ** 2 - log(sd)) - HALF_LOG_TWO_PI
 
     @jax.jit
+    @promoting_ranks
     def log_tails(self, value: ArrayLike) -> Tails:
         pi, sd, residual = self._components(value)
         return mix_tails(pi, Tails(log_ndtr(residual / sd), log_ndtr(-residual / sd)))
 
     @jax.jit
+    @promoting_ranks
     def icdf(self, q: ArrayLike) -> Array:
         """The quantile. By symmetry it is found in the lower tail, between the components' own quantiles."""
         pi, sd, _ = self._components(q)
@@ -114,6 +133,7 @@ class MixLinkNormal(Tailed):
         return jnp.where(inside, self.loc + jnp.where(q > 0.5, -x, x), ndtri(jnp.where(inside, 0.5, q)))
 
     @partial(jax.jit, static_argnames="sample_shape")
+    @promoting_ranks
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = sample_shape + self.batch_shape
         label_key, normal_key = jax.random.split(key)
@@ -134,19 +154,19 @@ def _distribution(mean: Array, trials: Array, shape: Shape) -> MixLinkNormal:
     return MixLinkNormal(mean, shape["sigma"], weights_of(shape), shape.get("kappa", 0.0), validate_args=False)
 
 
-def _component_variances(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+def component_variances(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     """The weights and each component's variance, both (..., J), in NumPy."""
     pi, _, _, sigma, kappa = numpy_arguments(0, 0, shape, "sigma", "kappa")
     return pi, _variances(sigma[..., None], pi, kappa)
 
 
 def _variance(mean: np.ndarray, trials: np.ndarray, shape: Shape) -> np.ndarray:
-    pi, variances = _component_variances(shape)
+    pi, variances = component_variances(shape)
     return (pi * variances).sum(-1) + np.zeros(np.broadcast(mean, trials).shape)
 
 
 def _draw(rng: np.random.Generator, mean: np.ndarray, trials: np.ndarray, shape: Shape) -> np.ndarray:
-    pi, variances = _component_variances(shape)
+    pi, variances = component_variances(shape)
     size = np.broadcast(mean, trials, variances[..., 0]).shape
     return rng.normal(mean, draws.of_component(np.sqrt(variances), draws.component(rng, pi, size)), size)
 

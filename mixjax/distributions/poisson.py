@@ -13,9 +13,10 @@ from numpyro.distributions import constraints
 
 from mixjax import limits
 from mixjax.distributions import draws
-from mixjax.distributions.base import Counting, mix_tails, mixture_batch_shape, numpy_arguments, pick_component
+from mixjax.distributions.base import Counting, at_rank, mix_tails, mixture_batch_shape, numpy_arguments, pick_component
 from mixjax.distributions.family import CONCENTRATION, Augmentation, Family, Point, Shape, weights_of
 from mixjax.distributions.outcomes import COUNT
+from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.matching import Latent, positive_latent, positive_shapes
 from mixjax.numerics.poisson_integral import log_poisson_mean
 from mixjax.numerics.polytope import Weights, components_first
@@ -35,7 +36,8 @@ def _poisson_log_kernel(y: Array, rate: Array) -> Array:
 def _log_kernel(y: Array, rate: Array, pi: Array, kappa: Array) -> Array:
     if len(pi) == 1:
         return _poisson_log_kernel(y, rate)
-    pi, certain = _present(pi), nearly_certain_zero(y, rate)
+    pi = _present(pi)
+    certain = nearly_certain_zero(y, rate)
     _, upper, a, _ = positive_latent(jnp.where((rate > 0) & ~certain, rate, 1.0), pi, kappa)
     value = log_mixture(pi, y * log(upper) + log_poisson_mean(a, upper, y))
     return jnp.where(certain, -rate, jnp.where(rate > 0, value, jnp.where(rate == 0, -jnp.inf, jnp.nan)))
@@ -82,10 +84,20 @@ class Counts(Counting):
 class MixLinkPoisson(Counts):
     """A mixture of J Poissons whose rates are random, with overall mean `rate`.
 
-    `pi` (..., J) holds the mixing weights. A smaller `kappa` spreads the rates further.
+    The arguments broadcast together, apart from the last axis of `pi`.
 
-    >>> round(float(MixLinkPoisson(4.0, [0.5, 0.5], 1.0).variance), 3)
-    9.333
+    Args:
+        rate: The overall mean θ.
+        pi: The mixing weights (..., J).
+        kappa: The concentration κ. A smaller one spreads the rates further.
+        validate_args: Whether NumPyro checks the arguments.
+
+    Returns:
+        A NumPyro distribution on 0, 1, 2, ...
+
+    Example:
+        >>> round(float(MixLinkPoisson(4.0, [0.5, 0.5], 1.0).variance), 3)
+        9.333
     """
 
     arg_constraints = {
@@ -95,8 +107,12 @@ class MixLinkPoisson(Counts):
     }
 
     def __init__(self, rate: ArrayLike, pi: Weights, kappa: ArrayLike, *, validate_args: bool | None = None) -> None:
-        self.rate, self.pi, self.kappa = map(jnp.asarray, (rate, pi, kappa))
-        super().__init__(mixture_batch_shape(self.pi, self.rate, self.kappa), validate_args=validate_args)
+        rate, pi, kappa = map(jnp.asarray, (rate, pi, kappa))
+        batch_shape = mixture_batch_shape(pi, rate, kappa)
+        self.rate = at_rank(rate, len(batch_shape))
+        self.pi = at_rank(pi, len(batch_shape) + 1)
+        self.kappa = at_rank(kappa, len(batch_shape))
+        super().__init__(batch_shape, validate_args=validate_args)
 
     def _log_mass(self, y: Array) -> Array:
         pi, y, rate, kappa = components_first(self.pi, y, self.rate, self.kappa)
@@ -113,6 +129,7 @@ class MixLinkPoisson(Counts):
         return self._with_certain_zero(mix_tails(pi, mixed_binomial_tails(y, trials, latent)))
 
     @partial(jax.jit, static_argnames="sample_shape")
+    @promoting_ranks
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = sample_shape + self.batch_shape
         label_key, beta_key, count_key = jax.random.split(key, 3)
@@ -140,6 +157,7 @@ def _draw(rng: np.random.Generator, mean: np.ndarray, trials: np.ndarray, shape:
     return draws.poisson(rng, mean * rng.beta(*positive_shapes(kappa, pi.shape[-1])) / weight)
 
 
+@promoting_ranks
 def _family_log_kernel(at: Point, shape: Shape, bandwidth: Array | None) -> Array:
     pi, y, rate, kappa = components_first(weights_of(shape), at.y, at.mean, shape.get("kappa", 1.0))
     return _log_kernel(y, rate, pi, kappa)

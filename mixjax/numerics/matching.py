@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mixjax.numerics import polytope
 from mixjax.numerics.special import by_precision, namespace
@@ -63,7 +63,7 @@ def _vertex_sums(mean: Array, pi: Array, others: Array, magnitude: Array, bandwi
     cube = polytope.edges(pi)
     mask = polytope.vertex_mask(mean, pi, cube, magnitude).astype(mean.dtype)
     if bandwidth is not None:
-        soft = polytope.soft_vertex_mask(mean, cube, jnp.where(bandwidth > 0, bandwidth, 1.0))
+        soft = polytope.soft_vertex_mask(mean, pi, jnp.where(bandwidth > 0, bandwidth, 1.0))
         mask = jnp.where(bandwidth > 0, soft, mask)
 
     reach = jnp.minimum(mean, others)
@@ -71,8 +71,6 @@ def _vertex_sums(mean: Array, pi: Array, others: Array, magnitude: Array, bandwi
     z = (reach[:, None] - cube.start) / jnp.where(width > 0, width, 1.0)[:, None]
     z = jnp.where(z <= 0, 0.0, jnp.where(z >= 1, 1.0, z))
     corners = polytope.edge_corners(len(pi)).reshape(-1, len(pi)).T.astype(mean.dtype)
-    # Seeing a constant, XLA would reorder this product and transpose the mask.
-    corners = lax.optimization_barrier(corners)
     ones = jnp.tensordot(corners, mask.reshape(corners.shape[1], *mask.shape[2:]), 1, precision="highest")
     return VertexSums(mask.sum((0, 1)), ones + (mask * z).sum(1), (mask * z * (1 - z)).sum(1))
 

@@ -10,11 +10,14 @@ from jax.typing import ArrayLike
 
 from mixjax import limits
 from mixjax.errors import InputError, choose
+from mixjax.numerics.derivatives import promoting_ranks
 
 Weights = ArrayLike | Sequence[float]
 
 # A mean this many ulps from a subset sum of π lies on it: 0.1 + 0.2 is meant to equal 0.3.
 TIE_ULPS = 4
+# Up to this J, a matrix product takes values from corners to edges faster than indexing, whose derivative is a scatter.
+MOST_DENSE = 7
 
 
 class Edges(NamedTuple):
@@ -46,12 +49,17 @@ def edge_corners(components: int) -> np.ndarray:
     return np.stack([points[column == 0] for column in points.T])
 
 
+def _for_each_edge(matrix: np.ndarray, x: Array) -> Array:
+    """`matrix` (J, 2^(J-1), n) times `x` (n, ...). With two axes of edges, XLA would transpose the derivative."""
+    flat = jnp.tensordot(matrix.reshape(-1, len(x)).astype(x.dtype), x, 1, precision="highest")
+    return flat.reshape(*matrix.shape[:2], *x.shape[1:])
+
+
 def edges(pi: Array) -> Edges:
     """Subset sums of `pi` (J, ...) at both ends of every edge."""
     starts = edge_corners(len(pi))
     ends = starts + np.eye(len(pi), dtype=int)[:, None]
-    # Indexing the corners' sums would do less arithmetic, but its derivative is a scatter, which XLA runs as a loop.
-    return Edges(*(jnp.tensordot(x.astype(pi.dtype), pi, 1, precision="highest") for x in (starts, ends)))
+    return Edges(_for_each_edge(starts, pi), _for_each_edge(ends, pi))
 
 
 def vertex_mask(mean: Array, pi: Array, cube: Edges, magnitude: Array) -> Array:
@@ -67,17 +75,22 @@ def vertex_mask(mean: Array, pi: Array, cube: Edges, magnitude: Array) -> Array:
     return ((start < 0) & (end > 0)) | (owner & ((start == 0) | (end == 0)))
 
 
-def soft_vertex_mask(mean: Array, cube: Edges, bandwidth: Array) -> Array:
+def soft_vertex_mask(mean: Array, pi: Array, bandwidth: Array) -> Array:
     """`vertex_mask` with each jump spread over ±`bandwidth` in logit θ, for the smooth surrogate."""
+    sums = jnp.tensordot(corners(len(pi)).astype(pi.dtype), pi, 1, precision="highest")
+    safe = jnp.where(sums > 0, sums, 0.5)
+    # The ratio is the tanh of half the distance in logits, and needs no logarithm.
+    x = (mean - safe) / ((mean + safe - 2 * mean * safe) * jnp.tanh(bandwidth / 2))
+    smooth_step = 0.5 + x * (15 - x * x * (10 - 3 * x * x)) / 16
+    passed = jnp.where((sums <= 0) | (x >= 1), 1.0, jnp.where(x <= -1, 0.0, smooth_step))
 
-    def passed(sums: Array) -> Array:
-        safe = jnp.where(sums > 0, sums, 0.5)
-        # The ratio is the tanh of half the distance in logits, and needs no logarithm.
-        x = (mean - safe) / ((mean + safe - 2 * mean * safe) * jnp.tanh(bandwidth / 2))
-        step = 0.5 + x * (15 - x * x * (10 - 3 * x * x)) / 16
-        return jnp.where((sums <= 0) | (x >= 1), 1.0, jnp.where(x <= -1, 0.0, step))
-
-    return passed(cube.start) - passed(cube.end)
+    bits = 2 ** np.arange(len(pi))
+    starts = edge_corners(len(pi)) @ bits
+    ends = starts + bits[:, None]
+    if len(pi) > MOST_DENSE:
+        return passed[starts] - passed[ends]
+    identity = np.eye(len(sums), dtype=pi.dtype)
+    return _for_each_edge(identity[starts] - identity[ends], passed)
 
 
 def components_first(pi: Weights, *others: ArrayLike) -> tuple[Array, ...]:
@@ -88,20 +101,28 @@ def components_first(pi: Weights, *others: ArrayLike) -> tuple[Array, ...]:
     return jnp.moveaxis(weights.reshape((1,) * (rank + 1 - weights.ndim) + weights.shape), -1, 0), *rest
 
 
+@promoting_ranks
 def vertices(
     mean: ArrayLike, pi: Weights, space: Literal["probability", "positive", "real"] = "probability"
 ) -> tuple[Array, Array]:
     """The columns that generate the constraint set, and a mask of those in use.
 
-    For `mean` (...) and `pi` (..., J), the matrix and its mask have shapes:
+    Args:
+        mean: The linked mean θ, of shape (...).
+        pi: The mixing weights, of shape (..., J).
+        space: Where the components' means lie.
 
-    - "probability": (..., J, J·2^(J-1)) and (..., J·2^(J-1)). Each vertex counts once; unused columns are 0.
-    - "positive": (..., J, J) and (..., J), the vertices diag(θ/π).
-    - "real": (..., J, J-1) and (..., J-1), a basis V such that the set is θ + Vλ.
+    Returns:
+        The matrix and its mask, whose shapes depend on `space`:
 
-    >>> matrix, mask = vertices(0.25, [0.5, 0.5])
-    >>> matrix[:, mask].tolist()
-    [[0.5, 0.0], [0.0, 0.5]]
+        - "probability": (..., J, J·2^(J-1)) and (..., J·2^(J-1)). Each vertex counts once; unused columns are 0.
+        - "positive": (..., J, J) and (..., J), the vertices diag(θ/π).
+        - "real": (..., J, J-1) and (..., J-1), a basis V such that the set is θ + Vλ.
+
+    Example:
+        >>> matrix, mask = vertices(0.25, [0.5, 0.5])
+        >>> matrix[:, mask].tolist()
+        [[0.5, 0.0], [0.0, 0.5]]
     """
     builders = {"probability": _unit_vertices, "positive": _positive_vertices, "real": _real_basis}
     build = builders[choose("space", space, builders)]

@@ -52,5 +52,5 @@ def from_zero(a: Array, b: Array, gap: Array, y: Array, n: Array) -> tuple[Array
     rising, slopes = lax.map(lambda pair: log_rising_and_slope(*pair), pairs)
     value = log_positive(total) + rising[0] + rising[1] - rising[2]
     partials = (by_a / total + slopes[0] - slopes[2], by_b / total + slopes[1] - slopes[2], jnp.zeros_like(a), -by_h)
-    in_range = jnp.isfinite(total + by_a - by_b + by_log_h + slopes.sum(0))
+    in_range = jnp.isfinite(total + by_a - by_b + by_log_h + slopes.sum(0) + rising.sum(0))
     return short & in_range, (value, partials)

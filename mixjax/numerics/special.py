@@ -114,12 +114,6 @@ def nearly_certain_zero(y: Array, mean: Array) -> Array:
     return (y == 0) & (mean >= 0) & (mean < by_precision(mean, 1e-100, 1e-15))
 
 
-def log1mexp(x: Array) -> Array:
-    """log(1 - e^x) for x ≤ 0."""
-    near = x > -math.log(2)
-    return jnp.where(near, jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))), jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))))
-
-
 def log_mixture(weights: Array, log_terms: Array) -> Array:
     """log Σ_j weights_j·exp(log_terms_j) over the first axis. A zero weight drops its term."""
     terms = jnp.where(weights > 0, log_terms, -jnp.inf)
@@ -183,7 +177,7 @@ def _log1p(x: Array) -> Array:
 
 
 def log_rising_and_slope(x: Array, k: Array) -> tuple[Array, Array]:
-    """log Γ(x + k) - log Γ(x), and its derivative in x, which is not finite where x^8 overflows."""
+    """log Γ(x + k) - log Γ(x), and its derivative in x, with the value NaN where (x + k)^8 overflows."""
 
     def shift_and_series(x: Array) -> tuple[Array, ...]:
         """x·(x + 1)···(x + 7), Stirling's series at x + 8, and the derivative of that series less the product's log."""
@@ -194,10 +188,11 @@ def log_rising_and_slope(x: Array, k: Array) -> tuple[Array, Array]:
         inverse = 1 / (x + 8)
         square = inverse * inverse
         slope = square * horner(STIRLING_SLOPE, square) - inverse / 2 - harmonic
-        return outer * inner, inverse * horner(STIRLING, square), jnp.where(outer * inner < jnp.inf, slope, jnp.nan)
+        return outer * inner, inverse * horner(STIRLING, square), slope
 
     low_product, low_series, low_slope = shift_and_series(x)
     high_product, high_series, high_slope = shift_and_series(x + k)
     growth = _log1p(k / (x + 8))
     value = (x + 7.5) * growth + k * (log_positive(x + k + 8) - 1) + log_positive(low_product / high_product)
-    return value + (high_series - low_series), growth + (high_slope - low_slope)
+    value = jnp.where(high_product < jnp.inf, value + (high_series - low_series), jnp.nan)
+    return value, growth + jnp.where(k > 0, high_slope - low_slope, 0.0)

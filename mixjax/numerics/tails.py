@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mixjax.numerics import centred
 from mixjax.numerics.derivatives import elementwise
 from mixjax.numerics.matching import Latent
-from mixjax.numerics.special import by_precision, log, log1mexp, log_beta, log_beta_peak
+from mixjax.numerics.special import by_precision, log, log_beta, log_beta_peak
 
 MOST_TERMS = 20_000
 
@@ -22,7 +23,7 @@ class Tails(NamedTuple):
 
 def _from_one(log_tail: Array, is_upper: Array) -> Tails:
     log_tail = jnp.minimum(log_tail, -jnp.finfo(log_tail.dtype).tiny)
-    other = log1mexp(log_tail)
+    other = jax.nn.log1mexp(-log_tail)
     return Tails(jnp.where(is_upper, other, log_tail), jnp.where(is_upper, log_tail, other))
 
 
