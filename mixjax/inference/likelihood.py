@@ -117,20 +117,27 @@ class Likelihood:
         total = np.zeros((len(z), problem.size, problem.size))
         for part in self._blocks():
             etas = problem.etas(z, part)
-            for index in range(steps.shape[1]):
-                move = steps * (np.arange(steps.shape[1]) == index)
-                below, above = (self._moved_scores(etas, z, data, part, sign * move) for sign in (-1, 1))
-                # A step can take a row out of range under a link such as the identity.
-                bends = np.nan_to_num((below - above) / (2 * steps[:, index, None, None]), posinf=0, neginf=0)
-                bends = self.in_z(bends * problem.rows.weights[part], part)
-                if index < first:
-                    total[:, index] += bends.sum(1)
-                else:
-                    name = problem.model.predictors[index - first]
-                    total[:, problem.slices[name]] += problem.rows.predictors[name].X[part].T @ bends
+            calls = min(steps.shape[1], -(-2 * steps.size * (part.stop - part.start) // BLOCK_ROWS))
+            for indices in np.array_split(np.arange(steps.shape[1]), calls):
+                for index, bends in zip(indices, self._differences(etas, z, data, part, steps, indices), strict=True):
+                    bends = self.in_z(bends * problem.rows.weights[part], part)
+                    if index < first:
+                        total[:, index] += bends.sum(1)
+                    else:
+                        name = problem.model.predictors[index - first]
+                        total[:, problem.slices[name]] += problem.rows.predictors[name].X[part].T @ bends
         return (total + linear.transposed(total)) / 2
 
-    def _moved_scores(self, etas: Etas, z: np.ndarray, data: np.ndarray, part: slice, move: np.ndarray) -> np.ndarray:
+    def _differences(
+        self, etas: Etas, z: np.ndarray, data: np.ndarray, part: slice, steps: np.ndarray, indices: np.ndarray
+    ) -> np.ndarray:
+        """Minus the derivative of `_local_scores` along each of these of its arguments, from one call of the kernel."""
         first = self.problem.n_bounded
-        moved = {name: eta + move[:, i, None] for i, (name, eta) in enumerate(etas.items(), first)}
-        return self._local_scores(moved, z[:, :first] + move[:, :first], data, part, 0.0)
+        moves = np.eye(steps.shape[1])[indices, None, :] * steps
+        moves = np.stack([-moves, moves]).reshape(-1, steps.shape[1])
+        sets = np.tile(np.arange(len(z)), 2 * len(indices))
+        moved = {name: eta[sets] + moves[:, i, None] for i, (name, eta) in enumerate(etas.items(), first)}
+        scores = self._local_scores(moved, z[sets, :first] + moves[:, :first], data[sets], part, 0.0)
+        below, above = scores.reshape(2, len(indices), len(z), *scores.shape[1:])
+        # A step can take a row out of range under a link such as the identity.
+        return np.nan_to_num((below - above) / (2 * steps.T[indices, :, None, None]), posinf=0, neginf=0)

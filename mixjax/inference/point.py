@@ -23,10 +23,9 @@ class PointFit(NamedTuple):
     z_factor: np.ndarray  # the same for z
     flat: np.ndarray  # the data leave the value undetermined
     converged: np.ndarray
-    degrees_of_freedom: float
+    degrees_of_freedom: np.ndarray
     intervals: str
     reference: Reference | None = None  # what a mixture's maximum was checked against
-    rival: Maximum | None = None  # the fit of `Task.rival`, if that was needed
 
     @property
     def std_errors(self) -> np.ndarray:
@@ -49,33 +48,26 @@ def _flat(task: Task, found: Maximum, values: np.ndarray, jacobian: np.ndarray) 
     return flat
 
 
-def _assemble(task: Task, found: Maximum, z_factor: np.ndarray, freedom: float, intervals: str) -> PointFit:
+def _assemble(
+    task: Task, found: Maximum, z_factor: np.ndarray, freedom: float | np.ndarray, intervals: str
+) -> PointFit:
     problem = task.problem
     values = problem.values(found.z)
     jacobian = problem.jacobian(found.z)
     flat = _flat(task, found, values, jacobian)
     converged = found.converged & ~flat[:, problem.layout.slices["beta"]].any(1)
-    return PointFit(found, values, jacobian @ z_factor, z_factor, flat, converged, freedom, intervals)
+    each = np.broadcast_to(freedom, len(values))
+    return PointFit(found, values, jacobian @ z_factor, z_factor, flat, converged, each, intervals)
 
 
-def fit_rival(task: Task) -> Maximum | None:
-    """The rival's shape has one mode, so its most usual start is enough."""
-    rival = task.rival
-    if rival is None:
-        return None
-    origins = rival.starts()
-    return maximise(rival.search(), origins if rival.problem.model.zeros else origins[:, :1])
-
-
-def reference_for(task: Task, z: np.ndarray) -> tuple[Reference, Maximum | None]:
+def reference_for(task: Task, z: np.ndarray) -> Reference:
     """What a mixture's β is checked against: the quasi estimate or, with group effects, the rival's maximum."""
     problem = task.problem
     if not problem.rows.groups:
-        return covariance.quasi_reference(problem, quasi.solve(problem, z, np.arange(len(z)))), None
-    rival = fit_rival(task)
-    assert task.rival is not None and rival is not None
+        return covariance.quasi_reference(problem, quasi.solve(problem, z, np.arange(len(z))))
+    assert task.rival is not None and task.rival_maximum is not None
     beta = task.rival.problem.slices["beta"]
-    return Reference(rival.z[:, beta], linear.square(rival.covariance_factor[:, beta])), rival
+    return Reference(task.rival_maximum.z[:, beta], linear.square(task.rival_maximum.covariance_factor[:, beta]))
 
 
 @np.errstate(all="ignore")
@@ -86,7 +78,7 @@ def with_covariance(task: Task, found: Maximum, kind: Kind = "model") -> PointFi
     beta = problem.slices["beta"]
     clustered = problem.rows.cluster is not None and kind != "hessian"
     factor = found.covariance_factor
-    freedom = sandwich.degrees_of_freedom(problem) if clustered else np.inf
+    freedom = sandwich.residual_freedom(problem) if clustered else np.inf
     intervals = "the likelihood's curvature"
     if clustered:
         information = quasi.solve(problem, found.z, np.arange(len(found.z))).information
@@ -106,14 +98,14 @@ def with_covariance(task: Task, found: Maximum, kind: Kind = "model") -> PointFi
     if kind == "hessian" or not model.n_weights or model.family.symmetric:
         return _assemble(task, found, factor, freedom, intervals)
 
-    reference, rival = reference_for(task, found.z)
+    reference = reference_for(task, found.z)
     factor = covariance.guarded_factor(task.likelihood, found, factor, reference)
-    source = f"the {model.family.outcome.overdispersed} fit" if rival else "the quasi estimate"
-    fit = _assemble(task, found, factor, sandwich.degrees_of_freedom(problem), f"{intervals}, guarded by {source}")
+    source = f"the {model.family.outcome.overdispersed} fit" if problem.rows.groups else "the quasi estimate"
+    fit = _assemble(task, found, factor, sandwich.residual_freedom(problem), f"{intervals}, guarded by {source}")
     # The reference vouches for β, even where a kink makes the curvature read as flat.
     fit.flat[:, problem.layout.slices["beta"]] = task.baseline.separated[:, problem.layout.slices["beta"]]
     converged = found.converged & ~fit.flat[:, problem.layout.slices["beta"]].any(1)
-    return fit._replace(converged=converged, reference=reference, rival=rival)
+    return fit._replace(converged=converged, reference=reference)
 
 
 def fit_mle(task: Task) -> PointFit:
@@ -125,7 +117,7 @@ def fit_quasi(task: Task) -> PointFit:
     found, equation = quasi.fit_quasi(task.search(moves_beta=False), task.starts())
     factor = covariance.quasi_factor(task.rowwise, found, equation)
     intervals = "the sandwich (HC3)" if task.problem.rows.cluster is None else "the cluster jackknife (CR3)"
-    return _assemble(task, found, factor, sandwich.degrees_of_freedom(task.problem), intervals)
+    return _assemble(task, found, factor, sandwich.sandwich_freedom(task.problem, equation.information), intervals)
 
 
 ESTIMATORS = {"mle": fit_mle, "quasi": fit_quasi}

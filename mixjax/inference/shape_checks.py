@@ -7,8 +7,8 @@ from scipy.special import stdtrit
 
 from mixjax.inference import sandwich
 from mixjax.inference.covariance import Reference
-from mixjax.inference.optimize.maximum import Maximum, maximise
-from mixjax.inference.point import PointFit, fit_rival, reference_for
+from mixjax.inference.optimize.maximum import maximise
+from mixjax.inference.point import PointFit, reference_for
 from mixjax.inference.task import Task
 from mixjax.model.problem import times
 
@@ -18,6 +18,8 @@ DRIFT_LEVEL = 0.01
 LEAST_VARIANCE_SHARE = 0.5
 # The rival fits clearly better when its AIC is lower by this much.
 CLEAR_AIC = 5.0
+# Its log-likelihood is needed to about 0.01.
+RIVAL_TOLERANCE = 0.03
 
 
 class ShapeChecks(NamedTuple):
@@ -48,22 +50,30 @@ def _drift(task: Task, reference: Reference, beta: np.ndarray, error: np.ndarray
     safe = problem.origin[rows] + times(reference.gamma, basis.T)
     variance = ((basis @ reference.covariance) * basis).sum(2)
     spread = np.sqrt(np.maximum(variance - error**2, LEAST_VARIANCE_SHARE * np.maximum(variance, error**2)))
-    critical = -stdtrit(sandwich.degrees_of_freedom(problem), DRIFT_LEVEL / 2 / len(basis))
+    critical = -stdtrit(sandwich.residual_freedom(problem), DRIFT_LEVEL / 2 / len(basis))
     return (np.abs(beta - safe) > critical * spread) & basis.any(1), safe
 
 
-def _rival_gain(task: Task, height: np.ndarray, is_maximum: bool, rival: Maximum | None) -> np.ndarray:
+def _rival_height(task: Task, rival: Task) -> np.ndarray:
+    if task.problem.rows.groups and task.rival_maximum:
+        return task.rival_maximum.value
+    origins = rival.few_starts()
+    data = np.repeat(np.arange(len(origins)), origins.shape[1])
+    found = rival.search().ascend(origins.reshape(len(data), -1), data, RIVAL_TOLERANCE)
+    return found.value.reshape(origins.shape[:2]).max(1)
+
+
+def _rival_gain(task: Task, height: np.ndarray, is_maximum: bool) -> np.ndarray:
     """Any `height` is a lower bound on the mixture's maximum, so that is sought only if it could change the verdict."""
     if task.rival is None:
         return np.full(len(height), -np.inf)
-    rival = rival or fit_rival(task)
-    assert rival is not None
     extra = task.problem.free.sum() - task.rival.problem.free.sum()
-    gain = 2 * (rival.value - height + extra)
+    rival = _rival_height(task, task.rival)
+    gain = 2 * (rival - height + extra)
     if not is_maximum and (doubtful := np.flatnonzero(gain > CLEAR_AIC)).size:
         part = task.subset(doubtful)
         highest = np.maximum(maximise(part.search(), part.starts()).value, height[doubtful])
-        gain[doubtful] = 2 * (rival.value[doubtful] - highest + extra)
+        gain[doubtful] = 2 * (rival[doubtful] - highest + extra)
     return gain
 
 
@@ -80,18 +90,15 @@ def check_shape(
     height: np.ndarray,
     error: np.ndarray | None,
     is_maximum: bool = False,
-    known: tuple[Reference | None, Maximum | None] = (None, None),
+    reference: Reference | None = None,
 ) -> ShapeChecks:
     """For estimates z with this log-likelihood. `error` is the model's own for β, or None if β is already safe."""
     beta = task.problem.values(z)[:, task.problem.layout.slices["beta"]]
-    reference, rival = known
     drifted = np.zeros(beta.shape, bool)
     safe = beta
     if error is not None and _needs_reference(task):
-        if reference is None:
-            reference, rival = reference_for(task, z)
-        drifted, safe = _drift(task, reference, beta, error)
-    return ShapeChecks(drifted, safe, _rival_gain(task, height, is_maximum, rival))
+        drifted, safe = _drift(task, reference or reference_for(task, z), beta, error)
+    return ShapeChecks(drifted, safe, _rival_gain(task, height, is_maximum))
 
 
 def check_point_fit(task: Task, fit: PointFit, is_maximum: bool) -> ShapeChecks:
@@ -101,4 +108,4 @@ def check_point_fit(task: Task, fit: PointFit, is_maximum: bool) -> ShapeChecks:
     if is_maximum:
         own = problem.jacobian(found.z)[:, problem.layout.slices["beta"]] @ found.covariance_factor
         error = np.linalg.norm(own, axis=2)
-    return check_shape(task, found.z, found.value, error, is_maximum, (fit.reference, fit.rival))
+    return check_shape(task, found.z, found.value, error, is_maximum, fit.reference)

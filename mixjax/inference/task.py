@@ -12,13 +12,17 @@ from mixjax.inference.groups.marginal import MarginalLikelihood
 from mixjax.inference.likelihood import Likelihood
 from mixjax.inference.objective import Objective
 from mixjax.inference.optimize import lbfgs
+from mixjax.inference.optimize.maximum import Maximum, maximise
 from mixjax.inference.optimize.search import Search
-from mixjax.inference.optimize.starts import starts
+from mixjax.inference.optimize.starts import ZERO_SHIFTS, starts
 from mixjax.model import kernel
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.packing import pack, search_transform
 from mixjax.model.problem import Problem
+
+# A start taken from a boundary moves this share of the way back.
+INSIDE = 0.2
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,26 @@ class Task:
         return Search(self.likelihood, self.baseline, moving)
 
     def starts(self, vanishing: bool = False) -> np.ndarray:
-        return starts(self.problem, self.baseline, self.scale, self.eta_unit, vanishing)
+        """With group effects an evaluation is costly, so a mixture begins from its rival's coefficients and effects."""
+        problem = self.problem
+        origins = starts(problem, self.baseline, self.scale, self.eta_unit, vanishing)
+        if problem.rows.groups and self.rival and self.rival_maximum:
+            z = self.rival_maximum.z
+            theirs = self.rival.problem
+            origins[..., problem.slices["beta"]] = z[:, None, theirs.slices["beta"]]
+            # An SD of 0 or a correlation of ±1 is a stationary point, which an ascent would never leave.
+            deviations, partials = np.split(
+                theirs.bounded(z)[:, None, theirs.sizes.shape :], [theirs.sizes.deviations], 2
+            )
+            bounded = problem.bounded(origins)
+            first = problem.sizes.shape
+            usual = bounded[..., first : first + problem.sizes.deviations]
+            usual[:] = np.maximum(np.abs(deviations), INSIDE * usual)
+            signed = (deviations > 0).all(2, keepdims=True)
+            bounded[..., first + problem.sizes.deviations :] = (1 - INSIDE) * partials * signed
+            own = slice(problem.sizes.weight_coordinates + problem.sizes.scalars, problem.n_bounded)
+            origins[..., own] = problem.transform.unconstrain(bounded)[..., own]
+        return origins
 
     def subset(self, data: np.ndarray) -> "Task":
         """For some of the data sets."""
@@ -80,6 +103,15 @@ class Task:
         rival = replace(problem, model=model, layout=layout, transform=transform)
         start = np.hstack([np.zeros((len(problem.y), rival.n_bounded)), self.baseline.start[:, problem.n_bounded :]])
         return replace(self, problem=rival, baseline=replace(self.baseline, start=start))
+
+    @cached_property
+    def rival_maximum(self) -> Maximum | None:
+        return self.rival and maximise(self.rival.search(), self.rival.few_starts())
+
+    def few_starts(self) -> np.ndarray:
+        """A single component's shape has one mode, so its most usual start is enough. Extra zeros can add another."""
+        inflates = self.problem.model.zeros and not self.problem.model.zeros.truncates
+        return self.starts()[:, : len(ZERO_SHIFTS) if inflates else 1]
 
     def prepare(self) -> None:
         """Begin to load or compile the smaller programs that a fit will need, on a spare core."""

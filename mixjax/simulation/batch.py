@@ -56,7 +56,9 @@ def _results(table: np.ndarray, converged: np.ndarray, log_likelihood: np.ndarra
 def _point_estimates(task: Task, settings: Settings) -> Results:
     fit = ESTIMATORS[settings.method](task)
     is_maximum = settings.method == "mle"
-    table = wald_columns(task.problem.layout, fit.values, fit.std_errors, settings.level, fit.degrees_of_freedom)
+    table = wald_columns(
+        task.problem.layout, fit.values, fit.std_errors, settings.level, fit.degrees_of_freedom[:, None]
+    )
     converged = fit.converged & ~(fit.maximum.vanishing & is_maximum) & ~task.baseline.separated.any(1)
     return _results(table, converged, fit.maximum.value, check_point_fit(task, fit, is_maximum))
 

@@ -11,7 +11,7 @@ from mixjax.inference import linear
 from mixjax.inference.baseline import Baseline
 from mixjax.inference.groups import quadrature
 from mixjax.inference.groups.integral import Effects, Inputs, Integral
-from mixjax.inference.groups.propagation import Propagation
+from mixjax.inference.groups.propagation import ROUGHLY_SETTLED, SETTLED, Propagation
 from mixjax.inference.groups.quadrature import Quadrature
 from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluator, defined
 from mixjax.model.layout import Layout, Values
@@ -54,12 +54,14 @@ class MarginalLikelihood:
     # Each data set's most recent integrator, from which the next one starts.
     _latest: dict[int, Quadrature | Propagation] = field(default_factory=dict)
 
-    def _integrator(self, data: int) -> Quadrature | Propagation:
+    def _integrator(self, data: int, exploring: bool = False) -> Quadrature | Propagation:
         problem = self.problem
         kind = Quadrature if uses_quadrature(problem.rows) else Propagation
         integrator = copy.copy(self._latest.get(data)) or kind(problem.model, problem.rows, problem.y[data])
         if isinstance(integrator, Quadrature):
             integrator.restart(self.halvings)
+        else:
+            integrator.tolerance = ROUGHLY_SETTLED if exploring else SETTLED
         self._latest[data] = integrator
         return integrator
 
@@ -83,7 +85,7 @@ class MarginalLikelihood:
         return np.concatenate([jacobian @ by_parts, *(by_eta @ predictor.X for by_eta, predictor in predictors)])
 
     def evaluator(self, data: np.ndarray, bandwidth: float, exploring: bool = False) -> Evaluator:
-        integrators = [self._integrator(each) for each in data]
+        integrators = [self._integrator(each, exploring) for each in data]
 
         @np.errstate(all="ignore")
         def evaluate(z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,7 @@ from mixjax.model.model import Model
 NODES = np.linspace(-5.6, 5.6, 15)
 # The sites have settled when no row's mean or variance would change by more than this, in those units.
 SETTLED = 1e-5
+ROUGHLY_SETTLED = 2e-3
 MOST_SWEEPS = 200
 # In one sweep a row's variance changes by at most these factors. A mean this far off lies beyond the nodes.
 MOST_CHANGE = (0.08, 3.0)
@@ -50,6 +51,7 @@ class Propagation:
         self.structure = Structure(rows.groups)
         # A site is exp(h·η - ½·w·η²) in the row's whole η, so it stays near its place as the parameters move.
         self.sites = np.zeros((2, len(y)))
+        self.tolerance = SETTLED
 
     def _gaussian(self, inputs: Inputs, sites: np.ndarray) -> Gaussian:
         w, h = sites
@@ -106,7 +108,7 @@ class Propagation:
             sd = np.sqrt(variance)
             tilted = self._tilt(inputs, sites, gaussian.shift_mean, sd)
             change = np.hypot(tilted.drift, tilted.variance - 1).max()
-            if not change > SETTLED:
+            if not change > self.tolerance:
                 break
             if change > before:
                 damping = max(damping * 0.7, 0.2)
@@ -119,7 +121,7 @@ class Propagation:
             if change > NEAR:
                 history = history[-1:]
             sites, gaussian = self._towards(inputs, sites, _extrapolated(history))
-        settled = bool(change < 100 * SETTLED)
+        settled = bool(change < 2 * ROUGHLY_SETTLED)
         if settled:
             self.sites = sites
         w, h = sites

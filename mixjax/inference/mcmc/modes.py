@@ -13,7 +13,7 @@ from mixjax.inference.baseline import fit_baseline
 from mixjax.inference.glm import Penalty
 from mixjax.inference.mcmc.target import log_prior
 from mixjax.inference.objective import SEARCH_BANDWIDTH, Evaluator, Objective, defined, value_at
-from mixjax.inference.optimize.maximum import MOST_STEPS, decompose
+from mixjax.inference.optimize.maximum import decompose
 from mixjax.inference.optimize.search import Search
 from mixjax.inference.task import Task
 from mixjax.model.priors import Priors, padded_coefficients
@@ -121,7 +121,7 @@ def find_modes(task: Task, priors: Priors) -> list[list[Mode]]:
     # A posterior can have a mode at a vanishing weight, which a sampler must visit and a maximum must not be.
     found = search.from_starts(task.starts(vanishing=problem.model.family.loses_mean), data)
     start = search.best_of(found, data).z
-    best = search.ascend(start, data, search.first_root, SEARCH_BANDWIDTH, MOST_STEPS, TOLERANCE)
+    best = search.ascend(start, data, TOLERANCE)
     return [_distinct(search, np.vstack([best.z[i], found.z[i]]), i) for i in data]
 
 

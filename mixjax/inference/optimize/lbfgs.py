@@ -20,7 +20,7 @@ from mixjax.runtime.programs import Program, padded_size
 
 MEMORY = 12
 # Ascents in one call of the program, and the sizes to which their coordinates are padded: 64, 512, ...
-WIDTH = 8
+WIDTH = 16
 LEAST_SIZE = 64
 GROWTH = 8
 # The Wolfe conditions, with the usual constants for a quasi-Newton method (Nocedal and Wright, 2006, section 3.1).

@@ -16,14 +16,13 @@ FLAT = 1e-3
 # Curvature below minus this is a saddle, and not rounding error.
 SADDLE = 0.1
 MOST_ROUNDS = 4
-MOST_STEPS = 1000
 # The half-widths in logit θ by which the smoothing of jumps narrows, and the gain that counts as none among them.
 NARROWING = (SEARCH_BANDWIDTH, 0.06, 0.02, 0.005)
 GAIN_AMONG_JUMPS = 0.05
 # A parameter goes to the end of its range if that costs less log-likelihood than this.
 BOUNDARY_SLACK = 1e-4
 # A likelihood counts as rugged where it claims to fix some combination of β this many times better than the GLM does.
-RUGGED_INFORMATION = 2.0
+RUGGED_INFORMATION = 4.0
 
 
 class Maximum(NamedTuple):
@@ -45,6 +44,11 @@ class Maximum(NamedTuple):
 
 def flat_inverse_root(axes: np.ndarray, bends: np.ndarray) -> np.ndarray:
     return axes / np.sqrt(np.where(bends > FLAT, bends, np.inf))[:, None, :]
+
+
+def _newton_root(axes: np.ndarray, bends: np.ndarray) -> np.ndarray:
+    """A scale for the next ascent, in which the first step is Newton's wherever the objective is concave."""
+    return axes / np.sqrt(np.maximum(np.abs(bends), SADDLE))[:, None, :]
 
 
 def decompose(units: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +82,7 @@ def _to_boundaries(search: Search, best: OptimizerResult, data: np.ndarray, band
         best.put(kept, OptimizerResult(z, value, gradient, best.settled).take(kept))
 
 
-def refine(search: Search, z: np.ndarray, data: np.ndarray) -> Maximum:
+def refine(search: Search, z: np.ndarray, data: np.ndarray, is_near: bool = True) -> Maximum:
     """Ascend on all rows. While Newton's method expects more, ascend again in the curvature's own scale."""
     model = search.problem.model
     resolution = search.objective.resolution
@@ -88,7 +92,9 @@ def refine(search: Search, z: np.ndarray, data: np.ndarray) -> Maximum:
     if model.jumps:
         tolerance = EXPLORING_TOLERANCE / 2
         for wider in NARROWING[:-1]:
-            z = search.ascend(z, data, root, wider, MOST_STEPS, EXPLORING_TOLERANCE).z
+            z = search.ascend(z, data, EXPLORING_TOLERANCE, bandwidth=wider).z
+    elif is_near and not search.problem.rows.groups:
+        root = _newton_root(*decompose(search.units[data], search.objective.curvature(z, data)))
 
     count, size, moving = root.shape
     found = Maximum(
@@ -99,7 +105,7 @@ def refine(search: Search, z: np.ndarray, data: np.ndarray) -> Maximum:
         active = np.flatnonzero(~found.converged)
         if not len(active):
             break
-        best = search.ascend(found.z[active], data[active], root[active], bandwidth, MOST_STEPS, tolerance)
+        best = search.ascend(found.z[active], data[active], tolerance, root[active], bandwidth)
         _to_boundaries(search, best, data[active], bandwidth)
         curvature = search.objective.curvature(best.z, data[active])
         axes, bends = decompose(search.units[data[active]], curvature)
@@ -113,7 +119,7 @@ def refine(search: Search, z: np.ndarray, data: np.ndarray) -> Maximum:
         converged &= np.isfinite(best.value + curvature.sum((1, 2)))
         for field, new in zip(found, (best.z, best.value, curvature, axes, bends, converged), strict=False):
             field[active] = new
-        root[active] = axes / np.sqrt(np.maximum(np.abs(bends), SADDLE))[:, None, :]
+        root[active] = _newton_root(axes, bends)
     value = value_at(search.objective, found.z, data) if model.jumps else found.value
     return found._replace(value=value, vanishing=has_vanishing_weight(search.problem, found.z, data))
 
@@ -143,7 +149,7 @@ def maximise(search: Search, origins: np.ndarray) -> Maximum:
     """The highest maximum that the search reaches from these starts (data sets, starts, size)."""
     data = np.arange(len(origins))
     if origins.shape[1] == 1:
-        return refine(search, origins[:, 0], data)
+        return refine(search, origins[:, 0], data, is_near=False)
     best = search.best_of(search.from_starts(origins, data), data)
     found = refine(search, best.z, data)
     rugged = np.flatnonzero(_is_rugged(search, found))

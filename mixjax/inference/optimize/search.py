@@ -16,6 +16,7 @@ from mixjax.model.problem import Problem, times
 # The evaluations and the tolerance for telling the modes apart.
 EXPLORING_STEPS = 150
 EXPLORING_TOLERANCE = 2e-2
+MOST_STEPS = 1000
 # No step moves a coordinate other than β's further than this, on its log or logit scale.
 REACH = 2.0
 # Before any curvature is known, a coordinate other than β's is taken to have this SD, over √n.
@@ -27,6 +28,8 @@ HOPS = 16
 MOST_HOP_ROUNDS = 8
 HOP_PATIENCE = 2
 HOP_GAIN = 0.01
+# One round is enough if it finds no other maximum between these depths below the best.
+RIVAL_DEPTHS = (0.05, 3.0)
 # They lie about the best maximum so far, at these multiples of the GLM's standard errors.
 HOP_DISTANCES = (0.4, 0.8, 1.2, 1.8)
 
@@ -81,16 +84,28 @@ class Search:
         return self.units * guesses[self.moving]
 
     def ascend(
-        self, z: np.ndarray, data: np.ndarray, root: np.ndarray, bandwidth: float, steps: int, tolerance: float
+        self,
+        z: np.ndarray,
+        data: np.ndarray,
+        tolerance: float,
+        root: np.ndarray | None = None,
+        bandwidth: float = SEARCH_BANDWIDTH,
+        exploring: bool = False,
     ) -> OptimizerResult:
-        evaluate = self.objective.evaluator(data, bandwidth, exploring=steps == EXPLORING_STEPS)
-        return ascend(evaluate, z, root, np.where(self.is_beta, np.inf, REACH), steps, tolerance)
+        return ascend(
+            self.objective.evaluator(data, bandwidth, exploring),
+            z,
+            self.first_root[data] if root is None else root,
+            np.where(self.is_beta, np.inf, REACH),
+            EXPLORING_STEPS if exploring else MOST_STEPS,
+            tolerance,
+        )
 
     def explore(self, origins: np.ndarray, data: np.ndarray) -> OptimizerResult:
         """Rough ascents from (data sets, starts, size). The results have those two axes."""
         each = np.repeat(data, origins.shape[1])
         z = origins.reshape(len(each), -1)
-        found = self.ascend(z, each, self.first_root[each], SEARCH_BANDWIDTH, EXPLORING_STEPS, EXPLORING_TOLERANCE)
+        found = self.ascend(z, each, EXPLORING_TOLERANCE, exploring=True)
         return OptimizerResult(*(field.reshape(*origins.shape[:2], *field.shape[1:]) for field in found))
 
     def best_of(self, found: OptimizerResult, data: np.ndarray) -> OptimizerResult:
@@ -123,8 +138,12 @@ class Search:
                 break
             origins = best.z[active, None] + times(noise, linear.transposed(self.first_root[data[active], None]))
             held = OptimizerResult(*(field[active, None] for field in best))
-            found = self.best_of(_joined(held, self.explore(origins, data[active])), data[active])
-            failures[active] = np.where(found.value > best.value[active] + HOP_GAIN, 0, failures[active] + 1)
+            hops = self.explore(origins, data[active])
+            found = self.best_of(_joined(held, hops), data[active])
+            depths = found.value[:, None] - hops.value
+            has_rivals = ((depths > RIVAL_DEPTHS[0]) & (depths < RIVAL_DEPTHS[1])).any(1)
+            gained = found.value > best.value[active] + HOP_GAIN
+            failures[active] = np.where(gained, 0, np.where(has_rivals, failures[active] + 1, HOP_PATIENCE))
             best.put(active, found)
         return best
 
