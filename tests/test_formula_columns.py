@@ -99,7 +99,9 @@ def test_relevel_sets_the_baseline_of_contrasts_too():
     assert build("relevel(site, ref='c')").factors == {"site": ("c", "a", "b", "d")}
 
 
-@pytest.mark.parametrize("odd", ["treat", "TREAT.", "ＴＲＥＡＴ", "TRÉAT", "TRE AT", "TREAT\u200b", "ТRЕАТ", "'TREAT'"])
+@pytest.mark.parametrize(
+    "odd", ["treat", "TREAT.", "ＴＲＥＡＴ", "TRÉAT", "TRE AT", "<b>TREAT</b>", "TREAT\u200b", "ТRЕАТ", "'TREAT'"]
+)
 @pytest.mark.parametrize("terms", ["arm", "I(arm == 'TREAT')", "(1 | arm)"])
 def test_look_alike_levels(odd, terms):
     arm = np.where(DATA.index == 7, odd, np.where(DATA.l, "TREAT", "control"))

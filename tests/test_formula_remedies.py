@@ -97,6 +97,7 @@ def test_a_suggested_term_works_as_written(formula, remedy):
         ("y ~ C(ward):C(ward %% 10):C(ward + 1)", "interaction(a, b)", "y ~ interaction(ward, ward %% 10, ward + 1)"),
         ("y ~ (C(ward) | g)", "(1 | g/f)", "y ~ (1 | g/ward)"),
         ("y ~ x + I(2 * x)", "Remove one", "y ~ x"),
+        ("y ~ days(ward)", "use ward as it is", "y ~ ward"),
         ("y ~ as.logical(dose)", "I(x != 0)", "y ~ I(dose != 0)"),
         ("y ~ 0", "'y ~ 1'", "y ~ 1"),
     ],

@@ -78,7 +78,7 @@ def test_a_flaw_far_down_a_file_is_met_in_the_same_way(odd_cell):
         compared += 1
         expected = outcome(careful, text, file)
         if isinstance(expected, str):
-            assert found == expected
+            assert str(found) == expected
         else:
             pd.testing.assert_frame_equal(found, expected, check_exact=True)
             assert found.attrs == expected.attrs
@@ -89,3 +89,10 @@ def test_a_flaw_far_down_a_file_is_met_in_the_same_way(odd_cell):
 def test_an_irregular_line_goes_to_the_careful_reader(line):
     lines = write(random.Random(0), ["count", "real", "word"], ",")
     assert read_in_bulk("\n".join([*lines[:-5], line, *lines[-5:]]), TableFile("")) is None
+
+
+def test_a_flaw_beyond_the_first_chunk_is_found():
+    lines = ["code,name", *(f"{row},Name{row}" for row in range(30_000))]
+    table = read_in_bulk("\n".join([*lines, "007, Ze\u0301e "]), TableFile(""))
+    assert table.iloc[[0, -1]].to_numpy().tolist() == [["0", "Name0"], ["007", "Zée"]]
+    assert read_in_bulk("\n".join([*lines, "1,a,b", "2"]), TableFile("")) is None

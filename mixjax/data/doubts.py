@@ -17,8 +17,9 @@ _SETS_SHOWN = 5
 # Enough to know a column of dates by.
 _DATES_EXAMINED = 200
 _EIGHT_DIGIT_DATES = (19_000_101, 20_991_231)
-# Accents and invisible characters; marks at either end; and gaps, except inside a number.
+# Colour codes and markup; accents and invisible characters; marks at either end; and gaps, except inside a number.
 _IGNORED = re.compile(
+    r"\x1b\[[\d;]*m|</?[a-z]+>|^\*\*|(?<=\w)\*\*$|"
     r"""[\u0300-\u036f\u00ad\u200b-\u200f\u2060\ufeff]|^[\s'"]+|[\s.,;:'"]+$|(?<=[^\W\d])[-–_.'’]+(?=\w)|\s"""
 )
 _CYRILLIC_AS_LATIN = str.maketrans("авекмнорстх", "abekmhopctx")

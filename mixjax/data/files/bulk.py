@@ -30,6 +30,9 @@ from mixjax.errors import InputError
 
 _TOP = re.compile(rf"(?:[^\n]*\n){{{3 * HEADER_SAMPLE}}}")
 _NEWLINE, _QUOTE, _SPACE, _ZERO, _NINE = b'\n" 09'
+# Small enough that the scan's arrays stay in the processor's cache.
+_CHUNK_BYTES = 2**17
+_LONGEST = 255
 _POWERS_OF_TEN = 10 ** np.arange(1, 17)
 _MISSING_SPELLINGS = [*MISSING, *MISSING_NUMBER, *map(str.upper, MISSING_NUMBER)]
 # Before 3.1, pandas' default parser can miss a number's last bit.
@@ -39,23 +42,16 @@ _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VER
 
 @dataclass(frozen=True)
 class _Grid:
-    """The bytes below the header, and the position of the delimiter or newline after each cell: (rows, columns)."""
+    """What the bytes show of the cells, inside any quotes."""
 
-    content: np.ndarray
-    ends: np.ndarray
-
-    def spans(self, place: int) -> tuple[np.ndarray, np.ndarray]:
-        """Where each cell of a column starts, and its length, inside any quotes."""
-        starts = self.ends[:, place - 1] + 1 if place else np.r_[0, self.ends[:-1, -1] + 1]
-        quoted = self.content[starts] == _QUOTE
-        lengths = self.ends[:, place] - starts
-        return (starts + quoted, lengths - 2 * quoted) if quoted.any() else (starts, lengths)
+    lengths: np.ndarray  # (rows, columns), up to _LONGEST
+    padded: np.ndarray  # (columns,): whether a cell starts with a space, or with a 0 and another digit
 
 
 def read_in_bulk(text: str, file: TableFile) -> pd.DataFrame | None:
     """The table, or None if the file is short or irregular."""
     if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
     if not (top := _TOP.match(text)):
         return None
     try:
@@ -73,58 +69,89 @@ def read_in_bulk(text: str, file: TableFile) -> pd.DataFrame | None:
     grid = _scan(body, delimiter, len(names))
     if grid is None:
         return None
-    notations = notations_for(file)
     tops = [Cells.of([cells[place] for _, cells in sample]) for place in range(len(names))]
-    marks = [list(cells.readings(notations)) if any(cells.distinct) else [] for cells in tops]
-    columns = _read_columns(body, grid, delimiter, marks, default_mark=next(iter(notations)))
+    columns = _read_columns(body, grid, delimiter, tops, file)
     if _has_empty_row(columns):
         return None
-    return typed_table(names, columns, range(first_line, first_line + len(grid.ends)), file, delimiter)
+    return typed_table(names, columns, range(first_line, first_line + len(grid.lengths)), file, delimiter)
 
 
 def _scan(body: bytes, delimiter: str, width: int) -> _Grid | None:
     """The grid, if every line has `width` cells and every quote opens or closes a cell on one line."""
-    content = np.frombuffer(body, np.uint8)
+    parts = []
+    start = 0
+    while start < len(body):
+        end = body.find(b"\n", start + _CHUNK_BYTES) + 1 or len(body)
+        if (part := _scan_lines(body[start:end], delimiter, width)) is None:
+            return None
+        parts.append(part)
+        start = end
+    return _Grid(np.concatenate([part.lengths for part in parts]), np.any([part.padded for part in parts], axis=0))
+
+
+def _scan_lines(lines: bytes, delimiter: str, width: int) -> _Grid | None:
+    content = np.frombuffer(lines, np.uint8)
     newlines = content == _NEWLINE
-    n_lines = np.count_nonzero(newlines)
-    separators = content == ord(delimiter)
-    separators |= newlines
-    if b'"' in body:
+    separators = newlines | (content == ord(delimiter))
+    if has_quotes := b'"' in lines:
         is_quote = content == _QUOTE
         quotes = np.flatnonzero(is_quote)
-        if len(quotes) % 2:
-            return None
         # Before the first byte comes the last, which is a newline.
-        outside = np.r_[quotes[::2] - 1, quotes[1::2] + 1]
-        if not (separators[outside] | is_quote[outside]).all():
+        if len(quotes) % 2 or not (separators | is_quote)[np.r_[quotes[::2] - 1, quotes[1::2] + 1]].all():
             return None
         separators &= ~np.logical_xor.accumulate(is_quote)
     ends = np.flatnonzero(separators)
-    if len(ends) != n_lines * width or not newlines[ends[width - 1 :: width]].all():
+    if len(ends) != np.count_nonzero(newlines) * width or not newlines[ends[width - 1 :: width]].all():
         return None
-    return _Grid(content, ends.reshape(-1, width))
+    starts = np.r_[0, ends[:-1] + 1]
+    if has_quotes:
+        quoted = is_quote[starts]
+        starts += quoted
+        ends -= quoted
+    lengths = np.minimum(ends - starts, _LONGEST).astype(np.uint8)
+    first = content.take(starts)
+    second = content.take(starts + 1, mode="clip")
+    padded = ((first == _ZERO) & (second >= _ZERO) & (second <= _NINE)) | ((first <= _SPACE) & (lengths > 0))
+    return _Grid(lengths.reshape(-1, width), np.bincount(np.flatnonzero(padded) % width, minlength=width) > 0)
 
 
 def _read_columns(
-    body: bytes, grid: _Grid, delimiter: str, marks: list[list[str]], default_mark: str
+    body: bytes, grid: _Grid, delimiter: str, tops: list[Cells], file: TableFile
 ) -> list[Cells | Numbers]:
-    """`marks` has, for each column, the decimal marks that read its top as numbers."""
-    mark = next((found[0] for found in marks if len(found) == 1 and found[0] != delimiter), default_mark)
-    numeric = [place for place, found in enumerate(marks) if mark in found and mark != delimiter]
-    table = _parse(body, delimiter, mark, list(range(len(marks))), numeric)
+    """`tops` holds the first cells of each column."""
+    notations = notations_for(file)
+    marks = [list(top.readings(notations)) if any(top.distinct) else [] for top in tops]
+    mark = next((found[0] for found in marks if len(found) == 1 and found[0] != delimiter), next(iter(notations)))
+    places = list(range(len(tops)))
+    numeric = [place for place in places if mark in marks[place] and mark != delimiter and not grid.padded[place]]
+    # pandas is quickest at words when left to find them itself.
+    as_text = [place for place in places if grid.padded[place] or (marks[place] and place not in numeric)]
+    table = _parse(body, delimiter, mark, places, numeric, as_text)
     columns: dict[int, Cells | Numbers] = {}
-    for place in numeric:
-        if numbers := _vouch(table[place].to_numpy(), grid, place, mark, marks[place] == [mark]):
-            columns[place] = numbers
-    if doubtful := [place for place in numeric if place not in columns]:
-        table[doubtful] = _parse(body, delimiter, mark, doubtful, [])
-    for place in set(range(len(marks))) - set(columns):
-        codes, distinct = pd.factorize(table[place].to_numpy())
-        columns[place] = Cells(codes, distinct.tolist())
-    return [columns[place] for place in range(len(marks))]
+    for place in places:
+        if place in numeric:
+            if numbers := _vouch(table[place].to_numpy(), grid.lengths[:, place], mark, marks[place] == [mark]):
+                columns[place] = numbers
+        elif pd.api.types.infer_dtype(table[place]) in ("string", "boolean"):
+            columns[place] = _cells(table[place], tops[place])
+    if doubtful := [place for place in places if place not in columns]:
+        table = _parse(body, delimiter, mark, doubtful, [], doubtful)
+        columns |= {place: _cells(table[place], tops[place]) for place in doubtful}
+    return [columns[place] for place in places]
 
 
-def _parse(body: bytes, delimiter: str, mark: str, places: list[int], numeric: list[int]) -> pd.DataFrame:
+def _cells(column: pd.Series, top: Cells) -> Cells:
+    # Finding the distinct cells saves work, unless they all are.
+    if len(top.distinct) == len(top.codes):
+        return Cells(np.arange(len(column)), column.to_numpy(object).tolist())
+    codes, distinct = pd.factorize(column)
+    return Cells(codes, distinct.astype(str).to_numpy(object).tolist())
+
+
+def _parse(
+    body: bytes, delimiter: str, mark: str, places: list[int], numeric: list[int], as_text: list[int]
+) -> pd.DataFrame:
+    """The columns at these places. Only the numeric ones have missing values."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # A stray word: that column is read again.
         return pd.read_csv(
@@ -133,7 +160,7 @@ def _parse(body: bytes, delimiter: str, mark: str, places: list[int], numeric: l
             decimal="." if mark == delimiter else mark,
             header=None,
             usecols=places,
-            dtype={place: object for place in places if place not in numeric},
+            dtype=dict.fromkeys(as_text, object),
             na_values=dict.fromkeys(numeric, _MISSING_SPELLINGS),
             keep_default_na=False,
             skip_blank_lines=False,
@@ -141,20 +168,15 @@ def _parse(body: bytes, delimiter: str, mark: str, places: list[int], numeric: l
         )
 
 
-def _vouch(values: np.ndarray, grid: _Grid, place: int, mark: str, mark_is_certain: bool) -> Numbers | None:
-    """pandas' numbers, unless a cell could be a code, or have its thousands grouped by `mark`."""
+def _vouch(values: np.ndarray, lengths: np.ndarray, mark: str, mark_is_certain: bool) -> Numbers | None:
+    """pandas' numbers, unless a cell could be a long identifier, or have its thousands grouped by `mark`."""
     if values.dtype.kind not in "if":
         return None
-    starts, lengths = grid.spans(place)
-    first = grid.content[starts]
-    second = grid.content[starts[first == _ZERO] + 1]
-    if ((second >= _ZERO) & (second <= _NINE)).any() or ((first <= _SPACE) & (lengths > 0)).any():
-        return None
-    sizes = np.abs(values)
     if values.dtype.kind == "i":
-        return Numbers(values, None) if values.min() > -EXACT_INTEGERS and sizes.max() < EXACT_INTEGERS else None
+        return Numbers(values, None) if -EXACT_INTEGERS < values.min() <= values.max() < EXACT_INTEGERS else None
     if mark_is_certain:
         return Numbers(narrowed(values), mark)
+    sizes = np.abs(values)
     present = ~np.isnan(values)
     fractions = sizes[present & (sizes != np.rint(sizes))]
     if len(fractions):

@@ -60,7 +60,14 @@ class Cells:
 
     def __init__(self, codes: np.ndarray, distinct: Sequence[Any]) -> None:
         self.codes = codes
-        self.distinct = [unicodedata.normalize("NFC", c.strip()) if isinstance(c, str) else c for c in distinct]
+        self.distinct: list[Any]
+        try:
+            self.distinct = list(map(str.strip, distinct))
+            is_clean = unicodedata.is_normalized("NFC", " ".join(self.distinct))
+        except TypeError:  # A spreadsheet's numbers and dates.
+            is_clean = False
+        if not is_clean:
+            self.distinct = [unicodedata.normalize("NFC", c.strip()) if isinstance(c, str) else c for c in distinct]
 
     @classmethod
     def of(cls, cells: list[Any]) -> "Cells":
@@ -69,8 +76,8 @@ class Cells:
         return cls(codes, distinct.tolist())
 
     def ends_in_total(self) -> bool:
-        last = self.codes[-1]
-        return bool(_TOTAL.fullmatch(str(self.distinct[last]))) and last not in self.codes[:-1]
+        last = self.distinct[self.codes[-1]]
+        return bool(_TOTAL.fullmatch(str(last))) and all(self.distinct[code] != last for code in self.codes[:-1])
 
     def readings(self, notations: dict[str, Notation]) -> dict[str, np.ndarray]:
         """The distinct cells as numbers, under each decimal mark that explains them all."""
@@ -86,10 +93,12 @@ class Cells:
         return narrowed(numbers)[self.codes]
 
     def as_words(self, missing: set[str]) -> Any:
-        words = [None if cell in missing else cell for cell in self.distinct]
+        words = self.distinct
+        if not missing.isdisjoint(words):
+            words = [None if word in missing else word for word in words]
         if all(word is None or str(word).lower() in _BOOLEANS for word in words):
             return pd.array([_BOOLEANS.get(str(word).lower()) for word in words], "boolean")[self.codes]
-        return pd.Series(np.array(words, object)).array.take(self.codes)
+        return pd.Series(np.array(words, object), copy=False).array.take(self.codes)
 
 
 @dataclass(frozen=True)
@@ -106,7 +115,7 @@ def notations_for(file: TableFile) -> dict[str, Notation]:
 
 def narrowed(numbers: np.ndarray) -> np.ndarray:
     """As integers, if that loses nothing."""
-    whole = (np.abs(numbers) < EXACT_INTEGERS).all() and (numbers == np.rint(numbers)).all()
+    whole = (numbers == np.rint(numbers)).all() and (np.abs(numbers) < EXACT_INTEGERS).all()
     return numbers.astype(np.int64) if whole else numbers
 
 

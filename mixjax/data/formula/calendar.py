@@ -78,6 +78,11 @@ def _order(node: ast.expr, texts: list[str]) -> bool:
 
 
 def _not_dates(scope: Scope, node: ast.expr, unread: np.ndarray, values: pd.Categorical) -> str:
+    if values.categories.dtype.kind in "iuf":
+        return (
+            f"{label(node)} holds numbers, not dates: {name_rows(scope.table, unread, values)}. "
+            f"If they count days, as a spreadsheet's do, use {ast.unparse(node)} as it is."
+        )
     return (
         f"{label(node)} must hold dates in one order of day and month, but has "
         f"{name_rows(scope.table, unread, values)}. Correct those cells, or give their format, as in "
