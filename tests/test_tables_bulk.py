@@ -19,6 +19,7 @@ COLUMNS = {
     "comma": lambda rng: f"{rng.uniform(0, 9):.2f}".replace(".", ","),
     "thousands": lambda rng: f"{rng.uniform(1, 9):.3f}",
     "word": lambda rng: rng.choice(["north", "a, b", "NA", "Zürich ", 'say "x"']),
+    "ascii": lambda rng: rng.choice(["north", "south east", "NA", "", "."]),
     "flag": lambda rng: rng.choice(["TRUE", "false"]),
     "empty": lambda rng: "",
 }
@@ -55,7 +56,7 @@ def write(rng, kinds, delimiter, odd_cell=None, quote_all=False):
 @pytest.mark.parametrize("delimiter", ",;\t")
 @pytest.mark.parametrize("quote_all", [False, True])
 def test_a_clean_file_is_read_in_bulk(delimiter, quote_all):
-    lines = write(random.Random(0), ["count", "gappy", "real", "word", "flag"], delimiter, quote_all=quote_all)
+    lines = write(random.Random(0), ["count", "gappy", "real", "ascii", "flag"], delimiter, quote_all=quote_all)
     text = "Trial 7\r\n\r\n" + "\r\n".join(lines)
     table = read_in_bulk(text, TableFile(""))
     pd.testing.assert_frame_equal(table, careful(text, TableFile("")), check_exact=True)

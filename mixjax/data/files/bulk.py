@@ -20,8 +20,9 @@ from mixjax.data.files.values import (
     EXACT_INTEGERS,
     MISSING,
     MISSING_NUMBER,
+    TOTAL,
     Cells,
-    Numbers,
+    Typed,
     narrowed,
     notations_for,
     typed_table,
@@ -45,7 +46,8 @@ class _Grid:
     """What the bytes show of the cells, inside any quotes."""
 
     lengths: np.ndarray  # (rows, columns), up to _LONGEST
-    padded: np.ndarray  # (columns,): whether a cell starts with a space, or with a 0 and another digit
+    zero_padded: np.ndarray  # (columns,): whether a cell starts with a 0 and another digit
+    spaced: np.ndarray  # (columns,): whether a cell starts or ends with a space
 
 
 def read_in_bulk(text: str, file: TableFile) -> pd.DataFrame | None:
@@ -86,7 +88,11 @@ def _scan(body: bytes, delimiter: str, width: int) -> _Grid | None:
             return None
         parts.append(part)
         start = end
-    return _Grid(np.concatenate([part.lengths for part in parts]), np.any([part.padded for part in parts], axis=0))
+    return _Grid(
+        np.concatenate([part.lengths for part in parts]),
+        np.any([part.zero_padded for part in parts], axis=0),
+        np.any([part.spaced for part in parts], axis=0),
+    )
 
 
 def _scan_lines(lines: bytes, delimiter: str, width: int) -> _Grid | None:
@@ -111,39 +117,51 @@ def _scan_lines(lines: bytes, delimiter: str, width: int) -> _Grid | None:
     lengths = np.minimum(ends - starts, _LONGEST).astype(np.uint8)
     first = content.take(starts)
     second = content.take(starts + 1, mode="clip")
-    padded = ((first == _ZERO) & (second >= _ZERO) & (second <= _NINE)) | ((first <= _SPACE) & (lengths > 0))
-    return _Grid(lengths.reshape(-1, width), np.bincount(np.flatnonzero(padded) % width, minlength=width) > 0)
+    zero_padded = (first == _ZERO) & (second >= _ZERO) & (second <= _NINE)
+    spaced = (np.minimum(first, content.take(ends - 1)) <= _SPACE) & (lengths > 0)
+    columns = [np.bincount(np.flatnonzero(cells) % width, minlength=width) > 0 for cells in (zero_padded, spaced)]
+    return _Grid(lengths.reshape(-1, width), *columns)
 
 
-def _read_columns(
-    body: bytes, grid: _Grid, delimiter: str, tops: list[Cells], file: TableFile
-) -> list[Cells | Numbers]:
+def _read_columns(body: bytes, grid: _Grid, delimiter: str, tops: list[Cells], file: TableFile) -> list[Cells | Typed]:
     """`tops` holds the first cells of each column."""
     notations = notations_for(file)
     marks = [list(top.readings(notations)) if any(top.distinct) else [] for top in tops]
     mark = next((found[0] for found in marks if len(found) == 1 and found[0] != delimiter), next(iter(notations)))
     places = list(range(len(tops)))
-    numeric = [place for place in places if mark in marks[place] and mark != delimiter and not grid.padded[place]]
+    padded = grid.zero_padded | grid.spaced
+    numeric = [place for place in places if mark in marks[place] and mark != delimiter and not padded[place]]
     # pandas is quickest at words when left to find them itself.
-    as_text = [place for place in places if grid.padded[place] or (marks[place] and place not in numeric)]
+    as_text = [place for place in places if padded[place] or (marks[place] and place not in numeric)]
     table = _parse(body, delimiter, mark, places, numeric, as_text)
-    columns: dict[int, Cells | Numbers] = {}
+    is_ascii = body.isascii()
+    columns: dict[int, Cells | Typed] = {}
     for place in places:
         if place in numeric:
             if numbers := _vouch(table[place].to_numpy(), grid.lengths[:, place], mark, marks[place] == [mark]):
                 columns[place] = numbers
         elif pd.api.types.infer_dtype(table[place]) in ("string", "boolean"):
-            columns[place] = _cells(table[place], tops[place])
+            is_tidy = is_ascii and not grid.spaced[place] and not marks[place]
+            words = _words(table[place], tops[place], file) if is_tidy else None
+            columns[place] = words or _cells(table[place])
     if doubtful := [place for place in places if place not in columns]:
         table = _parse(body, delimiter, mark, doubtful, [], doubtful)
-        columns |= {place: _cells(table[place], tops[place]) for place in doubtful}
+        columns |= {place: _cells(table[place]) for place in doubtful}
     return [columns[place] for place in places]
 
 
-def _cells(column: pd.Series, top: Cells) -> Cells:
-    # Finding the distinct cells saves work, unless they all are.
-    if len(top.distinct) == len(top.codes):
-        return Cells(np.arange(len(column)), column.to_numpy(object).tolist())
+def _words(column: pd.Series, top: Cells, file: TableFile) -> Typed | None:
+    """A column that needs no trimming, if its top shows that it holds words and its end is not a total."""
+    missing = MISSING - file.kept_words
+    if top.as_words(MISSING).dtype == "boolean" or TOTAL.fullmatch(column.iloc[-1]):
+        return None
+    absent = column.isin(missing)
+    if not absent.any():
+        return Typed(column.infer_objects().array)
+    return Typed(column.mask(absent, None).infer_objects().array, lost_na=bool((column[absent] == "NA").any()))
+
+
+def _cells(column: pd.Series) -> Cells:
     codes, distinct = pd.factorize(column)
     return Cells(codes, distinct.astype(str).to_numpy(object).tolist())
 
@@ -168,31 +186,31 @@ def _parse(
         )
 
 
-def _vouch(values: np.ndarray, lengths: np.ndarray, mark: str, mark_is_certain: bool) -> Numbers | None:
+def _vouch(values: np.ndarray, lengths: np.ndarray, mark: str, mark_is_certain: bool) -> Typed | None:
     """pandas' numbers, unless a cell could be a long identifier, or have its thousands grouped by `mark`."""
     if values.dtype.kind not in "if":
         return None
     if values.dtype.kind == "i":
-        return Numbers(values, None) if -EXACT_INTEGERS < values.min() <= values.max() < EXACT_INTEGERS else None
+        return Typed(values, None) if -EXACT_INTEGERS < values.min() <= values.max() < EXACT_INTEGERS else None
     if mark_is_certain:
-        return Numbers(narrowed(values), mark)
+        return Typed(narrowed(values), mark)
     sizes = np.abs(values)
     present = ~np.isnan(values)
     fractions = sizes[present & (sizes != np.rint(sizes))]
     if len(fractions):
         # A grouped thousand has one to three digits before its mark, and three after.
         certain = ((fractions < 1) | (fractions >= 1000) | (fractions != fractions.round(3))).any()
-        return Numbers(values, mark) if certain else None
+        return Typed(values, mark) if certain else None
     digits = 1 + np.searchsorted(_POWERS_OF_TEN, sizes, "right") + (values < 0)
     is_plain = (digits == lengths)[present].all() and (sizes[present] < EXACT_INTEGERS).all()
-    return Numbers(narrowed(values), None) if is_plain else None
+    return Typed(narrowed(values), None) if is_plain else None
 
 
-def _has_empty_row(columns: list[Cells | Numbers]) -> bool:
+def _has_empty_row(columns: list[Cells | Typed]) -> bool:
     empty: Any = True
     for column in columns:
-        if isinstance(column, Numbers):
-            empty &= np.isnan(column.values)
+        if isinstance(column, Typed):
+            empty &= pd.isna(column.values)
         else:
             empty &= np.array([not cell for cell in column.distinct])[column.codes]
         if not empty.any():

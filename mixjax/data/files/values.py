@@ -20,7 +20,7 @@ MISSING_NUMBER = {"na", "n/a", "nan", "null", "<na>"}
 EXACT_INTEGERS = 2**53
 _BOOLEANS = {"true": True, "false": False}
 _SPACES = " \u00a0\u202f\u2009"
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 class Notation:
@@ -77,7 +77,7 @@ class Cells:
 
     def ends_in_total(self) -> bool:
         last = self.distinct[self.codes[-1]]
-        return bool(_TOTAL.fullmatch(str(last))) and all(self.distinct[code] != last for code in self.codes[:-1])
+        return bool(TOTAL.fullmatch(str(last))) and all(self.distinct[code] != last for code in self.codes[:-1])
 
     def readings(self, notations: dict[str, Notation]) -> dict[str, np.ndarray]:
         """The distinct cells as numbers, under each decimal mark that explains them all."""
@@ -102,11 +102,12 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Numbers:
-    """A column that is already read. `mark` is its decimal mark, unless either would have done."""
+class Typed:
+    """A column that is already read."""
 
-    values: np.ndarray
-    mark: str | None
+    values: Any
+    mark: str | None = None  # its decimal mark, unless either would have done
+    lost_na: bool = False  # whether it holds words, and NA was read as missing
 
 
 def notations_for(file: TableFile) -> dict[str, Notation]:
@@ -125,13 +126,13 @@ def require_distinct(names: list[str]) -> None:
 
 
 def typed_table(
-    names: list[str], columns: Sequence[Cells | Numbers], lines: Sequence[int], file: TableFile, delimiter: str | None
+    names: list[str], columns: Sequence[Cells | Typed], lines: Sequence[int], file: TableFile, delimiter: str | None
 ) -> pd.DataFrame:
     """Type each column. Where 1.234 or 1,234 could be read in two ways, the other columns decide."""
     pairs = [
         (name or f"Unnamed: {place}", column)
         for place, (name, column) in enumerate(zip(names, columns, strict=True))
-        if name or isinstance(column, Numbers) or any(map(str, column.distinct))
+        if name or isinstance(column, Typed) or any(map(str, column.distinct))
     ]
     require_distinct([name for name, _ in pairs])
     first = pairs[0][1]
@@ -140,13 +141,15 @@ def typed_table(
     notations = notations_for(file)
     readings = {name: column.readings(notations) for name, column in pairs if isinstance(column, Cells)}
     shown = {mark for found in readings.values() if len(found) == 1 for mark in found}
-    shown |= {column.mark for column in columns if isinstance(column, Numbers) and column.mark}
+    shown |= {column.mark for column in columns if isinstance(column, Typed) and column.mark}
     missing = MISSING - file.kept_words
     typed = {}
     missing_words = {}
     for name, column in pairs:
-        if isinstance(column, Numbers):
+        if isinstance(column, Typed):
             typed[name] = column.values
+            if column.lost_na:
+                missing_words[name] = "NA"
         elif readings[name]:
             typed[name] = column.as_numbers(_settle(name, column, readings[name], shown, lines, delimiter))
         else:
