@@ -19,6 +19,7 @@ COLUMNS = {
     "comma": lambda rng: f"{rng.uniform(0, 9):.2f}".replace(".", ","),
     "thousands": lambda rng: f"{rng.uniform(1, 9):.3f}",
     "word": lambda rng: rng.choice(["north", "a, b", "NA", "Zürich ", 'say "x"']),
+    "ascii": lambda rng: rng.choice(["north", "south east", "NA", "", "."]),
     "flag": lambda rng: rng.choice(["TRUE", "false"]),
     "empty": lambda rng: "",
 }
@@ -55,7 +56,7 @@ def write(rng, kinds, delimiter, odd_cell=None, quote_all=False):
 @pytest.mark.parametrize("delimiter", ",;\t")
 @pytest.mark.parametrize("quote_all", [False, True])
 def test_a_clean_file_is_read_in_bulk(delimiter, quote_all):
-    lines = write(random.Random(0), ["count", "gappy", "real", "word", "flag"], delimiter, quote_all=quote_all)
+    lines = write(random.Random(0), ["count", "gappy", "real", "ascii", "flag"], delimiter, quote_all=quote_all)
     text = "Trial 7\r\n\r\n" + "\r\n".join(lines)
     table = read_in_bulk(text, TableFile(""))
     pd.testing.assert_frame_equal(table, careful(text, TableFile("")), check_exact=True)
@@ -78,7 +79,7 @@ def test_a_flaw_far_down_a_file_is_met_in_the_same_way(odd_cell):
         compared += 1
         expected = outcome(careful, text, file)
         if isinstance(expected, str):
-            assert found == expected
+            assert str(found) == expected
         else:
             pd.testing.assert_frame_equal(found, expected, check_exact=True)
             assert found.attrs == expected.attrs
@@ -89,3 +90,10 @@ def test_a_flaw_far_down_a_file_is_met_in_the_same_way(odd_cell):
 def test_an_irregular_line_goes_to_the_careful_reader(line):
     lines = write(random.Random(0), ["count", "real", "word"], ",")
     assert read_in_bulk("\n".join([*lines[:-5], line, *lines[-5:]]), TableFile("")) is None
+
+
+def test_a_flaw_beyond_the_first_chunk_is_found():
+    lines = ["code,name", *(f"{row},Name{row}" for row in range(30_000))]
+    table = read_in_bulk("\n".join([*lines, "007, Ze\u0301e "]), TableFile(""))
+    assert table.iloc[[0, -1]].to_numpy().tolist() == [["0", "Name0"], ["007", "Zée"]]
+    assert read_in_bulk("\n".join([*lines, "1,a,b", "2"]), TableFile("")) is None

@@ -20,7 +20,7 @@ MISSING_NUMBER = {"na", "n/a", "nan", "null", "<na>"}
 EXACT_INTEGERS = 2**53
 _BOOLEANS = {"true": True, "false": False}
 _SPACES = " \u00a0\u202f\u2009"
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 class Notation:
@@ -60,7 +60,14 @@ class Cells:
 
     def __init__(self, codes: np.ndarray, distinct: Sequence[Any]) -> None:
         self.codes = codes
-        self.distinct = [unicodedata.normalize("NFC", c.strip()) if isinstance(c, str) else c for c in distinct]
+        self.distinct: list[Any]
+        try:
+            self.distinct = list(map(str.strip, distinct))
+            is_clean = unicodedata.is_normalized("NFC", " ".join(self.distinct))
+        except TypeError:  # A spreadsheet's numbers and dates.
+            is_clean = False
+        if not is_clean:
+            self.distinct = [unicodedata.normalize("NFC", c.strip()) if isinstance(c, str) else c for c in distinct]
 
     @classmethod
     def of(cls, cells: list[Any]) -> "Cells":
@@ -69,8 +76,8 @@ class Cells:
         return cls(codes, distinct.tolist())
 
     def ends_in_total(self) -> bool:
-        last = self.codes[-1]
-        return bool(_TOTAL.fullmatch(str(self.distinct[last]))) and last not in self.codes[:-1]
+        last = self.distinct[self.codes[-1]]
+        return bool(TOTAL.fullmatch(str(last))) and all(self.distinct[code] != last for code in self.codes[:-1])
 
     def readings(self, notations: dict[str, Notation]) -> dict[str, np.ndarray]:
         """The distinct cells as numbers, under each decimal mark that explains them all."""
@@ -86,18 +93,21 @@ class Cells:
         return narrowed(numbers)[self.codes]
 
     def as_words(self, missing: set[str]) -> Any:
-        words = [None if cell in missing else cell for cell in self.distinct]
+        words = self.distinct
+        if not missing.isdisjoint(words):
+            words = [None if word in missing else word for word in words]
         if all(word is None or str(word).lower() in _BOOLEANS for word in words):
             return pd.array([_BOOLEANS.get(str(word).lower()) for word in words], "boolean")[self.codes]
-        return pd.Series(np.array(words, object)).array.take(self.codes)
+        return pd.Series(np.array(words, object), copy=False).array.take(self.codes)
 
 
 @dataclass(frozen=True)
-class Numbers:
-    """A column that is already read. `mark` is its decimal mark, unless either would have done."""
+class Typed:
+    """A column that is already read."""
 
-    values: np.ndarray
-    mark: str | None
+    values: Any
+    mark: str | None = None  # its decimal mark, unless either would have done
+    lost_na: bool = False  # whether it holds words, and NA was read as missing
 
 
 def notations_for(file: TableFile) -> dict[str, Notation]:
@@ -106,7 +116,7 @@ def notations_for(file: TableFile) -> dict[str, Notation]:
 
 def narrowed(numbers: np.ndarray) -> np.ndarray:
     """As integers, if that loses nothing."""
-    whole = (np.abs(numbers) < EXACT_INTEGERS).all() and (numbers == np.rint(numbers)).all()
+    whole = (numbers == np.rint(numbers)).all() and (np.abs(numbers) < EXACT_INTEGERS).all()
     return numbers.astype(np.int64) if whole else numbers
 
 
@@ -116,13 +126,13 @@ def require_distinct(names: list[str]) -> None:
 
 
 def typed_table(
-    names: list[str], columns: Sequence[Cells | Numbers], lines: Sequence[int], file: TableFile, delimiter: str | None
+    names: list[str], columns: Sequence[Cells | Typed], lines: Sequence[int], file: TableFile, delimiter: str | None
 ) -> pd.DataFrame:
     """Type each column. Where 1.234 or 1,234 could be read in two ways, the other columns decide."""
     pairs = [
         (name or f"Unnamed: {place}", column)
         for place, (name, column) in enumerate(zip(names, columns, strict=True))
-        if name or isinstance(column, Numbers) or any(map(str, column.distinct))
+        if name or isinstance(column, Typed) or any(map(str, column.distinct))
     ]
     require_distinct([name for name, _ in pairs])
     first = pairs[0][1]
@@ -131,13 +141,15 @@ def typed_table(
     notations = notations_for(file)
     readings = {name: column.readings(notations) for name, column in pairs if isinstance(column, Cells)}
     shown = {mark for found in readings.values() if len(found) == 1 for mark in found}
-    shown |= {column.mark for column in columns if isinstance(column, Numbers) and column.mark}
+    shown |= {column.mark for column in columns if isinstance(column, Typed) and column.mark}
     missing = MISSING - file.kept_words
     typed = {}
     missing_words = {}
     for name, column in pairs:
-        if isinstance(column, Numbers):
+        if isinstance(column, Typed):
             typed[name] = column.values
+            if column.lost_na:
+                missing_words[name] = "NA"
         elif readings[name]:
             typed[name] = column.as_numbers(_settle(name, column, readings[name], shown, lines, delimiter))
         else:
