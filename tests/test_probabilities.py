@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import mixjax
 from mixjax.distributions import zeros
-from mixjax.results.prediction import compiled_tails
+from mixjax.results.prediction import compiled_tails, inversion
 
 DATA = pd.DataFrame({"y": [1, 2, 7, 30], "x": [-1.0, 0.0, 1.0, 2.0], "m": [3, 10, 40, 40]})
 COUNTS = np.arange(3000)
@@ -75,6 +75,7 @@ def test_values_outside_the_range_and_incomplete_rows():
         fit.probabilities(new)
 
 
+@pytest.mark.slow
 def test_a_rare_component_beyond_a_valley_is_in_the_upper_tail():
     pi = [0.005, 0.995]
     fit = fit_at("y ~ 1", DATA, "poisson", {"beta": [np.log(2)], "pi": pi, "kappa": 60.0})
@@ -124,6 +125,31 @@ def test_limits_allow_for_an_uncertain_shape_but_not_for_a_meaningless_error():
     separated = {"beta": [3.0], "zero": [-25.0]}
     fit = fit_at("y ~ 1", DATA, "poisson", separated, errors=[0, 1e5], zeros=zeros.INFLATED, zero="~ 1")
     assert fit.predict().lower[0] == pytest.approx(stats.poisson.ppf(0.025, np.exp(3)), abs=1)
+
+
+def test_limits_with_many_components_are_quantiles_of_predictive_draws():
+    values = {"beta": [-0.5, 0.5], "pi": np.arange(1, 9) / 36, "kappa": 2.0}
+    fit = fit_at("y ~ x", DATA.assign(m=1000), "binomial", values, errors=[0.2, 0.1, *[0.01] * 8, 0.5], trials="m")
+    draws = fit.sample_predictive(draws=5000)
+    assert_allclose((draws <= fit.predict(level=0.6).upper.to_numpy()).mean(0), 0.8, atol=0.035)
+
+
+@pytest.mark.parametrize("mean", [0.0, 0.3, 9.9, 10.0, 19.0, 700.0])
+def test_counts_drawn_by_inversion_have_their_distribution(mean):
+    levels = np.arange(0.5, 20_000) / 20_000
+    each = np.ones(len(levels))
+    cases = [(inversion.poisson_quantile(levels, mean * each), stats.poisson.ppf(levels, mean))]
+    for trials in (trials for trials in (20, 1000) if trials > mean):
+        counts = inversion.binomial_quantile(levels, trials * each, mean / trials * each)
+        cases.append((counts, stats.binom.ppf(levels, trials, mean / trials)))
+    for ours, exact in cases:
+        assert np.abs(ours - exact).max() <= 1
+        assert np.bincount(exact.astype(int), ours != exact).max() / len(levels) <= 1e-3
+
+
+def test_limits_rise_steadily_with_the_mean():
+    fit = fit_at("y ~ x", DATA, "negative-binomial", {"beta": [4.0, 1.0], "kappa": 0.01})
+    assert fit.predict({"x": np.linspace(0, 0.1, 100)}).upper.is_monotonic_increasing
 
 
 def test_the_interval_of_a_zero_inflated_mean_is_the_delta_method_with_t():

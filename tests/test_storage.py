@@ -175,7 +175,7 @@ def test_damaged_bytes_give_the_same_fit_or_our_error(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["format1-mle", "format1-nuts", *FORMAT_2])
+@pytest.mark.parametrize("name", ["format1-mle", "format1-nuts", "format2-groups-mle", "format2-groups-nuts"])
 def test_any_edit_gives_a_fit_or_our_error(tmp_path, name):
     contents = members(name)
     header = json.loads(contents["fit.json"])

@@ -9,6 +9,7 @@ import pandas as pd
 from mixjax.data.design import Design
 from mixjax.data.formula.calendar import day_numbers
 from mixjax.data.formula.expressions import evaluate
+from mixjax.data.formula.request import columns_read
 from mixjax.data.formula.syntax import column_node
 from mixjax.data.rows import NEW_LEVEL, Membership, Predictor, Rows
 from mixjax.errors import InputError, choose
@@ -40,6 +41,14 @@ def _typical(design: Design, name: str, weights: np.ndarray) -> Any:
     return str(np.datetime64(round(np.average(days[present], weights=weights[present])), "D"))
 
 
+def _offset_follows_variables(design: Design) -> bool:
+    """Whether the grid's variables move the mean's offset. Any other offset is held at its own mean."""
+    request = design.recipe.request
+    read = columns_read(design.recipe.formulas.sources.get("offset", []), request.names)
+    from_an_array = request.arguments.get("offset", "") is None
+    return not from_an_array and any(name in design.variables for name in read)
+
+
 def level_rows(design: Design, variable: str) -> tuple[tuple[Any, ...], Rows]:
     """The variable's levels, and for each the average of the predictors over every combination of other factors."""
     if not design.variables:
@@ -64,7 +73,7 @@ def level_rows(design: Design, variable: str) -> tuple[tuple[Any, ...], Rows]:
     given: dict[str, Any] = {}
     if design.kind == "successes":
         given["trials"] = np.round(np.average(fitted.trials, weights=weights))
-    if "offset" in design.recipe.request.arguments:
+    if not _offset_follows_variables(design):
         given["offset"] = np.average(fitted.offset, weights=weights)
     rows = design.new_rows(grid, need_groups=False, **given)[0]
     count = len(levels[variable])

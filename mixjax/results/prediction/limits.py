@@ -10,8 +10,9 @@ from mixjax.data.rows import Rows, distinct_rows
 from mixjax.errors import check_level
 from mixjax.model import moments
 from mixjax.model.model import Etas, Model
-from mixjax.results.parameters import Predictors, at_estimate, blocks
+from mixjax.results.parameters import ParameterSets, Predictors, at_estimate, blocks
 from mixjax.results.prediction import compiled_tails
+from mixjax.results.prediction.inversion import InvertingGenerator
 from mixjax.results.prediction.means import check_means, mean_columns
 from mixjax.results.record import Estimate, Record
 from mixjax.results.uncertainty import drawn_predictors, parameter_draws, stratified_normals
@@ -23,6 +24,8 @@ DRAWS_IN_A_TAIL = 20
 # Continuous limits come from exact tails, so the draws stand only for the parameters.
 LEAST_CONTINUOUS_DRAWS = 1000
 MOST_DRAWS = 400_000
+# A Binomial mixture sorts the 2^J corners of a cube for each shape. This many, for one row, take a few milliseconds.
+MOST_CORNERS = 2**15
 # A row's draws take about a millisecond. Above this many distinct rows, those that are nearly alike share them.
 MOST_SEPARATE_ROWS = 5000
 # Rows are alike if they agree to this much on the log scale, which is less than the limits' Monte Carlo error.
@@ -48,27 +51,43 @@ def _refined(model: Model, tail: float, new: np.ndarray, etas: Etas, at: Predict
     return np.array(ends)
 
 
+def _runs(sets: ParameterSets) -> np.ndarray:
+    """The sets' positions (runs, length). A run's outcomes are drawn with one shape, that of its middle set.
+
+    Usually each set is a run. Where shapes are costly, runs follow κ, whose correlation with the rest then survives.
+    """
+    model = sets.record.model
+    if not model.jumps:
+        return np.arange(len(sets))[:, None]
+    n_runs = min(max(MOST_CORNERS // 2**model.components, 1), len(sets))
+    order = np.argsort(sets.values.get("kappa", np.zeros(len(sets))), kind="stable")
+    evenly = np.linspace(0, len(sets), n_runs * -(-len(sets) // n_runs), endpoint=False).astype(int)
+    return order[evenly].reshape(n_runs, -1)
+
+
 def _limits(record: Record, rows: Rows, tail: float, seed: int) -> np.ndarray:
-    """Limits (rows, 2). Every row starts from the same random numbers, so its limits are its own."""
+    """Limits (rows, 2). Every row starts from the same random numbers, so its limits are its own, and smooth."""
     model = record.model
     least = LEAST_DRAWS if model.family.outcome.discrete else LEAST_CONTINUOUS_DRAWS
     count = int(np.clip(DRAWS_IN_A_TAIL / tail, least, MOST_DRAWS))
-    generator = np.random.default_rng(seed)
+    generator = InvertingGenerator(np.random.PCG64(seed))
     sets = parameter_draws(record, count, generator)
     known_scores, new_scores = stratified_normals(generator, count, 2).T
     if isinstance(record.result, Estimate):
         sets = replace(sets, effect_scores=known_scores)
+    runs = _runs(sets)
+    shape = {name: sets.values[name][runs[:, runs.shape[1] // 2]] for name in model.shape_names}
     start = generator.bit_generator.state
     ends = []
     for part in blocks(len(rows.y), count):
         block = rows.take(np.arange(part.start, part.stop))
         at = drawn_predictors(sets, block)
         etas = at.shifted(model, new_scores[:, None] * at.new_sd)
-        new = np.empty((len(block.y), count))
+        new = np.empty((len(block.y), runs.size))
         for row, trials in enumerate(block.trials):
             generator.bit_generator.state = start
-            own = {name: eta[:, [row]] for name, eta in etas.items()}
-            new[row] = moments.draw(model, generator, trials, own, at.shape)[:, 0]
+            own = {name: eta[runs, row] for name, eta in etas.items()}
+            new[row] = moments.draw(model, generator, trials, own, shape).ravel()
         if model.family.outcome.discrete:
             ends.append(np.quantile(new, [tail, 1 - tail], 1, method="inverted_cdf"))
         else:

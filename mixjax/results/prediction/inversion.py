@@ -1,0 +1,74 @@
+"""Counts drawn by inverting their distribution function, for limits that move smoothly with a row's mean.
+
+NumPy draws counts by rejection, so two rows that start from one state soon use different random numbers.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+# From this mean on, the expansion misplaces a probability of about 1e-3 at most, far less than a limit's own error.
+LEAST_EXPANDED_MEAN = 10.0
+# Below that mean, a larger count has a probability under 1e-17.
+MOST_SEARCHED = 50
+
+
+def _expanded(level: np.ndarray, mean: np.ndarray, p: Any) -> np.ndarray:
+    """The quantile by the Cornish-Fisher expansion, corrected for continuity. The Poisson is the case p = 0."""
+    z = ndtri(level)
+    product = p * (1 - p)
+    sd = np.sqrt(mean * (1 - p))
+    skew = (2 + 2 * p + (1 - 2 * p) * z * z) / 6
+    kurtosis = z * (14 * product - 2 - (1 + 2 * product) * z * z) / (72 * sd)
+    return np.maximum(np.floor(mean + sd * z + skew + kurtosis), 0)
+
+
+def _searched(level: np.ndarray, mass: np.ndarray, rate: np.ndarray, odds: Any) -> np.ndarray:
+    """The quantile, by adding up masses from P(Y = 0). Each is the last times (rate - k·odds) / (k + 1)."""
+    count = np.zeros(len(level))
+    remaining = level - mass
+    for k in range(MOST_SEARCHED):
+        beyond = remaining > 0
+        if not beyond.any():
+            break
+        count += beyond
+        mass = mass * (rate - k * odds) / (k + 1)
+        remaining -= mass
+    return count
+
+
+def poisson_quantile(level: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    small = rate < LEAST_EXPANDED_MEAN
+    count = np.empty(rate.shape)
+    count[small] = _searched(level[small], np.exp(-rate[small]), rate[small], 0.0)
+    count[~small] = _expanded(level[~small], rate[~small], 0.0)
+    return count
+
+
+def binomial_quantile(level: np.ndarray, trials: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """It counts the rarer outcome."""
+    flipped = probability > 0.5
+    p = np.where(flipped, 1 - probability, probability)
+    level = np.where(flipped, 1 - level, level)
+    small = trials * p < LEAST_EXPANDED_MEAN
+    odds = p[small] / (1 - p[small])
+    count = np.empty(p.shape)
+    count[small] = _searched(level[small], np.exp(trials[small] * np.log1p(-p[small])), trials[small] * odds, odds)
+    count[~small] = _expanded(level[~small], (trials * p)[~small], p[~small])
+    count = np.minimum(count, trials)
+    return np.where(flipped, trials - count, count)
+
+
+class InvertingGenerator(np.random.Generator):
+    """A generator that takes exactly one uniform number for each count, and gives counts as floats."""
+
+    def _levels(self, shape: tuple[int, ...]) -> np.ndarray:
+        return self.uniform(np.finfo(float).eps, 1, shape)
+
+    def poisson(self, rate: Any) -> np.ndarray:  # type: ignore[override]
+        return poisson_quantile(self._levels(np.shape(rate)), np.asarray(rate))
+
+    def binomial(self, trials: Any, probability: Any) -> np.ndarray:  # type: ignore[override]
+        trials, probability = np.broadcast_arrays(trials, probability)
+        return binomial_quantile(self._levels(trials.shape), trials, probability)
