@@ -64,6 +64,12 @@ def test_probabilities_for_a_new_group_resolve_narrow_peaks():
         assert_allclose(table.loc[1], expected, rtol=1e-6)
 
 
+def test_a_negligible_probability_for_a_new_group_is_found_at_once(monkeypatch):
+    monkeypatch.setattr("mixjax.results.prediction.new_groups.MOST_HALVINGS", 3)
+    table = intercepts(sd=0.05).probabilities(range(100), NEW[1:])
+    assert table.sum(axis=1).item() == pytest.approx(1) and table[99].item() < 1e-30
+
+
 def test_a_slope_that_varies_enters_the_marginal_effect():
     values = {"beta": [1.0, 0.5], "sd": [0.6, 0.3], "cor": [-0.4]}
     fit = fit_at("y ~ x + (1 + x | g)", DATA, "poisson", values)
@@ -96,6 +102,15 @@ def test_group_effects_of_an_estimate_and_of_draws():
     assert_allclose(fit.predict(NEW)["mean"], expected, rtol=1e-6)
     with pytest.raises(mixjax.InputError, match=r"\(1 \| g\)"):
         fit_at("y ~ x", DATA, "poisson", {"beta": [0, 0]}).group_effects()
+
+
+def test_averaged_residuals_take_each_draw_with_its_effects():
+    rng = np.random.default_rng(0)
+    effects = rng.normal(size=(2, 50, 3, 1)).astype(np.float32)
+    rows = rng.uniform(1, 2, (2, 50, 3))
+    fit = fit_at("y ~ 1 + (1 | g)", DATA, "normal", {"beta": [0.0], "sigma": 1.0, "sd": [1.0]})
+    scores = (DATA.y.to_numpy() - rows[..., :1] - effects[..., [0, 0, 1, 1, 2, 2], 0]) / rows[..., 1:2]
+    assert_allclose(with_draws(fit, rows, [effects]).residuals(kind="averaged"), scores.mean((0, 1)))
 
 
 def modes(record):

@@ -127,6 +127,14 @@ def test_a_date_is_held_at_its_mean(convert):
     assert_allclose(fit.marginal_means("f").estimate, [5, 6])
 
 
+def test_an_empty_cell_leaves_tests_and_effects_but_no_marginal_means():
+    fit = glm("Days ~ Age * Lrn", QUINE, "poisson")
+    assert fit.test_terms().df.to_dict() == {"Age": 3, "Lrn": 1, "Age:Lrn": 2}
+    with pytest.raises(mixjax.InputError, match=r"leave some empty. Use marginal_effects\(\)"):
+        fit.marginal_means("Age")
+    assert fit.marginal_effects().notna().all(axis=None)
+
+
 def test_marginal_means_refuse_with_a_remedy():
     data = pd.DataFrame({"y": [1, 2, 3, 5], "x": [0, 1, 2, 3], "f": list("abab")})
     fit = fit_at("y ~ x + f", data, "normal", {"beta": np.ones, "sigma": 1.0}, errors=0.1)

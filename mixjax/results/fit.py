@@ -1,6 +1,7 @@
 """`Fit`, the public face of a fitted regression. Most of its methods are in `methods/`, by subject."""
 
 import os
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ from mixjax.results.methods.predictions import Predictions
 from mixjax.results.storage import files
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Fit(Estimates, Effects, Predictions):
     """The result of `mixjax.fit` or `mixjax.load`. Nothing changes it: every table and array is a copy."""
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from mixjax.inference.groups.marginal import group_log_likelihoods
 from mixjax.results import pointwise
 from mixjax.results.parameters import ParameterSets, at_draws, blocks
 from mixjax.results.record import Posterior, Record
@@ -78,8 +79,6 @@ def leave_group_out(record: Record, codes: np.ndarray) -> Loo:
                 chosen = positions[part]
                 np.add.at(totals, codes[chosen], rows.weights[chosen, None] * log_likelihood[line[part]])
         return _as_loo(_smoothed(totals, efficiency), len(sets))
-
-    from mixjax.inference.groups.marginal import group_log_likelihoods
 
     levels, first = np.unique(codes[rows.informative], return_index=True)
     own_levels = rows.groups[0].codes[rows.informative][first]

@@ -49,6 +49,21 @@ def _offset_follows_variables(design: Design) -> bool:
     return not from_an_array and any(name in design.variables for name in read)
 
 
+def _grid_rows(design: Design, grid: pd.DataFrame, given: dict[str, Any]) -> Rows:
+    remedy = "Use marginal_effects(), which averages over the fitted rows, or predict() at rows that you choose."
+    try:
+        rows, complete = design.new_rows(grid, need_groups=False, **given)
+    except InputError as error:
+        if design.recipe.aliases:
+            raise InputError(
+                f"Marginal means average over every combination of levels, and the data leave some empty. {remedy}"
+            ) from error
+        raise InputError(f"The formula has no value at the covariates' means ({error}) {remedy}") from error
+    if not complete.all():
+        raise InputError(f"The formula has no value at the covariates' means. {remedy}")
+    return rows
+
+
 def level_rows(design: Design, variable: str) -> tuple[tuple[Any, ...], Rows]:
     """The variable's levels, and for each the average of the predictors over every combination of other factors."""
     if not design.variables:
@@ -75,7 +90,7 @@ def level_rows(design: Design, variable: str) -> tuple[tuple[Any, ...], Rows]:
         given["trials"] = np.round(np.average(fitted.trials, weights=weights))
     if not _offset_follows_variables(design):
         given["offset"] = np.average(fitted.offset, weights=weights)
-    rows = design.new_rows(grid, need_groups=False, **given)[0]
+    rows = _grid_rows(design, grid, given)
     count = len(levels[variable])
 
     def average(array: np.ndarray) -> np.ndarray:

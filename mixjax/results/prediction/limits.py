@@ -10,7 +10,7 @@ from mixjax.data.rows import Rows, distinct_rows
 from mixjax.errors import check_level
 from mixjax.model import moments
 from mixjax.model.model import Etas, Model
-from mixjax.results.parameters import ParameterSets, Predictors, at_estimate, blocks
+from mixjax.results.parameters import MOST_LOG_MEAN, ParameterSets, Predictors, at_estimate, blocks
 from mixjax.results.prediction import compiled_tails
 from mixjax.results.prediction.inversion import InvertingGenerator
 from mixjax.results.prediction.means import check_means, mean_columns
@@ -92,7 +92,9 @@ def _limits(record: Record, rows: Rows, tail: float, seed: int) -> np.ndarray:
             ends.append(np.quantile(new, [tail, 1 - tail], 1, method="inverted_cdf"))
         else:
             ends.append(_refined(model, tail, new.T, etas, at))
-    return np.hstack(ends).T
+    limits = np.hstack(ends).T
+    # An undetermined coefficient takes draws to where the mean is held. Nothing then bounds the outcome.
+    return np.where(limits > np.exp(MOST_LOG_MEAN / 2), np.inf, limits)
 
 
 def _alike(record: Record, rows: Rows, means: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:

@@ -26,7 +26,9 @@ MOST_SD = 30.0
 TOLERANCE = 1e-4
 # Across a kink the error is a third of that change, and falls slowly.
 TOLERANCE_WITH_KINKS = 1e-3
-MOST_HALVINGS = 11
+# A probability that has this share at the rule's ends is below 1e-15, and no spacing would give it more digits.
+END_SHARE = 1e-3
+MOST_HALVINGS = 12
 # Across the Binomial's jumps the error only halves with the spacing. This leaves about a thousandth of a jump.
 MOST_HALVINGS_WITH_JUMPS = 6
 
@@ -69,16 +71,15 @@ def log_average(
     active = np.arange(n_rows)
     spacing = 1.0
     result = log_sum(active, np.arange(-REACH, REACH + spacing, spacing))
-    negligible = -(REACH**2) / 2
+    at_ends = log_sum(active, np.array([-REACH, REACH]))
     for _ in range(MOST_HALVINGS_WITH_JUMPS if model.jumps else MOST_HALVINGS):
         midpoints = log_sum(active, np.arange(-REACH + spacing / 2, REACH, spacing)) + np.log(spacing)
         refined = np.logaddexp(result[active], midpoints) - np.log(2)
         with np.errstate(invalid="ignore"):
             moved = np.abs(refined - result[active]) > (TOLERANCE_WITH_KINKS if model.kinks else TOLERANCE)
-        # A narrow peak can hide between coarse nodes, so a result that looks negligible is believed only at length.
-        believed = (refined < negligible) & (spacing < 2.0 ** -(MOST_HALVINGS - 2))
+        negligible = at_ends[active] + np.log(spacing / END_SHARE) > refined
         result[active] = refined
-        active = active[(moved & ~believed).any(1)]
+        active = active[(moved & ~negligible).any(1)]
         spacing /= 2
         if not len(active):
             return result
