@@ -9,6 +9,7 @@ import pandas as pd
 from mixjax.data.design import Design
 from mixjax.data.formula.calendar import day_numbers
 from mixjax.data.formula.expressions import evaluate
+from mixjax.data.formula.request import columns_read
 from mixjax.data.formula.syntax import column_node
 from mixjax.data.rows import NEW_LEVEL, Membership, Predictor, Rows
 from mixjax.errors import InputError, choose
@@ -40,6 +41,29 @@ def _typical(design: Design, name: str, weights: np.ndarray) -> Any:
     return str(np.datetime64(round(np.average(days[present], weights=weights[present])), "D"))
 
 
+def _offset_follows_variables(design: Design) -> bool:
+    """Whether the grid's variables move the mean's offset. Any other offset is held at its own mean."""
+    request = design.recipe.request
+    read = columns_read(design.recipe.formulas.sources.get("offset", []), request.names)
+    from_an_array = request.arguments.get("offset", "") is None
+    return not from_an_array and any(name in design.variables for name in read)
+
+
+def _grid_rows(design: Design, grid: pd.DataFrame, given: dict[str, Any]) -> Rows:
+    remedy = "Use marginal_effects(), which averages over the fitted rows, or predict() at rows that you choose."
+    try:
+        rows, complete = design.new_rows(grid, need_groups=False, **given)
+    except InputError as error:
+        if design.recipe.aliases:
+            raise InputError(
+                f"Marginal means average over every combination of levels, and the data leave some empty. {remedy}"
+            ) from error
+        raise InputError(f"The formula has no value at the covariates' means ({error}) {remedy}") from error
+    if not complete.all():
+        raise InputError(f"The formula has no value at the covariates' means. {remedy}")
+    return rows
+
+
 def level_rows(design: Design, variable: str) -> tuple[tuple[Any, ...], Rows]:
     """The variable's levels, and for each the average of the predictors over every combination of other factors."""
     if not design.variables:
@@ -64,9 +88,9 @@ def level_rows(design: Design, variable: str) -> tuple[tuple[Any, ...], Rows]:
     given: dict[str, Any] = {}
     if design.kind == "successes":
         given["trials"] = np.round(np.average(fitted.trials, weights=weights))
-    if "offset" in design.recipe.request.arguments:
+    if not _offset_follows_variables(design):
         given["offset"] = np.average(fitted.offset, weights=weights)
-    rows = design.new_rows(grid, need_groups=False, **given)[0]
+    rows = _grid_rows(design, grid, given)
     count = len(levels[variable])
 
     def average(array: np.ndarray) -> np.ndarray:
