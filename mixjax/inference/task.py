@@ -9,6 +9,7 @@ from mixjax.data.rows import Rows
 from mixjax.distributions.registry import FAMILIES
 from mixjax.inference.baseline import Baseline, eta_scale, fit_baseline, in_units
 from mixjax.inference.groups.marginal import MarginalLikelihood
+from mixjax.inference.groups.starts import mixture_starts
 from mixjax.inference.likelihood import Likelihood
 from mixjax.inference.objective import Objective
 from mixjax.inference.optimize import lbfgs
@@ -20,9 +21,6 @@ from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.packing import pack, search_transform
 from mixjax.model.problem import Problem
-
-# A start taken from a boundary moves this share of the way back.
-INSIDE = 0.2
 
 
 @dataclass(frozen=True)
@@ -64,26 +62,14 @@ class Task:
         return Search(self.likelihood, self.baseline, moving)
 
     def starts(self, vanishing: bool = False) -> np.ndarray:
-        """With group effects an evaluation is costly, so a mixture begins from its rival's coefficients and effects."""
+        """z for each data set and start. `vanishing` adds starts at which weights are near 0."""
         problem = self.problem
-        origins = starts(problem, self.baseline, self.scale, self.eta_unit, vanishing)
         if problem.rows.groups and self.rival and self.rival_maximum:
-            z = self.rival_maximum.z
-            theirs = self.rival.problem
-            origins[..., problem.slices["beta"]] = z[:, None, theirs.slices["beta"]]
-            # An SD of 0 or a correlation of ±1 is a stationary point, which an ascent would never leave.
-            deviations, partials = np.split(
-                theirs.bounded(z)[:, None, theirs.sizes.shape :], [theirs.sizes.deviations], 2
+            assert isinstance(self.rival.likelihood, MarginalLikelihood)
+            return mixture_starts(
+                problem, self.baseline, self.scale, self.rival.likelihood, self.rival_maximum.z, vanishing
             )
-            bounded = problem.bounded(origins)
-            first = problem.sizes.shape
-            usual = bounded[..., first : first + problem.sizes.deviations]
-            usual[:] = np.maximum(np.abs(deviations), INSIDE * usual)
-            signed = (deviations > 0).all(2, keepdims=True)
-            bounded[..., first + problem.sizes.deviations :] = (1 - INSIDE) * partials * signed
-            own = slice(problem.sizes.weight_coordinates + problem.sizes.scalars, problem.n_bounded)
-            origins[..., own] = problem.transform.unconstrain(bounded)[..., own]
-        return origins
+        return starts(problem, self.baseline, self.scale, self.eta_unit, vanishing)
 
     def subset(self, data: np.ndarray) -> "Task":
         """For some of the data sets."""

@@ -121,7 +121,7 @@ class Search:
     def from_starts(self, origins: np.ndarray, data: np.ndarray) -> OptimizerResult:
         """Explore from these starts and then, with four or more components, from splits of the best's weights."""
         found = self.explore(origins, data)
-        if self.problem.has_free_weights and self.problem.sizes.weights > 3:
+        if self.problem.has_free_weights and self.problem.sizes.weights > 3 and not self.problem.rows.groups:
             found = _joined(found, self.explore(starts.splits(self.problem, self.best_of(found, data).z), data))
         return found
 

@@ -78,9 +78,10 @@ def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
         labels = record.layout["beta"].labels
         first = int(np.argmax(checks.drifted[0]))
         reference = f"the {rival} fit's" if grouped else "the quasi estimate"
+        allowed = " Its standard error allows for the gap." if record.method == "mle" else ""
         yield Finding(
             f"The estimate of {listed(labels, checks.drifted[0])} is further from {reference} than chance allows "
-            f"({labels[first]}: {record.values['beta'][first]:.4g} here, {checks.reference[0, first]:.4g} there). "
-            "Mixture Link coefficients can be biased when the shape or the formula is wrong, and the other is swayed "
-            f"by outliers. Check the residuals. Use components='auto', or {safe}."
+            f"({labels[first]}: {record.values['beta'][first]:.4g} here, {checks.reference[0, first]:.4g} there)."
+            f"{allowed} Mixture Link coefficients can be biased when the shape or the formula is wrong, and the other "
+            f"is swayed by outliers. Check the residuals. Use components='auto', or {safe}."
         )
