@@ -18,6 +18,7 @@ from scipy.stats import binom
 
 import mixjax
 
+AS_IN_A_FIT = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 # The distribution, and the column of its mean.
 FAMILIES = {
     "binomial": (mixjax.MixLinkBinomial, "probs"),
@@ -30,7 +31,8 @@ def errors(family: str, table: pd.DataFrame) -> np.ndarray:
     """For each row, the errors in log p and its two derivatives, over max(1, |exact value|)."""
     make, mean = FAMILIES[family]
     names = [name for name in table if name not in ("y", "log_prob") and not name.startswith("d_")]
-    evaluate = jax.jit(jax.value_and_grad(lambda arguments, y: make(**arguments).log_prob(y)))
+    log_prob = jax.value_and_grad(lambda arguments, y: make(**arguments).log_prob(y))
+    evaluate = jax.jit(log_prob, compiler_options=AS_IN_A_FIT)
     got = []
     for row in table.to_dict("records"):
         arguments = {n: np.array(str(row[n]).split(), float) if n == "pi" else float(row[n]) for n in names}

@@ -92,7 +92,7 @@ def test_rows_on_both_sides_of_a_lifted_lower_bound(m, kappas):
         assert_contract(got, plain.log_and_slopes(lambda t, s, k=int(k): plain.binomial(k, m, t, pi, s), mean, kappa))
 
 
-@pytest.mark.parametrize("count", [2, 12])
+@pytest.mark.parametrize("count", [2, pytest.param(12, marks=pytest.mark.slow)])
 def test_poisson_against_the_plain_formula(count):
     rng = np.random.default_rng(count)
     for _ in range(25):
@@ -140,6 +140,7 @@ def test_certain_outcomes(pi):
     assert binomial(0.0, 1.0, 10.0, pi, 1.0)[0] == poisson(0.0, 1.0, 0.0, pi, 1.0)[0] == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_float32_is_finite_and_close(family):
     rng = np.random.default_rng(0)

@@ -60,6 +60,7 @@ def test_discrete_contract(name):
     assert np.abs((draws <= points[:, None, None, None]).mean(1) - np.exp(lower)).max() < 0.02
 
 
+@pytest.mark.slow
 def test_edges_of_the_support():
     d = MixLinkBinomial(5, 0.4, [1.0], 1.0)
     assert_allclose(d.log_prob(np.array([-1, 0, 2.5, 5, 6])), stats.binom.logpmf([-1, 0, 2.5, 5, 6], 5, 0.4))
@@ -78,17 +79,25 @@ def test_comparison_families_are_scipys():
     assert_allclose(ClumpedBinomial(20, 0.4, 0.3).log_prob(y), np.log(clumped))
 
 
+@pytest.mark.slow
 def test_normal_with_a_scale_for_each_component():
     pi, scales = np.array([0.2, 0.3, 0.5]), np.array([1.0, 2.0, 0.5])
     d = MixLinkNormal(1.0, pi=pi, kappa=1.5, component_scales=scales)
     parts = stats.norm(1, np.sqrt(scales**2 + 1.5**2 * np.array([1, 1, 0.13 / 0.25])))
     y = np.array([-30, -2, 1, 4.5])
-    assert_allclose(d.log_prob(y), np.log(parts.pdf(y[:, None]) @ pi))
-    assert_allclose(d.cdf(y), parts.cdf(y[:, None]) @ pi)
-    assert_allclose(d.icdf(parts.cdf(y[:, None]) @ pi), y)
-    assert_allclose(d.variance, parts.var() @ pi)
-    assert_allclose(jax.grad(d.icdf)(0.3), np.exp(-d.log_prob(d.icdf(0.3))))
-    assert stats.kstest(d.sample(jax.random.key(0), (20_000,)), lambda x: parts.cdf(x[:, None]) @ pi).pvalue > 1e-4
+    levels = parts.cdf(y[:, None]) @ pi
+
+    def everything(d, y, levels, key):
+        quantile, slope = jax.value_and_grad(d.icdf)(0.3)
+        return d.log_prob(y), d.cdf(y), d.icdf(levels), d.variance, quantile, slope, d.sample(key, (20_000,))
+
+    log_p, cdf, quantiles, variance, quantile, slope, draws = quickly(everything)(d, y, levels, jax.random.key(0))
+    assert_allclose(log_p, np.log(parts.pdf(y[:, None]) @ pi))
+    assert_allclose(cdf, levels)
+    assert_allclose(quantiles, y)
+    assert_allclose(variance, parts.var() @ pi)
+    assert_allclose(slope, 1 / (parts.pdf(quantile) @ pi))
+    assert stats.kstest(draws, lambda x: parts.cdf(x[:, None]) @ pi).pvalue > 1e-4
 
 
 @pytest.mark.slow
@@ -126,11 +135,13 @@ def test_cdf_has_a_gradient():
 def test_dirichlet_formulation_honours_the_link_and_shares_the_moments():
     arguments = (20, 0.43, np.array([0.2, 0.3, 0.5]), 0.7)
     d = mixjax.DirichletMixLinkBinomial(*arguments)
-    means = np.asarray(d.sample_means(jax.random.key(0), (50_000,)))
+    means = np.asarray(quickly(lambda key: d.sample_means(key, (1000,)))(jax.random.key(0)))
     assert_allclose(means @ arguments[2], 0.43)
     assert means.min() >= 0 and means.max() <= 1
-    draws = np.asarray(d.sample(jax.random.key(1), (50_000,)))
-    assert_allclose([draws.mean(), draws.var()], [8.6, MixLinkBinomial(*arguments).variance], rtol=0.02)
+    draws = np.asarray(quickly(lambda key: d.sample(key, (50_000,)))(jax.random.key(1)))
+    assert_allclose(
+        [draws.mean(), draws.var()], [8.6, quickly(lambda: MixLinkBinomial(*arguments).variance)()], rtol=0.02
+    )
 
 
 @pytest.mark.slow

@@ -48,9 +48,9 @@ class DirichletMixLinkBinomial:
 
         Example:
             >>> pi = jnp.array([0.2, 0.3, 0.5])
-            >>> means = DirichletMixLinkBinomial(10, 0.4, pi, 1.0).sample_means(jax.random.key(0))
-            >>> round(float(means @ pi), 4)
-            0.4
+            >>> means = DirichletMixLinkBinomial(10, 0.4, pi, 1.0).sample_means(jax.random.key(0), (5,))
+            >>> bool(jnp.allclose(means @ pi, 0.4))
+            True
         """
         return _draw_means(key, self.probs, self.pi, self.kappa, sample_shape + self.batch_shape)
 

@@ -83,8 +83,8 @@ def _more_components(
         rounding = by_precision(a, 1e-13, 1e-5)
         symmetric = lifted & (jnp.abs(a - b) < rounding * a) & (y + n <= MOST_TRIALS)
         kappa = first_where(symmetric, a)
-        bounds = (add_up(jnp.where(lifted, x, 0.0)) for x in (floor, gap))
-        found = _symmetric_rule([MOST_TRIALS], kappa, *bounds, y[0], n[0])
+        lifted_gap = add_up(jnp.where(lifted, gap, 0.0))
+        found = _symmetric_rule([MOST_TRIALS], kappa, add_up(floor), lifted_gap, y[0], n[0])
         shares_rule = symmetric & (jnp.abs(a - kappa) < rounding * a) & (lifted.sum(0) == 1) & ~jnp.isnan(found[0])
         return served | shares_rule, jax.tree.map(partial(jnp.where, lifted), found, results)
 
