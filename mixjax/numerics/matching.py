@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mixjax.numerics import polytope
@@ -70,9 +71,15 @@ def _vertex_sums(mean: Array, pi: Array, others: Array, magnitude: Array, bandwi
     width = jnp.minimum(reach, pi)
     z = (reach[:, None] - cube.start) / jnp.where(width > 0, width, 1.0)[:, None]
     z = jnp.where(z <= 0, 0.0, jnp.where(z >= 1, 1.0, z))
-    corners = polytope.edge_corners(len(pi)).reshape(-1, len(pi)).T.astype(mean.dtype)
-    ones = jnp.tensordot(corners, mask.reshape(corners.shape[1], *mask.shape[2:]), 1, precision="highest")
-    return VertexSums(mask.sum((0, 1)), ones + (mask * z).sum(1), (mask * z * (1 - z)).sum(1))
+
+    def total(coefficients: np.ndarray, terms: Array) -> Array:
+        """Σ coefficients (J, 2^(J-1), J)·terms over the edges. XLA would redo a plain sum's derivative per edge."""
+        matrix = coefficients.reshape(-1, len(pi)).T.astype(mean.dtype)
+        return jnp.tensordot(matrix, terms.reshape(matrix.shape[1], *terms.shape[2:]), 1, precision="highest")
+
+    at_one = polytope.edge_corners(len(pi))
+    free = np.broadcast_to(np.eye(len(pi))[:, None], at_one.shape)
+    return VertexSums(mask.sum((0, 1)), total(at_one, mask) + total(free, mask * z), total(free, mask * z * (1 - z)))
 
 
 def unit_latent(mean: Array, pi: Array, kappa: Array, magnitude: Array, bandwidth: Array | None = None) -> Latent:
