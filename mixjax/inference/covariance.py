@@ -1,5 +1,6 @@
 """The covariance of an estimate, as a factor F (sets, size, k) in z such that F·Fᵀ is the covariance."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,17 @@ from mixjax.inference import linear, sandwich
 from mixjax.inference.likelihood import Likelihood
 from mixjax.inference.objective import Objective
 from mixjax.inference.optimize.maximum import Maximum, decompose, flat_inverse_root
+from mixjax.inference.optimize.search import EXPLORING_TOLERANCE, Search
 from mixjax.inference.quasi import Equation
 from mixjax.model.problem import Problem
 from mixjax.model.transforms import with_jacobian
+
+# Just inside a boundary is within this factor of a scalar's starting values.
+INSIDE = 5.0
+# Tied weights have no score. This bounds their error at about that of a uniform draw.
+WEIGHT_PRECISION = 0.5
+# A level profile is taken to fall by this much, which gives an error of about 1 on the log scale.
+LEAST_DROP = 0.25
 
 
 class Reference(NamedTuple):
@@ -67,6 +76,47 @@ def guarded_factor(objective: Objective, found: Maximum, own: np.ndarray, refere
     follows = _given_beta(problem, found.curvature)[1]
     follows[:, beta] = np.eye(distance.shape[1])
     return np.concatenate([own, follows @ linear.root(excess)], 2)
+
+
+def with_shape_floor(likelihood: Likelihood, safe: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """A mixture's covariance, with that of its shape no less than its scores imply at a z whose β is `safe`.
+
+    The curvature misleads in two ways. On or near a boundary it takes the parameter there as known, and so understates
+    the others' errors. And with few rows, β and the shape fit the same noise. The outer product of the scores, taken
+    just inside any boundary and at coefficients that do not rest on the shape, has neither fault.
+    """
+    problem = likelihood.problem
+    if not problem.model.n_weights or problem.rows.groups:
+        return factor
+    inside = safe.copy()
+    first = problem.sizes.weight_coordinates
+    for i, scalar in enumerate(problem.model.scalars, first):
+        inside[:, i] = np.clip(safe[:, i], np.log(min(scalar.starts) / INSIDE), np.log(max(scalar.starts) * INSIDE))
+    shape = np.flatnonzero(problem.free[: problem.n_bounded])
+    scores = np.nan_to_num(likelihood.scores(inside, np.arange(len(safe)))[..., shape])
+    information = linear.gram(scores, problem.rows.weights[None]) + np.diag(WEIGHT_PRECISION * (shape < first))
+    current = linear.square(factor[:, shape])
+    extra = np.zeros((len(safe), problem.size, len(shape)))
+    extra[:, shape] = linear.root(linear.larger(current, linear.square(linear.inverse_root(information))) - current)
+    return np.concatenate([factor, extra], 2)
+
+
+def with_profile_floor(search: Search, found: Maximum, factor: np.ndarray) -> np.ndarray:
+    """The covariance, with each scalar's log no more certain than the profile likelihood at half its estimate says.
+
+    The Normal's σ needs this. Its likelihood is curved at the estimate, yet often level from there down to 0.
+    """
+    problem = search.problem
+    data = np.arange(len(found.z))
+    extra = np.zeros((len(data), problem.size, problem.sizes.scalars))
+    for column, position in enumerate(problem.sizes.weight_coordinates + np.arange(problem.sizes.scalars)):
+        if search.moving[position]:
+            others = replace(search, moving=search.moving & (np.arange(problem.size) != position))
+            halved = found.z - np.log(2) * (np.arange(problem.size) == position)
+            drop = found.value - others.ascend(halved, data, EXPLORING_TOLERANCE).value
+            variance = np.log(2) ** 2 / (2 * np.fmax(drop, LEAST_DROP))
+            extra[:, position, column] = np.sqrt(np.maximum(variance - (factor[:, position] ** 2).sum(1), 0))
+    return np.concatenate([factor, extra], 2)
 
 
 def quasi_factor(likelihood: Likelihood, found: Maximum, equation: Equation) -> np.ndarray:

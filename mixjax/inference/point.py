@@ -95,11 +95,20 @@ def with_covariance(task: Task, found: Maximum, kind: Kind = "model") -> PointFi
         ]
         factor[:, beta, beta] = task.baseline.glm.root * task.baseline.scale[:, None, None]
         intervals = "the expected information"
-    if kind == "hessian" or not model.n_weights or model.family.symmetric:
+    if kind == "hessian" or not model.n_weights:
         return _assemble(task, found, factor, freedom, intervals)
+    if model.family.symmetric:
+        # No shape biases β here, so a guard would only throw away the mixture's resistance to outliers.
+        residual = max(problem.n_obs - problem.free.sum(), 1)
+        factor = covariance.with_shape_floor(task.rowwise, found.z, factor * np.sqrt(problem.n_obs / residual))
+        factor = covariance.with_profile_floor(task.search(), found, factor)
+        return _assemble(task, found, factor, min(freedom, residual), intervals)
 
     reference = reference_for(task, found.z)
+    safe = found.z.copy()
+    safe[:, beta] = reference.gamma
     factor = covariance.guarded_factor(task.likelihood, found, factor, reference)
+    factor = covariance.with_shape_floor(task.rowwise, safe, factor)
     source = f"the {model.family.outcome.overdispersed} fit" if problem.rows.groups else "the quasi estimate"
     fit = _assemble(task, found, factor, sandwich.residual_freedom(problem), f"{intervals}, guarded by {source}")
     # The reference vouches for β, even where a kink makes the curvature read as flat.
@@ -113,11 +122,17 @@ def fit_mle(task: Task) -> PointFit:
 
 
 @np.errstate(all="ignore")
-def fit_quasi(task: Task) -> PointFit:
-    found, equation = quasi.fit_quasi(task.search(moves_beta=False), task.starts())
+def with_quasi_covariance(task: Task, found: Maximum, equation: quasi.Equation) -> PointFit:
     factor = covariance.quasi_factor(task.rowwise, found, equation)
+    factor = covariance.with_shape_floor(task.rowwise, found.z, factor)
+    if task.problem.model.family.symmetric and task.problem.model.n_weights:
+        factor = covariance.with_profile_floor(task.search(moves_beta=False), found, factor)
     intervals = "the sandwich (HC3)" if task.problem.rows.cluster is None else "the cluster jackknife (CR3)"
     return _assemble(task, found, factor, sandwich.sandwich_freedom(task.problem, equation.information), intervals)
+
+
+def fit_quasi(task: Task) -> PointFit:
+    return with_quasi_covariance(task, *quasi.fit_quasi(task.search(moves_beta=False), task.starts()))
 
 
 ESTIMATORS = {"mle": fit_mle, "quasi": fit_quasi}

@@ -14,9 +14,9 @@ from mixjax.model.problem import Problem, times
 
 # The two steps alternate until β moves by less than this many standard errors.
 SETTLED = 1e-3
-MOST_ROUNDS = 60
-# Where the variance jumps, the rounds can cycle. Any round's β is consistent, so a few are enough.
-ROUNDS_WITH_JUMPS = 3
+MOST_ROUNDS = 30
+# Where the mean does not depend on the shape, every round's β is consistent, and the first is already efficient.
+PLAIN_ROUNDS = 2
 MOST_SCORING_STEPS = 50
 # No scoring step moves a row's η further than this.
 MOST_ETA_MOVE = 1.0
@@ -36,6 +36,10 @@ def _with_gamma(problem: Problem, z: np.ndarray, gamma: np.ndarray) -> np.ndarra
     z = z.copy()
     z[:, problem.slices["beta"]] = gamma
     return z
+
+
+def _is_for_positives(problem: Problem) -> bool:
+    return problem.model.zeros is not None and not problem.model.zeros.marginal
 
 
 def _solve_overall(problem: Problem, z: np.ndarray, data: np.ndarray) -> Equation:
@@ -97,8 +101,7 @@ def _solve_positive(problem: Problem, z: np.ndarray, data: np.ndarray) -> Equati
 @np.errstate(all="ignore")
 def solve(problem: Problem, z: np.ndarray, data: np.ndarray) -> Equation:
     """β's root, with the other parameters held at z."""
-    modifier = problem.model.zeros
-    return (_solve_overall if modifier is None or modifier.marginal else _solve_positive)(problem, z, data)
+    return (_solve_positive if _is_for_positives(problem) else _solve_overall)(problem, z, data)
 
 
 def fit_quasi(search: Search, origins: np.ndarray) -> tuple[Maximum, Equation]:
@@ -109,7 +112,8 @@ def fit_quasi(search: Search, origins: np.ndarray) -> tuple[Maximum, Equation]:
     found = maximise(search, origins)
     standardise = np.linalg.pinv(np.nan_to_num(linear.transposed(search.baseline.beta_root)))
     unsettled = data
-    for _ in range(ROUNDS_WITH_JUMPS if problem.model.jumps else MOST_ROUNDS):
+    is_coupled = _is_for_positives(problem)
+    for _ in range(MOST_ROUNDS if is_coupled else PLAIN_ROUNDS):
         gamma = solve(problem, found.z[unsettled], unsettled).gamma
         moved = np.linalg.norm(times(gamma - found.z[unsettled, beta], standardise[unsettled]), axis=1)
         going = (moved > SETTLED) & ~search.baseline.separated[unsettled].any(1)
@@ -120,7 +124,8 @@ def fit_quasi(search: Search, origins: np.ndarray) -> tuple[Maximum, Equation]:
         for field, new in zip(found, again, strict=True):
             field[unsettled] = new
     # Rounds that end with β still moving by a tenth of an error have found no root.
-    found.converged[unsettled] &= problem.model.jumps | (moved[going] < 100 * SETTLED)
+    if is_coupled:
+        found.converged[unsettled] &= moved[going] < 100 * SETTLED
     equation = solve(problem, found.z, data)
     z = _with_gamma(problem, found.z, equation.gamma)
     return found._replace(z=z, value=value_at(search.objective, z, data)), equation

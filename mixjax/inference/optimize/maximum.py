@@ -15,10 +15,13 @@ from mixjax.model.transforms import SearchTransform
 FLAT = 1e-3
 # Curvature below minus this is a saddle, and not rounding error.
 SADDLE = 0.1
-MOST_ROUNDS = 4
+MOST_ROUNDS = 6
+# Along a kink the gradient never vanishes, and an ascent ends when its steps gain less than ten times this squared.
+TOLERANCE_ON_KINKS = 1e-3
 # The half-widths in logit θ by which the smoothing of jumps narrows, and the gain that counts as none among them.
 NARROWING = (SEARCH_BANDWIDTH, 0.06, 0.02, 0.005)
 GAIN_AMONG_JUMPS = 0.05
+GAIN_ON_KINKS = 2e-3
 # A parameter goes to the end of its range if that costs less log-likelihood than this.
 BOUNDARY_SLACK = 1e-4
 # A likelihood counts as rugged where it claims to fix some combination of β this many times better than the GLM does.
@@ -88,7 +91,7 @@ def refine(search: Search, z: np.ndarray, data: np.ndarray, is_near: bool = True
     resolution = search.objective.resolution
     root = search.first_root[data]
     bandwidth = NARROWING[-1]
-    tolerance = resolution if model.kinks else resolution / 100
+    tolerance = TOLERANCE_ON_KINKS if model.kinks else resolution / 100
     if model.jumps:
         tolerance = EXPLORING_TOLERANCE / 2
         for wider in NARROWING[:-1]:
@@ -115,7 +118,7 @@ def refine(search: Search, z: np.ndarray, data: np.ndarray, is_near: bool = True
             # On a kink or a jump the gradient does not vanish. A fresh ascent that gains nothing is the test.
             with np.errstate(invalid="ignore"):
                 gained = best.value - found.value[active]
-            converged |= best.settled & (gained < (GAIN_AMONG_JUMPS if model.jumps else resolution))
+            converged |= best.settled & (gained < (GAIN_AMONG_JUMPS if model.jumps else max(resolution, GAIN_ON_KINKS)))
         converged &= np.isfinite(best.value + curvature.sum((1, 2)))
         for field, new in zip(found, (best.z, best.value, curvature, axes, bends, converged), strict=False):
             field[active] = new
