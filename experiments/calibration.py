@@ -15,7 +15,7 @@ from scipy.special import logit
 
 import mixjax
 
-SEED = 20_261_221
+SEED = 314_159
 REPLICATES = 400
 WRONG = {"poisson": "negative-binomial", "binomial": "beta-binomial"}
 

@@ -1,13 +1,34 @@
-"""Ways to compile a kernel for a test. Compiling is nearly all of these tests' time."""
+"""Ways to compile a kernel for a test, and to count what is compiled."""
 
+import contextlib
 import functools
+from unittest import mock
 
 import jax
 import numpy as np
 
+from mixjax.runtime import cache
+
 quickly = functools.partial(
     jax.jit, compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 )
+
+
+@contextlib.contextmanager
+def counted():
+    """A list that fills with JAX's events of tracing, lowering and compiling, and mixjax's loads from its cache."""
+    events, read = [], cache.read
+
+    def listen(name, *_, **__):
+        if "compile" in name:
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        with mock.patch.object(cache, "read", lambda key: (events.append(key), read(key))[1]):
+            yield events
+    finally:
+        jax.monitoring.clear_event_listeners()
 
 
 def lowered_for_cuda(function, *arguments):

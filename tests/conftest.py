@@ -1,7 +1,6 @@
-"""Shared fixtures. Compiling dominates the suite, so tests reuse a few shapes of data and share a cache."""
+"""Shared fixtures. Compiled programs are kept in .pytest_cache, so a second run is much quicker."""
 
 import os
-import tempfile
 from pathlib import Path
 
 import pytest
@@ -15,10 +14,10 @@ def pytest_configure(config):
         cores, number = sorted(os.sched_getaffinity(0)), int(config.workerinput["workerid"][2:])
         os.sched_setaffinity(0, cores[number :: config.workerinput["workercount"]] or cores)
     # Set before JAX is imported, and inherited by the workers and by commands that the tests start.
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.TemporaryDirectory(prefix="mixjax-tests-")
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    kept = Path(config.rootpath, ".pytest_cache")
+    os.environ.setdefault("MIXJAX_CACHE_DIR", str(kept / "mixjax"))
+    # JAX's own cache serves the tests that compile the distributions themselves.
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(kept / "jax"))
     # NumPyro orders a distribution's fields by hash, which would give each process its own cache keys.
     os.environ.setdefault("PYTHONHASHSEED", "0")
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"

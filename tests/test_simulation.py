@@ -1,5 +1,7 @@
 import os
+import pickle
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -7,21 +9,24 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from numpyro.distributions import Normal
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import mixjax
-from mixjax.inference.replicates import fit_replicates
-from mixjax.simulation.batch import Settings, program_inputs
-from mixjax.simulation.checkpoint import fingerprint
-from mixjax.simulation.scenario import build_scenario
+from mixjax.inference.mcmc import target
+from mixjax.model import kernel
+from mixjax.runtime.programs import Program
+from mixjax.simulation import batch
 
+FIXTURES = Path(__file__).parent / "fixtures"
 X = np.c_[np.ones(60), np.linspace(-1.5, 1.5, 60)]
 TRUTH = {"beta": [-0.3, 0.9], "pi": [0.7, 0.3], "kappa": 1.5}
 # A Poisson GLM compiles fastest, so the tests of scheduling use it.
@@ -77,6 +82,7 @@ def test_failed_replicates_are_kept_and_spoil_no_others():
     ).all()
 
 
+@pytest.mark.slow
 def test_nuts_replicates():
     study = quick(method="nuts", replicates=12, draws=300, warmup=100)
     # With this much data the posterior mean is close to the maximum, and the data are the same.
@@ -99,6 +105,7 @@ def wait_for_batches(folder, count):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_and_another_is_refused(tmp_path):
     folder = tmp_path / "study"
     script = f"import mixjax, numpy as np; {QUICK} replicates=100_000, batch_size=8, checkpoint='study')"
@@ -119,16 +126,50 @@ def test_a_killed_study_resumes_and_another_is_refused(tmp_path):
         quick(checkpoint=tmp_path)
 
 
-def test_a_checkpoint_from_version_0_1_is_refused_only_if_its_results_would_differ():
-    def digest(pi):
-        truth = {"beta": [1, 0.1], "pi": pi, "kappa": 2}
-        absent = dict.fromkeys(("trials", "offset", "link", "fit_family", "fit_components", "priors"))
-        scenario = build_scenario(X=np.c_[np.ones(8), np.arange(8)], family="poisson", truth=truth, **absent)
-        return fingerprint([scenario], Settings("mle", 0, 0.95, None))[:16]
+def test_a_checkpoint_of_version_0_2_gives_its_results_and_says_why_it_cannot_grow(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint-0.2", tmp_path / "study")
+    truth = {"beta": [1, 0.5], "pi": [0.3, 0.7], "kappa": 2}
+    study = partial(mixjax.simulation_study, np.c_[np.ones(30), np.linspace(-1, 1, 30)], "poisson", truth=truth)
+    assert_frame_equal(study(replicates=8, checkpoint=folder).estimates, pd.read_csv(FIXTURES / "checkpoint-0.2.csv"))
+    with pytest.raises(mixjax.InputError, match="drew its data.*replicates=8"):
+        study(replicates=9, checkpoint=folder)
+    with pytest.raises(mixjax.InputError, match="different study"):
+        study(replicates=8, checkpoint=folder, seed=1)
+    assert sorted(os.listdir(folder)) == sorted(os.listdir(FIXTURES / "checkpoint-0.2"))
 
-    assert digest([0.3, 0.7]) == "83f033b6b6a26368" and digest([0.2, 0.3, 0.5]) != "3d1944a0c439d4cf"
+
+def test_a_sampled_checkpoint_of_version_0_2_gives_its_results(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint-0.2-nuts", tmp_path / "study")
+    options = {"truth": {"beta": [1, 0.5], "sigma": 2}, "method": "nuts", "draws": 50, "warmup": 50, "replicates": 2}
+    study = mixjax.simulation_study(X, "normal", **options, priors={"beta[1]": Normal(0, 3)}, checkpoint=folder)
+    assert_frame_equal(study.estimates, pd.read_csv(FIXTURES / "checkpoint-0.2-nuts.csv"))
 
 
+def test_a_fit_supplies_the_design_and_truth_and_new_groups_are_drawn():
+    rng = np.random.default_rng(0)
+    g = np.arange(120) % 20
+    data = {"y": rng.normal(size=20)[g] + rng.normal(size=120), "treated": g % 2, "g": g}
+    fit = mixjax.fit("y ~ treated + (1 | g)", data, "normal", components=1, method="mle")
+    truth = {"sd[Intercept | g]": 1.0, "sigma": 1.0}
+    study = mixjax.simulation_study(fit, truth=truth, grid={"treated": [1.0]}, replicates=60)
+    row = study.summary().loc["treated"]
+    assert study.summary().truth["Intercept"] == fit.summary().estimate["Intercept"]
+    # The difference between two means of ten groups each. With the same groups each time it would be 0.18.
+    assert row.rmse == pytest.approx(np.sqrt(2 * (1 + 1 / 6) / 10), abs=3 * row.rmse_mcse)
+    assert 0.3 < row.rejection < 0.8 and "true_treated" in study.estimates
+    assert "<table" in study._repr_html_() and repr(pickle.loads(pickle.dumps(study))) == repr(study)
+    for options, message in [({"truth": {"treat": 1}}, "Did you mean"), ({"method": "quasi"}, "cluster='g'")]:
+        with pytest.raises(mixjax.InputError, match=message):
+            mixjax.simulation_study(fit, **options)
+
+
+@pytest.mark.parametrize("method", ["mle", "quasi"])
+def test_a_mixture_replicate_is_the_same_alone_as_among_others(method):
+    study = partial(mixjax.simulation_study, X, trials=20, truth=TRUTH, replicates=5, method=method)
+    assert_frame_equal(study(batch_size=1).estimates, study().estimates, check_exact=True)
+
+
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -150,44 +191,45 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     assert_frame_equal(study.estimates, quick(replicates=2000).estimates)
 
 
-def test_chains_and_replicates_spread_over_devices(tmp_path):
+@pytest.mark.slow
+def test_several_cpu_devices_compile_once_and_the_default_device_is_honoured(tmp_path):
     script = f"""
 import jax, mixjax, numpy as np
-put, seen = jax.device_put, []
-jax.device_put = lambda tree, device=None: (seen.append(device), put(tree, device))[1]
+from mixjax.runtime.programs import Program
+build, built = Program._build, []
+Program._build = lambda self, *given: (built.append((self._purpose, given[-1].id)), build(self, *given))[1]
 {QUICK} replicates=16, batch_size=4).estimates.to_pickle('study')
-assert len(set(seen) - {{None}}) == 2
-seen.clear()
-assert mixjax.fit('y ~ 1', {{'y': [1, 4, 2, 7]}}, 'poisson', components=1, method='rwmh').converged
-assert len(set(seen) - {{None}}) == 2
+assert len(built) == len(set(built)) and {{device for _, device in built}} == {{0}}
+built.clear()
+with jax.default_device(jax.devices()[1]):
+    {QUICK} replicates=16, batch_size=4)
+assert {{device for _, device in built}} == {{1}}
 """
     subprocess.run(
-        [sys.executable, "-c", script],
-        cwd=tmp_path,
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"},
-        check=True,
+        [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, check=True
     )
     assert_frame_equal(pd.read_pickle(tmp_path / "study"), quick(replicates=16).estimates)
 
 
-@pytest.mark.parametrize(("method", "sampling"), [("mle", None), ("nuts", (2, 50, 50))])
-def test_a_batch_lowers_for_cuda_with_no_callback(float64, method, sampling):
-    scenario = build_scenario(
-        X=X,
-        family="binomial",
-        truth=TRUTH | {"pi": [0.2, 0.3, 0.5]},
-        trials=20,
-        offset=None,
-        link=None,
-        fit_family=None,
-        fit_components=None,
-        priors=sampling and {},
-    )
-    static, arrays = program_inputs(scenario, Settings(method, 0, 0.95, sampling))
-    batch = jax.jit(lambda indices: jax.tree.leaves(fit_replicates(*static, *jax.device_put(arrays), 0, indices)))
-    text = jax.export.export(batch, platforms=["cuda"])(np.arange(4)).mlir_module()
-    calls = set(re.findall(r"custom_call @([\w.]+)", text))
-    assert calls and all(name.startswith("cu") for name in calls), calls
+@pytest.mark.slow
+def test_the_accelerators_form_gives_the_same_study_and_lowers_for_cuda(monkeypatch, float64):
+    """Tiles and chains are then vmapped, across replicates too."""
+    study = partial(quick, method="rwmh", replicates=3, draws=100, warmup=100)
+    expected, calls, call = study().estimates, {}, Program.__call__
+
+    def recorded(program, *arguments):
+        calls[program._function.__name__] = (program, arguments)
+        return call(program, *arguments)
+
+    for module in (kernel, batch, target):
+        monkeypatch.setattr(module, "on_accelerator", lambda: True)
+    monkeypatch.setattr(Program, "__call__", recorded)
+    assert_frame_equal(study().estimates, expected, rtol=1e-6)
+    for name in ("tiles", "advance_many"):
+        program, arguments = calls[name]
+        flat = jax.jit(lambda p=program, a=arguments: jax.tree.leaves(p._function(*p._static, *jax.device_put(a))))
+        text = jax.export.export(flat, platforms=["cuda"])().mlir_module()
+        assert not re.findall(r"custom_call @\w*callback", text) and ("stablehlo.while" in text) == (name != "tiles")
 
 
 @pytest.mark.parametrize(

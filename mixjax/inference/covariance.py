@@ -11,7 +11,7 @@ from mixjax.inference.objective import Objective
 from mixjax.inference.optimize.maximum import Maximum, decompose, flat_inverse_root
 from mixjax.inference.optimize.search import EXPLORING_TOLERANCE, Search
 from mixjax.inference.quasi import Equation
-from mixjax.model.problem import Problem
+from mixjax.model.problem import Problem, times
 from mixjax.model.transforms import with_jacobian
 
 # Just inside a boundary is within this factor of a scalar's starting values.
@@ -40,10 +40,20 @@ def _bread(problem: Problem, equation: Equation) -> np.ndarray:
 
 
 def quasi_reference(problem: Problem, equation: Equation) -> Reference:
-    """The root of the estimating equation and its small-sample sandwich, with the other parameters taken as known."""
+    """The root of the estimating equation and its small-sample sandwich, with the other parameters taken as known.
+
+    With skewed outcomes and few rows, HC3 is smallest in just the samples whose estimate is furthest off. It is
+    therefore never taken below the classical covariance, which pools the residuals of all rows.
+    """
     units = sandwich.unit_scores(problem, _equation_scores(problem, equation), equation.information)
     bread = _bread(problem, equation)
-    return Reference(equation.gamma, bread @ sandwich.filling(units[..., problem.slices["beta"]]) @ bread)
+    covariance = bread @ sandwich.filling(units[..., problem.slices["beta"]]) @ bread
+    if problem.rows.cluster is not None:
+        return Reference(equation.gamma, covariance)
+    counted = problem.rows.weights * (equation.information > 0)
+    squares = counted * equation.score**2 / np.where(counted > 0, equation.information, 1.0)
+    dispersion = squares.sum(1) / np.maximum(counted.sum(1) - bread.shape[1], 1)
+    return Reference(equation.gamma, linear.larger(covariance, dispersion[:, None, None] * bread))
 
 
 def _given_beta(problem: Problem, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,6 +88,18 @@ def guarded_factor(objective: Objective, found: Maximum, own: np.ndarray, refere
     return np.concatenate([own, follows @ linear.root(excess)], 2)
 
 
+def _shape_floor(likelihood: Likelihood, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse outer product of the shape's scores at z, and the scoring step of the weights alone."""
+    problem = likelihood.problem
+    first = problem.sizes.weight_coordinates
+    scores = np.nan_to_num(likelihood.scores(z, np.arange(len(z)))[..., : problem.n_bounded])
+    ridge = np.where(np.arange(problem.n_bounded) < first, WEIGHT_PRECISION, 0.0) + ~problem.free[: problem.n_bounded]
+    information = linear.gram(scores, problem.rows.weights[None]) + np.diag(ridge)
+    gradient = (problem.rows.weights[:, None] * scores[..., :first]).sum(1)
+    step = times(gradient, linear.square(linear.inverse_root(information[:, :first, :first])))
+    return linear.square(linear.inverse_root(information)), step
+
+
 def with_shape_floor(likelihood: Likelihood, safe: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """A mixture's covariance, with that of its shape no less than its scores imply at a z whose β is `safe`.
 
@@ -88,16 +110,27 @@ def with_shape_floor(likelihood: Likelihood, safe: np.ndarray, factor: np.ndarra
     problem = likelihood.problem
     if not problem.model.n_weights or problem.rows.groups:
         return factor
-    inside = safe.copy()
     first = problem.sizes.weight_coordinates
-    for i, scalar in enumerate(problem.model.scalars, first):
-        inside[:, i] = np.clip(safe[:, i], np.log(min(scalar.starts) / INSIDE), np.log(max(scalar.starts) * INSIDE))
+    scalars = slice(first, problem.n_bounded)
+    usual = np.log(np.reshape([scalar.starts for scalar in problem.model.scalars], (-1, 3)))
+    inside = safe.copy()
+    inside[:, scalars] = np.clip(safe[:, scalars], usual.min(1) - np.log(INSIDE), usual.max(1) + np.log(INSIDE))
+    floor, _ = _shape_floor(likelihood, inside)
+    # From a boundary, go on inwards by a standard error, and allow for how far the weights would follow.
+    inwards = np.sign(inside - safe)[:, scalars] * problem.free[scalars]
+    if inwards.any():
+        further = np.log1p(np.sqrt(np.diagonal(floor, axis1=1, axis2=2)[:, scalars]))
+        inside[:, scalars] += inwards * np.minimum(further, np.abs(inside[:, scalars] - usual[:, 0]))
+        covariance, step = _shape_floor(likelihood, inside)
+        on_boundary = inwards.any(1)[:, None, None]
+        weights = covariance[:, :first, :first] + linear.square(step[..., None])
+        floor[:, :first, :first] = np.where(
+            on_boundary, linear.larger(floor[:, :first, :first], weights), floor[:, :first, :first]
+        )
     shape = np.flatnonzero(problem.free[: problem.n_bounded])
-    scores = np.nan_to_num(likelihood.scores(inside, np.arange(len(safe)))[..., shape])
-    information = linear.gram(scores, problem.rows.weights[None]) + np.diag(WEIGHT_PRECISION * (shape < first))
     current = linear.square(factor[:, shape])
     extra = np.zeros((len(safe), problem.size, len(shape)))
-    extra[:, shape] = linear.root(linear.larger(current, linear.square(linear.inverse_root(information))) - current)
+    extra[:, shape] = linear.root(linear.larger(current, floor[:, shape[:, None], shape]) - current)
     return np.concatenate([factor, extra], 2)
 
 
@@ -133,6 +166,7 @@ def quasi_factor(likelihood: Likelihood, found: Maximum, equation: Equation) -> 
     others = apart.copy()
     others[:, beta] = others[:, :, beta] = 0
     apart += linear.larger(others, known) - others
+    apart[:, beta, beta] = quasi_reference(problem, equation).covariance
 
     feedback = np.zeros(apart.shape)
     feedback[:, :, beta] = follows

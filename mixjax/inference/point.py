@@ -23,7 +23,7 @@ class PointFit(NamedTuple):
     z_factor: np.ndarray  # the same for z
     flat: np.ndarray  # the data leave the value undetermined
     converged: np.ndarray
-    degrees_of_freedom: np.ndarray
+    degrees_of_freedom: float
     intervals: str
     reference: Reference | None = None  # what a mixture's maximum was checked against
 
@@ -48,16 +48,13 @@ def _flat(task: Task, found: Maximum, values: np.ndarray, jacobian: np.ndarray) 
     return flat
 
 
-def _assemble(
-    task: Task, found: Maximum, z_factor: np.ndarray, freedom: float | np.ndarray, intervals: str
-) -> PointFit:
+def _assemble(task: Task, found: Maximum, z_factor: np.ndarray, freedom: float, intervals: str) -> PointFit:
     problem = task.problem
     values = problem.values(found.z)
     jacobian = problem.jacobian(found.z)
     flat = _flat(task, found, values, jacobian)
     converged = found.converged & ~flat[:, problem.layout.slices["beta"]].any(1)
-    each = np.broadcast_to(freedom, len(values))
-    return PointFit(found, values, jacobian @ z_factor, z_factor, flat, converged, each, intervals)
+    return PointFit(found, values, jacobian @ z_factor, z_factor, flat, converged, freedom, intervals)
 
 
 def reference_for(task: Task, z: np.ndarray) -> Reference:
@@ -78,7 +75,7 @@ def with_covariance(task: Task, found: Maximum, kind: Kind = "model") -> PointFi
     beta = problem.slices["beta"]
     clustered = problem.rows.cluster is not None and kind != "hessian"
     factor = found.covariance_factor
-    freedom = sandwich.residual_freedom(problem) if clustered else np.inf
+    freedom = sandwich.degrees_of_freedom(problem) if clustered else np.inf
     intervals = "the likelihood's curvature"
     if clustered:
         information = quasi.solve(problem, found.z, np.arange(len(found.z))).information
@@ -110,7 +107,7 @@ def with_covariance(task: Task, found: Maximum, kind: Kind = "model") -> PointFi
     factor = covariance.guarded_factor(task.likelihood, found, factor, reference)
     factor = covariance.with_shape_floor(task.rowwise, safe, factor)
     source = f"the {model.family.outcome.overdispersed} fit" if problem.rows.groups else "the quasi estimate"
-    fit = _assemble(task, found, factor, sandwich.residual_freedom(problem), f"{intervals}, guarded by {source}")
+    fit = _assemble(task, found, factor, sandwich.degrees_of_freedom(problem), f"{intervals}, guarded by {source}")
     # The reference vouches for β, even where a kink makes the curvature read as flat.
     fit.flat[:, problem.layout.slices["beta"]] = task.baseline.separated[:, problem.layout.slices["beta"]]
     converged = found.converged & ~fit.flat[:, problem.layout.slices["beta"]].any(1)
@@ -127,8 +124,12 @@ def with_quasi_covariance(task: Task, found: Maximum, equation: quasi.Equation) 
     factor = covariance.with_shape_floor(task.rowwise, found.z, factor)
     if task.problem.model.family.symmetric and task.problem.model.n_weights:
         factor = covariance.with_profile_floor(task.search(moves_beta=False), found, factor)
-    intervals = "the sandwich (HC3)" if task.problem.rows.cluster is None else "the cluster jackknife (CR3)"
-    return _assemble(task, found, factor, sandwich.sandwich_freedom(task.problem, equation.information), intervals)
+    intervals = (
+        "the small-sample sandwich (HC3, floored)"
+        if task.problem.rows.cluster is None
+        else "the cluster jackknife (CR3)"
+    )
+    return _assemble(task, found, factor, sandwich.degrees_of_freedom(task.problem), intervals)
 
 
 def fit_quasi(task: Task) -> PointFit:

@@ -12,30 +12,11 @@ FULL_LEVERAGE = 1 - 1e-6
 MOST_CLUSTER_ENTRIES = 2**25
 
 
-def residual_freedom(problem: Problem) -> float:
+def degrees_of_freedom(problem: Problem) -> float:
     """The degrees of freedom of the clusters, or else of the rows."""
     if problem.rows.cluster is not None:
         return float(len(np.unique(problem.rows.cluster)) - 1)
     return max(problem.n_obs - problem.rows.X.shape[1], 1.0)
-
-
-def sandwich_freedom(problem: Problem, information: np.ndarray) -> np.ndarray:
-    """A sandwich is noisier than a model's variance, and the more so the more a few rows dominate.
-
-    This is Satterthwaite's approximation for a typical combination of d coefficients: d·(d + 2)/(3·Σ leverage²).
-    """
-    most = np.full(len(information), residual_freedom(problem))
-    size = problem.rows.X.shape[1]
-    if problem.rows.cluster is not None or not size:
-        return most
-    squares = (problem.rows.weights * _leverages(problem, information) ** 2).sum(1)
-    return np.fmin(most, size * (size + 2) / (3 * squares))
-
-
-def _leverages(problem: Problem, information: np.ndarray) -> np.ndarray:
-    X = problem.rows.X
-    root = linear.inverse_root(linear.gram(X, problem.rows.weights * information))
-    return information * ((X @ root) ** 2).sum(2)
 
 
 def unit_scores(problem: Problem, scores: np.ndarray, information: np.ndarray | None = None) -> np.ndarray:
@@ -63,7 +44,8 @@ def unit_scores(problem: Problem, scores: np.ndarray, information: np.ndarray | 
 
 def _correct_rows(problem: Problem, scores: np.ndarray, information: np.ndarray) -> None:
     X = problem.rows.X
-    leverage = _leverages(problem, information)[..., None]
+    root = linear.inverse_root(linear.gram(X, problem.rows.weights * information))
+    leverage = (information * ((X @ root) ** 2).sum(2))[..., None]
     left_out = scores[..., problem.slices["beta"]] / (1 - np.minimum(leverage, FULL_LEVERAGE))
     scores[..., problem.slices["beta"]] = np.where(
         leverage < FULL_LEVERAGE, left_out, np.sqrt(information)[..., None] * X

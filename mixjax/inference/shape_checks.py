@@ -50,7 +50,7 @@ def _drift(task: Task, reference: Reference, beta: np.ndarray, error: np.ndarray
     safe = problem.origin[rows] + times(reference.gamma, basis.T)
     variance = ((basis @ reference.covariance) * basis).sum(2)
     spread = np.sqrt(np.maximum(variance - error**2, LEAST_VARIANCE_SHARE * np.maximum(variance, error**2)))
-    critical = -stdtrit(sandwich.residual_freedom(problem), DRIFT_LEVEL / 2 / len(basis))
+    critical = -stdtrit(sandwich.degrees_of_freedom(problem), DRIFT_LEVEL / 2 / len(basis))
     return (np.abs(beta - safe) > critical * spread) & basis.any(1), safe
 
 

@@ -86,7 +86,7 @@ def build_task(design: Design, model: Model, fixed: Mapping[str, Any], collapse:
 
 
 def as_estimate(fit: PointFit, effects: tuple[GroupEstimates, ...] = ()) -> Estimate:
-    return Estimate(fit.std_errors[0], fit.factor[0], float(fit.degrees_of_freedom[0]), fit.intervals, effects)
+    return Estimate(fit.std_errors[0], fit.factor[0], fit.degrees_of_freedom, fit.intervals, effects)
 
 
 def _group_estimates(marginal: MarginalLikelihood, fit: PointFit) -> tuple[GroupEstimates, ...]:

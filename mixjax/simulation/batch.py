@@ -57,7 +57,7 @@ def _point_estimates(task: Task, settings: Settings) -> Results:
     fit = ESTIMATORS[settings.method](task)
     is_maximum = settings.method == "mle"
     table = wald_columns(
-        task.problem.layout, fit.values, fit.std_errors, settings.level, fit.degrees_of_freedom[:, None]
+        task.problem.layout, fit.values, fit.std_errors, settings.level, fit.degrees_of_freedom
     )
     converged = fit.converged & ~(fit.maximum.vanishing & is_maximum) & ~task.baseline.separated.any(1)
     return _results(table, converged, fit.maximum.value, check_point_fit(task, fit, is_maximum))

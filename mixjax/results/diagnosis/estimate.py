@@ -66,9 +66,9 @@ def of_estimate(record: Record, task: Task, fit: PointFit) -> Iterator[Finding]:
             f"The dispersion is on its boundary in some rows, so {listed(layout['dispersion'].labels, flat['dispersion'])} "
             "has no finite estimate or standard error. Those of beta still hold. Use a simpler dispersion formula."
         )
-    if record.design.cluster is not None and fit.degrees_of_freedom[0] + 1 < FEW_CLUSTERS:
+    if record.design.cluster is not None and fit.degrees_of_freedom + 1 < FEW_CLUSTERS:
         yield Finding(
-            f"There are only {fit.degrees_of_freedom[0] + 1:.0f} clusters, so the standard errors are themselves very "
+            f"There are only {fit.degrees_of_freedom + 1:.0f} clusters, so the standard errors are themselves very "
             "uncertain, and the intervals wide. Consider the clusters as a factor in the formula."
         )
 
