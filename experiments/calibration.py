@@ -63,12 +63,16 @@ def arguments_of(cell: Cell, generator: np.random.Generator) -> dict[str, Any]:
     else:
         covariates = generator.normal(size=(cell.rows, slopes))
     intercept = {"poisson": np.log(cell.size or 1), "binomial": logit(generator.uniform(0.3, 0.6)), "normal": 1.0}
-    effects = generator.choice([-1, 1], slopes) * generator.uniform(0.3, 0.7, slopes) / (1 if cell.factor else slopes**0.5)
+    effects = (
+        generator.choice([-1, 1], slopes) * generator.uniform(0.3, 0.7, slopes) / (1 if cell.factor else slopes**0.5)
+    )
     truth: dict[str, Any] = {"beta": np.r_[intercept[cell.family], effects]}
     smallest = generator.uniform(0.2, 0.35) if cell.components == 2 else generator.uniform(0.12, 0.2)
     pi = [smallest, 1 - smallest] if cell.components == 2 else [smallest, 0.3, 0.7 - smallest]
     if not cell.right:
-        truth |= {"kappa": generator.uniform(0.3, 0.8)} if cell.family == "poisson" else {"rho": generator.uniform(0.3, 0.5)}
+        truth |= (
+            {"kappa": generator.uniform(0.3, 0.8)} if cell.family == "poisson" else {"rho": generator.uniform(0.3, 0.5)}
+        )
     elif cell.family == "normal":
         truth |= {"pi": pi, "kappa": generator.uniform(2.5, 4), "sigma": 1.0}
     else:

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from mixjax.runtime.devices import workers
+from mixjax.runtime.devices import default_device, on_accelerator, workers
 
 DOCS = Path(__file__).parents[1] / "docs"
 HIROSHIMA = "t ~ x + I(x**2)"
@@ -17,6 +17,8 @@ LONG_WALK = 20_000
 
 def machine() -> str:
     software = f"Python {platform.python_version()} and JAX {version('jax')}"
+    if on_accelerator():
+        return f"{workers()} × {default_device().device_kind}, with {software}"
     return f"{workers()} {platform.machine()} core{'s' * (workers() > 1)}, with {software}"
 
 

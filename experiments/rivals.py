@@ -9,13 +9,15 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from numpyro.infer import MCMC, NUTS
-from scipy import integrate, special
 
 import mixjax
-from mixjax.data.design import Rows
+from mixjax.data.rows import Rows
 from mixjax.runtime.arviz_adapter import diagnostics
+from mixjax.runtime.devices import side_by_side, workers
 
 
 def r_seconds(work: str, rows: Rows, beta: Any, pi: Any, kappa: float) -> float:
@@ -33,46 +35,36 @@ def r_seconds(work: str, rows: Rows, beta: Any, pi: Any, kappa: float) -> float:
         return float(subprocess.run(["Rscript", script, work, path, *values], capture_output=True, check=True).stdout)
 
 
-def quad_log_likelihood(rows: Rows, binomial: bool, beta: Any, pi: Any, kappa: float) -> tuple[float, float]:
-    """The same likelihood by adaptive quadrature, from the paper's formulas; and the seconds that it took."""
-    theta = (special.expit if binomial else np.exp)(rows.X @ beta)
-    matrices, masks = map(np.asarray, mixjax.vertices(theta, pi, "probability" if binomial else "positive"))
-
-    def integrand(w: float, y: float, m: float, low: float, high: float, a: float, b: float) -> float:
-        mu = low + (high - low) * w
-        kernel = special.xlogy(y, mu) + (special.xlog1py(m - y, -mu) if binomial else -mu)
-        constant = np.log(special.binom(m, y)) if binomial else -special.gammaln(y + 1)
-        return np.exp(kernel + constant + (a - 1) * np.log(w) + (b - 1) * np.log1p(-w) - special.betaln(a, b))
-
-    start, total = time.perf_counter(), 0.0
-    for y, m, matrix, mask in zip(rows.y, rows.trials, matrices, masks, strict=True):
-        probability = 0.0
-        for weight, v in zip(pi, matrix[:, mask], strict=True):
-            z = (v - v.min()) / np.ptp(v)
-            size = z.mean() * (1 - z.mean()) * (1 + len(v) * kappa) / z.var() - 1
-            shapes = (y, m, v.min(), v.max(), size * z.mean(), size * (1 - z.mean()))
-            probability += weight * integrate.quad(integrand, 0, 1, shapes)[0]
-        total += np.log(probability)
-    return total, time.perf_counter() - start
+def glmmtmb(
+    work: str, data: pd.DataFrame, formula: str, family: str, zero: str = "~ 0", dispersion: str = "~ 1"
+) -> list[float]:
+    """What glmmtmb.R prints for this work."""
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "rows.csv", index=False)
+        command = ["Rscript", Path(__file__).with_name("glmmtmb.R"), work, path, formula, family, zero, dispersion]
+        return [float(x) for x in subprocess.run(command, capture_output=True, check=True).stdout.split()]  # type: ignore[arg-type]
 
 
-def numpyro_log_likelihood(rows: Rows, binomial: bool, z: Any) -> Any:
-    """NumPyro's own Beta-Binomial or negative Binomial regression, at z = (β, log concentration)."""
-    eta, size = rows.X @ z[:-1], jax.numpy.exp(z[-1])
-    if binomial:
-        return (
-            dist.BetaBinomial(size * jax.nn.sigmoid(eta), size * jax.nn.sigmoid(-eta), rows.trials)
-            .log_prob(rows.y)
-            .sum()
-        )
-    return dist.NegativeBinomial2(jax.numpy.exp(eta), size).log_prob(rows.y).sum()
+def numpyro_grouped_ess_rate(X: np.ndarray, group: np.ndarray, y: np.ndarray) -> float:
+    """The least bulk ESS a second, once compiled, of the model in docs/numpyro.md with mixjax's priors."""
 
+    def model() -> None:
+        beta = numpyro.sample("beta", dist.Normal(0, 1000**0.5).expand([X.shape[1]]))
+        spread = numpyro.sample("spread", dist.Exponential(1.0))
+        effect = numpyro.sample("effect", dist.Normal().expand([int(group.max()) + 1]))
+        small = numpyro.sample("small", dist.Uniform(0.0, 0.5))
+        kappa = numpyro.sample("kappa", dist.Gamma(1, 0.5))
+        rate = jax.numpy.exp(X @ beta + spread * effect[group])
+        numpyro.sample("y", mixjax.MixLinkPoisson(rate, jax.numpy.stack([small, 1 - small]), kappa), obs=y)
 
-def numpyro_ess_rate(rows: Rows, binomial: bool) -> float:
-    """The least bulk ESS a second of that regression, on a first call with NumPyro's defaults."""
+    def chain(key: Any) -> Any:
+        run = MCMC(NUTS(model), num_warmup=500, num_samples=1000, progress_bar=False)
+        run.run(key)
+        draws = run.get_samples()
+        return jax.numpy.column_stack([draws[name] for name in ("beta", "spread", "small", "kappa")])
+
+    compiled = jax.jit(chain).lower(jax.random.key(0)).compile()
     start = time.perf_counter()
-    kernel = NUTS(potential_fn=lambda z: z @ z / 2000 - numpyro_log_likelihood(rows, binomial, z))
-    run = MCMC(kernel, num_warmup=1000, num_samples=4000, progress_bar=False)
-    run.run(jax.random.key(0), init_params=jax.numpy.zeros(rows.X.shape[1] + 1))
-    draws = np.asarray(run.get_samples())
-    return diagnostics(draws[None])[:, 0].min() / (time.perf_counter() - start)
+    # Like mixjax, it gets a chain on each core.
+    draws = side_by_side(lambda seed, _: np.asarray(compiled(jax.random.key(seed))), range(workers()))
+    return diagnostics(np.stack(draws))[:, 0].min() / (time.perf_counter() - start)

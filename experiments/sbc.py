@@ -2,89 +2,107 @@
 
 Each replicate draws its truth from the prior, so the truth's rank among the posterior draws is uniform.
 
-python experiments/sbc.py [--replicates N]
+python experiments/sbc.py [--checkpoint FOLDER]
 """
 
 import argparse
-from functools import partial
-from threading import Event
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from matplotlib.figure import Figure
-from pages import publish, publish_figure
-from scipy.stats import binom, chisquare
+from model_parts import PARTS, design
+from pages import publish
+from scipy.stats import chisquare
 
-from mixjax.inference.replicates import Truth, fit_replicates
-from mixjax.results.record import as_rows
-from mixjax.runtime.devices import Program, in_float64, side_by_side
-from mixjax.simulation.batch import Settings, program_inputs
-from mixjax.simulation.scenario import build_scenario
+from mixjax.inference.mcmc.modes import find_modes, under_priors
+from mixjax.inference.mcmc.nuts import NUTS
+from mixjax.inference.mcmc.running import Chain, run_chains, target_for
+from mixjax.inference.task import Task
+from mixjax.runtime.devices import in_float64
+from mixjax.simulation.scenario import Source, build_scenario
+from mixjax.simulation.sources import from_fit, from_matrix
 
-X = np.c_[np.ones(40), np.linspace(-1.5, 1.5, 40)]
-THIN, KEPT, BINS = 5, 39, 8
-SETTINGS = Settings("nuts", 0, 0.95, (1, 100, THIN * KEPT))
-MODELS = [("binomial", 2), ("binomial", 3), ("poisson", 2), ("normal", 2)]
-MODELS += [("beta-binomial", 1), ("clumped-binomial", 1), ("negative-binomial", 1)]
+ROWS = 40
+GROUPS = 10
+REPLICATES = 120
+WARMUP = 75
+# Ranks are among KEPT draws, taken THIN apart, and are counted in BINS.
+THIN = 3
+KEPT = 39
+BINS = 5
+# Narrower than the defaults, whose draws would be data of all zeros. The Binomial's means still cross the jumps.
+PRIORS = {
+    "zero": dist.Normal(-0.7, 0.5),
+    "dispersion": dist.Normal(0.3, 0.5),
+    "kappa": dist.Gamma(3.0, 2.0),
+    "sigma": dist.Gamma(4.0, 4.0),
+    "sd": dist.Gamma(3.0, 6.0),
+}
 
 
-def priors_for(family: str, components: int) -> dict[str, Any]:
-    """Narrower than the defaults, whose draws would be data of all zeros. The means still cross the jumps."""
-    priors = {"beta": dist.Normal(1.5 if family in ("poisson", "negative-binomial") else 0.0, 0.7)}
-    if components > 1:
-        priors["pi"] = dist.Dirichlet(np.full(components, 2.0))
-    if family in ("beta-binomial", "clumped-binomial"):
-        return priors | {"rho": dist.Beta(2.0, 4.0)}
-    return priors | {"kappa": dist.Gamma(3.0, 2.0)} | ({"sigma": dist.Gamma(4.0, 4.0)} if family == "normal" else {})
+def sources() -> Iterator[tuple[str, Source]]:
+    for name in ("groups", "zero inflation", "hurdle", "truncation", "marginalized", "dispersion"):
+        yield f"Poisson, J = 2, {name}", from_fit(design(PARTS[name], ROWS, GROUPS)._record, {}, None)
+    X = np.c_[np.ones(ROWS), np.linspace(-1.5, 1.5, ROWS)]
+    for family, components in (("poisson", 2), ("binomial", 2), ("normal", 2), ("binomial", 3)):
+        truth = {"beta": [0, 0], "pi": np.full(components, 1 / components), "kappa": 1} | (
+            {"sigma": 1} if family == "normal" else {}
+        )
+        yield (
+            f"{family.title()}, J = {components}",
+            from_matrix(X, family, truth, 20 if family == "binomial" else None, None, None),
+        )
 
 
 @in_float64
-def ranks(family: str, components: int, replicates: int) -> tuple[list[str], np.ndarray]:
-    """The labels, and each truth's rank (replicates, parameters) among KEPT draws."""
-    priors = priors_for(family, components)
-    truths = {
-        name: np.asarray(prior.sample(jax.random.key(i), (replicates, 2) if name == "beta" else (replicates,)))
-        for i, (name, prior) in enumerate(priors.items())
+def ranks(source: Source) -> np.ndarray:
+    """Each truth's rank (replicates, parameters)."""
+    layout = source.layout
+    beta = dist.Normal(0.8 if source.model.family.name == "poisson" else 0.0, 0.6)
+    given: dict[str, Any] = {"beta": beta, "pi": dist.Dirichlet(np.full(source.model.components, 3.0))} | PRIORS
+    given = {block.name: given[block.name] for block in layout.blocks}
+    draws = {
+        name: np.asarray(prior.sample(jax.random.key(i), (REPLICATES, 1 if name == "pi" else len(layout[name].labels))))
+        for i, (name, prior) in enumerate(given.items())
     }
-    if components > 1:
-        truths["pi"] = np.sort(truths["pi"])
+    truths = layout.flatten(draws | {"pi": np.sort(draws["pi"])})
+    scenario = build_scenario(source, None, None, (), given)
+    made = [replace(scenario, source=replace(source, truth=layout.unflatten(truth))) for truth in truths]
+    y = np.stack([each.simulate(0, index) for index, each in enumerate(made)])
 
-    def rank(index: int, _: Event) -> np.ndarray:
-        truth = {name: x[index] for name, x in truths.items()}
-        made = Truth((X @ truth.pop("beta"))[None], truth)
-        _glm, draws = jax.device_get(fit_one(problem, penalty, made, 0, np.array([index])))
-        return (as_rows(source, draws.values)[0, 0, ::THIN] < as_rows(source, truths)[index]).sum(0)
-
-    build = partial(build_scenario, X=X, family=family, offset=None, link=None, fit_family=None, fit_components=None)
-    trials = None if family in ("poisson", "normal", "negative-binomial") else 20
-    scenario = build(truth={name: x[0] for name, x in truths.items()}, trials=trials, priors=priors)
-    (source, sampling), (problem, penalty, _) = program_inputs(scenario, SETTINGS)
-    fit_one = Program(fit_replicates, source, sampling, long_running=True)
-    return scenario.labels, np.array(side_by_side(rank, range(replicates)))
+    priors = scenario.resolved_priors()
+    task = under_priors(Task.of(scenario.model, layout, scenario.rows, scenario.held, y, (1.0, 1.0)), priors)
+    chains = [
+        Chain(NUTS, task.problem, target_for(NUTS, task, priors, modes, data), modes, [data], 0, 0)
+        for data, modes in enumerate(find_modes(task, priors))
+    ]
+    run = run_chains(NUTS, chains, WARMUP, THIN * KEPT, False, lambda _: None)
+    return (task.problem.values(run.z[:, ::THIN, : task.problem.size]) < truths[:, None]).sum(1)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
-    replicates, rows = parser.parse_args().replicates, []
-    figure = Figure((12, 1.5 * len(MODELS)), layout="constrained")
-    for (family, components), axes in zip(MODELS, figure.subplots(len(MODELS), 6, sharey=True), strict=True):
-        name = family + f", J = {components}" * (components > 1)
-        labels, table = ranks(family, components, replicates)
-        counts = [np.bincount(column * BINS // (KEPT + 1), minlength=BINS) for column in table.T]
-        tests = [f"`{label}` {chisquare(x).pvalue:.2f}" for label, x in zip(labels, counts, strict=True)]
-        rows.append({"model": name, "p-value of a χ² test that the ranks are uniform": ", ".join(tests)})
-        for ax, label, x in zip(axes, labels, counts, strict=False):
-            ax.axhspan(*binom.interval(0.99, replicates, 1 / BINS), color="0.88")
-            ax.bar(range(BINS), x, color="#0072b2")
-            ax.set(xticks=[], xlabel=label)
-        for ax in axes[len(labels) :]:
-            ax.set_axis_off()
-        axes[0].set_ylabel(name.replace("-", "-\n").replace(", ", "\n"))
-        publish("calibration.md", "sbc", rows, f"{replicates} replicates of each model.")
-        publish_figure("sbc", figure)
+    parser.add_argument("--checkpoint", type=Path, help="a folder from which a run can resume")
+    folder = parser.parse_args().checkpoint
+    table = []
+    for name, source in sources():
+        path = folder and folder / f"{name}.npy"
+        found = np.load(path) if path and path.exists() else ranks(source)
+        if path:
+            folder.mkdir(exist_ok=True)
+            np.save(path, found)
+        counts = [np.bincount(column * BINS // (KEPT + 1), minlength=BINS) for column in found.T]
+        tests = {
+            label.split("[Intercept |")[0]: chisquare(x).pvalue
+            for label, x in zip(source.layout.labels, counts, strict=True)
+        }
+        listed = ", ".join(f"`{label}` {p:.2f}" for label, p in tests.items())
+        table.append({"model": name, "p-value of a χ² test that the ranks are uniform": listed})
+        publish("calibration.md", "sbc", table, f"{REPLICATES} replicates of each model.")
 
 
 if __name__ == "__main__":

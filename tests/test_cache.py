@@ -7,12 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cloudpickle
 import compiling
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import plain
 import pytest
+from scipy import stats
 
 import mixjax
 from mixjax.distributions.links import resolve_link
@@ -118,16 +120,19 @@ def test_the_cap_drops_the_least_recently_used_entries_and_no_other_file(folder,
 @pytest.mark.slow
 def test_processes_share_the_cache_whatever_their_hash_seed_and_beside_jaxs_own(folder, tmp_path):
     script = """
-import jax, mixjax, numpyro.distributions as dist
+import jax, numpy as np, numpyro.distributions as dist
+from mixjax.model.portable import Portable
+from mixjax.model.priors import PriorArrays
+from mixjax.runtime.programs import Program
 before = dict(jax.config.values)
-prior = dist.StudentT(5.0, 1.0, 0.1)
-fit = mixjax.fit('y ~ 1', {'y': [1, 4, 2, 7]}, 'poisson', components=1, method='rwmh', priors={'beta': prior}, draws=50)
+priors = PriorArrays(((Portable.of(dist.StudentT(5.0, 1.0, 0.1)), np.ones(1, bool)),), (), np.zeros(0))
+print(Program(PriorArrays.log_density, purpose='a prior')(priors, np.zeros(0), np.array([1.2])))
 assert before == dict(jax.config.values)
-print(fit.draws['beta'].sum())
 """
 
     def start(seed):
         settings = {"PYTHONHASHSEED": str(seed), "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
+        settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         return subprocess.Popen([sys.executable, "-c", script], env=os.environ | settings, **pipes)
 
@@ -136,7 +141,8 @@ print(fit.draws['beta'].sum())
     for entry in folder.iterdir():
         entry.unlink()
     outputs += [start(seed).communicate() for seed in (1, 3)]
-    assert len({float(printed) for printed, _ in outputs}) == 1
+    for printed, errors in outputs:
+        assert float(printed or "nan") == pytest.approx(stats.t.logpdf(1.2, 5, 1, 0.1)), errors
     assert "compiling" in outputs[0][1] + outputs[1][1] and "compiling" not in outputs[3][1]
 
 
@@ -147,7 +153,7 @@ def test_progress_false_says_nothing(folder, monkeypatch, capsys):
 
 def test_a_link_of_your_own_is_known_by_what_it_computes():
     first, second, other = (resolve_link(lambda x, base=base: base**x) for base in (2.0, 2.0, 3.0))
-    assert first == second != other and pickle.loads(pickle.dumps(resolve_link(jax.nn.softplus))).name == "custom"
+    assert first == second != other and pickle.loads(cloudpickle.dumps(first)) == first
 
 
 def test_a_prior_survives_being_an_argument(float64):

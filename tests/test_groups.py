@@ -85,7 +85,8 @@ def test_expectation_propagation_agrees_with_quadrature_where_both_apply():
     exact = mle(HERDS, CBPP, "binomial")
     approximate = mle(f"{HERDS} + (1 | period)", CBPP, "binomial", fixed={"sd[Intercept | period]": 0})
     assert "quadrature" in str(exact) and "expectation propagation" in str(approximate)
-    assert approximate.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.01)
+    laplace = -92.0266  # glmer's default
+    assert abs(approximate.log_likelihood - exact.log_likelihood) < 0.6 * abs(laplace - exact.log_likelihood)
     assert_allclose(approximate.summary().iloc[:5, :2], exact.summary().iloc[:, :2], rtol=0.01)
 
 

@@ -14,7 +14,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 from statsmodels.tools.numdiff import approx_hess
 
 import mixjax
@@ -177,8 +177,7 @@ def test_no_overdispersion_is_a_boundary_not_a_failure():
     for family in ("poisson", "negative-binomial"):
         fit = mle(data, family)
         assert fit.converged and says(fit, "kappa is on its boundary") and says(fit, "no overdispersion")
-        assert_allclose(fit.summary(covariance="hessian")[:2], glm, rtol=1e-3)
-        assert_allclose(fit.summary()[:2], glm, rtol=0.02)
+        assert_allclose(fit.summary()[:2], glm, rtol=1e-3)
         assert np.isnan(fit.summary().std_error["kappa"])
 
 
@@ -189,6 +188,7 @@ def test_single_trials_are_bernoulli():
     assert_allclose(fit.summary().estimate, smf.logit("y ~ x", data).fit(disp=0).params, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_huge_counts():
     for data, family, truth in (
         (plain.poisson_data(3, beta=(13.8, 0.5)), "poisson", [13.8, 0.5]),
@@ -204,7 +204,7 @@ def test_huge_counts():
 def test_a_gross_outlier_has_a_large_finite_residual(data, family):
     data = data.assign(y=data.y.where(data.index != 7, 50_000))
     fit, glm = mle(data, family), mle(data, family, components=1)
-    assert np.isfinite(fit.log_likelihood) and np.isfinite(fit.residuals()).all()
+    assert fit.converged and np.isfinite(fit.log_likelihood) and np.isfinite(fit.residuals()).all()
     assert fit.residuals().idxmax() == 7 and fit.residuals()[7] > 2.5 and 10 < glm.residuals()[7] < np.inf
 
 
@@ -248,6 +248,12 @@ def test_a_maximum_on_a_kink_has_a_standard_error():
     assert 0.8 < table.std_error.iloc[1] / theirs.summary().std_error.iloc[1] < 1.6
 
 
+def test_an_exposure_without_its_logarithm_still_gives_the_exact_maximum():
+    days = np.linspace(30, 365, 240)
+    table = mle(POISSON, "poisson", "y ~ 1", components=1, offset=days).summary()
+    assert_allclose(table.iloc[0, :2], [np.log(POISSON.y.sum()) - logsumexp(days), POISSON.y.sum() ** -0.5], rtol=1e-6)
+
+
 def test_a_fixed_value_is_the_same_as_an_offset():
     held, shifted = mle(POISSON, "poisson", fixed={"x": 0.4}), mle(POISSON, "poisson", "y ~ offset(0.4 * x)")
     assert_allclose(held.summary().drop("x"), shifted.summary(), rtol=1e-3)
@@ -255,7 +261,7 @@ def test_a_fixed_value_is_the_same_as_an_offset():
 
 def test_a_profile_reports_a_higher_maximum():
     fit = mle(POISSON, "negative-binomial")
-    values = dict(fit._record.values) | {"beta": fit._record.values["beta"] + [0, 0.05]}
+    values = dict(fit._record.values) | {"kappa": 1.3 * fit._record.values["kappa"]}
     with pytest.warns(mixjax.ConvergenceWarning, match="local maximum"):
         mixjax.Fit(replace(fit._record, values=values)).profile_intervals("x")
 

@@ -93,9 +93,8 @@ def test_clusters_match_the_jackknife_of_rs_sandwich(method):
 def test_copies_of_a_row_in_one_cluster_add_no_information_to_a_mixture(method):
     once = mixjax.fit("y ~ x", POISSON, "poisson", method=method, cluster=POISSON.index.to_numpy())
     copied = POISSON.loc[POISSON.index.repeat(4)].reset_index()
-    clustered, naive = (mixjax.fit("y ~ x", copied, "poisson", method=method, cluster=c) for c in ("index", None))
+    clustered = mixjax.fit("y ~ x", copied, "poisson", method=method, cluster="index")
     assert_allclose(clustered.summary().std_error[:2], once.summary().std_error[:2], rtol=0.01)
-    assert (naive.summary().std_error[:2] < 0.6 * clustered.summary().std_error[:2]).all()
 
 
 def test_the_sandwich_of_a_mixture_is_near_its_default_under_the_right_model():

@@ -28,14 +28,14 @@ NB = {"family": "negative-binomial"}
 CASES = [
     (SKEWED, {"family": "poisson"}, "negative-binomial family fits clearly better", True),
     (SKEWED, {"family": "poisson", "method": "quasi"}, "Predictions and residuals suffer", True),
-    (np.where(np.arange(300) == 7, 400.0, X), {"family": "normal"}, "further from the quasi estimate", True),
+    (np.exp(1.5 * X), {"family": "normal", "formula": "y ~ 1"}, "further from the quasi estimate", True),
     (COUNTS * SOMETIMES, GLM, "too many zeros", True),
     (np.maximum(SMALL, np.arange(300) > 10), GLM, "too few zeros", True),
     (np.maximum(SMALL, 1), GLM, "use truncated=True", True),
     (COUNTS + 1, GLM | {"zero_inflation": "~ 1"}, "zero_inflation has nothing to model", True),
     (np.where(G < 10, COUNTS + 1, COUNTS * SOMETIMES), GLM | {"hurdle": "~ I(g < 10)"}, "in the zero part", False),
     (np.maximum(SMALL, np.arange(300) > 100), GLM | {"zero_inflation": "~ 1"}, "extra zero is on its boundary", True),
-    (rng.negative_binomial(1, 0.4, 300) * SOMETIMES, NB | {"zero_inflation": "~ 1"}, "trade off", True),
+    (rng.negative_binomial(1.5, 0.4, 300) * (G % 2), NB | {"zero_inflation": "~ 1"}, "trade off", True),
     (np.where(G < 10, 1, COUNTS + 1), GLM | {"truncated": True, "formula": "y ~ I(g < 10)"}, "all 0 or 1", False),
     (
         np.where(G < 10, 99, SKEWED),
@@ -50,8 +50,8 @@ CASES = [
     (SKEWED, GLM | {"formula": "y ~ x + (1 | row)"}, "one row for each level", True),
     (plain.normal_data(1, n=300).y, {"family": "normal", "components": 3}, "pi and kappa are not identified", True),
     (rng.uniform(size=300), {"family": "normal"}, "The ordinary GLM fits as well", True),
-    (rng.uniform(size=300), {"family": "normal"}, "The likelihood is flat in pi", True),
-    (COUNTS, GLM | {"offset": np.linspace(30, 365, 300)}, "log(", None),
+    (rng.uniform(size=300), {"family": "normal", "fixed": {"kappa": 1e-4}}, "The likelihood is flat in pi", True),
+    (COUNTS, GLM | {"offset": np.linspace(30, 365, 300)}, "logarithm of an exposure", True),
 ]
 
 
@@ -67,7 +67,7 @@ def says(fit, text):
 @pytest.mark.parametrize(("y", "options", "text", "converged"), CASES, ids=[case[2] for case in CASES])
 def test_a_warning_fires(y, options, text, converged):
     fit = mle(y, **options)
-    assert says(fit, text) and converged in (None, fit.converged), fit.warnings
+    assert says(fit, text) and fit.converged == converged, fit.warnings
 
 
 def test_the_remedies_for_zeros_and_for_a_wrong_shape_work():
@@ -80,6 +80,7 @@ def test_the_remedies_for_zeros_and_for_a_wrong_shape_work():
 
 def test_a_search_that_runs_out_of_steps_says_so(monkeypatch):
     monkeypatch.setattr(search, "MOST_STEPS", 1)
+    monkeypatch.setattr(search, "EXPLORING_STEPS", 1)
     with pytest.warns(mixjax.ConvergenceWarning, match="still rising"):
         assert not mle(SKEWED, **NB).converged
 

@@ -11,6 +11,8 @@ from mixjax.inference.objective import Objective
 from mixjax.inference.optimize.maximum import Maximum, decompose, flat_inverse_root
 from mixjax.inference.optimize.search import EXPLORING_TOLERANCE, Search
 from mixjax.inference.quasi import Equation
+from mixjax.model import moments
+from mixjax.model.packing import SEARCH_ROWS
 from mixjax.model.problem import Problem, times
 from mixjax.model.transforms import with_jacobian
 
@@ -20,6 +22,7 @@ INSIDE = 5.0
 WEIGHT_PRECISION = 0.5
 # A level profile is taken to fall by this much, which gives an error of about 1 on the log scale.
 LEAST_DROP = 0.25
+NO_OVERDISPERSION = 1e-3
 
 
 class Reference(NamedTuple):
@@ -71,6 +74,17 @@ def robust_factor(likelihood: Likelihood, found: Maximum, information: np.ndarra
     return root @ linear.root(sandwich.filling(np.nan_to_num(units) @ root))
 
 
+def _has_become_glm(problem: Problem, z: np.ndarray) -> np.ndarray:
+    """Whether the fit has no overdispersion at all. There is then no shape to guard against."""
+    model = problem.model
+    if model != model.plain or problem.rows.groups or problem.rows.cluster is not None:
+        return np.zeros(len(z), bool)
+    etas = problem.etas(z, slice(SEARCH_ROWS))
+    trials = problem.rows.trials[:SEARCH_ROWS]
+    usual = trials * model.family.outcome.variance(*moments.link_terms(model.link, etas["beta"])[:2])
+    return (moments.variance(model, trials, etas, problem.shape(z)) < (1 + NO_OVERDISPERSION) * usual).all(1)
+
+
 def guarded_factor(objective: Objective, found: Maximum, own: np.ndarray, reference: Reference) -> np.ndarray:
     """A mixture's own covariance of β, made safe against a reference that does not rest on its shape.
 
@@ -83,6 +97,7 @@ def guarded_factor(objective: Objective, found: Maximum, own: np.ndarray, refere
     covariance = linear.square(own[:, beta])
     distance = (found.z[:, beta] - reference.gamma)[..., None]
     excess = linear.larger(covariance + linear.square(distance), reference.covariance) - covariance
+    excess[_has_become_glm(problem, found.z)] = 0
     follows = _given_beta(problem, found.curvature)[1]
     follows[:, beta] = np.eye(distance.shape[1])
     return np.concatenate([own, follows @ linear.root(excess)], 2)

@@ -16,6 +16,8 @@ MOST_STEPS = 100
 DECREMENT = 1e-12
 # A row this close to an end of its range is predicted perfectly.
 PERFECT = 1e-5
+# Under the log link, each step takes only 1 off an η that is far too high.
+HUGE_OFFSET = 10.0
 # The link is known only by its inverse, so a constant mean's η is looked up on this grid.
 ETA_GRID = np.sinh(np.linspace(-40, 40, 1601))
 
@@ -36,6 +38,11 @@ class Glm(NamedTuple):
     root: np.ndarray  # root·rootᵀ is the covariance of γ, for a scale of 1
     dispersion: np.ndarray  # Pearson's
     objective: np.ndarray  # the penalised log kernel, for a scale of 1
+
+
+def _where(chosen: np.ndarray, first: Glm, second: Glm) -> Glm:
+    pairs = zip(first, second, strict=True)
+    return Glm(*(np.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
 
 
 @dataclass(frozen=True)
@@ -77,20 +84,42 @@ class Regression:
         dispersion = pearson / np.maximum(self.counted.sum(1) - gamma.shape[1], 1)
         return Glm(gamma, residual * slope * precision, information, root, dispersion, objective)
 
-    def constant_start(self) -> np.ndarray:
-        """The γ nearest to a constant mean. X is orthonormal, so that is a projection."""
+    def _nearest(self, eta: np.ndarray) -> np.ndarray:
+        """The γ that comes nearest to this X·γ."""
+        inverse = linear.square(linear.inverse_root(linear.gram(self.X, self.counted)))
+        return times(times(self.counted * eta, self.X), inverse)
+
+    def _level(self, offset: np.ndarray) -> np.ndarray:
+        """The constant (data sets, 1) that, added to `offset`, gives the outcome's total. By bisection on the grid."""
+        low = np.zeros(len(self.y), int)
+        high = low + len(ETA_GRID) - 1
+        rising = np.nan_to_num(link_terms(self.link, np.ones(1))[2]) >= 0
+        total = self._total(self.y)
+        while (high - low > 1).any():
+            middle = (low + high) // 2
+            expected = self._total(self.trials * link_terms(self.link, ETA_GRID[middle, None] + offset)[0])
+            is_short = (expected < total) == rising
+            low = np.where(is_short, middle, low)
+            high = np.where(is_short, high, middle)
+        return ETA_GRID[high, None]
+
+    def _start(self, penalty: Penalty) -> Glm:
+        """From a constant mean or, where the design cannot cancel a huge offset, from one that follows the offset."""
         overall = self._total(self.y) / self._total(self.trials)
         miss = np.abs(link_terms(self.link, ETA_GRID)[0] - overall[:, None])
-        eta = ETA_GRID[np.argmin(np.where(np.isnan(miss), np.inf, miss), 1), None]
-        inverse = linear.square(linear.inverse_root(linear.gram(self.X, self.counted)))
-        return times(times(self.counted * (eta - self.offset), self.X), inverse)
+        constant = ETA_GRID[np.argmin(np.where(np.isnan(miss), np.inf, miss), 1), None]
+        start = self.at(self._nearest(constant - self.offset), penalty)
+        if np.ptp(self.offset) < HUGE_OFFSET:
+            return start
+        other = self.at(self._nearest(self._level(self.offset)), penalty)
+        return _where(other.objective > np.nan_to_num(start.objective, nan=-np.inf), other, start)
 
     @np.errstate(all="ignore")
     def fit(self, start: np.ndarray | None = None, penalty: Penalty | None = None) -> Glm:
         """Fisher scoring, with a step halved until it gains."""
         size = self.X.shape[1]
         penalty = penalty or Penalty(np.zeros((size, size)), np.zeros(size))
-        best = self.at(self.constant_start() if start is None else start, penalty)
+        best = self._start(penalty) if start is None else self.at(start, penalty)
         length = np.ones(len(self.y))
         for _ in range(MOST_STEPS):
             gradient = times(self.counted * best.score, self.X) - times(best.gamma - penalty.centre, penalty.precision)
@@ -104,9 +133,9 @@ class Regression:
                 trial.objective >= np.nan_to_num(best.objective, nan=-np.inf) - 1e-12 * np.abs(trial.objective)
             )
             gains &= np.isfinite(trial.objective)
-            best = Glm(*(np.where(gains, new.T, old.T).T for new, old in zip(trial, best, strict=True)))
+            best = _where(gains, trial, best)
             length = np.where(gains, 1.0, length / 2)
-        return best._replace(**{name: np.ascontiguousarray(x) for name, x in best._asdict().items()})
+        return best
 
     @np.errstate(all="ignore")
     def log_likelihood(self, glm: Glm) -> np.ndarray:

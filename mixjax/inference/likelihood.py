@@ -21,6 +21,7 @@ BLOCK_ROWS = 65_536
 # of the likelihood can be.
 STEP = 1e-3
 STEP_IN_ERRORS = 0.05
+LEAST_STEP = 1e-6
 # Much of a kinked likelihood's curvature lies on its kinks, and only a wide step sees that part.
 STEP_ACROSS_KINKS = 0.05
 
@@ -95,7 +96,7 @@ class Likelihood:
         if model.kinks:
             steps = np.full((len(data), 1), STEP_ACROSS_KINKS)
         else:
-            steps = np.minimum(STEP, STEP_IN_ERRORS * error / spread)[:, None]
+            steps = np.clip(STEP_IN_ERRORS * error / spread, LEAST_STEP, STEP)[:, None]
         steps = np.repeat(steps, self.problem.n_bounded + len(model.predictors), 1)
         # A rare outcome fixes its η loosely, yet its log-likelihood still bends over a distance of about 1.
         bends_within_one = model.family.outcome.discrete and model.link.name != "identity"

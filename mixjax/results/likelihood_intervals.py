@@ -91,6 +91,7 @@ class _Profile:
         self.highest = record.log_likelihood
         # Both are measured by the same rule, which for group effects may be coarser than the one reported.
         self.top = self._height(self.estimates[self.row], refit=False)
+        self._height(self.estimates[self.row])  # a refit here is the likeliest to find a higher maximum
 
     def value_at(self, x: float) -> float:
         return float(self.record.layout.bounded(np.full(len(self.estimates), x))[self.row])

@@ -3,6 +3,7 @@
 import functools
 import pickle
 import threading
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -105,7 +106,8 @@ class Program(Generic[T]):
                 results, *program = pickle.loads(stored)
                 return results, serialize_executable.deserialize_and_load(*program, device.client, [device])
 
-        notify(f"compiling {self._purpose}" + (", to be cached" if portable and cache.folder() else ""))
+        stores = portable and cache.folder() is not None
+        notify(f"compiling {self._purpose}" + (", to be cached" if stores else ""))
         structures = []
 
         def flat(*leaves: Any) -> list[Any]:
@@ -113,8 +115,11 @@ class Program(Generic[T]):
             structures.append(results)
             return outputs
 
+        if stores:
+            # A program that came from JAX's own cache is serialized without its code. A new name is never found there.
+            flat.__name__ = f"mixjax_{uuid.uuid4().hex}"
         compiled = _compile(jax.jit(flat).lower(*shapes), device)
-        if portable:
+        if stores:
             with suppress(Exception):
                 cache.write(description, pickle.dumps((structures[0], *serialize_executable.serialize(compiled))))
         return structures[0], compiled

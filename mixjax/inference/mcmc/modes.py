@@ -125,6 +125,22 @@ def find_modes(task: Task, priors: Priors) -> list[list[Mode]]:
     return [_distinct(search, np.vstack([best.z[i], found.z[i]]), i) for i in data]
 
 
+def _widened(search: Search, factor: np.ndarray, data: int) -> np.ndarray:
+    """A Laplace covariance's factor, with β's variance moved halfway to the GLM's wherever it is smaller.
+
+    With large counts a mode is one sharp peak among many, and the posterior is several times wider. Chains that
+    trusted the peak would take short steps, and would treat its neighbours as modes of their own.
+    """
+    problem = search.problem
+    beta = problem.slices["beta"]
+    if not problem.model.n_weights or problem.model.family.symmetric or beta.start == beta.stop:
+        return factor
+    _, deviations, directions = np.linalg.svd(np.linalg.pinv(search.baseline.beta_root[data]) @ factor[beta])
+    stretch = np.maximum(np.maximum(deviations, np.finfo(float).eps) ** -0.5, 1)
+    along = directions[: len(deviations)]
+    return factor + (factor @ along.T * (stretch - 1)) @ along
+
+
 def _distinct(search: Search, optima: np.ndarray, data: int) -> list[Mode]:
     free = search.moving
     heights = value_at(search.objective, optima, np.full(len(optima), data), SEARCH_BANDWIDTH)
@@ -133,7 +149,7 @@ def _distinct(search: Search, optima: np.ndarray, data: int) -> list[Mode]:
     while len(modes) < MOST_MODES and heights.max() > lowest:
         top = heights.argmax()
         axes, bends = decompose(search.units[data], search.objective.curvature(optima[top, None], np.array([data]))[0])
-        factor = axes[free] / np.sqrt(np.maximum(np.abs(bends), LEAST_CURVATURE))
+        factor = _widened(search, axes / np.sqrt(np.maximum(np.abs(bends), LEAST_CURVATURE)), data)[free]
         # Triangular, so that the same standardised point means much the same at every mode.
         root = np.linalg.qr(linear.transposed(factor), mode="r").T
         root *= np.sign(np.diag(root))
