@@ -14,6 +14,7 @@ READING = {
     "thousands": "the mark between thousands",
     "sheet": "a workbook's sheet, by name or by position from 1",
     "skip_rows": "the number of lines above the header",
+    "keep_levels": "spellings, such as NA, that are levels and not missing values",
 }
 EXAMPLES = {
     "demo": ["demo"],
@@ -21,11 +22,23 @@ EXAMPLES = {
         'fit "t ~ x + I(x**2)" data.csv --family binomial --trials m --method mle --json',
         'fit "days ~ age + sex" stays.xlsx --family poisson --save stays.mixjax --report stays.html',
         'fit "y ~ x" data.csv --trials 20 --prior "x=Normal(0, 10)" --fixed kappa=1',
+        'fit "days ~ age + (1 | hospital)" stays.csv --family poisson --truncated --components auto --method mle',
+        'fit "visits ~ age" visits.csv --family poisson --zero-inflation "~ age" --method quasi --cluster family',
     ],
     "predict": ["predict stays.mixjax new.csv --output predictions.csv"],
+    "probabilities": ["probabilities stays.mixjax new.csv --values 10,20 --upper-tail"],
+    "ratios": ["ratios stays.mixjax --level 0.9"],
+    "test-terms": ["test-terms stays.mixjax"],
+    "marginal-means": ["marginal-means stays.mixjax sex --pairwise"],
+    "marginal-effects": ["marginal-effects stays.mixjax"],
+    "group-effects": ["group-effects stays.mixjax --output hospitals.csv"],
+    "covariance": ["covariance stays.mixjax --csv"],
     "compare": ["compare stays.mixjax other.mixjax"],
     "report": ["report stays.mixjax --output stays.html"],
-    "simulate": ["""simulate design.csv --trials 20 --truth '{"beta": [-0.5, 1], "pi": [0.3, 0.7], "kappa": 1.5}'"""],
+    "simulate": [
+        """simulate stays.mixjax --truth '{"age": 0.01}' --replicates 400""",
+        """simulate design.csv --trials 20 --truth '{"beta": [-0.5, 1], "pi": [0.3, 0.7], "kappa": 1.5}'""",
+    ],
 }
 EXIT_CODES = "exit codes: 0 done, 2 bad input, 3 a fit did not converge, 130 interrupted"
 
@@ -52,13 +65,25 @@ def _writing(parser: ArgumentParser, **files: str) -> None:
     for name, text in files.items():
         group.add_argument(f"--{name}", metavar="FILE", help=text)
     group.add_argument("--force", action="store_true", help="replace output files that exist")
+    group.add_argument("--quiet", action="store_true", help="show no progress bar, and no notice of compiling")
 
 
 def _rows(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--trials", metavar="COLUMN", help="Binomial trials: a column, an expression or a number")
     add("--offset", metavar="COLUMN", help='a column or an expression, such as "log(exposure)"')
-    add("--seed", type=int, help="the same seed gives the same result (0)")
+
+
+def _seed(parser: ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, help="the same seed gives the same result (0)")
+
+
+def _level(parser: ArgumentParser) -> None:
+    parser.add_argument("--level", type=float, help="the intervals' level (0.95)")
+
+
+def _saved_fit(parser: ArgumentParser) -> None:
+    parser.add_argument("fit", help="a file from fit --save")
 
 
 def _model(parser: ArgumentParser, methods: str) -> None:
@@ -70,69 +95,135 @@ def _model(parser: ArgumentParser, methods: str) -> None:
     add("--chains", type=int, help="the number of chains")
     add("--draws", type=int, help="draws for each chain")
     add("--warmup", type=int, help="warm-up draws for each chain")
-    add("--quiet", action="store_true", help="show no progress bar")
     _rows(parser)
+    _seed(parser)
     _reading(parser)
 
 
-def build_parser() -> ArgumentParser:
-    """The parser. A flag that is left out is None, so that the library's own default applies."""
-    firsts = [examples[0] for examples in EXAMPLES.values()]
-    parser = ArgumentParser("mixjax", **_help("Mixture Link regression for overdispersed data.", firsts))
-    parser.add_argument("--version", action="version", version=f"mixjax {mixjax.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+def _new_rows(parser: ArgumentParser) -> None:
+    _saved_fit(parser)
+    parser.add_argument("data", nargs="?", help="a table of new rows (by default, the fitted rows)")
+    parser.add_argument("--effects", help="fitted (the default) uses a known group's own; average integrates them out")
+    _rows(parser)
+    _reading(parser)
+    _writing(parser)
 
-    def command(name: str, text: str) -> ArgumentParser:
-        return commands.add_parser(name, help=text, **_help(text, EXAMPLES[name]))
 
-    demo = command("demo", "fit the paper's Arizona hospital data, and write a report")
-    demo.add_argument("--method", default="mle", help="mle (the default), or the slower nuts, rwmh or gibbs")
-    _writing(demo, output=f"the report ({DEMO_REPORT})")
+def _demo(parser: ArgumentParser) -> None:
+    parser.add_argument("--method", default="mle", help="mle (the default), quasi, or the slower nuts or rwmh")
+    _writing(parser, output=f"the report ({DEMO_REPORT})")
 
-    fit = command("fit", "fit a regression to a table")
-    add = fit.add_argument
-    add("formula", help='such as "y ~ x + group"')
+
+def _fit(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("formula", help='such as "y ~ x + treatment + (1 | site)"')
     add("data", help="a CSV, TSV, Excel, Parquet, Stata or SAS file")
     add("--components", metavar="J", help="2 by default; 1 is the ordinary GLM; auto chooses")
     add("--weights", metavar="COLUMN", help="frequency weights")
+    add("--cluster", metavar="COLUMN", help="cluster-robust errors, for mle and quasi")
     add("--fixed", action="append", default=[], metavar="NAME=VALUE", help="such as kappa=1 or pi=0.3,0.7")
-    _model(fit, "nuts (the default), mle, rwmh or gibbs")
-    _writing(fit, save="keep the fit, for predict, compare and report", report="write an HTML report")
+    add("--chain-method", help="parallel or vectorized; by default it suits the device")
+    _model(parser, "nuts (the default), mle, quasi, rwmh or gibbs")
+    add = parser.add_argument_group("zeros and dispersion").add_argument
+    add("--zero-inflation", metavar="FORMULA", help='the chance of an extra zero, such as "~ 1" or "~ x"')
+    add("--marginalized", action="store_true", help="with --zero-inflation, link the coefficients to the overall mean")
+    add("--hurdle", metavar="FORMULA", help="the chance of a zero; the other counts are truncated")
+    add("--truncated", action="store_true", help="zeros cannot be observed")
+    add("--dispersion", metavar="FORMULA", help='the dispersion, such as "~ x"')
+    _writing(parser, save="keep the fit, for the other commands", report="write an HTML report")
 
-    predict = command("predict", "predict from a saved fit")
-    predict.add_argument("fit", help="a file from fit --save")
-    predict.add_argument("data", nargs="?", help="a table of new rows (by default, the fitted rows)")
-    _rows(predict)
-    _reading(predict)
-    _writing(predict)
 
-    compare = command("compare", "rank saved fits of the same rows")
-    compare.add_argument("fits", nargs="+", metavar="fit", help="files from fit --save")
-    _writing(compare)
+def _predict(parser: ArgumentParser) -> None:
+    _new_rows(parser)
+    _level(parser)
+    _seed(parser)
 
-    report = command("report", "write an HTML report of a saved fit")
-    report.add_argument("fit", help="a file from fit --save")
-    report.add_argument(
-        "--compare",
-        nargs="*",
-        metavar="FIT",
-        help="compare with these, or with none, in place of simpler models",
-    )
-    _writing(report, output="the report (by default, the fit's name with .html)")
 
-    simulate = command("simulate", "fit many simulated data sets, and measure bias and coverage")
-    add = simulate.add_argument
-    add("data", metavar="design", help="a table of numeric covariates")
-    add("--truth", required=True, metavar="JSON", help="the values that make the data")
+def _probabilities(parser: ArgumentParser) -> None:
+    _new_rows(parser)
+    parser.add_argument("--values", required=True, help="values of the outcome, such as 0,1,2")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--cumulative", action="store_true", help="give P(Y <= value)")
+    add("--upper-tail", action="store_true", help="give P(Y > value)")
+
+
+def _from_covariance(parser: ArgumentParser) -> None:
+    _saved_fit(parser)
+    parser.add_argument("--covariance", help="model (the fit's own, the default), sandwich or hessian")
+    _writing(parser)
+
+
+def _with_intervals(parser: ArgumentParser) -> None:
+    _from_covariance(parser)
+    _level(parser)
+
+
+def _marginal_means(parser: ArgumentParser) -> None:
+    _with_intervals(parser)
+    parser.add_argument("variable", help="the factor's column")
+    parser.add_argument("--pairwise", action="store_true", help="compare each pair of levels, by Tukey's method")
+    parser.add_argument("--contrast", help="compare pairs as a ratio or a difference")
+
+
+def _group_effects(parser: ArgumentParser) -> None:
+    _saved_fit(parser)
+    _level(parser)
+    _writing(parser)
+
+
+def _compare(parser: ArgumentParser) -> None:
+    parser.add_argument("fits", nargs="+", metavar="fit", help="files from fit --save")
+    parser.add_argument("--leave-out", help="what LOO leaves out: row (the default) or group")
+    _writing(parser)
+
+
+def _report(parser: ArgumentParser) -> None:
+    _saved_fit(parser)
+    text = "compare with these, or with none, in place of simpler models"
+    parser.add_argument("--compare", nargs="*", metavar="FIT", help=text)
+    _writing(parser, output="the report (by default, the fit's name with .html)")
+
+
+def _simulate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", metavar="design", help="a file from fit --save, or a table of numeric covariates")
+    add("--truth", metavar="JSON", help="the values that make the data; a saved fit's estimates fill in the rest")
     add("--grid", metavar="JSON", help="""scenarios to cross, such as '{"kappa": [0.5, 2]}'""")
-    add("--no-intercept", action="store_true", help="add no column of ones before the covariates")
+    add("--no-intercept", action="store_true", help="add no column of ones before a table's covariates")
     add("--replicates", type=int, help="data sets for each scenario (1000)")
     add("--fit-family", help="the family to fit, if not the one that makes the data")
     add("--fit-components", type=int, metavar="J", help="the components to fit, if not those of the truth")
     add("--batch-size", type=int, help="replicates to fit at once")
     add("--checkpoint", metavar="FOLDER", help="keep finished batches here, and resume from them")
-    _model(simulate, "mle (the default) or nuts")
-    _writing(simulate, estimates="every replicate's estimates, as CSV or JSON", plot="a PNG, SVG or PDF")
-    for each in (predict, simulate):
-        each.add_argument("--level", type=float, help="the intervals' level (0.95)")
+    _model(parser, "mle, quasi or nuts")
+    _level(parser)
+    _writing(parser, estimates="every replicate's estimates, as CSV or JSON", plot="a PNG, SVG or PDF")
+
+
+# Each command's purpose, and what adds its flags.
+COMMANDS = {
+    "demo": ("fit the paper's Arizona hospital data, and write a report", _demo),
+    "fit": ("fit a regression to a table", _fit),
+    "predict": ("predict from a saved fit", _predict),
+    "probabilities": ("give each row's chance of some values, or of a tail", _probabilities),
+    "ratios": ("give the odds, rate or risk ratios", _with_intervals),
+    "test-terms": ("test each term of the formulas", _from_covariance),
+    "marginal-means": ("give the mean at each level of a factor, or compare the levels", _marginal_means),
+    "marginal-effects": ("give each variable's average effect on the mean", _with_intervals),
+    "group-effects": ("give each group's effects", _group_effects),
+    "covariance": ("give the covariance of the estimates", _from_covariance),
+    "compare": ("rank saved fits of the same rows", _compare),
+    "report": ("write an HTML report of a saved fit", _report),
+    "simulate": ("fit many simulated data sets, and measure bias, coverage and power", _simulate),
+}
+
+
+def build_parser() -> ArgumentParser:
+    """The parser. A flag that is left out is None, so that the library's own default applies."""
+    firsts = [EXAMPLES[name][0] for name in ("demo", "fit", "predict", "compare", "report", "simulate")]
+    parser = ArgumentParser("mixjax", **_help("Mixture Link regression for overdispersed data.", firsts))
+    parser.add_argument("--version", action="version", version=f"mixjax {mixjax.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands", metavar="COMMAND")
+    for name, (purpose, add_flags) in COMMANDS.items():
+        add_flags(commands.add_parser(name, help=purpose, **_help(purpose, EXAMPLES[name])))
     return parser

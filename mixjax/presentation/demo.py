@@ -5,6 +5,7 @@ import pandas as pd
 from mixjax.errors import import_extra
 
 FORMULA = "los ~ procedure + sex + admit + age75"
+COMPONENTS = 4
 
 
 def arizona() -> pd.DataFrame:

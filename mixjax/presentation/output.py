@@ -64,6 +64,8 @@ def as_table(table: pd.DataFrame, form: str | None) -> str:
     if form not in ("csv", "json"):
         named = table.index.name is not None
         return printable(formatted(table).rename_axis(None).to_string(index=named)) + "\n"
+    if table.index.name in table.columns:
+        table = table.rename_axis(f"{table.index.name} (row)")
     table = table.reset_index(drop=table.index.name is None)
     if form == "json":
         return as_json(table.to_dict("records"))

@@ -1,4 +1,4 @@
-"""Priors, fixed values and JSON, from the text of a flag. None of it is run as code."""
+"""Priors, numbers and JSON, from the text of a flag. None of it is run as code."""
 
 import ast
 import json
@@ -47,6 +47,14 @@ def fixed(text: str) -> tuple[str, Any]:
         return name.strip(), _numbers(value.strip() if name else "").tolist()
     except MALFORMED as error:
         raise InputError(f"Cannot read --fixed {text!r}. Write it as kappa=1 or pi=0.3,0.7.") from error
+
+
+def outcomes(text: str) -> list[float]:
+    """From "0,1,2"."""
+    try:
+        return np.ravel(_numbers(text.strip())).tolist()
+    except MALFORMED as error:
+        raise InputError(f"Cannot read --values {text!r}. Write it as 10 or 0,1,2.") from error
 
 
 def json_object(flag: str, text: str) -> Any:
