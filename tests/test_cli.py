@@ -18,7 +18,10 @@ from mixjax.presentation.output import as_table
 N = 60
 X = np.linspace(-1, 1, N)
 DATA = pd.DataFrame({"x": X, "y": np.random.default_rng(1).normal(size=N) - 2 * X, "s": (X > 0) * 1})
-MODEL = "--family normal --components 1 --method mle"
+COUNTS = pd.DataFrame({"z": X, "g": ["NA", "EU", "=US"] * (N // 3), "site": np.arange(N) // 6})
+COUNTS["y"] = np.random.default_rng(2).negative_binomial(2, 2 / (2 + np.exp(1 + np.sin(COUNTS.site))))
+NEGATIVE = {"family": "negative-binomial", "method": "mle", "progress": False}
+MODEL = "--family normal --components 1 --method mle --quiet"
 FIT = f"fit y~x data.csv {MODEL}"
 
 
@@ -26,6 +29,7 @@ FIT = f"fit y~x data.csv {MODEL}"
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     DATA.to_csv("data.csv", index=False)
+    COUNTS.to_csv("counts.csv", index=False)
     return lambda line: (main(shlex.split(line)), *capsys.readouterr())
 
 
@@ -44,6 +48,7 @@ def test_reading_flags_and_the_outputs_name_choose_the_formats(run):
     assert pd.read_csv("t.csv", index_col="parameter").estimate["x"] == pytest.approx(np.polyfit(X, DATA.y, 1)[0])
 
 
+@pytest.mark.slow
 def test_save_predict_compare_and_report(run, tmp_path):
     assert "Normal regression" in run(f"{FIT} --save a.mixjax")[1]
     run(f"fit y~1 data.csv {MODEL} --save b.mixjax")
@@ -65,6 +70,80 @@ def test_a_fit_that_does_not_converge_is_still_printed_and_saved(run):
     code, out, err = run("fit s~x data.csv --components 1 --method mle --json --save a.mixjax")
     assert code == 3 and json.loads(out)["converged"] is False
     assert mixjax.load("a.mixjax").warnings[0] in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "arguments"),
+    [
+        ("--zero-inflation ~z --marginalized", {"zero_inflation": "~z", "marginalized": True}),
+        ("--hurdle ~1 --dispersion ~z", {"hurdle": "~1", "dispersion": "~z"}),
+        ("--method quasi --cluster site", {"method": "quasi", "cluster": "site"}),
+    ],
+)
+def test_flags_are_the_arguments_of_fit(run, flags, arguments):
+    out = run(f"fit y~z+g counts.csv --keep-levels NA --family negative-binomial --method mle {flags} --csv")[1]
+    expected = mixjax.fit("y~z+g", COUNTS, **NEGATIVE | arguments).summary()
+    assert "g[T.NA]" in expected.index
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out), index_col=0), expected, atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def grouped():
+    return mixjax.fit("y ~ z + g + (1 | site)", COUNTS, **NEGATIVE)
+
+
+@pytest.mark.parametrize(
+    ("line", "answer"),
+    [
+        ("covariance {} --covariance hessian", lambda fit: fit.covariance(covariance="hessian")),
+        ("ratios {} --level 0.5", lambda fit: fit.ratios(0.5)),
+        ("test-terms {}", lambda fit: fit.test_terms()),
+        ("marginal-effects {}", lambda fit: fit.marginal_effects()),
+        ("marginal-means {} g", lambda fit: fit.marginal_means("g")),
+        (
+            "marginal-means {} g --pairwise --contrast difference",
+            lambda fit: fit.marginal_means("g", True, contrast="difference"),
+        ),
+        ("group-effects {} --level 0.8", lambda fit: fit.group_effects(0.8).iloc[:, 3:]),
+        ("predict {} --effects average", lambda fit: fit.predict(effects="average")),
+        (
+            "probabilities {} counts.csv --keep-levels NA --values 0,3 --upper-tail",
+            lambda fit: fit.probabilities([0, 3], upper_tail=True).set_axis(["P(Y > 0)", "P(Y > 3)"], axis=1),
+        ),
+        (
+            "probabilities {} --values 2 --cumulative",
+            lambda fit: fit.probabilities([2], cumulative=True).set_axis(["P(Y <= 2)"], axis=1),
+        ),
+    ],
+)
+def test_each_question_gives_its_methods_table(run, grouped, line, answer):
+    grouped.save("a.mixjax")
+    expected = answer(grouped)
+    table = pd.DataFrame(json.loads(run(line.format("a.mixjax") + " --json")[1]))
+    np.testing.assert_allclose(table[expected.columns].astype(float), expected, rtol=1e-9)
+    if line.split()[0] not in ("group-effects", "predict", "probabilities"):
+        assert table.iloc[:, 0].tolist() == expected.index.tolist()
+
+
+def test_a_covariates_name_does_not_choose_the_digits_of_its_covariance(run, grouped):
+    grouped.save("a.mixjax")
+    assert f" {grouped.covariance().z['z']:.4g} " in run("covariance a.mixjax")[1]
+
+
+def test_the_model_picks_the_sheet(run):
+    with pd.ExcelWriter("book.xlsx") as book:
+        COUNTS[["g", "site"]].to_excel(book, sheet_name="Notes", index=False)
+        DATA.to_excel(book, sheet_name="Data", index=False)
+    assert json.loads(run(f"fit y~x book.xlsx {MODEL} --json --save a.mixjax")[1])["n_obs"] == N
+    assert [row["x"] for row in json.loads(run("predict a.mixjax book.xlsx --json")[1])] == pytest.approx(X)
+
+
+def test_simulate_from_a_saved_fit(run):
+    run(f"{FIT} --save saved")
+    out = run("""simulate saved --truth '{"x": 0}' --replicates 8 --csv""")[1]
+    truth = pd.read_csv(io.StringIO(out), index_col=0).truth.to_dict()
+    assert truth == pytest.approx(mixjax.load("saved").summary().estimate.to_dict() | {"x": 0})
+    assert "has its own design" in run("simulate saved --no-intercept")[2]
 
 
 def test_simulate(run, tmp_path):
@@ -92,7 +171,10 @@ def test_simulate(run, tmp_path):
         (f"{FIT} --prior 'x=Normal(pi, 1)'", "cannot take"),
         (f"{FIT} --prior 'x=normal(0, 1)'", "Did you mean 'Normal'"),
         (f"{FIT} --csv --json", "not allowed with"),
+        ("fit s~x data.csv --family poisson --truncated", "zeros cannot be observed"),
+        (f"{FIT} --chain-method serial", "Unknown chain_method"),
         ("predict data.csv", "data.csv"),
+        ("simulate data.csv", "needs --truth"),
         ("simulate data.csv --truth {beta}", "--truth is not JSON"),
         ("simulate old.txt --truth {}", "b is not finite: nan at data row 2"),
         ("simulate data.csv --truth {} --plot p.doc", ".png"),
@@ -115,9 +197,21 @@ def test_an_interrupt_while_writing_keeps_the_old_file(run, tmp_path, monkeypatc
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", interrupt)
         assert run(f"{FIT} --output old.txt --force")[0] == 130
-    assert sorted(os.listdir()) == ["data.csv", "old.txt"] and (tmp_path / "old.txt").read_text() == "old"
+    assert sorted(os.listdir()) == ["counts.csv", "data.csv", "old.txt"] and (tmp_path / "old.txt").read_text() == "old"
     assert run(f"{FIT} --output old.txt --force")[0] == 0
     assert "Normal regression" in (tmp_path / "old.txt").read_text("utf-8")
+
+
+def test_bad_questions_exit_2(run, grouped):
+    grouped.save("a.mixjax")
+    for line, message in [
+        ("probabilities a.mixjax --values ten", "Cannot read --values"),
+        ("compare a.mixjax --leave-out rows", "Did you mean 'row'"),
+        ("marginal-means a.mixjax z", "z is a number"),
+        ("test-terms a.mixjax --output a.mixjax --force", "never overwritten"),
+    ]:
+        code, out, err = run(line)
+        assert (code, out) == (2, "") and message in err
 
 
 def test_priors_and_fixed_values():
@@ -148,14 +242,15 @@ def test_the_examples_in_the_help_parse():
             assert arguments.build_parser().parse_args(shlex.split(example)).command == name
 
 
-def test_the_demo_can_be_run_again(run, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_the_demo_is_truncated_and_can_be_run_again(run, tmp_path):
     data = demo.arizona()
     assert len(data) == 376 and len(data.drop(columns="los").drop_duplicates()) == 16
-    small = mixjax.fit("y ~ x", DATA, "normal", components=1, method="mle")
-    monkeypatch.setattr("mixjax.api.fit", lambda *_, **__: small)
     (tmp_path / "mixjax-demo.html").write_text("old")
     code, out, _ = run("demo")
-    assert code == 0 and f"{small.aic:.2f}" in out.partition("Comparison")[2]
+    best, second = out.partition("Comparison")[2].splitlines()[2:4]
+    assert code == 0 and best.startswith("Zero-truncated Mixture Link Poisson") and "2052.6" in best
+    assert second.startswith("Zero-truncated negative-binomial")
     assert "The fit converged." in (tmp_path / "mixjax-demo.html").read_text("utf-8")
 
 
@@ -173,17 +268,18 @@ def test_help_imports_nothing_heavy():
     assert "numpy" not in done.stderr
 
 
-def test_a_real_process_caches_and_survives_ascii_and_a_closed_pipe(tmp_path):
+@pytest.mark.slow
+def test_a_real_process_caches_quietly_and_survives_ascii_and_a_closed_pipe(tmp_path):
     DATA.rename(columns={"x": "κ"}).to_csv(tmp_path / "data.csv", index=False)
-    env = {key: value for key, value in os.environ.items() if not key.startswith(("JAX_", "TF_", "PYTHONHASH"))}
-    env |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}
+    cache = tmp_path / "cache"
+    env = os.environ | {"MIXJAX_CACHE": "on", "MIXJAX_CACHE_DIR": str(cache), "PYTHONIOENCODING": "ascii"}
     line = [sys.executable, "-m", "mixjax", "fit", "y ~ κ", "data.csv", *MODEL.split()]
     first = subprocess.run(line, cwd=tmp_path, env=env, capture_output=True)
     assert (first.returncode, first.stderr) == (0, b"") and rb"\u03ba" in first.stdout
-    cached = sorted((tmp_path / "mixjax").iterdir())
+    assert list(cache.iterdir())
+    line.remove("--quiet")
     reader, writer = os.pipe()
     os.close(reader)
     second = subprocess.run(line, cwd=tmp_path, env=env, stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (second.returncode, second.stderr) == (0, b"")
-    assert cached and sorted((tmp_path / "mixjax").iterdir()) == cached

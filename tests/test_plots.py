@@ -113,6 +113,7 @@ def test_limits_of_a_mixed_pattern_pool_its_rows(line, data):
     np.testing.assert_allclose(shares, [0.025, 0.975], atol=0.008)
 
 
+@pytest.mark.slow
 def test_traces_leave_out_what_is_fixed(data):
     fit = normal("y ~ x", data, method="rwmh", chains=2, draws=1000, fixed={"Intercept": 0})
     axes = plots.traces(fit).axes
@@ -120,6 +121,89 @@ def test_traces_leave_out_what_is_fixed(data):
     np.testing.assert_array_equal([chain.get_ydata() for chain in axes[0].lines], fit.draws["beta"][..., 1])
 
 
+@pytest.fixture(scope="module")
+def counts():
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame({"x": rng.normal(size=240), "g": ["a", "b", "b"] * 80, "site": np.arange(240) // 30})
+    mean = np.exp(1.5 + 0.4 * frame.x + 0.6 * np.sin(2 * frame.site)) * rng.gamma(4, 0.25, 240)
+    return frame.assign(y=rng.poisson(mean) * (rng.random(240) > 0.25))
+
+
+@pytest.fixture(scope="module")
+def grouped(counts):
+    return mixjax.fit("y ~ x + (1 | site)", counts, "negative-binomial", method="mle", hurdle="~ 1")
+
+
+def texts(artists):
+    return [artist.get_text() for artist in artists]
+
+
+def test_coefficients_of_several_fits_line_up_by_name(line, data):
+    wider = normal("y ~ m + x", data)
+    ax = plots.coefficients({"line": line, "wider": wider}, level=0.5).axes[0]
+    assert texts(ax.get_yticklabels()) == ["x", "m"]
+    bars = np.array(ax.collections[3].get_segments())
+    np.testing.assert_allclose(bars[..., 0], wider.summary(0.5).loc[["x", "m"], ["lower", "upper"]])
+    assert bars[:, 0, 1].round().tolist() == [0, 1]
+
+
+def test_group_effects_are_sorted_with_their_names(grouped):
+    figure = plots.group_effects(grouped)
+    table = grouped.group_effects().sort_values("estimate")
+    np.testing.assert_allclose(points(figure)[:, 0], table.estimate)
+    assert texts(figure.axes[0].get_yticklabels()) == table.level.astype(str).tolist()
+
+
+def test_means_by_a_factor_are_predictions_with_the_rest_held(data):
+    fit = normal("y ~ x * g + m", data)
+    figure = plots.means(fit, "x", "g")
+    ax = figure.axes[0]
+    for curve, level in zip(ax.lines, [MONEY, "_b", "c"], strict=True):
+        new = pd.DataFrame({"x": curve.get_xdata(), "g": level, "m": data.m.mean()})
+        np.testing.assert_allclose(curve.get_ydata(), fit.predict(new)["mean"])
+    assert ax.get_title("right") == f"at m = {data.m.mean():.4g}"
+    figure.savefig(io.BytesIO())
+
+
+def test_means_by_a_grouping_factor_give_the_average_and_each_level(grouped):
+    average, *levels = plots.means(grouped, "x", "site").axes[0].lines
+    new = pd.DataFrame({"x": average.get_xdata(), "site": 3}).iloc[:3]
+    assert len(levels) == 8
+    np.testing.assert_allclose(average.get_ydata()[:3], grouped.predict(new, effects="average")["mean"], rtol=1e-6)
+    np.testing.assert_allclose(levels[3].get_ydata()[:3], grouped.predict(new)["mean"])
+
+
+def heights(figure):
+    """The values, and each stack's probabilities."""
+    stacks = figure.axes[0].containers
+    values = np.round([bar.get_center()[0] for bar in stacks[0]])
+    return values, np.array([[bar.get_height() for bar in stack] for stack in stacks])
+
+
+def test_the_distribution_splits_into_poisson_components_and_extra_zeros(counts):
+    fit = mixjax.fit("y ~ g", counts, "poisson", method="mle", zero_inflation="~ 1", dispersion="~ g")
+    figure = plots.distribution(fit, {"g": "b"})
+    y, parts = heights(figure)
+    first, slope, zero, log_kappa, kappa_slope, *pi = fit.summary().estimate
+    extra, kappa = stats.logistic.cdf(zero), np.exp(log_kappa + kappa_slope)
+    shares = stats.beta(kappa, kappa).ppf((np.arange(4000) + 0.5) / 4000)[:, None]
+    for part, weight in zip(parts, pi, strict=False):
+        exact = (1 - extra) * weight * stats.poisson.pmf(y, np.exp(first + slope) / weight * shares).mean(0)
+        np.testing.assert_allclose(part, exact, atol=1e-4)
+    np.testing.assert_allclose(parts[2], extra * (y == 0), atol=1e-4)
+    rivals = ["Zero-inflated Poisson", "Zero-inflated negative-binomial with a dispersion formula"]
+    assert texts(figure.axes[0].get_legend().get_texts())[3:] == rivals
+    poisson = mixjax.fit("y ~ g", counts, "poisson", components=1, method="mle", zero_inflation="~ 1")
+    np.testing.assert_allclose(figure.axes[0].lines[0].get_ydata(), poisson.probabilities(y, {"g": ["b"]}).iloc[0])
+
+
+def test_a_row_without_its_group_is_in_a_new_one(grouped):
+    y, parts = heights(plots.distribution(grouped, {"x": 0.5}, compare=False))
+    np.testing.assert_allclose(parts.sum(0), grouped.probabilities(y, {"x": [0.5]}, effects="average").iloc[0])
+    assert parts[0, 0] == 0 and not parts[1, 1:].any()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "pi", "space", "corners"),
     [
@@ -150,6 +234,12 @@ def test_a_study_is_grouped_by_parameter():
     ("call", "message"),
     [
         (plots.traces, "need posterior draws"),
+        (plots.group_effects, "no group effects"),
+        (lambda fit: plots.coefficients(fit, ["sigm"]), "Did you mean 'sigma'"),
+        (lambda _: plots.coefficients({}), "empty"),
+        (lambda fit: plots.means(fit, "x", "x"), "Unknown variable or grouping factor"),
+        (lambda fit: plots.distribution(fit, 60), "from 0 to 59"),
+        (lambda fit: plots.distribution(fit, {"x": [1, 2]}), "must be one row"),
         (plots.boxplots, "60 patterns of x"),
         (lambda fit: plots.bands(fit, "xx"), "Did you mean 'x'"),
         (lambda fit: plots.qq(fit.summary()), "not a DataFrame"),

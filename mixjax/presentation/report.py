@@ -60,7 +60,12 @@ def _group_table(fit: Fit) -> pd.DataFrame:
 
 
 def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
-    makers = {"ratios": Fit.ratios, "tests": Fit.test_terms, "effects": Fit.marginal_effects, "groups": _group_table}
+    makers: dict[str, Callable[[Fit], pd.DataFrame]] = {
+        "ratios": Fit.ratios,
+        "tests": Fit.test_terms,
+        "effects": Fit.marginal_effects,
+        "groups": _group_table,
+    }
     return {name: display.formatted(table) for name, table in _available(fit, makers) if len(table)}
 
 

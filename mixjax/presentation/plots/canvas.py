@@ -19,6 +19,8 @@ GREY = "#666666"
 INK = "#333333"
 # Characters in a line of the note above a panel, which has two lines at most.
 NOTE_WIDTH = 70
+# Matplotlib's search for a free corner does not see interval bars, so their legend goes beside the panel.
+BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 
 
 class Picture(Figure):
@@ -64,11 +66,11 @@ def dots(ax: Axes, x: Any, y: Any, color: str) -> Any:
     return ax.scatter(x, y, s=14, color=color, alpha=opacity, linewidths=0, zorder=3, rasterized=True)
 
 
-def finished(ax: Any, legend: Mapping[Any, Any] | None = None) -> Figure:
+def finished(ax: Any, legend: Mapping[Any, Any] | None = None, **place: Any) -> Figure:
     """The whole figure of `ax`, with a legend of these names and artists."""
     if legend:
         # Matplotlib drops a name that starts with an underscore, so the names go in afterwards.
-        box = ax.legend(list(legend.values()), [" "] * len(legend), fontsize="small", edgecolor="none")
+        box = ax.legend(list(legend.values()), [" "] * len(legend), fontsize="small", edgecolor="none", **place)
         for text, name in zip(box.get_texts(), legend, strict=True):
             text.set_text(literal(name))
     return ax.figure.figure

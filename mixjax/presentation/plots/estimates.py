@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from mixjax.data.columns import level_text
 from mixjax.errors import InputError, choose
-from mixjax.presentation.plots.canvas import BLUE, GREY, Picture, colour, finished, literal, panel
+from mixjax.presentation.plots.canvas import BESIDE, BLUE, GREY, Picture, colour, finished, literal, panel
 from mixjax.presentation.sample import by_name, record_of
 from mixjax.results.fit import Fit
 
@@ -22,11 +22,11 @@ MOST_NAMED_LEVELS = 40
 SPREAD = 0.6
 
 
-def _ladder(ax: Axes | None, n_lines: float, x: str, y: str) -> Axes:
+def _ladder(ax: Axes | None, n_lines: float, x: str, y: str, note: str = "") -> Axes:
     """A panel with a line at 0 that, if it is new, is tall enough for so many lines of text."""
     if ax is None:
         ax = Picture(6, max(2.2, 1.0 + 0.22 * n_lines)).add_subplot()
-    panel(ax, x, y).axvline(0, color=GREY, linewidth=0.8, linestyle="--")
+    panel(ax, x, y, note).axvline(0, color=GREY, linewidth=0.8, linestyle="--")
     return ax
 
 
@@ -58,7 +58,7 @@ def coefficients(
     Args:
         fits: One fit, or a dict of fits by name.
         parameters: At most 100 rows of the summaries. By default, the coefficients of every formula but their
-            intercepts.
+            intercepts, and any that have no interval.
         level: The intervals' level.
         ax: Axes to draw on.
 
@@ -74,8 +74,14 @@ def coefficients(
     named = by_name(fits)
     summaries = {name: fit.summary(level) for name, fit in named.items()}
     known = dict.fromkeys(label for summary in summaries.values() for label in summary.index)
+    note = ""
     if parameters is None:
         parameters = _slopes(named)
+        # An estimate on a boundary has no interval, and can be so large that it would squeeze the others.
+        bounded = {label for summary in summaries.values() for label in summary.index[summary.lower.notna()]}
+        if lacking := [label for label in parameters if label not in bounded]:
+            note = f"left out for want of an interval: {', '.join(lacking)}"
+            parameters = [label for label in parameters if label in bounded]
     labels = [
         choose("parameter", name, known) for name in ([parameters] if isinstance(parameters, str) else parameters)
     ]
@@ -84,7 +90,7 @@ def coefficients(
             f"A plot holds 1 to {MOST_COEFFICIENTS} parameters, not {len(labels)}. Name them in `parameters`."
         )
 
-    ax = _ladder(ax, len(labels) * (1 + len(named)) / 2, f"Estimate, with its {100 * level:g}% interval", "")
+    ax = _ladder(ax, len(labels) * (1 + len(named)) / 2, f"Estimate, with its {100 * level:g}% interval", "", note)
     places = np.arange(len(labels))
     legend = {}
     for number, (name, marker) in enumerate(zip(summaries, cycle("osD^v"))):
@@ -92,7 +98,7 @@ def coefficients(
         legend[name] = _intervals(ax, summaries[name].reindex(labels), places + shift, colour(number), marker)
     ax.set_yticks(places, [literal(label) for label in labels])
     ax.set_ylim(len(labels) - 0.5, -0.5)
-    return finished(ax, legend if isinstance(fits, Mapping) else None)
+    return finished(ax, legend if isinstance(fits, Mapping) else None, **BESIDE)
 
 
 def group_effects(

@@ -13,6 +13,7 @@ from mixjax.data.design import Design
 from mixjax.data.rows import Rows
 from mixjax.errors import InputError, choose
 from mixjax.presentation.plots.canvas import (
+    BESIDE,
     BLUE,
     COLOURS,
     GREY,
@@ -160,7 +161,7 @@ def means(fit: Fit, x: str, by: str | None = None, *, level: float = 0.95, ax: A
         legend |= _draw_groups(ax, record, _rows_along(design, along), places, by)
     if is_curve and not held and not np.ptp(design.rows.offset):
         _draw_data(ax, fit, x, settings)
-    return finished(ax, None if by is None else legend)
+    return finished(ax, None if by is None else legend, **({} if is_curve else BESIDE))
 
 
 def _draw_data(ax: Axes, fit: Fit, x: str, settings: list[dict[str, Any]]) -> None:

@@ -78,7 +78,8 @@ def bands(fit: Fit, x: str | None = None, *, level: float = 0.95, ax: Axes | Non
     )
     (mean,) = ax.plot(places, table["mean"], "-" if is_curve else "_", color=BLUE, zorder=4)
     legend = {"Mean": mean, f"{100 * level:g}% prediction interval": interval, "Inside it": within}
-    return finished(ax, legend | {f"Outside it ({outside.mean():.1%})": beyond})
+    legend[f"Outside it ({outside.mean():.1%})"] = beyond
+    return finished(ax, legend, loc="upper left" if x is None else "best")
 
 
 def _pattern_limits(fit: Fit, members: list[np.ndarray], level: float) -> np.ndarray:
