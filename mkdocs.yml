@@ -1,0 +1,69 @@
+site_name: mixjax
+site_description: Mixture Link regression for overdispersed data, in JAX
+use_directory_urls: false # so that the built site also opens from a folder
+
+theme:
+  name: material
+  font: false # fetch nothing
+  features: [content.code.copy, navigation.footer, navigation.sections]
+extra_css: [style.css]
+
+nav:
+  - Which model, and which method?: index.md
+  - Worked analyses:
+      - Counts with zeros: zeros.md
+      - Proportions: proportions.md
+      - Groups: groups.md
+      - Power: power.md
+  - Guide:
+      - The model: model.md
+      - Data and formulas: data.md
+      - Reading warnings: warnings.md
+      - Plots and the report: plots.md
+      - The command: command.md
+      - Saved fits: saving.md
+      - Simulation studies: simulation.md
+      - Your own NumPyro model: numpyro.md
+      - Coming from R: from-r.md
+  - Methods and evidence:
+      - How fits are made: inference.md
+      - Numerics: numerics.md
+      - Calibration: calibration.md
+      - Against glmmTMB: glmmtmb.md
+      - Performance: performance.md
+      - The paper: paper.md
+  - Look up:
+      - Reference: reference.md
+      - Glossary: glossary.md
+      - A map of the code: code.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      # The same anchors as on GitHub, so that one link serves both.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false }
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false

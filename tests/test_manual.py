@@ -1,0 +1,96 @@
+"""The docstrings and the manual: that they are complete, that their examples run, and that their links hold."""
+
+import doctest
+import inspect
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import mixjax
+from mixjax.presentation.arguments import COMMANDS, build_parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A block that takes minutes, or needs a cluster or a file of the reader's, is fenced as ```py.
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
+FENCED = re.compile(r"^```.*?^```", re.S | re.M)
+
+
+def public_objects():
+    """Each public function and class, and each method that mixjax defines for a fit or a study, by name."""
+    objects = {name: getattr(mixjax, name) for name in mixjax.__all__ if name != "plots"}
+    objects |= {f"plots.{name}": getattr(mixjax.plots, name) for name in mixjax.plots.__all__}
+    for owner in (mixjax.Fit, mixjax.Study):
+        methods = inspect.getmembers(owner, inspect.isfunction)
+        objects |= {f"{owner.__name__}.{name}": method for name, method in methods if not name.startswith("_")}
+    return objects
+
+
+PUBLIC = public_objects()
+# Users catch or receive these, and never call them.
+NOT_CALLED = ("InputError", "ConvergenceWarning", "Fit", "Study")
+EXAMPLES = {name: doctest.DocTestParser().get_examples(inspect.getdoc(PUBLIC[name]) or "") for name in PUBLIC}
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name not in NOT_CALLED])
+def test_a_docstring_has_its_arguments_its_result_and_an_example(name):
+    text = inspect.getdoc(PUBLIC[name]) or ""
+    signature = inspect.signature(PUBLIC[name].__init__ if inspect.isclass(PUBLIC[name]) else PUBLIC[name])
+    described = re.findall(r"^    (\w+):", text.partition("\nArgs:\n")[2].partition("\n\n")[0], re.M)
+    assert sorted(described) == sorted(set(signature.parameters) - {"self"})
+    assert signature.return_annotation is None or "\nReturns:\n" in text
+    assert EXAMPLES[name]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in PUBLIC if EXAMPLES[name]])
+def test_a_docstrings_example_gives_what_it_shows(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    failures = []
+    case = doctest.DocTest(EXAMPLES[name], {name: PUBLIC[name]}, name, None, None, None)
+    doctest.DocTestRunner(verbose=False).run(case, out=failures.append)
+    assert not failures, "".join(failures)
+
+
+def test_every_public_name_is_in_the_reference():
+    listed = re.findall(r"^::: mixjax\.(\w+)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(mixjax.__all__)
+
+
+def anchors(page):
+    """The headings' addresses. GitHub keeps a run of hyphens where a sign was dropped, and so does mkdocs.yml."""
+    headings = re.findall(r"^#+ (.*)", FENCED.sub("", page.read_text("utf-8")), re.M)
+    return [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", FENCED.sub("", page.read_text("utf-8"))):
+        target = page.parent / (path or page.name)
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_every_page_is_in_the_sites_menu():
+    menu = re.findall(r"[\w-]+\.md$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.M)
+    assert sorted(menu) == sorted(page.name for page in (ROOT / "docs").glob("*.md"))
+
+
+def test_the_manual_shows_every_command_with_flags_that_exist():
+    text = "\n".join(page.read_text("utf-8") for page in PAGES).replace("\\\n", " ")
+    shell = "".join(re.findall(r"^```sh\n(.*?)^```", text, re.S | re.M))
+    lines = re.findall(r"^mixjax (.*)", shell, re.M)
+    assert {build_parser().parse_args(shlex.split(line, comments=True)).command for line in lines} == set(COMMANDS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))], ids=lambda page: page.name
+)
+def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in EXAMPLE.findall(page.read_text("utf-8")):
+        exec(compile(block, page.name, "exec"), namespace)
