@@ -9,11 +9,13 @@ from mixjax.data.rows import Rows
 from mixjax.distributions.registry import FAMILIES
 from mixjax.inference.baseline import Baseline, eta_scale, fit_baseline, in_units
 from mixjax.inference.groups.marginal import MarginalLikelihood
+from mixjax.inference.groups.starts import mixture_starts
 from mixjax.inference.likelihood import Likelihood
 from mixjax.inference.objective import Objective
 from mixjax.inference.optimize import lbfgs
+from mixjax.inference.optimize.maximum import Maximum, maximise
 from mixjax.inference.optimize.search import Search
-from mixjax.inference.optimize.starts import starts
+from mixjax.inference.optimize.starts import ZERO_SHIFTS, starts
 from mixjax.model import kernel
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
@@ -60,7 +62,14 @@ class Task:
         return Search(self.likelihood, self.baseline, moving)
 
     def starts(self, vanishing: bool = False) -> np.ndarray:
-        return starts(self.problem, self.baseline, self.scale, self.eta_unit, vanishing)
+        """z for each data set and start. `vanishing` adds starts at which weights are near 0."""
+        problem = self.problem
+        if problem.rows.groups and self.rival and self.rival_maximum:
+            assert isinstance(self.rival.likelihood, MarginalLikelihood)
+            return mixture_starts(
+                problem, self.baseline, self.scale, self.rival.likelihood, self.rival_maximum.z, vanishing
+            )
+        return starts(problem, self.baseline, self.scale, self.eta_unit, vanishing)
 
     def subset(self, data: np.ndarray) -> "Task":
         """For some of the data sets."""
@@ -80,6 +89,15 @@ class Task:
         rival = replace(problem, model=model, layout=layout, transform=transform)
         start = np.hstack([np.zeros((len(problem.y), rival.n_bounded)), self.baseline.start[:, problem.n_bounded :]])
         return replace(self, problem=rival, baseline=replace(self.baseline, start=start))
+
+    @cached_property
+    def rival_maximum(self) -> Maximum | None:
+        return self.rival and maximise(self.rival.search(), self.rival.few_starts())
+
+    def few_starts(self) -> np.ndarray:
+        """A single component's shape has one mode, so its most usual start is enough. Extra zeros can add another."""
+        inflates = self.problem.model.zeros and not self.problem.model.zeros.truncates
+        return self.starts()[:, : len(ZERO_SHIFTS) if inflates else 1]
 
     def prepare(self) -> None:
         """Begin to load or compile the smaller programs that a fit will need, on a spare core."""
