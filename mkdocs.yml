@@ -7,6 +7,8 @@ theme:
   font: false # fetch nothing
   features: [content.code.copy, navigation.footer, navigation.sections]
 extra_css: [style.css]
+hooks: [docs/site_hooks.py]
+exclude_docs: "*.py*"
 
 nav:
   - Which model, and which method?: index.md
@@ -56,6 +58,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/site_hooks.py]
             filters: ["!^_"]
             heading_level: 3
             inherited_members: true
