@@ -97,7 +97,8 @@ def kernels(path: str) -> None:
 def _timed_fit(name: str, **arguments: Any) -> dict[str, str]:
     """A short first call loads or compiles the programs."""
     samples = arguments.get("method") != "mle"
-    mixjax.fit(**arguments | ({"draws": 10, "warmup": 0} if samples else {}), progress=False)
+    short: dict[str, Any] = {"draws": 10, "warmup": 0} if samples else {}
+    mixjax.fit(**arguments | short, progress=False)
     if not samples:
         return {"fit": name, "seconds": f"{best_seconds(lambda: mixjax.fit(**arguments).aic):.3f}"}
     took, fit = seconds(lambda: mixjax.fit(**arguments, progress=False))

@@ -16,7 +16,7 @@ from scipy.special import logit
 import mixjax
 
 SEED = 314_159
-REPLICATES = 400
+REPLICATES = 100
 WRONG = {"poisson": "negative-binomial", "binomial": "beta-binomial"}
 
 

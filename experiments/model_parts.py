@@ -35,4 +35,5 @@ def design(part: Part, rows: int, groups: int) -> mixjax.Fit:
     generator = np.random.default_rng(1)
     y = generator.negative_binomial(2, 0.4, rows) + part.options.get("truncated", False)
     data = pd.DataFrame({"y": y, "x": generator.normal(size=rows), "g": np.arange(rows) % groups})
-    return mixjax.fit(part.formula, data, **{"family": "poisson"} | part.options, method="mle", progress=False)
+    options: dict[str, Any] = {"family": "poisson"} | part.options
+    return mixjax.fit(part.formula, data, **options, method="mle", progress=False)

@@ -39,6 +39,12 @@ def inverse_root(matrices: np.ndarray) -> np.ndarray:
     return vectors / np.sqrt(np.maximum(values, least))[..., None, :]
 
 
+def triangular(factor: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of F·Fᵀ, for one F (p, k), without forming that product."""
+    lower = np.asarray(np.linalg.qr(factor.T, mode="r")).T
+    return lower * np.sign(np.diag(lower))
+
+
 def larger(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The covariance that takes the larger variance along each of the axes that two covariances share.
 

@@ -19,8 +19,12 @@ CURVATURE_BANDWIDTH = 0.4
 class Objective(Protocol):
     """A likelihood, a marginal likelihood or a posterior. `data` gives the data set of each z."""
 
-    problem: Problem
-    resolution: float  # the least gain in it that means anything
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def resolution(self) -> float:
+        """The least gain in it that means anything."""
 
     def evaluator(self, data: np.ndarray, bandwidth: float, exploring: bool = False) -> Evaluator:
         """For one ascent on each of these data sets. While `exploring`, a cheaper approximation will do."""

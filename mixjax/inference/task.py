@@ -92,7 +92,7 @@ class Task:
 
     @cached_property
     def rival_maximum(self) -> Maximum | None:
-        return self.rival and maximise(self.rival.search(), self.rival.few_starts())
+        return None if self.rival is None else maximise(self.rival.search(), self.rival.few_starts())
 
     def few_starts(self) -> np.ndarray:
         """A single component's shape has one mode, so its most usual start is enough. Extra zeros can add another."""

@@ -78,9 +78,9 @@ def draw(model: Model, generator: np.random.Generator, trials: Any, etas: Etas, 
     added = generator.random(y.shape) < expit(etas["zero"]) if model.zeros.has_predictor else np.zeros(y.shape, bool)
     if model.zeros.truncates:
         wanted = ~added & (trials > 0)
-        for tries in 2 ** np.arange(REJECTION_ROUNDS):
+        for number in range(REJECTION_ROUNDS):
             where = np.nonzero(wanted & (y == 0))
-            y[where] = _first_positive(model, generator, theta, trials, row_shape, where, tries)
+            y[where] = _first_positive(model, generator, theta, trials, row_shape, where, 2**number)
         where = np.nonzero(wanted & (y == 0))
         y[where] = _positive_by_inversion(model, generator, trials, etas, shape, where)
     return np.where(added, 0.0, y)

@@ -67,16 +67,16 @@ class Priors:
         """Each β's prior mean and precision. A prior that has no moments counts as flat."""
         labels = layout["beta"].labels
         mean, precision = np.zeros((2, len(labels)))
-        for name in ("beta", *labels):
+        for name in (name for name in ("beta", *labels) if name in self.distributions):
+            prior = self.distributions[name]
+            rows = slice(None) if name == "beta" else labels.index(name)
             try:
-                prior = self.distributions[name]
+                # A Normal's fields are read directly, since its `mean` and `variance` would each compile something.
                 moments = (prior.loc, prior.scale**2) if type(prior) is dist.Normal else (prior.mean, prior.variance)
-            except (KeyError, NotImplementedError):
-                moments = None if name not in self.distributions else (0.0, np.inf)
-            if moments is not None:
-                rows = slice(None) if name == "beta" else labels.index(name)
-                mean[rows] = moments[0]
-                precision[rows] = 1 / np.asarray(moments[1])
+            except NotImplementedError:
+                moments = (0.0, np.inf)
+            mean[rows] = moments[0]
+            precision[rows] = 1 / np.asarray(moments[1])
         return np.nan_to_num(mean, posinf=0), np.nan_to_num(precision)
 
 

@@ -48,7 +48,7 @@ def _results(table: np.ndarray, converged: np.ndarray, log_likelihood: np.ndarra
         "table": table.swapaxes(0, 1),
         "converged": converged,
         "log_likelihood": log_likelihood,
-        "far_from_glm": checks.drifted.any(1),
+        "far_from_glm": np.asarray(checks.drifted.any(1)),
         "shape_warning": checks.wrong,
     }
 
@@ -56,9 +56,7 @@ def _results(table: np.ndarray, converged: np.ndarray, log_likelihood: np.ndarra
 def _point_estimates(task: Task, settings: Settings) -> Results:
     fit = ESTIMATORS[settings.method](task)
     is_maximum = settings.method == "mle"
-    table = wald_columns(
-        task.problem.layout, fit.values, fit.std_errors, settings.level, fit.degrees_of_freedom
-    )
+    table = wald_columns(task.problem.layout, fit.values, fit.std_errors, settings.level, fit.degrees_of_freedom)
     converged = fit.converged & ~(fit.maximum.vanishing & is_maximum) & ~task.baseline.separated.any(1)
     return _results(table, converged, fit.maximum.value, check_point_fit(task, fit, is_maximum))
 

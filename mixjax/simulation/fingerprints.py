@@ -36,7 +36,7 @@ def fingerprint(scenarios: Sequence[Scenario], settings: Settings) -> str:
         blocks = [grouping.blocks for grouping in source.layout.groupings]
         described = scenario.resolved_priors().described if settings.sampling else None
         digest.update(repr((models, source.layout.labels, blocks, scenario.fixed, described)).encode())
-        arrays = [*rows.covariates(), rows.weights, [] if rows.cluster is None else rows.cluster]
+        arrays: list[Any] = [*rows.covariates(), rows.weights, [] if rows.cluster is None else rows.cluster]
         _update(digest, scenario, [*arrays, source.layout.flatten(source.truth), *_sorted_leaves(scenario.priors)])
     return digest.hexdigest()
 

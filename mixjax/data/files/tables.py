@@ -42,11 +42,26 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata or SAS file, or a table in memory.
 
-    That is a pandas or Polars frame, an Arrow table, a dict of columns, a list of dicts, or one row as a Series.
     The options apply to files. Each is detected when it is left out, and an ambiguous file raises an
-    `InputError` that names the option that settles it. `sheet` is a name, or a position from 1.
-    `skip_rows` is the number of lines above the header. `keep_levels` gives the spellings, such as "NA",
-    that are levels in a column of words and not missing values.
+    `InputError` that names the option that settles it.
+
+    Args:
+        source: A path, a pandas or Polars frame, an Arrow table, a dict of columns, a list of dicts, or one row.
+        encoding: Such as "utf-8" or "cp1252".
+        delimiter: The character between cells, or "tab".
+        decimal: The decimal mark: "." or ",".
+        thousands: The mark between thousands.
+        sheet: A workbook's sheet, by name or by position from 1.
+        skip_rows: The number of lines above the header.
+        keep_levels: Spellings, such as "NA", that are levels in a column of words and not missing values.
+
+    Returns:
+        The table, as `fit` reads it.
+
+    Example:
+        >>> import mixjax
+        >>> mixjax.read_table([{"y": 3, "x": 0.5}, {"y": 1, "x": 2.0}]).shape
+        (2, 2)
     """
     if isinstance(source, str | os.PathLike):
         source = TableFile(source, encoding, delimiter, decimal, thousands, sheet, skip_rows, keep_levels)

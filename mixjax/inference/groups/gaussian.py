@@ -55,8 +55,8 @@ class Gaussian:
         self.rest_matrix = _spread(rest, structure.rest_columns, structure.starts[-1])
         weighted_rest = _spread(w[:, None] * rest, structure.rest_columns, structure.starts[-1])
 
-        sums = [[np.bincount(codes, w * a * b, levels) for a in main.T] for b in main.T]
-        lower = np.linalg.cholesky(np.eye(q) + np.moveaxis(sums, -1, 0))
+        sums = np.array([[np.bincount(codes, w * a * b, levels) for a in main.T] for b in main.T], float)
+        lower = np.linalg.cholesky(np.eye(q) + sums.T)
         self.main_root = linear.transposed(np.linalg.inv(lower))
         self.conditional = linear.square(self.main_root)
         inverse = sparse.bsr_array((self.conditional, np.arange(levels), np.arange(levels + 1))).tocsr()

@@ -1,7 +1,7 @@
 """The likelihood with group effects integrated out, and a check on that integral."""
 
 import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from mixjax.model.transforms import with_jacobian
 # The curvature comes from central differences of the gradient, over this share of a rough standard error.
 STEP = 0.02
 STEP_ACROSS_KINKS = 0.5
-# A finer rule is tried until the log-likelihood changes by less than this, or would take more than so many nodes in all.
+# A finer rule is tried until the log-likelihood changes by less than this, or would take over so many nodes in all.
 ACCURACY = 2e-3
 MOST_EVALUATIONS = 2**24
 MOST_HALVINGS = 8
@@ -49,7 +49,6 @@ def uses_quadrature(rows: Rows) -> bool:
 class MarginalLikelihood:
     problem: Problem
     baseline: Baseline
-    halvings: int = 0  # of the quadrature's spacing
     resolution: float = 2e-3
     # Each data set's most recent integrator, from which the next one starts.
     _latest: dict[int, Quadrature | Propagation] = field(default_factory=dict)
@@ -59,7 +58,7 @@ class MarginalLikelihood:
         kind = Quadrature if uses_quadrature(problem.rows) else Propagation
         integrator = copy.copy(self._latest.get(data)) or kind(problem.model, problem.rows, problem.y[data])
         if isinstance(integrator, Quadrature):
-            integrator.restart(self.halvings)
+            integrator.restart(halvings=0)
         else:
             integrator.tolerance = ROUGHLY_SETTLED if exploring else SETTLED
         self._latest[data] = integrator
@@ -134,12 +133,9 @@ class MarginalLikelihood:
             for u, factor in zip(self._integrator(data)(inputs).effects, inputs.factors, strict=True)
         ]
 
-    def finer(self) -> "MarginalLikelihood":
-        return replace(self, halvings=self.halvings + 1)
-
     @np.errstate(all="ignore")
     def checked(self, z: np.ndarray, data: int = 0) -> Checked:
-        """Quadrature is refined until it stops changing. Expectation propagation is compared with importance sampling."""
+        """Quadrature is refined until it settles. Expectation propagation is compared with importance sampling."""
         inputs = self.inputs(z)
         integrator = self._integrator(data)
         integral = integrator(inputs)
@@ -181,9 +177,6 @@ def group_log_likelihoods(model: Model, layout: Layout, rows: Rows, values: Valu
         one = {name: x[i, None] for name, x in values.items()}
         etas = {name: eta[0] for name, eta in linear_predictors(rows, one).items()}
         # A triangular factor changes little from one draw to the next, so the nodes need not move far.
-        triangle = np.linalg.qr(factor.T, mode="r").T
-        integrator(
-            Inputs(etas, {name: one[name] for name in model.shape_names}, [triangle * np.sign(np.diag(triangle))], 0.0)
-        )
+        integrator(Inputs(etas, {name: one[name] for name in model.shape_names}, [linear.triangular(factor)], 0.0))
         found.append(integrator.by_level + constants)
     return np.array(found)

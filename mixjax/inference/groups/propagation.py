@@ -136,14 +136,14 @@ class Propagation:
         gaussian = self._gaussian(inputs, self.sites)
         generator = np.random.default_rng(0)
         at_once = max(1, len(NODES) * BLOCK // len(self.y))
-        log_weights = np.concatenate([
-            self._excess(inputs, self.sites, gaussian.draw_shifts(generator, min(at_once, count - done)).T, slice(None))[0].sum(0)
-            for done in range(0, count, at_once)
-        ])  # fmt: skip
+        parts = []
+        for done in range(0, count, at_once):
+            shifts = gaussian.draw_shifts(generator, min(at_once, count - done))
+            parts.append(self._excess(inputs, self.sites, shifts.T, slice(None))[0].sum(0))
+        log_weights = np.concatenate(parts)
         total = logsumexp(log_weights)
-        return float(gaussian.log_normaliser + total - np.log(count)), float(
-            np.exp(2 * total - logsumexp(2 * log_weights))
-        )
+        effective = np.exp(2 * total - logsumexp(2 * log_weights))
+        return float(gaussian.log_normaliser + total - np.log(count)), float(effective)
 
 
 def _extrapolated(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -122,7 +122,7 @@ def find_modes(task: Task, priors: Priors) -> list[list[Mode]]:
     found = search.from_starts(task.starts(vanishing=problem.model.family.loses_mean), data)
     start = search.best_of(found, data).z
     best = search.ascend(start, data, TOLERANCE)
-    return [_distinct(search, np.vstack([best.z[i], found.z[i]]), i) for i in data]
+    return [_distinct(search, np.vstack([best.z[i], found.z[i]]), i) for i in range(len(data))]
 
 
 def _widened(search: Search, factor: np.ndarray, data: int) -> np.ndarray:
@@ -151,8 +151,7 @@ def _distinct(search: Search, optima: np.ndarray, data: int) -> list[Mode]:
         axes, bends = decompose(search.units[data], search.objective.curvature(optima[top, None], np.array([data]))[0])
         factor = _widened(search, axes / np.sqrt(np.maximum(np.abs(bends), LEAST_CURVATURE)), data)[free]
         # Triangular, so that the same standardised point means much the same at every mode.
-        root = np.linalg.qr(linear.transposed(factor), mode="r").T
-        root *= np.sign(np.diag(root))
+        root = linear.triangular(factor)
         modes.append(Mode(optima[top], root, heights[top]))
         distances = np.linalg.norm(np.linalg.solve(root, (optima - optima[top])[:, free].T), axis=0)
         heights = np.where(distances > SEPARATION, heights, -np.inf)

@@ -35,7 +35,7 @@ def target_for(sampler: Sampler, task: Task, priors: Priors, modes: list[Mode], 
 
 
 def _start(problem: Problem, mode: Mode, generator: np.random.Generator) -> np.ndarray:
-    """A draw from the mode's Laplace approximation, unless a link such as the identity leaves the mean's range there."""
+    """A draw from the mode's Laplace approximation, unless a link such as the identity puts a mean out of range."""
     z = mode.centre.copy()
     z[problem.free] += mode.root @ generator.standard_normal(len(mode.root))
     mean = link_terms(problem.model.link, problem.etas(z[None])["beta"])[0]
@@ -75,8 +75,8 @@ class Chain:
         """For the next block."""
         return self.learner.geometry, self.state, self.generator.integers(2**32, size=(BLOCK, 2), dtype=np.uint32)
 
-    def keep(self, state: ChainState, block: Draws, warmup: int) -> None:
-        self.state = state
+    def keep(self, result: tuple[ChainState, Draws], warmup: int) -> None:
+        self.state, block = result
         self.blocks.append(block)
         if self.steps <= LEARNING * warmup:
             self.learner.learn(block.z)
@@ -99,7 +99,7 @@ def _run_alone(
     program = Program(advance, sampler, purpose=_purpose(sampler))
     target = jax.device_put(chain.target)
     while chain.steps < steps and not stop.is_set():
-        chain.keep(*jax.device_get(program(target, *chain.inputs(), tuning_gains(chain.steps, warmup))), warmup)
+        chain.keep(jax.device_get(program(target, *chain.inputs(), tuning_gains(chain.steps, warmup))), warmup)
         report(BLOCK)
 
 
@@ -115,7 +115,7 @@ def _run_together(
         inputs = stacked([chain.inputs() for chain in chains])
         results = jax.device_get(program(*data, *inputs, tuning_gains(first.steps, warmup)))
         for i, chain in enumerate(chains):
-            chain.keep(*jax.tree.map(lambda x, i=i: x[i], results), warmup)
+            chain.keep(jax.tree.map(lambda x, i=i: x[i], results), warmup)
         report(BLOCK * len(chains))
 
 

@@ -108,7 +108,9 @@ def sample(sampler: Sampler, task: Task, priors: Priors, modes: list[Mode], plan
     warmup = sampler.warmup if plan.warmup is None else plan.warmup
     target = target_for(sampler, task, priors, modes, 0)
     origins = np.arange(plan.chains) % (SUPERCHAINS if plan.nested else plan.chains)
-    chains = [Chain(sampler, problem, target, modes, [plan.seed], origin, i) for i, origin in enumerate(origins)]
+    chains = [
+        Chain(sampler, problem, target, modes, [plan.seed], origin, i) for i, origin in enumerate(origins.tolist())
+    ]
     draws = plan.draws or _first_draws(sampler, problem, plan)
     with progress_bar(0, "Sampling", "draw") as bar:
         while True:

@@ -25,11 +25,14 @@ GUESSED_ROW_SD = 3.0
 UNSEEN = 0.1
 # A rugged likelihood is searched from this many random starts in each round, until PATIENCE rounds gain nothing.
 HOPS = 16
-MOST_HOP_ROUNDS = 8
+MOST_HOP_ROUNDS = 6
 HOP_PATIENCE = 2
 HOP_GAIN = 0.01
 # One round is enough if it finds no other maximum between these depths below the best.
 RIVAL_DEPTHS = (0.05, 3.0)
+# Each start gets the first number of evaluations, and the best few then get the second.
+HOP_STEPS = (6, 40)
+HOPS_FOLLOWED = 4
 # They lie about the best maximum so far, at these multiples of the GLM's standard errors.
 HOP_DISTANCES = (0.4, 0.8, 1.2, 1.8)
 
@@ -90,22 +93,23 @@ class Search:
         tolerance: float,
         root: np.ndarray | None = None,
         bandwidth: float = SEARCH_BANDWIDTH,
-        exploring: bool = False,
+        steps: int | None = None,
     ) -> OptimizerResult:
+        """An ascent with a number of `steps` is only exploring, and may be given a cheaper objective."""
         return ascend(
-            self.objective.evaluator(data, bandwidth, exploring),
+            self.objective.evaluator(data, bandwidth, exploring=steps is not None),
             z,
             self.first_root[data] if root is None else root,
             np.where(self.is_beta, np.inf, REACH),
-            EXPLORING_STEPS if exploring else MOST_STEPS,
+            steps or MOST_STEPS,
             tolerance,
         )
 
-    def explore(self, origins: np.ndarray, data: np.ndarray) -> OptimizerResult:
+    def explore(self, origins: np.ndarray, data: np.ndarray, steps: int | None = None) -> OptimizerResult:
         """Rough ascents from (data sets, starts, size). The results have those two axes."""
         each = np.repeat(data, origins.shape[1])
         z = origins.reshape(len(each), -1)
-        found = self.ascend(z, each, EXPLORING_TOLERANCE, exploring=True)
+        found = self.ascend(z, each, EXPLORING_TOLERANCE, steps=steps or EXPLORING_STEPS)
         return OptimizerResult(*(field.reshape(*origins.shape[:2], *field.shape[1:]) for field in found))
 
     def best_of(self, found: OptimizerResult, data: np.ndarray) -> OptimizerResult:
@@ -138,7 +142,9 @@ class Search:
                 break
             origins = best.z[active, None] + times(noise, linear.transposed(self.first_root[data[active], None]))
             held = OptimizerResult(*(field[active, None] for field in best))
-            hops = self.explore(origins, data[active])
+            tried = self.explore(origins, data[active], HOP_STEPS[0])
+            promising = np.argsort(-tried.value, 1)[:, :HOPS_FOLLOWED, None]
+            hops = self.explore(np.take_along_axis(tried.z, promising, 1), data[active], HOP_STEPS[1])
             found = self.best_of(_joined(held, hops), data[active])
             depths = found.value[:, None] - hops.value
             has_rivals = ((depths > RIVAL_DEPTHS[0]) & (depths < RIVAL_DEPTHS[1])).any(1)

@@ -62,9 +62,10 @@ def of_estimate(record: Record, task: Task, fit: PointFit) -> Iterator[Finding]:
             "error. Those of the coefficients still hold. Use fewer components, or hold a parameter fixed."
         )
     if "dispersion" in flat and flat["dispersion"].any():
+        names = listed(layout["dispersion"].labels, flat["dispersion"])
         yield Finding(
-            f"The dispersion is on its boundary in some rows, so {listed(layout['dispersion'].labels, flat['dispersion'])} "
-            "has no finite estimate or standard error. Those of beta still hold. Use a simpler dispersion formula."
+            f"The dispersion is on its boundary in some rows, so {names} has no finite estimate or standard error. "
+            "Those of beta still hold. Use a simpler dispersion formula."
         )
     if record.design.cluster is not None and fit.degrees_of_freedom + 1 < FEW_CLUSTERS:
         yield Finding(

@@ -143,7 +143,7 @@ def _of_trade_off(record: Record) -> Iterator[Finding]:
         correlation = spread @ zeros / np.sqrt((spread @ spread) * (zeros @ zeros))
     if abs(correlation) > TRADE_OFF:
         yield Finding(
-            f"{name} and the chance of an extra zero trade off (their correlation is {correlation:.2f}): overdispersion "
-            "makes zeros too, so the data can hardly tell the two apart. The overall mean is fixed better than either. "
-            "Compare with the fit without zero_inflation, or use a hurdle."
+            f"{name} and the chance of an extra zero trade off (their correlation is {correlation:.2f}): "
+            "overdispersion makes zeros too, so the data can hardly tell the two apart. The overall mean is fixed "
+            "better than either. Compare with the fit without zero_inflation, or use a hurdle."
         )
