@@ -87,6 +87,8 @@ def test_expectation_propagation_agrees_with_quadrature_where_both_apply():
     assert "quadrature" in str(exact) and "expectation propagation" in str(approximate)
     laplace = -92.0266  # glmer's default
     assert abs(approximate.log_likelihood - exact.log_likelihood) < 0.6 * abs(laplace - exact.log_likelihood)
+    checked = float(approximate._record.integration.split()[-1])
+    assert checked == pytest.approx(abs(approximate.log_likelihood - exact.log_likelihood), abs=0.015)
     assert_allclose(approximate.summary().iloc[:5, :2], exact.summary().iloc[:, :2], rtol=0.01)
 
 

@@ -31,6 +31,7 @@ class Likelihood:
     problem: Problem
     baseline: Baseline
     resolution: float = 1e-4
+    tolerance: float = 1e-6
 
     def _blocks(self, most: int | None = None) -> Iterator[slice]:
         total = len(self.problem.rows.y) if most is None else min(most, len(self.problem.rows.y))

@@ -26,6 +26,10 @@ class Objective(Protocol):
     def resolution(self) -> float:
         """The least gain in it that means anything."""
 
+    @property
+    def tolerance(self) -> float:
+        """The least gradient that does, in standard errors."""
+
     def evaluator(self, data: np.ndarray, bandwidth: float, exploring: bool = False) -> Evaluator:
         """For one ascent on each of these data sets. While `exploring`, a cheaper approximation will do."""
 

@@ -129,7 +129,7 @@ def _point_estimate(blank: Record, task: Task) -> Record:
         record = replace(
             record, result=result, log_likelihood=float(checked.value), integration=groups.describe_integral(checked)
         )
-        findings += groups.of_integral(checked)
+        findings += groups.of_integral(record, checked)
     if not task.baseline.separated[0, blank.layout.slices["beta"]].any():
         findings += of_estimate(record, task, fit)
         if fit.converged[0]:

@@ -28,15 +28,13 @@ ACCURACY = 2e-3
 MOST_EVALUATIONS = 2**24
 MOST_HALVINGS = 8
 IMPORTANCE_DRAWS = (200, 4000)
-# With fewer effective draws than this, importance sampling says nothing about the approximation.
-LEAST_EFFECTIVE_DRAWS = 20
 
 
 class Checked(NamedTuple):
     """The best value of a marginal log-likelihood, and what is known of its error."""
 
     value: float
-    error: float  # NaN if the check could not tell
+    error: float
     method: str
     settled: bool
 
@@ -50,6 +48,7 @@ class MarginalLikelihood:
     problem: Problem
     baseline: Baseline
     resolution: float = 2e-3
+    tolerance: float = 2e-4
     # Each data set's most recent integrator, from which the next one starts.
     _latest: dict[int, Quadrature | Propagation] = field(default_factory=dict)
 
@@ -145,8 +144,7 @@ class MarginalLikelihood:
             nodes = quadrature.count_nodes(integrator.centres.shape[1], integrator.halvings)
             return Checked(value + constant, error, f"adaptive quadrature with {nodes:,} nodes", integral.settled)
         draws = int(np.clip(MOST_EVALUATIONS // 16 // len(self.problem.rows.y), *IMPORTANCE_DRAWS))
-        sampled, effective = integrator.sampled(inputs, draws)
-        error = abs(sampled - integral.value) if effective >= LEAST_EFFECTIVE_DRAWS else np.nan
+        error = abs(integrator.correction(inputs, draws))
         return Checked(integral.value + constant, error, "expectation propagation", integral.settled)
 
 

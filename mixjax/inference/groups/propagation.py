@@ -8,6 +8,7 @@ from an integral, so it needs no smoothness, and is closer for small groups too.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import logsumexp
 
 from mixjax.data.rows import Rows
@@ -32,6 +33,7 @@ HISTORY = 6
 NEAR = 0.3
 MOST_RETREATS = 12
 BLOCK = 2**15
+LEAST_EFFECTIVE_DRAWS = 50
 
 
 class _Tilted(NamedTuple):
@@ -131,19 +133,29 @@ class Propagation:
         value = gaussian.log_normaliser + tilted.log_ratio.sum()
         return Integral(value, by_etas, by_shape.sum(1), gaussian.by_factors(w, h), gaussian.effects(), settled)
 
-    def sampled(self, inputs: Inputs, count: int) -> tuple[float, float]:
-        """The log integral by importance sampling from the last approximation, and the effective number of draws."""
+    def correction(self, inputs: Inputs, count: int) -> float:
+        """What importance sampling from the last approximation would add to the log integral.
+
+        Among thousands of effects one draw takes all the weight. Each level of the largest grouping is then sampled
+        by itself, which leaves out only the weaker dependence between rows of different levels.
+        """
         gaussian = self._gaussian(inputs, self.sites)
+        codes = self.rows.groups[self.structure.main].codes
+        summing = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
         generator = np.random.default_rng(0)
         at_once = max(1, len(NODES) * BLOCK // len(self.y))
-        parts = []
+        by_row = np.full(len(codes), -np.inf)
+        by_level = np.full(summing.shape[0], -np.inf)
+        totals: list[float] = []
         for done in range(0, count, at_once):
             shifts = gaussian.draw_shifts(generator, min(at_once, count - done))
-            parts.append(self._excess(inputs, self.sites, shifts.T, slice(None))[0].sum(0))
-        log_weights = np.concatenate(parts)
-        total = logsumexp(log_weights)
-        effective = np.exp(2 * total - logsumexp(2 * log_weights))
-        return float(gaussian.log_normaliser + total - np.log(count)), float(effective)
+            excess = self._excess(inputs, self.sites, shifts.T, slice(None))[0]
+            by_row = np.logaddexp(by_row, logsumexp(excess, 1, 1 / count))
+            by_level = np.logaddexp(by_level, logsumexp(summing @ excess, 1, 1 / count))
+            totals += excess.sum(0).tolist()
+        effective = np.exp(2 * logsumexp(totals) - logsumexp(2 * np.array(totals)))
+        together = logsumexp(totals, b=1 / count) if effective >= LEAST_EFFECTIVE_DRAWS else by_level.sum()
+        return float(together - by_row.sum())
 
 
 def _extrapolated(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -27,8 +27,6 @@ DEPTH = 10.0
 SEPARATION = 2.0
 # No direction's curvature is taken to be below this, which is about a weak prior's.
 LEAST_CURVATURE = 0.2
-# A chain starts at a random point near its mode, so the mode need not be exact.
-TOLERANCE = 1e-3
 POINTS_AT_ONCE = 16
 # Of central differences for the prior's curvature, in the search's units.
 STEP = 1e-2
@@ -58,7 +56,9 @@ class LogPosterior:
     priors: Priors
     units: np.ndarray
     problem: Problem
-    resolution: float
+    # A chain starts at a random point near its mode, so the mode need not be exact.
+    resolution: float = 1e-2
+    tolerance: float = 1e-3
 
     def _prior(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         problem = self.problem
@@ -115,13 +115,13 @@ def under_priors(task: Task, priors: Priors) -> Task:
 def find_modes(task: Task, priors: Priors) -> list[list[Mode]]:
     """For each data set, the distinct optima that the search reaches, best first."""
     problem = task.problem
-    objective = LogPosterior(task.likelihood, priors, task.baseline.units(problem), problem, task.likelihood.resolution)
+    objective = LogPosterior(task.likelihood, priors, task.baseline.units(problem), problem)
     search = Search(objective, task.baseline, problem.free, avoids_vanishing=False)
     data = np.arange(len(problem.y))
     # A posterior can have a mode at a vanishing weight, which a sampler must visit and a maximum must not be.
     found = search.from_starts(task.starts(vanishing=problem.model.family.loses_mean), data)
     start = search.best_of(found, data).z
-    best = search.ascend(start, data, TOLERANCE)
+    best = search.ascend(start, data, objective.tolerance)
     return [_distinct(search, np.vstack([best.z[i], found.z[i]]), i) for i in range(len(data))]
 
 

@@ -91,7 +91,7 @@ def refine(search: Search, z: np.ndarray, data: np.ndarray, is_near: bool = True
     resolution = search.objective.resolution
     root = search.first_root[data]
     bandwidth = NARROWING[-1]
-    tolerance = TOLERANCE_ON_KINKS if model.kinks else resolution / 100
+    tolerance = TOLERANCE_ON_KINKS if model.kinks else search.objective.tolerance
     if model.jumps:
         tolerance = EXPLORING_TOLERANCE / 2
         for wider in NARROWING[:-1]:

@@ -9,9 +9,11 @@ from mixjax.results.diagnosis.finding import Finding, listed
 from mixjax.results.record import Estimate, Record
 
 FEW_LEVELS = 5
-# An error in the log-likelihood above the first can change a comparison of models, and above the second, the fit.
+# An error of 1 in the log-likelihood can change a comparison of models, and one of 10 the fit. With many levels the
+# log-likelihood's own noise grows as their square root, and so does the error that is allowed.
 POOR_INTEGRAL = 1.0
 USELESS_INTEGRAL = 10.0
+MANY_LEVELS = 25
 
 
 def of_groups(record: Record) -> Iterator[Finding]:
@@ -72,22 +74,22 @@ def _is_singular(record: Record) -> bool:
 
 
 def describe_integral(checked: Checked) -> str:
-    if np.isnan(checked.error):
-        return f"{checked.method}; too many effects to check by importance sampling"
     check = "a rule half as fine" if "quadrature" in checked.method else "importance sampling"
     return f"{checked.method}; {check} differs by {checked.error:.2g}"
 
 
-def of_integral(checked: Checked) -> Iterator[Finding]:
+def of_integral(record: Record, checked: Checked) -> Iterator[Finding]:
+    levels = max(len(grouping.levels) for grouping in record.design.groupings)
+    scaled = checked.error / max(levels / MANY_LEVELS, 1) ** 0.5
     if not checked.settled:
         yield Finding(
             f"The group effects could not be integrated out: {checked.method} did not settle. Use method='nuts', "
             "which needs no such approximation.",
             fatal=True,
         )
-    elif checked.error > POOR_INTEGRAL:
+    elif not scaled <= POOR_INTEGRAL:
         yield Finding(
             f"The group effects are integrated out poorly: a check on {checked.method} changes the log-likelihood by "
             f"{checked.error:.1f}. Use method='nuts', which needs no such approximation.",
-            fatal=checked.error > USELESS_INTEGRAL,
+            fatal=scaled > USELESS_INTEGRAL,
         )
