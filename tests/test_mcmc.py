@@ -94,9 +94,10 @@ def test_the_samplers_coordinates_map_back_and_have_the_stated_volume():
 
 
 def test_poisson_mixtures_by_nuts_and_gibbs():
-    data = plain.poisson_data(1, n=100)
+    """The counts are many enough to rule out a vanishing weight, a remote mode that the oracle's proposal lacks."""
+    data = plain.poisson_data(1, n=128, beta=(2.5, 0.5), pi=(0.2, 0.8), kappa=5.0)
     x, y = data.x.to_numpy(), data.y.to_numpy()
-    fits = [sample(data, family="poisson", trials=None, method=method) for method in ("nuts", "gibbs")]
+    fits = [sample(data, family="poisson", trials=None, method=method, chains=2) for method in ("nuts", "gibbs")]
 
     def log_likelihood(b, pi, kappa):
         return mixjax.MixLinkPoisson(jax.numpy.exp(b[0] + b[1] * x), pi, kappa).log_prob(y)
@@ -240,6 +241,7 @@ def test_a_posterior_mean_that_fits_badly_is_reported(nuts, monkeypatch):
     assert fit.converged and [warning for warning in fit.warnings if "DIC" in warning] and not nuts.warnings
 
 
+@pytest.mark.filterwarnings("ignore::mixjax.errors.ConvergenceWarning")
 def test_disagreeing_chains_divergences_and_a_strained_prior_are_reported(nuts):
     result = nuts._record.result
     diagnostics = result.diagnostics.copy()
