@@ -25,6 +25,8 @@ def public_objects():
     for owner in (mixjax.Fit, mixjax.Study):
         methods = inspect.getmembers(owner, inspect.isfunction)
         objects |= {f"{owner.__name__}.{name}": method for name, method in methods if not name.startswith("_")}
+    # The distributions' other methods keep NumPyro's contracts, and its documentation.
+    objects["DirichletMixLinkBinomial.sample_means"] = mixjax.DirichletMixLinkBinomial.sample_means
     return objects
 
 
@@ -49,7 +51,7 @@ def test_a_docstring_has_its_arguments_its_result_and_an_example(name):
 def test_a_docstrings_example_gives_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     failures = []
-    case = doctest.DocTest(EXAMPLES[name], {name: PUBLIC[name]}, name, None, None, None)
+    case = doctest.DocTest(EXAMPLES[name], vars(inspect.getmodule(PUBLIC[name])), name, None, None, None)
     doctest.DocTestRunner(verbose=False).run(case, out=failures.append)
     assert not failures, "".join(failures)
 
