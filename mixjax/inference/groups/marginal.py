@@ -1,7 +1,7 @@
 """The likelihood with group effects integrated out, and a check on that integral."""
 
 import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -23,20 +23,18 @@ from mixjax.model.transforms import with_jacobian
 # The curvature comes from central differences of the gradient, over this share of a rough standard error.
 STEP = 0.02
 STEP_ACROSS_KINKS = 0.5
-# A finer rule is tried until the log-likelihood changes by less than this, or would take more than so many nodes in all.
+# A finer rule is tried until the log-likelihood changes by less than this, or would take over so many nodes in all.
 ACCURACY = 2e-3
 MOST_EVALUATIONS = 2**24
 MOST_HALVINGS = 8
 IMPORTANCE_DRAWS = (200, 4000)
-# With fewer effective draws than this, importance sampling says nothing about the approximation.
-LEAST_EFFECTIVE_DRAWS = 20
 
 
 class Checked(NamedTuple):
     """The best value of a marginal log-likelihood, and what is known of its error."""
 
     value: float
-    error: float  # NaN if the check could not tell
+    error: float
     method: str
     settled: bool
 
@@ -49,8 +47,8 @@ def uses_quadrature(rows: Rows) -> bool:
 class MarginalLikelihood:
     problem: Problem
     baseline: Baseline
-    halvings: int = 0  # of the quadrature's spacing
     resolution: float = 2e-3
+    tolerance: float = 2e-4
     # Each data set's most recent integrator, from which the next one starts.
     _latest: dict[int, Quadrature | Propagation] = field(default_factory=dict)
 
@@ -59,7 +57,7 @@ class MarginalLikelihood:
         kind = Quadrature if uses_quadrature(problem.rows) else Propagation
         integrator = copy.copy(self._latest.get(data)) or kind(problem.model, problem.rows, problem.y[data])
         if isinstance(integrator, Quadrature):
-            integrator.restart(self.halvings)
+            integrator.restart(halvings=0)
         else:
             integrator.tolerance = ROUGHLY_SETTLED if exploring else SETTLED
         self._latest[data] = integrator
@@ -134,12 +132,9 @@ class MarginalLikelihood:
             for u, factor in zip(self._integrator(data)(inputs).effects, inputs.factors, strict=True)
         ]
 
-    def finer(self) -> "MarginalLikelihood":
-        return replace(self, halvings=self.halvings + 1)
-
     @np.errstate(all="ignore")
     def checked(self, z: np.ndarray, data: int = 0) -> Checked:
-        """Quadrature is refined until it stops changing. Expectation propagation is compared with importance sampling."""
+        """Quadrature is refined until it settles. Expectation propagation is compared with importance sampling."""
         inputs = self.inputs(z)
         integrator = self._integrator(data)
         integral = integrator(inputs)
@@ -149,8 +144,7 @@ class MarginalLikelihood:
             nodes = quadrature.count_nodes(integrator.centres.shape[1], integrator.halvings)
             return Checked(value + constant, error, f"adaptive quadrature with {nodes:,} nodes", integral.settled)
         draws = int(np.clip(MOST_EVALUATIONS // 16 // len(self.problem.rows.y), *IMPORTANCE_DRAWS))
-        sampled, effective = integrator.sampled(inputs, draws)
-        error = abs(sampled - integral.value) if effective >= LEAST_EFFECTIVE_DRAWS else np.nan
+        error = abs(integrator.correction(inputs, draws))
         return Checked(integral.value + constant, error, "expectation propagation", integral.settled)
 
 
@@ -181,9 +175,6 @@ def group_log_likelihoods(model: Model, layout: Layout, rows: Rows, values: Valu
         one = {name: x[i, None] for name, x in values.items()}
         etas = {name: eta[0] for name, eta in linear_predictors(rows, one).items()}
         # A triangular factor changes little from one draw to the next, so the nodes need not move far.
-        triangle = np.linalg.qr(factor.T, mode="r").T
-        integrator(
-            Inputs(etas, {name: one[name] for name in model.shape_names}, [triangle * np.sign(np.diag(triangle))], 0.0)
-        )
+        integrator(Inputs(etas, {name: one[name] for name in model.shape_names}, [linear.triangular(factor)], 0.0))
         found.append(integrator.by_level + constants)
     return np.array(found)
