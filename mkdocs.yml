@@ -31,7 +31,7 @@ nav:
       - How fits are made: inference.md
       - Numerics: numerics.md
       - Calibration: calibration.md
-      - Against glmmTMB: glmmtmb.md
+      - Beside glmmTMB: glmmtmb.md
       - Performance: performance.md
       - The paper: paper.md
   - Look up:
