@@ -9,9 +9,17 @@ import numpy as np
 
 from mixjax.runtime import cache
 
-quickly = functools.partial(
-    jax.jit, compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-)
+
+def _is_known(option):
+    try:
+        jax.jit(lambda: 0, compiler_options=dict([option]))()
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go between versions
+        return False
+    return True
+
+
+OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+quickly = functools.partial(jax.jit, compiler_options=dict(filter(_is_known, OPTIONS.items())))
 
 
 @contextlib.contextmanager

@@ -4,14 +4,16 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mixjax.inference import covariance, linear, quasi, sandwich
+from mixjax.inference import covariance, linear, quasi, sandwich, shape_errors
 from mixjax.inference.covariance import Reference
 from mixjax.inference.optimize.maximum import FLAT, Maximum, maximise
 from mixjax.inference.task import Task
+from mixjax.runtime.programs import padded
 
 Kind = Literal["model", "sandwich", "hessian"]
 # A value is undetermined if a unit step along a flat direction moves it by this share of its size.
 FLAT_SHARE = 0.1
+JACKKNIFE = "the cluster jackknife (CR3)"
 
 
 class PointFit(NamedTuple):
@@ -54,7 +56,10 @@ def _assemble(task: Task, found: Maximum, z_factor: np.ndarray, freedom: float, 
     jacobian = problem.jacobian(found.z)
     flat = _flat(task, found, values, jacobian)
     converged = found.converged & ~flat[:, problem.layout.slices["beta"]].any(1)
-    return PointFit(found, values, jacobian @ z_factor, z_factor, flat, converged, freedom, intervals)
+    factor = np.concatenate([jacobian @ z_factor, shape_errors.other_maxima(problem, found)], 2)
+    # The columns for other maxima move nothing in z that a prediction of group effects could follow.
+    z_factor = padded(z_factor, factor.shape[2])
+    return PointFit(found, values, factor, z_factor, flat, converged, freedom, intervals)
 
 
 def reference_for(task: Task, z: np.ndarray) -> Reference:
@@ -67,51 +72,56 @@ def reference_for(task: Task, z: np.ndarray) -> Reference:
     return Reference(task.rival_maximum.z[:, beta], linear.square(task.rival_maximum.covariance_factor[:, beta]))
 
 
+def _own_factor(task: Task, found: Maximum, kind: Kind) -> tuple[np.ndarray, float, str]:
+    """The likelihood's own covariance, with its degrees of freedom and its name."""
+    problem = task.problem
+    if problem.rows.cluster is not None and kind != "hessian":
+        information = quasi.solve(problem, found.z, np.arange(len(found.z))).information
+        return (
+            covariance.robust_factor(task.rowwise, found, information),
+            sandwich.degrees_of_freedom(problem),
+            JACKKNIFE,
+        )
+    if kind == "sandwich":
+        return covariance.robust_factor(task.rowwise, found, None), np.inf, "the sandwich"
+    holds_nothing = problem.free.all() and problem.basis.any(1).all()
+    if not (problem.model.is_glm and holds_nothing) or problem.rows.groups:
+        return found.covariance_factor, np.inf, "the likelihood's curvature"
+    # GLM software uses the expected information, and the unbiased variance. Give the numbers that it gives.
+    beta = problem.slices["beta"]
+    scale = slice(beta.start)
+    factor = np.zeros((len(found.z), problem.size, problem.size))
+    factor[:, scale, scale] = np.linalg.norm(found.covariance_factor[:, scale], axis=2, keepdims=True)
+    factor[:, beta, beta] = task.baseline.glm.root * task.baseline.scale[:, None, None]
+    return factor, np.inf, "the expected information"
+
+
 @np.errstate(all="ignore")
 def with_covariance(task: Task, found: Maximum, kind: Kind = "model") -> PointFit:
     """A maximum of the likelihood, with its default covariance, the sandwich, or the curvature alone."""
     problem = task.problem
     model = problem.model
-    beta = problem.slices["beta"]
-    clustered = problem.rows.cluster is not None and kind != "hessian"
-    factor = found.covariance_factor
-    freedom = sandwich.degrees_of_freedom(problem) if clustered else np.inf
-    intervals = "the likelihood's curvature"
-    if clustered:
-        information = quasi.solve(problem, found.z, np.arange(len(found.z))).information
-        factor = covariance.robust_factor(task.rowwise, found, information)
-        intervals = "the cluster jackknife (CR3)"
-    elif kind == "sandwich":
-        factor = covariance.robust_factor(task.rowwise, found, None)
-        intervals = "the sandwich"
-    elif model.is_glm and not problem.rows.groups and problem.free.all() and problem.basis.any(1).all():
-        # GLM software uses the expected information, and the unbiased variance. Give the numbers that it gives.
-        factor = np.zeros((len(found.z), problem.size, problem.size))
-        factor[:, : beta.start, : beta.start] = np.linalg.norm(found.covariance_factor[:, : beta.start], axis=2)[
-            ..., None
-        ]
-        factor[:, beta, beta] = task.baseline.glm.root * task.baseline.scale[:, None, None]
-        intervals = "the expected information"
+    factor, freedom, intervals = _own_factor(task, found, kind)
     if kind == "hessian" or not model.n_weights:
         return _assemble(task, found, factor, freedom, intervals)
     if model.family.symmetric:
         # No shape biases β here, so a guard would only throw away the mixture's resistance to outliers.
         residual = max(problem.n_obs - problem.free.sum(), 1)
-        factor = covariance.with_shape_floor(task.rowwise, found.z, factor * np.sqrt(problem.n_obs / residual))
-        factor = covariance.with_profile_floor(task.search(), found, factor)
+        factor = shape_errors.with_shape_floor(task.rowwise, found.z, factor * np.sqrt(problem.n_obs / residual))
+        factor = shape_errors.with_profile_floor(task.search(), found, factor)
         return _assemble(task, found, factor, min(freedom, residual), intervals)
 
     reference = reference_for(task, found.z)
     safe = found.z.copy()
-    safe[:, beta] = reference.gamma
-    factor = covariance.guarded_factor(task.likelihood, found, factor, reference)
-    factor = covariance.with_shape_floor(task.rowwise, safe, factor)
+    safe[:, problem.slices["beta"]] = reference.gamma
+    factor = covariance.guarded_factor(problem, found, factor, reference)
+    factor = shape_errors.with_shape_floor(task.rowwise, safe, factor)
     source = f"the {model.family.outcome.overdispersed} fit" if problem.rows.groups else "the quasi estimate"
     fit = _assemble(task, found, factor, sandwich.degrees_of_freedom(problem), f"{intervals}, guarded by {source}")
     # The reference vouches for β, even where a kink makes the curvature read as flat.
-    fit.flat[:, problem.layout.slices["beta"]] = task.baseline.separated[:, problem.layout.slices["beta"]]
-    converged = found.converged & ~fit.flat[:, problem.layout.slices["beta"]].any(1)
-    return fit._replace(converged=converged, reference=reference)
+    rows = problem.layout.slices["beta"]
+    fit.flat[:, rows] = task.baseline.separated[:, rows]
+    return fit._replace(converged=found.converged & ~fit.flat[:, rows].any(1), reference=reference)
 
 
 def fit_mle(task: Task) -> PointFit:
@@ -119,21 +129,14 @@ def fit_mle(task: Task) -> PointFit:
 
 
 @np.errstate(all="ignore")
-def with_quasi_covariance(task: Task, found: Maximum, equation: quasi.Equation) -> PointFit:
-    factor = covariance.quasi_factor(task.rowwise, found, equation)
-    factor = covariance.with_shape_floor(task.rowwise, found.z, factor)
-    if task.problem.model.family.symmetric and task.problem.model.n_weights:
-        factor = covariance.with_profile_floor(task.search(moves_beta=False), found, factor)
-    intervals = (
-        "the small-sample sandwich (HC3, floored)"
-        if task.problem.rows.cluster is None
-        else "the cluster jackknife (CR3)"
-    )
-    return _assemble(task, found, factor, sandwich.degrees_of_freedom(task.problem), intervals)
-
-
 def fit_quasi(task: Task) -> PointFit:
-    return with_quasi_covariance(task, *quasi.fit_quasi(task.search(moves_beta=False), task.starts()))
+    found, equation = quasi.fit_quasi(task.search(moves_beta=False), task.starts())
+    factor = covariance.quasi_factor(task.rowwise, found, equation)
+    factor = shape_errors.with_shape_floor(task.rowwise, found.z, factor)
+    if task.problem.model.family.symmetric and task.problem.model.n_weights:
+        factor = shape_errors.with_profile_floor(task.search(moves_beta=False), found, factor)
+    intervals = "the small-sample sandwich" if task.problem.rows.cluster is None else JACKKNIFE
+    return _assemble(task, found, factor, sandwich.degrees_of_freedom(task.problem), intervals)
 
 
 ESTIMATORS = {"mle": fit_mle, "quasi": fit_quasi}

@@ -121,8 +121,7 @@ def fit_quasi(search: Search, origins: np.ndarray) -> tuple[Maximum, Equation]:
         if not len(unsettled):
             break
         again = refine(search, _with_gamma(problem, found.z[unsettled], gamma[going]), unsettled)
-        for field, new in zip(found, again, strict=True):
-            field[unsettled] = new
+        found.put(unsettled, again)
     # Rounds that end with β still moving by a tenth of an error have found no root.
     if is_coupled:
         found.converged[unsettled] &= moved[going] < 100 * SETTLED

@@ -38,6 +38,15 @@ class Maximum(NamedTuple):
     bends: np.ndarray  # (moving,): its eigenvalues
     converged: np.ndarray
     vanishing: np.ndarray
+    others: OptimizerResult | None = None  # where the search's starts ended, with the starts as a second axis
+
+    def put(self, chosen: np.ndarray, other: "Maximum") -> None:
+        """Replace these data sets' maxima."""
+        for name in self._fields[:-1]:
+            getattr(self, name)[chosen] = getattr(other, name)
+
+    def take(self, chosen: np.ndarray) -> "Maximum":
+        return Maximum(*(getattr(self, name)[chosen] for name in self._fields[:-1]))
 
     @property
     def covariance_factor(self) -> np.ndarray:
@@ -120,11 +129,10 @@ def refine(search: Search, z: np.ndarray, data: np.ndarray, is_near: bool = True
                 gained = best.value - found.value[active]
             converged |= best.settled & (gained < (GAIN_AMONG_JUMPS if model.jumps else max(resolution, GAIN_ON_KINKS)))
         converged &= np.isfinite(best.value + curvature.sum((1, 2)))
-        for field, new in zip(found, (best.z, best.value, curvature, axes, bends, converged), strict=False):
-            field[active] = new
+        vanishing = has_vanishing_weight(search.problem, best.z, data[active])
+        found.put(active, Maximum(best.z, best.value, curvature, axes, bends, converged, vanishing))
         root[active] = _newton_root(axes, bends)
-    value = value_at(search.objective, found.z, data) if model.jumps else found.value
-    return found._replace(value=value, vanishing=has_vanishing_weight(search.problem, found.z, data))
+    return found._replace(value=value_at(search.objective, found.z, data)) if model.jumps else found
 
 
 def at_estimate(search: Search, z: np.ndarray) -> Maximum:
@@ -153,8 +161,9 @@ def maximise(search: Search, origins: np.ndarray) -> Maximum:
     data = np.arange(len(origins))
     if origins.shape[1] == 1:
         return refine(search, origins[:, 0], data, is_near=False)
-    best = search.best_of(search.from_starts(origins, data), data)
-    found = refine(search, best.z, data)
+    ends = search.from_starts(origins, data)
+    best = search.best_of(ends, data)
+    found = refine(search, best.z, data)._replace(others=ends)
     rugged = np.flatnonzero(_is_rugged(search, found))
     if len(rugged):
         hopped = search.hop(best.take(rugged), rugged)
@@ -165,6 +174,5 @@ def maximise(search: Search, origins: np.ndarray) -> Maximum:
             better = np.where(
                 again.vanishing == found.vanishing[chosen], again.value > found.value[chosen], ~again.vanishing
             )
-            for field, new in zip(found, again, strict=True):
-                field[chosen[better]] = new[better]
+            found.put(chosen[better], again.take(better))
     return found
