@@ -15,8 +15,8 @@ from scipy.special import logit
 
 import mixjax
 
-SEED = 314_159
-REPLICATES = 100
+SEED = 271_828
+REPLICATES = 200
 WRONG = {"poisson": "negative-binomial", "binomial": "beta-binomial"}
 
 
