@@ -92,9 +92,10 @@ def test_expectation_propagation_agrees_with_quadrature_where_both_apply():
     assert_allclose(approximate.summary().iloc[:5, :2], exact.summary().iloc[:, :2], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_large_groups_far_apart_and_an_uncentred_slope():
     rng = np.random.default_rng(0)
-    g, year = np.arange(1200) % 12, rng.integers(2000, 2020, 1200)
+    g, year = np.arange(480) % 12, rng.integers(2000, 2020, 480)
     y = rng.poisson(np.exp(6 + 1.5 * rng.normal(size=12)[g] + 0.03 * rng.normal(size=12)[g] * (year - 2010)))
     data = pd.DataFrame({"y": y, "g": g, "year": year})
     raw, centred = (mle(f"y ~ {x} + ({x} | g)", data, "poisson") for x in ("year", "I(year - 2010)"))

@@ -107,6 +107,6 @@ def test_the_cuda_program_has_no_loop_and_takes_native_logarithms(make):
 
     text = lowered_for_cuda(jax.value_and_grad(log_likelihood), np.full(5, 0.3)).mlir_module()
     assert "stablehlo.log " in text
-    # The CPU's own logarithm and exponential take a float's bits apart.
-    for absent in ("stablehlo.while", "callback", "bitcast_convert"):
+    # The CPU's own logarithm and exponential shift a float's 52 bits of fraction.
+    for absent in ("stablehlo.while", "callback", "stablehlo.shift_left", str(0x4330000000000000)):
         assert absent not in text

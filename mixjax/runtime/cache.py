@@ -25,8 +25,6 @@ DEFAULT_MEBIBYTES = 512
 # The suffix of an entry, or of one that a killed process left half written. No other file is ever deleted.
 OURS = re.compile(r"[0-9a-f]{64}\.program|\.[0-9a-f]{32}\.partial")
 LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
-# Only a module that imports JAX can put code into a program.
-USES_JAX = re.compile(rb"^(import|from) (jax|numpyro|optax)|\bxp\b", re.M)
 
 
 def _location() -> Path:
@@ -76,8 +74,7 @@ def _installation() -> str:
         repr((sys.version, platform.machine(), _processor(), mixjax.__version__, *map(version, LIBRARIES))).encode()
     )
     for path in sorted(package.rglob("*.py")):
-        if USES_JAX.search(source := path.read_bytes()):
-            digest.update(source)
+        digest.update(path.read_bytes())
     return digest.hexdigest()
 
 
