@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mixjax.distributions.family import Shape
 from mixjax.inference import linear
 from mixjax.inference.groups.gaussian import largest_grouping
 from mixjax.inference.groups.marginal import MarginalLikelihood
+from mixjax.model.model import Model
 from mixjax.model.moments import link_terms
 from mixjax.runtime.programs import padded, padded_size
 
@@ -40,6 +42,17 @@ class GroupTarget(NamedTuple):
         return GroupTarget(self.codes[source], self.Z[:, source], self.pull[:, source] * is_real, *by_level)
 
 
+def bulk_shift(model: Model, shape: Shape, xp: Any) -> Any:
+    """How far the log of a typical row's rate lies from η, by the weights: Σ π_j·log(1/(J·π_j)).
+
+    A group's outcomes fix that rate, and not θ. As a weight vanishes the intercept rises to make up for it, and the
+    effects must not follow, or no chain could pass between those two modes.
+    """
+    if not (model.family.loses_mean and model.n_weights and model.link.name == "log"):
+        return 0.0
+    return -(shape["pi"] * xp.log(model.components * shape["pi"])).sum()
+
+
 def approximate(
     marginal: MarginalLikelihood, z: np.ndarray, data: int
 ) -> tuple[tuple[GroupTarget, ...], tuple[int, ...]]:
@@ -56,7 +69,7 @@ def approximate(
 
     last = largest_grouping(rows.groups)
     order = tuple(sorted(range(len(parts)), key=lambda k: (k == last, effects[k].mean.size)))
-    before = inputs.etas["beta"]
+    before = inputs.etas["beta"] + bulk_shift(problem.model, inputs.shape, np)
     targets = {}
     for k in order:
         group, effect = rows.groups[k], effects[k]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mixjax.inference.mcmc.effects import GroupTarget, place_effects
+from mixjax.inference.mcmc.effects import GroupTarget, bulk_shift, place_effects
 from mixjax.model.kernel import TILE
 from mixjax.model.model import Model
 from mixjax.model.priors import PriorArrays, Priors, padded_coefficients
@@ -129,7 +129,7 @@ def unpack(target: Target, x: Array) -> tuple[Unpacked, Array, list[Array]]:
     prior = log_prior(target.priors, target.transform, target.basis, target.origin, z)
     if not target.groups:
         return Unpacked(gamma, target.shape(bounded), None), prior, []
-    eta = target.etas(target.tiles, gamma)["beta"]
+    eta = target.etas(target.tiles, gamma)["beta"] + bulk_shift(target.model, target.shape(bounded), jnp)
     factors = target.transform.sizes.group_factors(bounded, jnp)
     effects, shifts, log_density = place_effects(target.groups, target.order, factors, standardised, eta.ravel())
     return Unpacked(gamma, target.shape(bounded), shifts.reshape(eta.shape)), prior + log_density, effects
