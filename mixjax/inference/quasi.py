@@ -15,6 +15,8 @@ from mixjax.model.problem import Problem, times
 # The two steps alternate until β moves by less than this many standard errors.
 SETTLED = 1e-3
 MOST_ROUNDS = 30
+# Rounds that end with β still moving by this many have found no root.
+UNSOLVED = 0.1
 # Where the mean does not depend on the shape, every round's β is consistent, and the first is already efficient.
 PLAIN_ROUNDS = 2
 MOST_SCORING_STEPS = 50
@@ -122,9 +124,8 @@ def fit_quasi(search: Search, origins: np.ndarray) -> tuple[Maximum, Equation]:
             break
         again = refine(search, _with_gamma(problem, found.z[unsettled], gamma[going]), unsettled)
         found.put(unsettled, again)
-    # Rounds that end with β still moving by a tenth of an error have found no root.
     if is_coupled:
-        found.converged[unsettled] &= moved[going] < 100 * SETTLED
+        found.converged[unsettled] &= moved[going] < UNSOLVED
     equation = solve(problem, found.z, data)
     z = _with_gamma(problem, found.z, equation.gamma)
     return found._replace(z=z, value=value_at(search.objective, z, data)), equation

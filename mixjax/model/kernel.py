@@ -24,7 +24,7 @@ TILES_ON_CPU = 64
 TILES_ON_ACCELERATOR = 1024
 # Below this many calls, starting threads costs more than it saves.
 CALLS_TO_SHARE = 4
-BLOCK_ROWS = 3  # y, trials and η, which come before any scalars of each row's own
+COMMON_COLUMNS = 3  # y, trials and η, which come before any scalars of each row's own
 
 
 class Scores(NamedTuple):
@@ -77,7 +77,7 @@ def prepare(model: Model) -> None:
     shared = model.n_weights + len(model.family_scalars) - own
     capacity = _capacity(at_once)
     _program(model, at_once).prepare(
-        np.empty((capacity, BLOCK_ROWS + own, TILE)), np.empty((capacity, shared)), np.empty(2)
+        np.empty((capacity, COMMON_COLUMNS + own, TILE)), np.empty((capacity, shared)), np.empty(2)
     )
 
 

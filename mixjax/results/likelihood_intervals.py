@@ -114,35 +114,37 @@ class _Profile:
         """The signed root of the deviance is nearly linear in x, so Brent's method needs few fits."""
         return float(np.sqrt(2 * np.clip(self.top - self._height(self.value_at(x)), 0, MOST_DROP))) - self.critical
 
-    def ends(self, error: float) -> list[float]:
-        layout = self.record.layout
-        support = layout.supports[self.row]
-        centre, slope = (x[self.row] for x in layout.unbounded(self.estimates))
-        if not np.isfinite(centre):
-            centre = np.log(LEAST_SD * self._unit()) if support == "positive" else np.sign(centre) * FURTHEST / 2
+    def _bracket(self, error: float) -> tuple[float, float, tuple[float, float]]:
+        """On the unbounded scale: the estimate, a step of about one standard error, and how far the search may go."""
+        support = self.record.layout.supports[self.row]
+        centre, slope = (x[self.row] for x in self.record.layout.unbounded(self.estimates))
         step = error * slope if error > 0 else 1.0
-        step = step if support == "real" else min(step, 1.0)
+        if support == "real":
+            return centre, step, (-np.inf, np.inf)
+        if support == "positive":
+            if centre == -np.inf:
+                centre = np.log(LEAST_SD * build_task(self.record.design, self.record.model, {}).eta_unit)
+            return centre, min(step, 1.0), (centre - FURTHEST, centre + FURTHEST)
+        # Fisher's z is half a logit.
+        furthest = FURTHEST / 2 if support == "correlation" else FURTHEST
+        return np.clip(centre, -furthest, furthest), min(step, 1.0), (-furthest, furthest)
+
+    def ends(self, error: float) -> list[float]:
+        centre, step, bounds = self._bracket(error)
+
+        def excess(x: float) -> float:
+            return -self.critical if x == centre else self.excess(x)
+
         ends = []
-        for sign, limit in zip((-1, 1), RANGES[support], strict=True):
-            points = centre + sign * OVERSHOOT * self.critical * step * np.r_[0, 2.0 ** np.arange(DOUBLINGS)]
-            if support != "real":
-                top = centre + FURTHEST if support == "positive" else FURTHEST / (1 + (support == "correlation"))
-                points = np.clip(
-                    points, max(centre - FURTHEST, -FURTHEST / 2 if support == "correlation" else -np.inf), top
-                )
-            beyond = next((i for i in range(1, len(points)) if self.excess(points[i]) > 0), None)
+        for sign, limit in zip((-1, 1), RANGES[self.record.layout.supports[self.row]], strict=True):
+            distances = OVERSHOOT * self.critical * step * np.r_[0, 2.0 ** np.arange(DOUBLINGS)]
+            points = np.clip(centre + sign * distances, *bounds)
+            beyond = next((i for i, x in enumerate(points) if excess(x) > 0), None)
             if beyond is None:
                 ends.append(float(limit))
-                continue
-
-            def excess(x: float) -> float:
-                return -self.critical if x == centre else self.excess(x)
-
-            ends.append(self.value_at(brentq(excess, points[beyond - 1], points[beyond], xtol=1e-4 * step)))
+            else:
+                ends.append(self.value_at(brentq(excess, points[beyond - 1], points[beyond], xtol=1e-4 * step)))
         return ends
-
-    def _unit(self) -> float:
-        return build_task(self.record.design, self.record.model, {}).eta_unit
 
     def doubt(self) -> str:
         gain = self.highest - self.record.log_likelihood

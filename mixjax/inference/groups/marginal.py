@@ -23,6 +23,8 @@ from mixjax.model.transforms import with_jacobian
 # The curvature comes from central differences of the gradient, over this share of a rough standard error.
 STEP = 0.02
 STEP_ACROSS_KINKS = 0.5
+# Other than for β, that rough error is 1/√levels. These extra levels keep the steps short when levels are few.
+EXTRA_LEVELS = 25
 # A finer rule is tried until the log-likelihood changes by less than this, or would take over so many nodes in all.
 ACCURACY = 2e-3
 MOST_EVALUATIONS = 2**24
@@ -105,7 +107,8 @@ class MarginalLikelihood:
         units = self.baseline.units(problem)[data]
         others = np.ones(problem.size, bool)
         others[problem.slices["beta"]] = False
-        units[:, others] /= np.sqrt(min(len(grouping.levels) for grouping in problem.layout.groupings) + 25)
+        levels = min(len(grouping.levels) for grouping in problem.layout.groupings)
+        units[:, others] /= np.sqrt(levels + EXTRA_LEVELS)
         return units[:, problem.free]
 
     @np.errstate(all="ignore")

@@ -21,6 +21,7 @@ from mixjax.model.model import Model
 NODES = np.linspace(-5.6, 5.6, 15)
 # The sites have settled when no row's mean or variance would change by more than this, in those units.
 SETTLED = 1e-5
+# That much is enough to tell modes apart.
 ROUGHLY_SETTLED = 2e-3
 MOST_SWEEPS = 200
 # In one sweep a row's variance changes by at most these factors. A mean this far off lies beyond the nodes.
@@ -32,6 +33,9 @@ LEAST_VARIANCE = 1e-10
 HISTORY = 6
 NEAR = 0.3
 MOST_RETREATS = 12
+# After a sweep that makes matters worse, later ones are shortened by this factor, down to the next.
+DAMPING = 0.7
+LEAST_DAMPING = 0.2
 BLOCK = 2**15
 LEAST_EFFECTIVE_DRAWS = 50
 
@@ -113,7 +117,7 @@ class Propagation:
             if not change > self.tolerance:
                 break
             if change > before:
-                damping = max(damping * 0.7, 0.2)
+                damping = max(damping * DAMPING, LEAST_DAMPING)
             before = change
             ratio = np.where(np.abs(tilted.drift) > LOST, 1.0, np.clip(tilted.variance, *MOST_CHANGE))
             centre = inputs.etas["beta"] + gaussian.shift_mean

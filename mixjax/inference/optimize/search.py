@@ -21,6 +21,8 @@ MOST_STEPS = 1000
 REACH = 2.0
 # Before any curvature is known, a coordinate other than β's is taken to have this SD, over √n.
 GUESSED_ROW_SD = 3.0
+# The same for a group effect's SD or correlation, over √levels.
+GUESSED_LEVEL_SD = 0.5
 # A weight has vanished if no count reaches this share of the mean that its component would have.
 UNSEEN = 0.1
 # A rugged likelihood is searched from this many random starts in each round, until PATIENCE rounds gain nothing.
@@ -81,9 +83,8 @@ class Search:
         guesses = np.where(self.is_beta, 1.0, GUESSED_ROW_SD / np.sqrt(problem.n_obs))
         if problem.rows.groups:
             levels = min(len(grouping.levels) for grouping in problem.layout.groupings)
-            guesses[problem.sizes.weight_coordinates + problem.sizes.scalars : problem.n_bounded] = 0.5 / np.sqrt(
-                levels
-            )
+            first = problem.sizes.weight_coordinates + problem.sizes.scalars
+            guesses[first : problem.n_bounded] = GUESSED_LEVEL_SD / np.sqrt(levels)
         return self.units * guesses[self.moving]
 
     def ascend(

@@ -9,6 +9,9 @@ from mixjax.results.diagnosis.finding import Finding, listed
 from mixjax.results.record import Estimate, Record
 
 FEW_LEVELS = 5
+# A correlation matrix is singular if it has an eigenvalue below this. A single correlation this large is to blame.
+SINGULAR = 1e-5
+EXTREME_CORRELATION = 0.999
 # An error of 1 in the log-likelihood can change a comparison of models, and one of 10 the fit. With many levels the
 # log-likelihood's own noise grows as their square root, and so does the error that is allowed.
 POOR_INTEGRAL = 1.0
@@ -25,14 +28,10 @@ def of_groups(record: Record) -> Iterator[Finding]:
                 f"vary, so intervals may be too narrow. With under {FEW_LEVELS}, put it in the formula as a factor."
             )
         if np.bincount(group.codes, rows.weights).max() == 1:
-            confounded = (
-                bool(record.model.family_scalars) or rows.trials.max() == 1 and record.design.kind == "successes"
-            )
-            advice = (
-                "which the data cannot tell from the family's own spread. Drop that term"
-                if confounded
-                else ("not differences between groups. Check that this is the column that you meant")
-            )
+            is_bernoulli = record.design.kind == "successes" and rows.trials.max() == 1
+            advice = "not differences between groups. Check that this is the column that you meant"
+            if record.model.family_scalars or is_bernoulli:
+                advice = "which the data can hardly tell from the family's own spread. Drop that term"
             yield Finding(f"{grouping.factor} has one row for each level, so its effect is overdispersion, {advice}.")
     if not isinstance(record.result, Estimate) or not record.design.groupings:
         return
@@ -52,7 +51,7 @@ def of_groups(record: Record) -> Iterator[Finding]:
             "error. Use fewer group terms, or method='nuts'."
         )
     if "cor" in flat and _is_singular(record):
-        extreme = np.abs(record.values["cor"]) > 0.999
+        extreme = np.abs(record.values["cor"]) > EXTREME_CORRELATION
         subject = (
             f"{listed(layout['cor'].labels, extreme)} is" if extreme.any() else "The group effects' correlations are"
         )
@@ -68,7 +67,7 @@ def _is_singular(record: Record) -> bool:
         sd = np.sqrt(np.diag(covariance))
         varies = np.flatnonzero(sd > 0)
         correlation = covariance[np.ix_(varies, varies)] / np.outer(sd[varies], sd[varies])
-        if len(varies) > 1 and np.linalg.eigvalsh(correlation)[0] < 1e-5:
+        if len(varies) > 1 and np.linalg.eigvalsh(correlation)[0] < SINGULAR:
             return True
     return False
 
