@@ -41,7 +41,8 @@ def family_scores(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape, b
         parts = zip(by_scalars, scalars, model.family_scalars, strict=True)
         by_log = [slope * x * (1 - x / scalar.upper) for slope, x, scalar in parts]
         by_predictor.append(sum(by_log) * ((etas["dispersion"] > low) & (etas["dispersion"] < high)))
-        by_scalars = [slope / shape[scalar.name][:, None] for slope, scalar in zip(by_log, model.scalars, strict=False)]
+        pairs = zip(by_log, model.scalars, strict=False)
+        by_scalars = np.array([slope / shape[scalar.name][:, None] for slope, scalar in pairs])
     return Scores(value, np.stack([*by_predictor, *by_weights, *by_scalars]))
 
 

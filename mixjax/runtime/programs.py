@@ -103,8 +103,9 @@ class Program(Generic[T]):
         portable = UNDESCRIBED not in description and name[0].startswith("mixjax.")
         if portable and (stored := cache.read(description)):
             with suppress(Exception):  # the format is experimental, and compiling is always a way out
-                results, *program = pickle.loads(stored)
-                return results, serialize_executable.deserialize_and_load(*program, device.client, [device])
+                results, program, inputs, outputs = pickle.loads(stored)
+                loaded = serialize_executable.deserialize_and_load(program, inputs, outputs, device.client, [device])
+                return results, loaded
 
         stores = portable and cache.folder() is not None
         notify(f"compiling {self._purpose}" + (", to be cached" if stores else ""))
