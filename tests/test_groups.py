@@ -93,15 +93,22 @@ def test_expectation_propagation_agrees_with_quadrature_where_both_apply():
 
 
 @pytest.mark.slow
-def test_large_groups_far_apart_and_an_uncentred_slope():
+@pytest.mark.parametrize(
+    ("family", "level", "spreads", "is_singular"),
+    [("poisson", 6, (1.5, 0.03), False), ("negative-binomial", 2, (0.3, 0.1), False), ("poisson", 2, (0, 0.1), True)],
+)
+def test_an_uncentred_slope_gives_the_centred_fit(family, level, spreads, is_singular):
+    """The first has large groups, far apart. In the last, every group has the same outcomes in 2010."""
     rng = np.random.default_rng(0)
-    g, year = np.arange(480) % 12, rng.integers(2000, 2020, 480)
-    y = rng.poisson(np.exp(6 + 1.5 * rng.normal(size=12)[g] + 0.03 * rng.normal(size=12)[g] * (year - 2010)))
-    data = pd.DataFrame({"y": y, "g": g, "year": year})
-    raw, centred = (mle(f"y ~ {x} + ({x} | g)", data, "poisson") for x in ("year", "I(year - 2010)"))
+    g, year = np.arange(240) % 12, 2000 + np.arange(240) // 12
+    mean = np.exp(level + spreads[0] * rng.normal(size=12)[g] + spreads[1] * rng.normal(size=12)[g] * (year - 2010))
+    y = rng.poisson(mean * (rng.gamma(3, 1 / 3, 240) if family != "poisson" else 1))
+    data = pd.DataFrame({"y": np.round(mean) if is_singular else y, "g": g, "year": year})
+    raw, centred = (mle(f"y ~ {x} + ({x} | g)", data, family) for x in ("year", "I(year - 2010)"))
     assert raw.converged and centred.converged
     assert raw.log_likelihood == pytest.approx(centred.log_likelihood, abs=0.01)
     assert_allclose(raw.summary().iloc[1, :2], centred.summary().iloc[1, :2], rtol=0.02)
+    assert bool(raw.warnings) == raw.summary().std_error.isna().any() == is_singular
 
 
 def test_the_profile_of_an_sd_falls_by_the_right_amount():

@@ -6,6 +6,7 @@ import numpy as np
 
 from mixjax.inference import covariance, linear, quasi, sandwich, shape_errors
 from mixjax.inference.covariance import Reference
+from mixjax.inference.groups.singular import EXTREME_CORRELATION, is_singular
 from mixjax.inference.optimize.maximum import FLAT, Maximum, maximise
 from mixjax.inference.task import Task
 from mixjax.runtime.programs import padded
@@ -44,7 +45,9 @@ def _flat(task: Task, found: Maximum, values: np.ndarray, jacobian: np.ndarray) 
     sizes[:, problem.layout.supports == "correlation"] = 1
     flat = np.linalg.norm(np.where(found.bends[:, None] > FLAT, 0.0, along), axis=2) > FLAT_SHARE * sizes
     on_boundary = (jacobian[:, count:] == 0).all(2) | (values[:, count:] == 0)
-    on_boundary |= (problem.layout.supports[count:] == "correlation") & (np.abs(values[:, count:]) > 1 - FLAT)
+    extreme = (problem.layout.supports[count:] == "correlation") & (np.abs(values[:, count:]) > EXTREME_CORRELATION)
+    if extreme.any():
+        on_boundary |= extreme & is_singular(problem.layout, problem.rows, problem.layout.unflatten(values))[:, None]
     flat[:, count:] = (flat[:, count:] | on_boundary) & np.isnan(problem.transform.held)
     flat[:, :count] |= task.baseline.separated
     return flat

@@ -45,11 +45,12 @@ def expanded(rows: Rows) -> Rows:
     return replace(rows.take(np.repeat(np.arange(len(repeats)), repeats)), weights=np.ones(repeats.sum()))
 
 
-def unit_covariance(grouping: Grouping, membership: Membership, weights: np.ndarray) -> np.ndarray:
-    """The covariance of a level's effects under which each of its orthonormalised columns has variance 1."""
+def unit_factor(grouping: Grouping, membership: Membership, weights: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of the effects' covariance under which each orthonormalised column's has variance 1."""
     runs = np.split(membership.Z, np.cumsum(grouping.blocks)[:-1], 1)
-    bases = [orthonormalise(Z, weights)[1] for Z in runs]
-    return block_diag(*(basis @ basis.T for basis in bases))
+    # Orthonormalising from the last column to the first gives a lower triangle.
+    factor = block_diag(*(orthonormalise(Z[:, ::-1], weights)[1][::-1, ::-1] for Z in runs))
+    return factor * np.sign(np.diag(factor))
 
 
 def search_transform(
@@ -57,14 +58,15 @@ def search_transform(
 ) -> SearchTransform:
     """`scale` is the unit of the scalars, and `eta_scale` that of the mean's predictor."""
     sizes = Sizes(model.n_weights, len(model.scalars), tuple(grouping.blocks for grouping in layout.groupings))
-    deviations = [
-        eta_scale * np.sqrt(np.diag(unit_covariance(*pair, rows.weights)))
-        for pair in zip(layout.groupings, rows.groups, strict=True)
-    ]
+    factors = [unit_factor(*pair, rows.weights) for pair in zip(layout.groupings, rows.groups, strict=True)]
+    lengths = [np.linalg.norm(factor, axis=1) for factor in factors]
+    # A fixed SD or correlation needs a coordinate of its own.
+    reframes = sizes.correlations and np.isnan(held[sizes.shape :]).all()
+    frames = tuple(factor / length[:, None] for factor, length in zip(factors, lengths, strict=True) if reframes)
     upper = np.array([scalar.upper for scalar in model.scalars])
     ends = np.reshape([scalar.search for scalar in model.scalars], (-1, 2)).T
-    units = np.concatenate([np.full(sizes.scalars, scale), *deviations])
-    return SearchTransform(sizes, held, units, upper, np.log(ends / (1 - ends / upper)))
+    units = np.concatenate([np.full(sizes.scalars, scale), *(eta_scale * length for length in lengths)])
+    return SearchTransform(sizes, held, units, upper, np.log(ends / (1 - ends / upper)), frames)
 
 
 def pack(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray, y: np.ndarray | None = None) -> Problem:

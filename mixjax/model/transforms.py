@@ -13,6 +13,8 @@ import numpy as np
 
 # f(x + ih) = f(x) + ih·f'(x) to rounding error, with no cancellation (Squire and Trapp, 1998).
 COMPLEX_STEP = 1e-100
+# A computed correlation stays this far inside ±1, where rounding would leave √(1 - ρ²) undefined.
+CORRELATION_MARGIN = 1e-14
 
 
 def with_jacobian(function: Callable[[np.ndarray], np.ndarray], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,11 +77,30 @@ def _cholesky_factor(blocks: Sequence[int], deviations: Any, partials: Any, xp: 
     return xp.stack(rows, -2)
 
 
+def _reframed(sizes: Sizes, frames: Sequence[np.ndarray], deviations: np.ndarray, partials: np.ndarray) -> list[Any]:
+    """The SDs and partial correlations after each grouping's Cholesky factor is multiplied by a lower triangle."""
+    shape = np.zeros((*deviations.shape[:-1], sizes.shape))
+    factors = sizes.group_factors(np.concatenate([shape, deviations, partials], -1))
+    lengths, shares = [], []
+    for blocks, frame, factor in zip(sizes.groups, frames, factors, strict=True):
+        firsts = np.repeat(np.cumsum(blocks) - blocks, blocks)
+        for i, (first, row) in enumerate(zip(firsts, np.moveaxis(frame @ factor, -2, 0), strict=True)):
+            entries = row[..., first : i + 1]
+            # With the diagonal's sign, so that the factor is continuous as an SD passes through 0.
+            sign = np.where(entries[..., -1:].real < 0, -1, 1)
+            remaining = sign * np.sqrt(np.cumsum(entries[..., ::-1] ** 2, -1))[..., ::-1]
+            lengths.append(remaining[..., :1])
+            shares.append((entries / np.where(remaining == 0, 1, remaining))[..., :-1])
+    return [np.concatenate(lengths, -1), (1 - CORRELATION_MARGIN) * np.concatenate(shares, -1)]
+
+
 @dataclass(frozen=True)
 class SearchTransform:
     """Coordinates in which the usual boundaries of a likelihood are ordinary points.
 
     Sorting lets weights tie, an SD passes through 0, and a correlation is a sine. A scalar stops at its search range.
+    With `frames`, the SDs and correlations are those of the orthonormalised columns. An uncentred slope would otherwise
+    put the maximum on a narrow ridge, beside a correlation of ±1.
     """
 
     sizes: Sizes
@@ -87,6 +108,7 @@ class SearchTransform:
     units: np.ndarray  # of the scalars and then the SDs
     upper: np.ndarray  # of the scalars
     ends: np.ndarray  # (2, scalars): the search range, in coordinates
+    frames: tuple[np.ndarray, ...] = ()  # for each grouping, the lower triangle that orthonormalises it, in `units`
 
     def constrain(self, z: np.ndarray) -> np.ndarray:
         sizes = self.sizes
@@ -101,7 +123,10 @@ class SearchTransform:
             # A negative SD flips its correlations, which is what lets them cross 0. Fixed ones must keep their sign.
             if not np.isnan(self.held[sizes.shape + sizes.deviations :]).all():
                 deviations = deviations * np.sign(deviations.real)
-            parts += [self.units[sizes.scalars :] * deviations, np.sin(angles)]
+            partials = np.sin(angles)
+            if self.frames:
+                deviations, partials = _reframed(sizes, self.frames, deviations, partials)
+            parts += [self.units[sizes.scalars :] * deviations, partials]
         return np.where(np.isnan(self.held), np.concatenate(parts, -1), self.held)
 
     def unconstrain(self, bounded: np.ndarray) -> np.ndarray:
@@ -112,7 +137,10 @@ class SearchTransform:
         pi = np.sort(pi)
         scalars = scalars / self.units[: sizes.scalars]
         parts = [np.log(pi[..., :-1] / pi[..., -1:]), np.log(scalars / (1 - scalars / self.upper))]
-        return np.concatenate([*parts, deviations / self.units[sizes.scalars :], np.arcsin(partials)], -1)
+        deviations = deviations / self.units[sizes.scalars :]
+        if self.frames:
+            deviations, partials = _reframed(sizes, [np.linalg.inv(x) for x in self.frames], deviations, partials)
+        return np.concatenate([*parts, deviations, np.arcsin(partials)], -1)
 
 
 def _log_pieces(z: Any, xp: Any) -> Any:

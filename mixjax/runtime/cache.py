@@ -10,6 +10,7 @@ import platform
 import re
 import stat
 import sys
+import time
 import zlib
 from contextlib import suppress
 from importlib.metadata import version
@@ -102,7 +103,8 @@ def read(description: str) -> bytes | None:
     except OSError:
         return None
     with suppress(OSError):
-        os.utime(path)  # marks it as recently used
+        # Marks it as recently used. The file system's own clock is too coarse to order it after a write just before.
+        os.utime(path, ns=(time.time_ns(),) * 2)
     return zlib.decompress(content) if checksum == _checksum(path.name, content) else None
 
 

@@ -60,10 +60,11 @@ def _inside(problem: Problem, shape: np.ndarray, simpler: Problem, z: np.ndarray
     pi = pi * (1 + INSIDE * np.linspace(0, 1, len(pi)))
     usual = scale * np.reshape([scalar.starts for scalar in problem.model.scalars], (-1, 3))
     scalars = np.clip(scalars, usual.min(1) / SCALAR_FACTOR, usual.max(1) * SCALAR_FACTOR)
-    deviations, partials = np.split(simpler.bounded(z)[simpler.sizes.shape :], [simpler.sizes.deviations])
-    units = simpler.bounded(np.ones(simpler.size))[simpler.sizes.shape :][: len(deviations)]
-    partials = (1 - INSIDE) * partials * (deviations > 0).all()
-    return np.r_[pi / pi.sum(), scalars, np.maximum(np.abs(deviations), INSIDE * units), partials]
+    first = simpler.sizes.weight_coordinates + simpler.sizes.scalars
+    own, deviations, angles = np.split(z[: simpler.n_bounded], [first, first + simpler.sizes.deviations])
+    angles = np.arcsin((1 - INSIDE) * np.sin(angles)) * (deviations > 0).all()
+    groups = simpler.bounded(np.r_[own, np.maximum(np.abs(deviations), INSIDE), angles])[simpler.sizes.shape :]
+    return np.r_[pi / pi.sum(), scalars, groups]
 
 
 def mixture_starts(

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from mixjax.inference import linear
 from mixjax.inference.baseline import Baseline
-from mixjax.model.packing import unit_covariance
+from mixjax.model.packing import unit_factor
 from mixjax.model.problem import Problem, partial_correlations, times
 
 # From the smallest weight to the largest, in patterns from nearly equal to very unequal.
@@ -31,7 +32,7 @@ def starting_weights(components: int, vanishing: bool) -> np.ndarray:
 
 def _group_start(problem: Problem, eta_unit: float) -> np.ndarray:
     pairs = zip(problem.layout.groupings, problem.rows.groups, strict=True)
-    covariances = [unit_covariance(*pair, problem.rows.weights) for pair in pairs]
+    covariances = [linear.square(unit_factor(*pair, problem.rows.weights)) for pair in pairs]
     deviations = [GROUP_SCALE * eta_unit * np.sqrt(np.diag(covariance)) for covariance in covariances]
     return np.concatenate([*deviations, partial_correlations(problem.layout, covariances)])
 

@@ -5,13 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixjax.inference.groups.marginal import Checked
+from mixjax.inference.groups.singular import EXTREME_CORRELATION, is_singular
 from mixjax.results.diagnosis.finding import Finding, listed
 from mixjax.results.record import Estimate, Record
 
 FEW_LEVELS = 5
-# A correlation matrix is singular if it has an eigenvalue below this. A single correlation this large is to blame.
-SINGULAR = 1e-5
-EXTREME_CORRELATION = 0.999
 # An error of 1 in the log-likelihood can change a comparison of models, and one of 10 the fit. With many levels the
 # log-likelihood's own noise grows as their square root, and so does the error that is allowed.
 POOR_INTEGRAL = 1.0
@@ -50,7 +48,7 @@ def of_groups(record: Record) -> Iterator[Finding]:
             f"The data do not determine {listed(layout['sd'].labels, flat['sd'] & ~at_zero)}, so it has no standard "
             "error. Use fewer group terms, or method='nuts'."
         )
-    if "cor" in flat and _is_singular(record):
+    if "cor" in flat and is_singular(layout, rows, record.values):
         extreme = np.abs(record.values["cor"]) > EXTREME_CORRELATION
         subject = (
             f"{listed(layout['cor'].labels, extreme)} is" if extreme.any() else "The group effects' correlations are"
@@ -59,17 +57,6 @@ def of_groups(record: Record) -> Iterator[Finding]:
             f"{subject} on the boundary, at a correlation of ±1: the data cannot tell those effects apart. The "
             "coefficients' standard errors still hold. Write (x || g) for uncorrelated effects, or use method='nuts'."
         )
-
-
-def _is_singular(record: Record) -> bool:
-    """Whether, among effects that vary at all, one is a combination of the others."""
-    for covariance in record.layout.group_covariances(record.values):
-        sd = np.sqrt(np.diag(covariance))
-        varies = np.flatnonzero(sd > 0)
-        correlation = covariance[np.ix_(varies, varies)] / np.outer(sd[varies], sd[varies])
-        if len(varies) > 1 and np.linalg.eigvalsh(correlation)[0] < SINGULAR:
-            return True
-    return False
 
 
 def describe_integral(checked: Checked) -> str:
