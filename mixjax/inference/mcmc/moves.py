@@ -62,6 +62,26 @@ def switch_mode(geometry: Geometry) -> Proposal:
     return propose
 
 
+def fresh_draw(geometry: Geometry) -> Proposal:
+    """Draw z anew from the envelope, whose members are t distributions with 4 degrees of freedom."""
+    envelope = geometry.envelope
+    size = envelope.centres.shape[1]
+
+    def log_density(z: Array) -> Array:
+        distances = (jnp.einsum("kij,kj->ki", envelope.inverse_roots, z - envelope.centres) ** 2).sum(1)
+        each = -(4 + geometry.moving[:size].sum()) / 2 * jnp.log1p(distances / 4) - envelope.log_volumes
+        return jax.nn.logsumexp(each + jnp.log(envelope.shares))
+
+    def propose(x: Array, noise: Noise) -> tuple[Array, Array]:
+        member = jnp.minimum((noise.uniform[0] >= jnp.cumsum(envelope.shares)).sum(), geometry.n_modes)
+        chi_square = -2 * jnp.log(noise.uniform[1:]).sum()  # the sum of two Exponentials has 4 degrees of freedom
+        drawn = envelope.centres[member] + envelope.roots[member] @ noise.normal * jnp.sqrt(4 / chi_square)
+        z = jnp.where(geometry.moving[:size] > 0, drawn, x[:size])
+        return x.at[:size].set(z), log_density(x[:size]) - log_density(z)
+
+    return propose
+
+
 def crossing_moves(target: Target, geometry: Geometry, shares: int) -> tuple[list[Proposal], Array]:
     """Moves between modes, and how many to make: the last is skipped when the search found only one mode."""
     if target.model.components == 1 and target.model.zeros is None:

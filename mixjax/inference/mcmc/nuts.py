@@ -5,7 +5,7 @@ and accepting it by the change in (exact density / smoothed density) leaves the 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,13 @@ BANDWIDTHS = (0.004, 0.15)
 FIRST_BANDWIDTH = 0.08
 # The random walk that follows each trajectory across jumps, as a share of the best for a Normal target.
 WALK_SHARE = 0.63
+# Jumps and group effects make a mixture's shape slow to mix, so up to this many independent proposals of z follow each
+# trajectory. With many coefficients few are accepted, and their number falls as the rate falls below FRESH_ACCEPTANCE.
+FRESH_ACROSS_JUMPS = 16
+FRESH_WITH_GROUPS = 4
+FRESH_ACCEPTANCE = 0.15
+# Where they are accepted that often, and z is all that there is, they make the long moves. Trajectories then stop here.
+SHORT_DEPTH = 3
 
 
 class Metric(NamedTuple):
@@ -42,7 +49,7 @@ def _on_z(matrix: Array, x: Array) -> Array:
 
 
 def _trajectory(
-    target: Target, key: Array, position: Position, metric: Metric, step_size: Array, bandwidth: Array
+    target: Target, key: Array, position: Position, metric: Metric, step_size: Array, bandwidth: Array, depth: Any
 ) -> tuple[Position, Position, StepInfo]:
     """One NUTS transition. Gives its start and its end, both smoothed."""
     x = position.x
@@ -65,7 +72,13 @@ def _trajectory(
     start = IntegratorState(jnp.zeros_like(x), momentum, -value, -_on_z(metric.root.T, gradient))
     _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
     tree = build_tree(
-        leapfrog, euclidean_kinetic_energy, start, jnp.ones_like(x), step_size, tree_key, max_tree_depth=MOST_DEPTH
+        leapfrog,
+        euclidean_kinetic_energy,
+        start,
+        jnp.ones_like(x),
+        step_size,
+        tree_key,
+        max_tree_depth=(depth, MOST_DEPTH),
     )
     info = StepInfo(tree.sum_accept_probs / tree.num_proposals - TARGET_ACCEPTANCE, tree.diverging)
     moved = x + _on_z(metric.root, tree.z_proposal)
@@ -73,8 +86,15 @@ def _trajectory(
     return Position(x, value, gradient), end, info
 
 
+def _most_fresh(target: Target) -> int:
+    if target.model.jumps:
+        return FRESH_ACROSS_JUMPS
+    return FRESH_WITH_GROUPS if target.groups and target.model.n_weights else 0
+
+
 def _kernel(target: Target, geometry: Geometry) -> Step:
     crossings, count = moves.crossing_moves(target, geometry, shares=2)
+    fresh = [moves.fresh_draw(geometry)] * _most_fresh(target)
     roots = geometry.roots.at[0].set(geometry.learnt_root)
     inverses = geometry.inverse_roots.at[0].set(geometry.learnt_inverse)
     size = target.size
@@ -82,26 +102,35 @@ def _kernel(target: Target, geometry: Geometry) -> Step:
     def step(key: Array, position: Position, scales: Array) -> tuple[Position, StepInfo]:
         tree_key, move_key, mode_key = jax.random.split(key, 3)
         metropolis = partial(moves.metropolis, move_key, partial(log_density, target), size)
-        bandwidth = jnp.clip(scales[1], *BANDWIDTHS)
+        step_size, tuned_bandwidth, fresh_rate = scales
+        bandwidth = jnp.clip(tuned_bandwidth, *BANDWIDTHS)
+        is_short = bool(fresh and not target.groups) & (fresh_rate > FRESH_ACCEPTANCE)
+        depth = jnp.where(is_short, SHORT_DEPTH, MOST_DEPTH)
         # Each mode has its own mass matrix. Accepting by the change in its share makes that choice reversible.
         uniform = jax.random.uniform(mode_key, (2,))
         shares = geometry.log_shares(position.x[:size])
         mode = geometry.pick(shares, uniform[0])
         metric = Metric(roots[mode], inverses[mode], geometry.moving)
-        start, end, info = _trajectory(target, tree_key, position, metric, scales[0], bandwidth)
+        start, end, info = _trajectory(target, tree_key, position, metric, step_size, bandwidth, depth)
         end = optax.tree.where(jnp.log(uniform[1]) < geometry.log_shares(end.x[:size])[mode] - shares[mode], end, start)
+
         x, value = end[:2]
-        correction = jnp.zeros(())
+        proposals = crossings
         if target.model.jumps:
             # The random walk frees a chain from a spot where the exact density is far above the smoothed one.
             walk = moves.random_walk(geometry.walks[-1], jnp.array(WALK_SHARE))
             proposals = [lambda *_: (end.x, start.value - end.value), walk, *crossings]
-            x, value, chances = metropolis(position.x, position.value, proposals, count + 2)
-            correction = chances[0] - CORRECTION_ACCEPTANCE + jnp.log(bandwidth / scales[1])
-        elif crossings:
-            x, value, _ = metropolis(x, value, crossings, count)
+            x, value = position[:2]
+        n_fresh = jnp.ceil(len(fresh) * jnp.minimum(fresh_rate / FRESH_ACCEPTANCE, 1)).astype(int)
+        if proposals:
+            x, value, chances = metropolis(x, value, proposals + fresh, len(proposals) + n_fresh if fresh else count)
+        errors = [
+            info.errors,
+            chances[0] - CORRECTION_ACCEPTANCE + jnp.log(bandwidth / tuned_bandwidth) if target.model.jumps else 0.0,
+            chances[len(proposals) :].sum() / n_fresh - fresh_rate if fresh else 0.0,
+        ]
         gradient = jnp.where((x == end.x).all(), end.gradient, jnp.nan)
-        return Position(x, value, gradient), StepInfo(jnp.append(info.errors, correction), info.diverging)
+        return Position(x, value, gradient), StepInfo(jnp.array(errors), info.diverging)
 
     return step
 
@@ -110,7 +139,7 @@ NUTS = Sampler(
     "nuts",
     _kernel,
     # The best step for a Normal target falls as the fourth root of its dimension.
-    scales=lambda _, geometry: np.array([geometry.moving.sum() ** -0.25, FIRST_BANDWIDTH]),
+    scales=lambda _, geometry: np.array([geometry.moving.sum() ** -0.25, FIRST_BANDWIDTH, FRESH_ACCEPTANCE]),
     warmup=300,
     draws=1000,
     most_draws=10_000,
