@@ -15,8 +15,8 @@ from scipy.special import logit
 
 import mixjax
 
-SEED = 271_828
-REPLICATES = 200
+SEED = 577_215
+REPLICATES = 400
 WRONG = {"poisson": "negative-binomial", "binomial": "beta-binomial"}
 
 

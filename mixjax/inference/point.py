@@ -119,6 +119,7 @@ def with_covariance(task: Task, found: Maximum, kind: Kind = "model") -> PointFi
     safe[:, problem.slices["beta"]] = reference.gamma
     factor = covariance.guarded_factor(problem, found, factor, reference)
     factor = shape_errors.with_shape_floor(task.rowwise, safe, factor)
+    factor = shape_errors.with_profile_floor(task.search(), found, factor)
     source = f"the {model.family.outcome.overdispersed} fit" if problem.rows.groups else "the quasi estimate"
     fit = _assemble(task, found, factor, sandwich.degrees_of_freedom(problem), f"{intervals}, guarded by {source}")
     # The reference vouches for β, even where a kink makes the curvature read as flat.
@@ -136,8 +137,7 @@ def fit_quasi(task: Task) -> PointFit:
     found, equation = quasi.fit_quasi(task.search(moves_beta=False), task.starts())
     factor = covariance.quasi_factor(task.rowwise, found, equation)
     factor = shape_errors.with_shape_floor(task.rowwise, found.z, factor)
-    if task.problem.model.family.symmetric and task.problem.model.n_weights:
-        factor = shape_errors.with_profile_floor(task.search(moves_beta=False), found, factor)
+    factor = shape_errors.with_profile_floor(task.search(moves_beta=False), found, factor)
     intervals = "the small-sample sandwich" if task.problem.rows.cluster is None else JACKKNIFE
     return _assemble(task, found, factor, sandwich.degrees_of_freedom(task.problem), intervals)
 

@@ -8,18 +8,50 @@ from mixjax.inference import linear
 from mixjax.inference.likelihood import Likelihood
 from mixjax.inference.optimize.maximum import Maximum
 from mixjax.inference.optimize.search import EXPLORING_TOLERANCE, Search
+from mixjax.model.packing import SEARCH_ROWS
 from mixjax.model.problem import Problem, times
 
 # Just inside a boundary is within this factor of a scalar's starting values.
 INSIDE = 5.0
 # Tied weights have no score. This bounds their error at about that of a uniform draw.
 WEIGHT_PRECISION = 0.5
-# A level profile is taken to fall by this much, which gives an error of about 1 on the log scale.
+# A level profile is taken to fall by this much, so that the error is at most √2 times the distance probed.
 LEAST_DROP = 0.25
+# The profile is probed at the ends of the 95% interval, but no nearer or further than this on the log scale.
+PROBE_ERRORS = 2.0
+PROBE_DISTANCES = (np.log(2), 3.0)
 # Another maximum within the first of these depths lies inside a 95% interval. Past the second it is ruled out.
 DEPTHS = (1.92, 5.0)
 # A scalar on its boundary there counts as this far away, on the log scale.
 FURTHEST = 3.0
+
+
+def _scalars(problem: Problem) -> slice:
+    return slice(problem.sizes.weight_coordinates, problem.sizes.weight_coordinates + problem.sizes.scalars)
+
+
+def _usual(problem: Problem) -> np.ndarray:
+    """The coordinates (scalars, 3) at which searches start."""
+    return np.log(np.reshape([scalar.starts for scalar in problem.model.scalars], (-1, 3)))
+
+
+def _inside(problem: Problem, z: np.ndarray) -> np.ndarray:
+    """z, with any scalar that is on or near its boundary moved just inside."""
+    usual = _usual(problem)
+    inside = z.copy()
+    inside[:, _scalars(problem)] = np.clip(
+        z[:, _scalars(problem)], usual.min(1) - np.log(INSIDE), usual.max(1) + np.log(INSIDE)
+    )
+    return inside
+
+
+def _at_least(problem: Problem, factor: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """The factor, with columns added so that the shape's covariance is no less than `floor` in any direction."""
+    shape = np.flatnonzero(problem.free[: problem.n_bounded])
+    current = linear.square(factor[:, shape])
+    extra = np.zeros((len(factor), problem.size, len(shape)))
+    extra[:, shape] = linear.root(linear.larger(current, floor[:, shape[:, None], shape]) - current)
+    return np.concatenate([factor, extra], 2)
 
 
 def _shape_floor(likelihood: Likelihood, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,45 +77,46 @@ def with_shape_floor(likelihood: Likelihood, safe: np.ndarray, factor: np.ndarra
     if not problem.model.n_weights or problem.rows.groups:
         return factor
     first = problem.sizes.weight_coordinates
-    scalars = slice(first, problem.n_bounded)
-    usual = np.log(np.reshape([scalar.starts for scalar in problem.model.scalars], (-1, 3)))
-    inside = safe.copy()
-    inside[:, scalars] = np.clip(safe[:, scalars], usual.min(1) - np.log(INSIDE), usual.max(1) + np.log(INSIDE))
+    scalars = _scalars(problem)
+    inside = _inside(problem, safe)
     floor, _ = _shape_floor(likelihood, inside)
     # From a boundary, go on inwards by a standard error, and allow for how far the weights would follow.
     inwards = np.sign(inside - safe)[:, scalars] * problem.free[scalars]
     if inwards.any():
         further = np.log1p(np.sqrt(np.diagonal(floor, axis1=1, axis2=2)[:, scalars]))
-        inside[:, scalars] += inwards * np.minimum(further, np.abs(inside[:, scalars] - usual[:, 0]))
+        inside[:, scalars] += inwards * np.minimum(further, np.abs(inside[:, scalars] - _usual(problem)[:, 0]))
         covariance, step = _shape_floor(likelihood, inside)
         on_boundary = inwards.any(1)[:, None, None]
         weights = covariance[:, :first, :first] + linear.square(step[..., None])
         floor[:, :first, :first] = np.where(
             on_boundary, linear.larger(floor[:, :first, :first], weights), floor[:, :first, :first]
         )
-    shape = np.flatnonzero(problem.free[: problem.n_bounded])
-    current = linear.square(factor[:, shape])
-    extra = np.zeros((len(safe), problem.size, len(shape)))
-    extra[:, shape] = linear.root(linear.larger(current, floor[:, shape[:, None], shape]) - current)
-    return np.concatenate([factor, extra], 2)
+    return _at_least(problem, factor, floor)
 
 
 def with_profile_floor(search: Search, found: Maximum, factor: np.ndarray) -> np.ndarray:
-    """The covariance, with each scalar's log no more certain than the profile likelihood at half its estimate says.
+    """The covariance, stretched to what the profile likelihood allows on either side of each scalar.
 
-    The Normal's σ needs this. Its likelihood is curved at the estimate, yet often level from there down to 0.
+    The likelihood is often curved at the estimate, yet nearly level further out: along a ridge on which κ trades off
+    against the weights, or from the Normal's σ down to 0.
     """
     problem = search.problem
-    data = np.arange(len(found.z))
-    extra = np.zeros((len(data), problem.size, problem.sizes.scalars))
-    for column, position in enumerate(problem.sizes.weight_coordinates + np.arange(problem.sizes.scalars)):
-        if search.moving[position]:
-            others = replace(search, moving=search.moving & (np.arange(problem.size) != position))
-            halved = found.z - np.log(2) * (np.arange(problem.size) == position)
-            drop = found.value - others.ascend(halved, data, EXPLORING_TOLERANCE).value
-            variance = np.log(2) ** 2 / (2 * np.fmax(drop, LEAST_DROP))
-            extra[:, position, column] = np.sqrt(np.maximum(variance - (factor[:, position] ** 2).sum(1), 0))
-    return np.concatenate([factor, extra], 2)
+    # Further ascents are too costly with group effects, and needless with many rows.
+    if not problem.model.n_weights or problem.rows.groups or len(problem.rows.y) > SEARCH_ROWS:
+        return factor
+    sets = np.tile(np.arange(len(found.z)), 2)
+    sides = np.repeat([-1, 1], len(found.z))
+    inside = _inside(problem, found.z)[sets]
+    for position in np.intersect1d(np.flatnonzero(search.moving), np.arange(problem.size)[_scalars(problem)]):
+        is_probed = np.arange(problem.size) == position
+        distances = np.clip(PROBE_ERRORS * np.linalg.norm(factor[sets, position], axis=1), *PROBE_DISTANCES)
+        origins = np.where(is_probed, inside + (sides * distances)[:, None], found.z[sets])
+        ends = replace(search, moving=search.moving & ~is_probed).ascend(origins, sets, EXPLORING_TOLERANCE)
+        drops = np.fmax(found.value[sets] - ends.value, LEAST_DROP)
+        moves = (ends.z - np.where(is_probed, inside, found.z[sets])) / np.sqrt(2 * drops)[:, None]
+        for side in np.split(np.nan_to_num(moves), 2):
+            factor = _at_least(problem, factor, linear.square(side[..., None]))
+    return factor
 
 
 def other_maxima(problem: Problem, found: Maximum) -> np.ndarray:
