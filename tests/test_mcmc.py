@@ -107,6 +107,22 @@ def test_poisson_mixtures_by_nuts_and_gibbs():
         assert_moments(fit, *exact)
 
 
+def test_two_components_visit_the_mode_of_a_vanishing_weight_and_the_remedy_works():
+    """Near equal weights, one component with twice the mean fits as well. Its share is checked on a grid."""
+    y = stats.poisson.ppf(np.resize([0.15, 0.85], 40), 60 * stats.beta.ppf((np.arange(40) + 0.5) / 40, 4, 4))
+    options = {"family": "poisson", "trials": None, "fixed": {"kappa": 4.0}, "chains": 2}
+    fit = sample({"y": y}, "y ~ 1", **options)
+    b, small = (x.ravel() for x in np.meshgrid(np.arange(2.8, 4.5, 0.02), np.arange(0.001, 0.5, 0.002)))
+    with jax.enable_x64(True):
+        each = mixjax.MixLinkPoisson(np.exp(b)[:, None], np.c_[small, 1 - small][:, None], 4.0)
+        values, counts = np.unique(y, return_counts=True)
+        heights = np.asarray(compiling.quickly(lambda d: d.log_prob(values))(each)) @ counts
+    assert_moments(fit, *weighted_moments(np.c_[b, small, 1 - small], heights - b**2 / 2000)[:2])
+    assert any("near 0" in warning and "Dirichlet(3)" in warning for warning in fit.warnings)
+    remedied = sample({"y": y}, "y ~ 1", **options, priors={"pi": dist.Dirichlet(np.full(2, 3.0))})
+    assert not any("near 0" in warning for warning in remedied.warnings)
+
+
 def test_a_normal_mixture_by_nuts_against_a_grid():
     data = plain.normal_data(1, n=80)
     fit = sample(data, family="normal", trials=None, fixed={"Intercept": 10, "x": 2, "sigma": 1})

@@ -24,9 +24,9 @@ GROUP_SCALE = 0.5
 def starting_weights(components: int, vanishing: bool) -> np.ndarray:
     rank = np.linspace(0, 1, components)
     patterns = [ratio**rank for ratio in WEIGHT_RATIOS]
-    if components > 2:
-        small = SMALL_WEIGHTS + VANISHING_WEIGHTS if vanishing else SMALL_WEIGHTS
-        patterns += [np.r_[first, 1.2 ** rank[len(first) :]] for first in small if len(first) < components]
+    # With two components, the ratios already give each pattern of one small weight.
+    small = (SMALL_WEIGHTS if components > 2 else ()) + (VANISHING_WEIGHTS if vanishing else ())
+    patterns += [np.r_[first, 1.2 ** rank[len(first) :]] for first in small if len(first) < components]
     return np.array([pattern / pattern.sum() for pattern in patterns])
 
 

@@ -16,14 +16,22 @@ from mixjax.results.record import Posterior, Record
 
 MOST_DIVERGING = 0.02
 MOST_CHAINS_SHOWN = 8
-# A weight has vanished in a draw that expects fewer rows than this of it. It is reported above this share of draws.
+# A weight has vanished in a draw that expects fewer rows than this of it. That is reported above this share of draws,
+# or if those draws widen a coefficient's SD by this factor.
 VANISHED_ROWS = 2
 VANISHED_SHARE = 0.1
+VANISHED_WIDENING = 1.25
 # A value is far into its prior's tail where the log density is this much below that at the prior's mean.
 FAR_INTO_TAIL = 12
 # A prior drives a coefficient if it moves it by this many standard errors, or narrows it to this share.
 MOVED = 0.5
 NARROWED = 0.8
+
+
+def _widens(beta: np.ndarray, chosen: np.ndarray) -> bool:
+    """Whether these draws (chain, draw) make some coefficient much less certain than the others do."""
+    varying = beta[..., np.ptp(beta, axis=(0, 1)) > 0]
+    return bool((varying.std((0, 1)) > VANISHED_WIDENING * varying[~chosen].std(0)).any())
 
 
 def of_chains(record: Record, posterior: Posterior) -> Iterator[Finding]:
@@ -56,9 +64,9 @@ def of_chains(record: Record, posterior: Posterior) -> Iterator[Finding]:
             fatal=share > MOST_DIVERGING,
         )
     if record.model.family.loses_mean and "pi" in posterior.draws and "pi" not in record.fixed:
-        share = float(np.mean(posterior.draws["pi"][..., 0] * record.n_obs < VANISHED_ROWS))
-        if share > VANISHED_SHARE:
-            yield Finding(f"In {share:.0%} of the draws {VANISHING}")
+        vanished = posterior.draws["pi"][..., 0] * record.n_obs < VANISHED_ROWS
+        if vanished.mean() > VANISHED_SHARE or _widens(posterior.draws["beta"], vanished):
+            yield Finding(f"In {vanished.mean():.1%} of the draws {VANISHING}")
     if dic_fails(record):
         yield Finding(
             "The posterior mean fits worse than a typical draw, because it falls between modes or past a jump. DIC, "
