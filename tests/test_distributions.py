@@ -1,6 +1,5 @@
 """One table of cases drives the contract that every distribution keeps."""
 
-import doctest
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,9 @@ from scipy.special import logsumexp
 
 import mixjax
 from mixjax import MixLinkBinomial, MixLinkNormal, MixLinkPoisson
-from mixjax.distributions import base, binomial, dirichlet, normal, poisson
 from mixjax.distributions.beta_binomial import BetaBinomial
 from mixjax.distributions.clumped_binomial import ClumpedBinomial
 from mixjax.distributions.negative_binomial import NegativeBinomial
-from mixjax.numerics import polytope
 
 pytestmark = pytest.mark.usefixtures("float64")
 MEANS, SPREADS = np.array([[0.03], [0.45], [0.9]]), np.array([0.02, 1.0, 300.0])
@@ -142,13 +139,6 @@ def test_dirichlet_formulation_honours_the_link_and_shares_the_moments():
     assert_allclose(
         [draws.mean(), draws.var()], [8.6, quickly(lambda: MixLinkBinomial(*arguments).variance)()], rtol=0.02
     )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("module", [base, binomial, dirichlet, poisson, normal, polytope])
-def test_docstring_examples(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted and not failed
 
 
 def test_trials_may_be_a_jax_array_from_outside_the_jit():

@@ -25,8 +25,11 @@ def public_objects():
     for owner in (mixjax.Fit, mixjax.Study):
         methods = inspect.getmembers(owner, inspect.isfunction)
         objects |= {f"{owner.__name__}.{name}": method for name, method in methods if not name.startswith("_")}
-    # The distributions' other methods keep NumPyro's contracts, and its documentation.
-    objects["DirichletMixLinkBinomial.sample_means"] = mixjax.DirichletMixLinkBinomial.sample_means
+    for owner, names in (
+        (mixjax.MixLinkPoisson, ("log_prob", "sample", "log_tails", "cdf", "icdf")),
+        (mixjax.DirichletMixLinkBinomial, ("sample", "sample_means")),
+    ):
+        objects |= {f"{owner.__name__}.{name}": getattr(owner, name) for name in names}
     return objects
 
 

@@ -58,6 +58,46 @@ def pick_component(key: Array, pi: Array, shape: tuple[int, ...], *fields: Array
 class Tailed(Distribution):
     """A distribution that gives both of its tails on the log scale."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Pass the docstrings here on to the overrides, since `help` finds no inherited one behind `jax.jit`."""
+        super().__init_subclass__(**options)
+        for name in ("log_prob", "sample", "log_tails", "icdf"):
+            if name in vars(cls):
+                vars(cls)[name].__doc__ = vars(Tailed)[name].__doc__
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        """The log of the probability of a count, or of the density of a measurement.
+
+        Args:
+            value: Outcomes, which broadcast with the batch shape.
+
+        Returns:
+            An array of the broadcast shape, with -∞ outside the support.
+
+        Example:
+            >>> from mixjax import MixLinkPoisson
+            >>> round(float(MixLinkPoisson(2.0, [1.0], 1.0).log_prob(0)), 3)
+            -2.0
+        """
+        raise NotImplementedError
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw outcomes.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: The shape of the independent draws.
+
+        Returns:
+            An array of shape (*sample_shape, *batch_shape). Counts are integers.
+
+        Example:
+            >>> import jax, mixjax
+            >>> mixjax.MixLinkNormal(0.0, 1.0, [0.3, 0.7], 2.0).sample(jax.random.key(0), (5,)).shape
+            (5,)
+        """
+        raise NotImplementedError
+
     def log_tails(self, value: ArrayLike) -> Tails:
         """Both tails on the log scale, each accurate however small it is.
 
@@ -75,7 +115,36 @@ class Tailed(Distribution):
         raise NotImplementedError
 
     def cdf(self, value: ArrayLike) -> Array:
+        """The distribution function.
+
+        Args:
+            value: Outcomes, which broadcast with the batch shape.
+
+        Returns:
+            P(Y ≤ value).
+
+        Example:
+            >>> from mixjax import MixLinkPoisson
+            >>> round(float(MixLinkPoisson(2.0, [1.0], 1.0).cdf(0)), 3)
+            0.135
+        """
         return jnp.exp(self.log_tails(value).lower)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        """The quantile function.
+
+        Args:
+            q: Probabilities, which broadcast with the batch shape.
+
+        Returns:
+            The least y with cdf(y) ≥ q, as a float.
+
+        Example:
+            >>> from mixjax import MixLinkNormal
+            >>> round(float(MixLinkNormal(0.0, 1.0, [1.0], 0.0).icdf(0.975)), 2)
+            1.96
+        """
+        raise NotImplementedError
 
 
 class Counting(Tailed):
@@ -119,7 +188,7 @@ class Counting(Tailed):
     @jax.jit
     @promoting_ranks
     def icdf(self, q: ArrayLike) -> Array:
-        """The least y with cdf(y) ≥ q, as a float: by doubling, then bisection."""
+        # By doubling, and then bisection.
         fixed = lax.stop_gradient(self)
         level, most = fixed._broadcast(q)
         # Allow for rounding, so that icdf(cdf(y)) is y.

@@ -107,7 +107,7 @@ class MixLinkNormal(Tailed):
     @jax.jit
     @promoting_ranks
     def icdf(self, q: ArrayLike) -> Array:
-        """The quantile. By symmetry it is found in the lower tail, between the components' own quantiles."""
+        # By symmetry the quantile is found in the lower tail, between the components' own quantiles.
         pi, sd, _ = self._components(q)
         q = jnp.asarray(q, sd.dtype)
         inside = (q > 0) & (q < 1)
