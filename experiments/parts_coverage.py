@@ -14,7 +14,8 @@ import mixjax
 ROWS = 240
 GROUPS = 30
 REPLICATES = 300
-NUTS_REPLICATES = 100
+NUTS_REPLICATES = 150
+DRAWS = 600
 
 
 def _covered(study: mixjax.Study) -> dict[str, str]:
@@ -51,13 +52,15 @@ def nuts(folder: str | None) -> None:
             truth={"beta": beta, "pi": [0.3, 0.7], "kappa": 1.0},
             trials=20 if family == "binomial" else None,
             method="nuts",
-            draws=200,
-            warmup=150,
+            draws=DRAWS,
+            warmup=200,
             replicates=NUTS_REPLICATES,
             checkpoint=folder and f"{folder}/{family}-nuts",
         )
         table.append({"model": name, "rows": rows} | _covered(study))
-        publish("calibration.md", "nuts", table, f"{NUTS_REPLICATES} replicates, each with two chains of 200 draws.")
+        publish(
+            "calibration.md", "nuts", table, f"{NUTS_REPLICATES} replicates, each with two chains of {DRAWS} draws."
+        )
 
 
 def main() -> None:

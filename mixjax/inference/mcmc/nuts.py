@@ -27,12 +27,13 @@ BANDWIDTHS = (0.004, 0.15)
 FIRST_BANDWIDTH = 0.08
 # The random walk that follows each trajectory across jumps, as a share of the best for a Normal target.
 WALK_SHARE = 0.63
-# Jumps and group effects make a mixture's shape slow to mix, so up to this many independent proposals of z follow each
-# trajectory. With many coefficients few are accepted, and their number falls as the rate falls below FRESH_ACCEPTANCE.
+# Jumps, group effects and rival modes make a mixture slow to mix, so up to this many independent proposals of z follow
+# each trajectory. With many coefficients few are accepted, and their number falls with a rate below FRESH_ACCEPTANCE.
 FRESH_ACROSS_JUMPS = 16
-FRESH_WITH_GROUPS = 4
+FRESH_OTHERWISE = 4
 FRESH_ACCEPTANCE = 0.15
-# Where they are accepted that often, and z is all that there is, they make the long moves. Trajectories then stop here.
+# Across jumps, if they are accepted that often and z is all that there is, they make the long moves. Trajectories then
+# stop at this depth.
 SHORT_DEPTH = 3
 
 
@@ -86,15 +87,11 @@ def _trajectory(
     return Position(x, value, gradient), end, info
 
 
-def _most_fresh(target: Target) -> int:
-    if target.model.jumps:
-        return FRESH_ACROSS_JUMPS
-    return FRESH_WITH_GROUPS if target.groups and target.model.n_weights else 0
-
-
 def _kernel(target: Target, geometry: Geometry) -> Step:
     crossings, count = moves.crossing_moves(target, geometry, shares=2)
-    fresh = [moves.fresh_draw(geometry)] * _most_fresh(target)
+    most_fresh = FRESH_ACROSS_JUMPS if target.model.jumps else FRESH_OTHERWISE
+    fresh = [moves.fresh_draw(geometry)] * most_fresh if target.model.n_weights else []
+    mixes_slowly = bool(target.model.jumps or target.groups) | (geometry.n_modes > 1)
     roots = geometry.roots.at[0].set(geometry.learnt_root)
     inverses = geometry.inverse_roots.at[0].set(geometry.learnt_inverse)
     size = target.size
@@ -104,7 +101,7 @@ def _kernel(target: Target, geometry: Geometry) -> Step:
         metropolis = partial(moves.metropolis, move_key, partial(log_density, target), size)
         step_size, tuned_bandwidth, fresh_rate = scales
         bandwidth = jnp.clip(tuned_bandwidth, *BANDWIDTHS)
-        is_short = bool(fresh and not target.groups) & (fresh_rate > FRESH_ACCEPTANCE)
+        is_short = (target.model.jumps and not target.groups) & (fresh_rate > FRESH_ACCEPTANCE)
         depth = jnp.where(is_short, SHORT_DEPTH, MOST_DEPTH)
         # Each mode has its own mass matrix. Accepting by the change in its share makes that choice reversible.
         uniform = jax.random.uniform(mode_key, (2,))
@@ -123,11 +120,12 @@ def _kernel(target: Target, geometry: Geometry) -> Step:
             x, value = position[:2]
         n_fresh = jnp.ceil(len(fresh) * jnp.minimum(fresh_rate / FRESH_ACCEPTANCE, 1)).astype(int)
         if proposals:
-            x, value, chances = metropolis(x, value, proposals + fresh, len(proposals) + n_fresh if fresh else count)
+            n_moves = jnp.where(mixes_slowly, len(proposals) + n_fresh, count)
+            x, value, chances = metropolis(x, value, proposals + fresh, n_moves)
         errors = [
             info.errors,
             chances[0] - CORRECTION_ACCEPTANCE + jnp.log(bandwidth / tuned_bandwidth) if target.model.jumps else 0.0,
-            chances[len(proposals) :].sum() / n_fresh - fresh_rate if fresh else 0.0,
+            mixes_slowly * (chances[len(proposals) :].sum() / n_fresh - fresh_rate) if fresh else 0.0,
         ]
         gradient = jnp.where((x == end.x).all(), end.gradient, jnp.nan)
         return Position(x, value, gradient), StepInfo(jnp.array(errors), info.diverging)
