@@ -116,3 +116,12 @@ def test_the_sandwich_of_a_mixture_is_near_its_default_under_the_right_model():
 def test_refusals(options, message):
     with pytest.raises(mixjax.InputError, match=message):
         mixjax.fit(**{"formula": "los ~ hmo", "data": MEDPAR, "family": "poisson"} | options)
+
+
+@pytest.mark.slow
+def test_weights_that_tie_at_the_first_beta_can_part_at_the_next():
+    """With few rows, about 1% of fits first find a tie that the quasi estimate then makes a saddle."""
+    X = np.c_[np.ones(40), np.random.default_rng(0).normal(size=(40, 7))]
+    truth = {"beta": [3.0, *[0.2] * 7], "pi": [0.33, 0.67], "kappa": 1.0}
+    study = mixjax.simulation_study(X, "poisson", truth=truth, method="quasi", replicates=400, progress=False)
+    assert study.estimates.converged.all()

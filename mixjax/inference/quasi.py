@@ -7,7 +7,7 @@ import numpy as np
 from mixjax.inference import linear
 from mixjax.inference.baseline import mean_regression
 from mixjax.inference.objective import value_at
-from mixjax.inference.optimize.maximum import Maximum, maximise, refine
+from mixjax.inference.optimize.maximum import SADDLE, Maximum, maximise, refine
 from mixjax.inference.optimize.search import Search
 from mixjax.model import density, moments
 from mixjax.model.problem import Problem, times
@@ -22,6 +22,8 @@ PLAIN_ROUNDS = 2
 MOST_SCORING_STEPS = 50
 # No scoring step moves a row's η further than this.
 MOST_ETA_MOVE = 1.0
+# The step off a saddle, in the logs of the weights: small, since it only has to give the ascent a slope.
+OFF_SADDLE = 0.05
 
 
 class Equation(NamedTuple):
@@ -106,6 +108,15 @@ def solve(problem: Problem, z: np.ndarray, data: np.ndarray) -> Equation:
     return (_solve_positive if _is_for_positives(problem) else _solve_overall)(problem, z, data)
 
 
+def _refit_shape(search: Search, z: np.ndarray, data: np.ndarray) -> Maximum:
+    """Tied weights stay tied in any ascent. Where a new β has made the tie a saddle, step off it and climb again."""
+    found = refine(search, z, data)
+    saddles = np.flatnonzero(found.bends.min(1, initial=0) < -SADDLE)
+    if len(saddles):
+        found.put(saddles, refine(search, found.z[saddles] + OFF_SADDLE * found.axes[saddles, :, 0], data[saddles]))
+    return found
+
+
 def fit_quasi(search: Search, origins: np.ndarray) -> tuple[Maximum, Equation]:
     """Alternate the two steps. `search` moves everything but β, and the maximum is over that."""
     problem = search.problem
@@ -122,8 +133,7 @@ def fit_quasi(search: Search, origins: np.ndarray) -> tuple[Maximum, Equation]:
         unsettled = unsettled[going]
         if not len(unsettled):
             break
-        again = refine(search, _with_gamma(problem, found.z[unsettled], gamma[going]), unsettled)
-        found.put(unsettled, again)
+        found.put(unsettled, _refit_shape(search, _with_gamma(problem, found.z[unsettled], gamma[going]), unsettled))
     if is_coupled:
         found.converged[unsettled] &= moved[going] < UNSOLVED
     equation = solve(problem, found.z, data)
