@@ -105,8 +105,9 @@ def test_the_cuda_program_has_no_loop_and_takes_native_logarithms(make):
     def log_likelihood(p):
         return make(jnp.full(64, p[3]), jax.nn.softmax(p[:3]), p[4]).log_prob(np.arange(64)).sum()
 
-    text = lowered_for_cuda(jax.value_and_grad(log_likelihood), np.full(5, 0.3)).mlir_module()
-    assert "stablehlo.log " in text
-    # The CPU's own logarithm and exponential shift a float's 52 bits of fraction.
-    for absent in ("stablehlo.while", "callback", "stablehlo.shift_left", str(0x4330000000000000)):
-        assert absent not in text
+    program, point = jax.value_and_grad(log_likelihood), np.full(5, 0.3)
+    text, on_cpu = lowered_for_cuda(program, point).mlir_module(), jax.jit(program).lower(point).as_text()
+    assert "stablehlo.log " in text and "callback" not in text
+    # The CPU's own logarithm reads a float's exponent as the low bits of 2^52, and its exponential writes it so.
+    for cpu_only in ("stablehlo.while", str(0x4330000000000000), "0x43300000000003FF"):
+        assert cpu_only in on_cpu and cpu_only not in text
