@@ -1,6 +1,5 @@
 """One table of cases drives the contract that every distribution keeps."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
