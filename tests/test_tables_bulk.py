@@ -97,3 +97,22 @@ def test_a_flaw_beyond_the_first_chunk_is_found():
     table = read_in_bulk("\n".join([*lines, "007, Ze\u0301e "]), TableFile(""))
     assert table.iloc[[0, -1]].to_numpy().tolist() == [["0", "Name0"], ["007", "Zée"]]
     assert read_in_bulk("\n".join([*lines, "1,a,b", "2"]), TableFile("")) is None
+
+
+@pytest.mark.parametrize("quote_all", [False, True])
+@pytest.mark.parametrize("ends", [["\n"], ["\r\n"], ["\r"], ["\n", "\r\n"]])
+def test_line_ends_do_not_change_the_table(ends, quote_all):
+    rng = random.Random(1)
+    for last in ("count", "gappy", "real", "comma", "word", "ascii", "flag", "empty"):
+        lines = write(rng, ["count", last], ";", quote_all=quote_all)
+        text = "".join(line + rng.choice(ends) for line in lines) + rng.choice(["", *ends])
+        expected = careful("\n".join(lines), TableFile(""))
+        pd.testing.assert_frame_equal(read_in_bulk(text, TableFile("")), expected, check_exact=True)
+
+
+@pytest.mark.parametrize("place", [3, -9])
+@pytest.mark.parametrize("line", ["1,2\r3,4", "1\r,2", '1,"2\r"', '1,\r"2"', "1,2\r", '1,"a\r\nb"'])
+def test_a_return_inside_a_line_goes_to_the_careful_reader(line, place):
+    lines = write(random.Random(0), ["count", "count"], ",")
+    lines.insert(place, line)
+    assert read_in_bulk("\r\n".join(lines) + "\r\n", TableFile("")) is None

@@ -29,8 +29,8 @@ from mixjax.data.files.values import (
 )
 from mixjax.errors import InputError
 
-_TOP = re.compile(rf"(?:[^\n]*\n){{{3 * HEADER_SAMPLE}}}")
-_NEWLINE, _QUOTE, _SPACE, _ZERO, _NINE = b'\n" 09'
+_TOP = re.compile(rf"(?:[^\r\n]*\r?\n){{{3 * HEADER_SAMPLE}}}")
+_NEWLINE, _RETURN, _QUOTE, _SPACE, _ZERO, _NINE = b'\n\r" 09'
 # Small enough that the scan's arrays stay in the processor's cache.
 _CHUNK_BYTES = 2**17
 _LONGEST = 255
@@ -52,8 +52,8 @@ class _Grid:
 
 def read_in_bulk(text: str, file: TableFile) -> pd.DataFrame | None:
     """The table, or None if the file is short or irregular."""
-    if "\r" in text:
-        text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
+    if "\n" not in text:
+        text = text.replace("\r", "\n")
     if not (top := _TOP.match(text)):
         return None
     try:
@@ -66,8 +66,8 @@ def read_in_bulk(text: str, file: TableFile) -> pd.DataFrame | None:
     first_line = sample[0][0]
     above = sum(len(line) + 1 for line in top[0].split("\n")[: first_line - 1])
     body = text[above:].encode()
-    if not body.endswith(b"\n") or body.endswith(b"\n\n"):
-        body = body.rstrip(b"\n") + b"\n"
+    if not body.endswith(b"\n") or body.endswith((b"\n\n", b"\n\r\n")):
+        body = body.rstrip(b"\r\n") + b"\n"
     grid = _scan(body, delimiter, len(names))
     if grid is None:
         return None
@@ -79,7 +79,7 @@ def read_in_bulk(text: str, file: TableFile) -> pd.DataFrame | None:
 
 
 def _scan(body: bytes, delimiter: str, width: int) -> _Grid | None:
-    """The grid, if every line has `width` cells and every quote opens or closes a cell on one line."""
+    """The grid, if each line has `width` cells, each quote opens or closes one, and a return only ends a line."""
     parts = []
     start = 0
     while start < len(body):
@@ -102,14 +102,21 @@ def _scan_lines(lines: bytes, delimiter: str, width: int) -> _Grid | None:
     if has_quotes := b'"' in lines:
         is_quote = content == _QUOTE
         quotes = np.flatnonzero(is_quote)
+        edges = separators | is_quote | (content == _RETURN)
         # Before the first byte comes the last, which is a newline.
-        if len(quotes) % 2 or not (separators | is_quote)[np.r_[quotes[::2] - 1, quotes[1::2] + 1]].all():
+        if len(quotes) % 2 or not edges[np.r_[quotes[::2] - 1, quotes[1::2] + 1]].all():
             return None
-        separators &= ~np.logical_xor.accumulate(is_quote)
+        is_outside = np.tile([True, False], len(quotes) // 2 + 1)[:-1]
+        separators &= is_outside.repeat(np.diff(quotes, prepend=0, append=len(content)))
     ends = np.flatnonzero(separators)
     if len(ends) != np.count_nonzero(newlines) * width or not newlines[ends[width - 1 :: width]].all():
         return None
     starts = np.r_[0, ends[:-1] + 1]
+    if b"\r" in lines:
+        returns = content[ends[width - 1 :: width] - 1] == _RETURN
+        if np.count_nonzero(returns) != np.count_nonzero(content == _RETURN):
+            return None
+        ends[width - 1 :: width] -= returns
     if has_quotes:
         quoted = is_quote[starts]
         starts += quoted
