@@ -98,25 +98,28 @@ def _scan(body: bytes, delimiter: str, width: int) -> _Grid | None:
 def _scan_lines(lines: bytes, delimiter: str, width: int) -> _Grid | None:
     content = np.frombuffer(lines, np.uint8)
     newlines = content == _NEWLINE
+    returns = content == _RETURN
     separators = newlines | (content == ord(delimiter))
     if has_quotes := b'"' in lines:
         is_quote = content == _QUOTE
         quotes = np.flatnonzero(is_quote)
-        edges = separators | is_quote | (content == _RETURN)
+        edges = separators | is_quote | returns
         # Before the first byte comes the last, which is a newline.
         if len(quotes) % 2 or not edges[np.r_[quotes[::2] - 1, quotes[1::2] + 1]].all():
             return None
         is_outside = np.tile([True, False], len(quotes) // 2 + 1)[:-1]
         separators &= is_outside.repeat(np.diff(quotes, prepend=0, append=len(content)))
     ends = np.flatnonzero(separators)
-    if len(ends) != np.count_nonzero(newlines) * width or not newlines[ends[width - 1 :: width]].all():
+    last_cells = slice(width - 1, None, width)
+    if len(ends) != np.count_nonzero(newlines) * width or not newlines[ends[last_cells]].all():
         return None
     starts = np.r_[0, ends[:-1] + 1]
-    if b"\r" in lines:
-        returns = content[ends[width - 1 :: width] - 1] == _RETURN
-        if np.count_nonzero(returns) != np.count_nonzero(content == _RETURN):
+    # Windows line ends stay in place, since translating them costs over a third of pandas' whole parse.
+    if n_returns := np.count_nonzero(returns):
+        ends_in_return = returns[ends[last_cells] - 1]
+        if np.count_nonzero(ends_in_return) != n_returns:
             return None
-        ends[width - 1 :: width] -= returns
+        ends[last_cells] -= ends_in_return
     if has_quotes:
         quoted = is_quote[starts]
         starts += quoted
