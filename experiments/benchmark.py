@@ -19,13 +19,13 @@ from scipy.special import expit
 from timing import best_seconds, fresh, peak_mib, ratio, seconds
 
 import mixjax
-from mixjax.data.design import Design, build_design
-from mixjax.data.rows import Rows
-from mixjax.distributions.registry import FAMILIES
+from mixjax.cli import demo
+from mixjax.families.registry import FAMILIES
+from mixjax.formula.design import Design, build_design
 from mixjax.inference.mcmc.target import build_target, value_and_gradient
 from mixjax.model.priors import resolve_priors
+from mixjax.model.rows import Rows
 from mixjax.model.specification import build_model
-from mixjax.presentation import demo
 from mixjax.results.estimation import build_task
 from mixjax.runtime.devices import in_float64
 from mixjax.runtime.programs import Program, padded

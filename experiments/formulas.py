@@ -1,4 +1,4 @@
-"""Record what R makes of a broad set of formulas, for tests/test_formula_against_r.py. Needs Rscript.
+"""Record what R makes of a broad set of formulas, for tests/formula/test_against_r.py. Needs Rscript.
 
 A column space is recorded by its rank, and by the projection of a random outcome on it: the residual sum of
 squares, and the predictions for new rows.

@@ -19,8 +19,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from PIL import Image
 
-from mixjax.distributions.components import component_probabilities
-from mixjax.presentation.plots.canvas import colour, panel
+from mixjax.families.components import component_probabilities
+from mixjax.plots.canvas import colour, panel
 
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "docs" / "figures"

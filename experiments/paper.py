@@ -15,7 +15,7 @@ from scipy.stats import dirichlet
 
 import mixjax
 from mixjax import plots
-from mixjax.presentation import demo
+from mixjax.cli import demo
 
 HIROSHIMA_DIC = {"binomial": 3625.34, "clumped-binomial": 3148.05, "beta-binomial": 2984.49}
 HIROSHIMA_DIC |= {"J2": 2876.64, "J3": 2878.01, "J4": 2875.93}

@@ -15,7 +15,7 @@ import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
 import mixjax
-from mixjax.data.rows import Rows
+from mixjax.model.rows import Rows
 from mixjax.runtime.arviz_adapter import diagnostics
 from mixjax.runtime.devices import side_by_side, workers
 

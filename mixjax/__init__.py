@@ -7,42 +7,42 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mixjax import plots as plots
     from mixjax.api import fit as fit
-    from mixjax.data.files.tables import read_table as read_table
-    from mixjax.distributions.binomial import MixLinkBinomial as MixLinkBinomial
-    from mixjax.distributions.dirichlet import DirichletMixLinkBinomial as DirichletMixLinkBinomial
-    from mixjax.distributions.normal import MixLinkNormal as MixLinkNormal
-    from mixjax.distributions.poisson import MixLinkPoisson as MixLinkPoisson
     from mixjax.errors import ConvergenceWarning as ConvergenceWarning
     from mixjax.errors import InputError as InputError
+    from mixjax.families.binomial import MixLinkBinomial as MixLinkBinomial
+    from mixjax.families.dirichlet import DirichletMixLinkBinomial as DirichletMixLinkBinomial
+    from mixjax.families.normal import MixLinkNormal as MixLinkNormal
+    from mixjax.families.poisson import MixLinkPoisson as MixLinkPoisson
     from mixjax.numerics.polytope import vertices as vertices
-    from mixjax.presentation import plots as plots
-    from mixjax.presentation.report import report as report
+    from mixjax.reporting.report import report as report
     from mixjax.results.comparison import compare as compare
     from mixjax.results.fit import Fit as Fit
     from mixjax.results.fit import load as load
     from mixjax.simulation.run import simulation_study as simulation_study
     from mixjax.simulation.study import Study as Study
+    from mixjax.tables.reading import read_table as read_table
 
 __version__ = "0.3.0"
 
 _MODULES = {
-    "MixLinkBinomial": "distributions.binomial",
-    "MixLinkPoisson": "distributions.poisson",
-    "MixLinkNormal": "distributions.normal",
-    "DirichletMixLinkBinomial": "distributions.dirichlet",
+    "MixLinkBinomial": "families.binomial",
+    "MixLinkPoisson": "families.poisson",
+    "MixLinkNormal": "families.normal",
+    "DirichletMixLinkBinomial": "families.dirichlet",
     "vertices": "numerics.polytope",
     "InputError": "errors",
     "ConvergenceWarning": "errors",
-    "read_table": "data.files.tables",
+    "read_table": "tables.reading",
     "fit": "api",
     "Fit": "results.fit",
     "load": "results.fit",
     "compare": "results.comparison",
     "simulation_study": "simulation.run",
     "Study": "simulation.study",
-    "plots": "presentation.plots",
-    "report": "presentation.report",
+    "plots": "plots",
+    "report": "reporting.report",
 }
 __all__ = list(_MODULES)
 

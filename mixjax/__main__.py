@@ -1,6 +1,6 @@
 """`python -m mixjax`."""
 
-from mixjax.presentation.cli import main
+from mixjax.cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -6,12 +6,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
-from mixjax.data.columns import name_rows
-from mixjax.data.design import Design, build_design
-from mixjax.data.offsets import check_offset
-from mixjax.distributions.links import InverseLink
-from mixjax.distributions.registry import FAMILIES, resolve_family
 from mixjax.errors import ConvergenceWarning, InputError, choose, whole_number
+from mixjax.families.links import InverseLink
+from mixjax.families.registry import FAMILIES, resolve_family
+from mixjax.formula.design import Design, build_design
+from mixjax.formula.offsets import check_offset
 from mixjax.inference.mcmc.sampling import SAMPLERS, Plan
 from mixjax.model.model import Model
 from mixjax.model.specification import build_model, check_components, check_seed, choose_modifier
@@ -21,6 +20,7 @@ from mixjax.results.fit import Fit
 from mixjax.results.record import Record
 from mixjax.runtime.devices import in_float64, on_accelerator
 from mixjax.runtime.progress import showing
+from mixjax.tables.columns import name_rows
 
 
 @in_float64
@@ -95,7 +95,7 @@ def fit(
         2.7
     """
     chosen = resolve_family(family)
-    automatic = isinstance(components, str) and components == "auto" and chosen.most_components > 0
+    automatic = isinstance(components, str) and components == "auto" and chosen.max_components > 0
     count = check_components(chosen, None if automatic else components)
     modifier = choose_modifier(zero_inflation is not None, hurdle is not None, truncated, marginalized)
     model = build_model(chosen, count, link, modifier, dispersion is not None)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import mixjax
-from mixjax.presentation.arguments import COMMANDS, build_parser
+from mixjax.cli.arguments import COMMANDS, build_parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from mixjax.distributions.links import LINKS
-from mixjax.distributions.outcomes import SUCCESSES
-from mixjax.inference import linear
+from mixjax.families.links import LINKS
+from mixjax.families.outcomes import SUCCESSES
 from mixjax.inference.glm import Glm, Penalty, Regression
 from mixjax.model.model import Model
 from mixjax.model.packing import search_transform
 from mixjax.model.problem import Problem
+from mixjax.numerics import linalg
 
 # Under these links a change of 1 in η is large, whatever the data.
 SCALE_FREE_LINKS = ("logit", "probit", "cloglog", "log")
@@ -122,7 +122,7 @@ def fit_baseline(problem: Problem, penalty: Penalty | None = None) -> Baseline:
     root = glm.root
     if problem.rows.groups:
         precision = 0.0 if penalty is None else penalty.precision
-        root = linear.inverse_root(linear.gram(_between_groups(problem), information) + precision)
+        root = linalg.inverse_root(linalg.gram(_between_groups(problem), information) + precision)
 
     start = np.zeros((len(problem.y), problem.size))
     start[:, problem.slices["beta"]] = glm.gamma

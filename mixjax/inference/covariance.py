@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixjax.inference import linear, sandwich
+from mixjax.inference import sandwich
 from mixjax.inference.likelihood import Likelihood
 from mixjax.inference.optimize.maximum import Maximum, decompose, flat_inverse_root
 from mixjax.inference.quasi import Equation
@@ -12,6 +12,7 @@ from mixjax.model import moments
 from mixjax.model.packing import SEARCH_ROWS
 from mixjax.model.problem import Problem
 from mixjax.model.transforms import with_jacobian
+from mixjax.numerics import linalg
 
 # A variance within this share of the GLM's is the GLM's.
 NO_OVERDISPERSION = 1e-3
@@ -31,7 +32,7 @@ def _equation_scores(problem: Problem, equation: Equation) -> np.ndarray:
 
 
 def _bread(problem: Problem, equation: Equation) -> np.ndarray:
-    return linear.square(linear.inverse_root(linear.gram(problem.rows.X, problem.rows.weights * equation.information)))
+    return linalg.square(linalg.inverse_root(linalg.gram(problem.rows.X, problem.rows.weights * equation.information)))
 
 
 def quasi_reference(problem: Problem, equation: Equation) -> Reference:
@@ -48,14 +49,14 @@ def quasi_reference(problem: Problem, equation: Equation) -> Reference:
     counted = problem.rows.weights * (equation.information > 0)
     squares = counted * equation.score**2 / np.where(counted > 0, equation.information, 1.0)
     dispersion = squares.sum(1) / np.maximum(counted.sum(1) - bread.shape[1], 1)
-    return Reference(equation.gamma, linear.larger(covariance, dispersion[:, None, None] * bread))
+    return Reference(equation.gamma, linalg.larger(covariance, dispersion[:, None, None] * bread))
 
 
 def _given_beta(problem: Problem, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the parameters other than β: their covariance when β is known, and how they move with it (sets, size, d)."""
     others = problem.free.copy()
     others[problem.slices["beta"]] = False
-    known = linear.square(flat_inverse_root(*decompose(np.eye(problem.size)[None][:, :, others], curvature)))
+    known = linalg.square(flat_inverse_root(*decompose(np.eye(problem.size)[None][:, :, others], curvature)))
     return known, -known @ curvature[:, :, problem.slices["beta"]]
 
 
@@ -63,7 +64,7 @@ def robust_factor(likelihood: Likelihood, found: Maximum, information: np.ndarra
     """H⁻¹·(Σ score·scoreᵀ)·H⁻¹ over rows or clusters, corrected for leverage if the rows' `information` is given."""
     units = sandwich.unit_scores(likelihood.problem, likelihood.scores(found.z, np.arange(len(found.z))), information)
     root = found.covariance_factor
-    return root @ linear.root(sandwich.filling(np.nan_to_num(units) @ root))
+    return root @ linalg.root(sandwich.filling(np.nan_to_num(units) @ root))
 
 
 def _has_become_glm(problem: Problem, z: np.ndarray) -> np.ndarray:
@@ -85,13 +86,13 @@ def guarded_factor(problem: Problem, found: Maximum, own: np.ndarray, reference:
     The other parameters take their part of that doubt through their correlation with β.
     """
     beta = problem.slices["beta"]
-    covariance = linear.square(own[:, beta])
+    covariance = linalg.square(own[:, beta])
     distance = (found.z[:, beta] - reference.gamma)[..., None]
-    excess = linear.larger(covariance + linear.square(distance), reference.covariance) - covariance
+    excess = linalg.larger(covariance + linalg.square(distance), reference.covariance) - covariance
     excess[_has_become_glm(problem, found.z)] = 0
     follows = _given_beta(problem, found.curvature)[1]
     follows[:, beta] = np.eye(distance.shape[1])
-    return np.concatenate([own, follows @ linear.root(excess)], 2)
+    return np.concatenate([own, follows @ linalg.root(excess)], 2)
 
 
 def quasi_factor(likelihood: Likelihood, found: Maximum, equation: Equation) -> np.ndarray:
@@ -107,7 +108,7 @@ def quasi_factor(likelihood: Likelihood, found: Maximum, equation: Equation) -> 
     apart = bread @ sandwich.filling(sandwich.unit_scores(problem, scores, equation.information)) @ bread
     others = apart.copy()
     others[:, beta] = others[:, :, beta] = 0
-    apart += linear.larger(others, known) - others
+    apart += linalg.larger(others, known) - others
     apart[:, beta, beta] = quasi_reference(problem, equation).covariance
 
     feedback = np.zeros(apart.shape)
@@ -115,7 +116,7 @@ def quasi_factor(likelihood: Likelihood, found: Maximum, equation: Equation) -> 
     if equation.coupling is not None:
         feedback[:, beta] = -bread[:, beta, beta] @ _coupling(likelihood, found.z, equation.coupling)
         feedback[:, beta, beta] = 0
-    return np.linalg.pinv(np.eye(problem.size) - np.nan_to_num(feedback)) @ linear.root(apart)
+    return np.linalg.pinv(np.eye(problem.size) - np.nan_to_num(feedback)) @ linalg.root(apart)
 
 
 def _coupling(likelihood: Likelihood, z: np.ndarray, coupling: np.ndarray) -> np.ndarray:
@@ -124,4 +125,4 @@ def _coupling(likelihood: Likelihood, z: np.ndarray, coupling: np.ndarray) -> np
     by_etas, by_shape = np.split(coupling.swapaxes(0, 1), [len(problem.model.predictors)], 1)
     jacobian = with_jacobian(problem.transform.constrain, z[:, : problem.n_bounded])[1]
     in_z = likelihood.in_z(np.concatenate([jacobian @ by_shape, by_etas], 1))
-    return linear.gram(problem.rows.X, problem.rows.weights[None], in_z)
+    return linalg.gram(problem.rows.X, problem.rows.weights[None], in_z)

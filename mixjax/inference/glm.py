@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixjax.distributions.links import Link
-from mixjax.distributions.outcomes import Outcome
-from mixjax.inference import linear
+from mixjax.families.links import Link
+from mixjax.families.outcomes import Outcome
 from mixjax.model.moments import link_terms
 from mixjax.model.problem import times
+from mixjax.numerics import linalg
 
-MOST_STEPS = 100
+MAX_STEPS = 100
 # Iteration stops when Newton's method expects to gain less log-likelihood than about this.
 DECREMENT = 1e-12
 # A row this close to an end of its range is predicted perfectly.
@@ -79,14 +79,14 @@ class Regression:
             self._total(np.where(variance >= 0, kernel, np.nan)) - (times(away, penalty.precision) * away).sum(1) / 2
         )
         information = self.trials * slope**2 * precision
-        root = linear.inverse_root(linear.gram(self.X, self.counted * information) + penalty.precision)
+        root = linalg.inverse_root(linalg.gram(self.X, self.counted * information) + penalty.precision)
         pearson = self._total(residual**2 * precision / np.maximum(self.trials, 1))
         dispersion = pearson / np.maximum(self.counted.sum(1) - gamma.shape[1], 1)
         return Glm(gamma, residual * slope * precision, information, root, dispersion, objective)
 
     def _nearest(self, eta: np.ndarray) -> np.ndarray:
         """The γ that comes nearest to this X·γ."""
-        inverse = linear.square(linear.inverse_root(linear.gram(self.X, self.counted)))
+        inverse = linalg.square(linalg.inverse_root(linalg.gram(self.X, self.counted)))
         return times(times(self.counted * eta, self.X), inverse)
 
     def _level(self, offset: np.ndarray) -> np.ndarray:
@@ -121,14 +121,14 @@ class Regression:
         penalty = penalty or Penalty(np.zeros((size, size)), np.zeros(size))
         best = self._start(penalty) if start is None else self.at(start, penalty)
         length = np.ones(len(self.y))
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             gradient = times(self.counted * best.score, self.X) - times(best.gamma - penalty.centre, penalty.precision)
             whitened = times(gradient, best.root)
             scale = best.dispersion if self.outcome.has_units else 1.0
             active = length * (whitened**2).sum(1) > DECREMENT * scale
             if not active.any():
                 break
-            trial = self.at(best.gamma + length[:, None] * times(whitened, linear.transposed(best.root)), penalty)
+            trial = self.at(best.gamma + length[:, None] * times(whitened, linalg.transposed(best.root)), penalty)
             gains = active & (
                 trial.objective >= np.nan_to_num(best.objective, nan=-np.inf) - 1e-12 * np.abs(trial.objective)
             )
@@ -153,6 +153,6 @@ class Regression:
             at_an_end = (self.y == 0) | (self.y == self.trials * self.outcome.bounds[1])
             perfect = at_an_end & (np.abs(self.y - self.trials * self._terms(glm.gamma)[0]) < PERFECT)
         shares = np.where(perfect, 0.0, self.counted / np.maximum(self.counted.sum(1, keepdims=True), 1))
-        values, vectors = linear.eigen(linear.gram(self.X, shares))
+        values, vectors = linalg.eigen(linalg.gram(self.X, shares))
         undetermined = np.linalg.norm(basis @ (vectors * (values < 1e-12)[:, None, :]), axis=2)
         return undetermined > 1e-5 * np.linalg.norm(basis, axis=1)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixjax.inference import linear
 from mixjax.inference.baseline import Baseline
 from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluator, defined
 from mixjax.model import density
@@ -13,6 +12,7 @@ from mixjax.model.model import Etas
 from mixjax.model.packing import SEARCH_ROWS
 from mixjax.model.problem import Problem, times
 from mixjax.model.transforms import with_jacobian
+from mixjax.numerics import linalg
 
 # Rows are taken this many at a time, which bounds the memory.
 BLOCK_ROWS = 65_536
@@ -21,7 +21,7 @@ BLOCK_ROWS = 65_536
 # of the likelihood can be.
 STEP = 1e-3
 STEP_IN_ERRORS = 0.05
-LEAST_STEP = 1e-6
+MIN_STEP = 1e-6
 # Much of a kinked likelihood's curvature lies on its kinks, and only a wide step sees that part.
 STEP_ACROSS_KINKS = 0.05
 
@@ -97,7 +97,7 @@ class Likelihood:
         if model.kinks:
             steps = np.full((len(data), 1), STEP_ACROSS_KINKS)
         else:
-            steps = np.clip(STEP_IN_ERRORS * error / spread, LEAST_STEP, STEP)[:, None]
+            steps = np.clip(STEP_IN_ERRORS * error / spread, MIN_STEP, STEP)[:, None]
         steps = np.repeat(steps, self.problem.n_bounded + len(model.predictors), 1)
         # A rare outcome fixes its η loosely, yet its log-likelihood still bends over a distance of about 1.
         bends_within_one = model.family.outcome.discrete and model.link.name != "identity"
@@ -113,7 +113,7 @@ class Likelihood:
         """
         problem = self.problem
         if problem.model.jumps:
-            return linear.gram(self.scores(z, data), problem.rows.weights[None])
+            return linalg.gram(self.scores(z, data), problem.rows.weights[None])
         steps = self._steps(data)
         first = problem.n_bounded
         total = np.zeros((len(z), problem.size, problem.size))
@@ -128,7 +128,7 @@ class Likelihood:
                     else:
                         name = problem.model.predictors[index - first]
                         total[:, problem.slices[name]] += problem.rows.predictors[name].X[part].T @ bends
-        return (total + linear.transposed(total)) / 2
+        return (total + linalg.transposed(total)) / 2
 
     def _differences(
         self, etas: Etas, z: np.ndarray, data: np.ndarray, part: slice, steps: np.ndarray, indices: np.ndarray

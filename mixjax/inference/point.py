@@ -4,11 +4,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mixjax.inference import covariance, linear, quasi, sandwich, shape_errors
+from mixjax.inference import covariance, quasi, sandwich, shape_errors
 from mixjax.inference.covariance import Reference
-from mixjax.inference.groups.singular import EXTREME_CORRELATION, is_singular
+from mixjax.inference.integrate.singular import EXTREME_CORRELATION, is_singular
 from mixjax.inference.optimize.maximum import FLAT, Maximum, maximise
 from mixjax.inference.task import Task
+from mixjax.numerics import linalg
 from mixjax.runtime.programs import padded
 
 Kind = Literal["model", "sandwich", "hessian"]
@@ -72,7 +73,7 @@ def reference_for(task: Task, z: np.ndarray) -> Reference:
         return covariance.quasi_reference(problem, quasi.solve(problem, z, np.arange(len(z))))
     assert task.rival is not None and task.rival_maximum is not None
     beta = task.rival.problem.slices["beta"]
-    return Reference(task.rival_maximum.z[:, beta], linear.square(task.rival_maximum.covariance_factor[:, beta]))
+    return Reference(task.rival_maximum.z[:, beta], linalg.square(task.rival_maximum.covariance_factor[:, beta]))
 
 
 def _own_factor(task: Task, found: Maximum, kind: Kind) -> tuple[np.ndarray, float, str]:

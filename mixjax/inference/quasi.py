@@ -4,24 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixjax.inference import linear
 from mixjax.inference.baseline import mean_regression
 from mixjax.inference.objective import value_at
 from mixjax.inference.optimize.maximum import SADDLE, Maximum, maximise, refine
 from mixjax.inference.optimize.search import Search
 from mixjax.model import density, moments
 from mixjax.model.problem import Problem, times
+from mixjax.numerics import linalg
 
 # The two steps alternate until β moves by less than this many standard errors.
 SETTLED = 1e-3
-MOST_ROUNDS = 30
+MAX_ROUNDS = 30
 # Rounds that end with β still moving by this many have found no root.
 UNSOLVED = 0.1
 # Where the mean does not depend on the shape, every round's β is consistent, and the first is already efficient.
 PLAIN_ROUNDS = 2
-MOST_SCORING_STEPS = 50
+MAX_SCORING_STEPS = 50
 # No scoring step moves a row's η further than this.
-MOST_ETA_MOVE = 1.0
+MAX_ETA_MOVE = 1.0
 # The step off a saddle, in the logs of the weights: small, since it only has to give the ascent a slope.
 OFF_SADDLE = 0.05
 
@@ -86,9 +86,9 @@ def _solve_positive(problem: Problem, z: np.ndarray, data: np.ndarray) -> Equati
     weights = problem.rows.weights
     length = np.ones(len(z))
     before = np.full(len(z), np.inf)
-    for _ in range(MOST_SCORING_STEPS):
+    for _ in range(MAX_SCORING_STEPS):
         equation = _positive_equation(problem, z, data)
-        root = linear.inverse_root(linear.gram(X, weights * equation.information))
+        root = linalg.inverse_root(linalg.gram(X, weights * equation.information))
         whitened = times(times(weights * equation.score, X), root)
         distance = np.linalg.norm(whitened, axis=1)
         unsolved = length * distance > SETTLED / 10
@@ -96,8 +96,8 @@ def _solve_positive(problem: Problem, z: np.ndarray, data: np.ndarray) -> Equati
             break
         length = np.where(distance > before, length / 2, length)
         before = distance
-        step = times(whitened, linear.transposed(root))
-        share = unsolved * np.minimum(length, MOST_ETA_MOVE / np.abs(times(step, X.T)).max(1))
+        step = times(whitened, linalg.transposed(root))
+        share = unsolved * np.minimum(length, MAX_ETA_MOVE / np.abs(times(step, X.T)).max(1))
         z = _with_gamma(problem, z, equation.gamma + share[:, None] * step)
     return equation
 
@@ -123,10 +123,10 @@ def fit_quasi(search: Search, origins: np.ndarray) -> tuple[Maximum, Equation]:
     beta = problem.slices["beta"]
     data = np.arange(len(origins))
     found = maximise(search, origins)
-    standardise = np.linalg.pinv(np.nan_to_num(linear.transposed(search.baseline.beta_root)))
+    standardise = np.linalg.pinv(np.nan_to_num(linalg.transposed(search.baseline.beta_root)))
     unsettled = data
     is_coupled = _is_for_positives(problem)
-    for _ in range(MOST_ROUNDS if is_coupled else PLAIN_ROUNDS):
+    for _ in range(MAX_ROUNDS if is_coupled else PLAIN_ROUNDS):
         gamma = solve(problem, found.z[unsettled], unsettled).gamma
         moved = np.linalg.norm(times(gamma - found.z[unsettled, beta], standardise[unsettled]), axis=1)
         going = (moved > SETTLED) & ~search.baseline.separated[unsettled].any(1)

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from mixjax.inference import linear
 from mixjax.model.problem import Problem
+from mixjax.numerics import linalg
 
 # A unit with this much leverage fixes a coefficient alone. Its residual is 0, and says nothing about its variance.
 FULL_LEVERAGE = 1 - 1e-6
 # Past this many numbers in all the clusters' information matrices, clusters are too many to have much leverage.
-MOST_CLUSTER_ENTRIES = 2**25
+MAX_CLUSTER_ENTRIES = 2**25
 
 
 def degrees_of_freedom(problem: Problem) -> float:
@@ -35,7 +35,7 @@ def unit_scores(problem: Problem, scores: np.ndarray, information: np.ndarray | 
     summing = sparse.csr_array((rows.weights, (codes, np.arange(len(codes)))))
     units = np.stack([summing @ each for each in scores])
     count = units.shape[1]
-    if information is None or count * rows.X.shape[1] ** 2 > MOST_CLUSTER_ENTRIES:
+    if information is None or count * rows.X.shape[1] ** 2 > MAX_CLUSTER_ENTRIES:
         return units * np.sqrt(count / (count - 1))
     for each, own in zip(units, information, strict=True):
         each[:, problem.slices["beta"]] = _corrected_clusters(problem, summing, each[:, problem.slices["beta"]], own)
@@ -44,7 +44,7 @@ def unit_scores(problem: Problem, scores: np.ndarray, information: np.ndarray | 
 
 def _correct_rows(problem: Problem, scores: np.ndarray, information: np.ndarray) -> None:
     X = problem.rows.X
-    root = linear.inverse_root(linear.gram(X, problem.rows.weights * information))
+    root = linalg.inverse_root(linalg.gram(X, problem.rows.weights * information))
     leverage = (information * ((X @ root) ** 2).sum(2))[..., None]
     left_out = scores[..., problem.slices["beta"]] / (1 - np.minimum(leverage, FULL_LEVERAGE))
     scores[..., problem.slices["beta"]] = np.where(
@@ -58,15 +58,15 @@ def _corrected_clusters(
     X = problem.rows.X
     if not X.shape[1]:
         return scores
-    total = linear.gram(X, problem.rows.weights * information[None])[0]
-    root = linear.inverse_root(total)
+    total = linalg.gram(X, problem.rows.weights * information[None])[0]
+    root = linalg.inverse_root(total)
     whitened = X @ root
     shares = np.stack([summing @ (whitened * (information * column)[:, None]) for column in whitened.T], 1)
-    leverage, axes = linear.eigen(shares)
+    leverage, axes = linalg.eigen(shares)
     along = np.einsum("gi,gij->gj", scores @ root, axes)
     along = np.where(leverage < FULL_LEVERAGE, along / (1 - np.minimum(leverage, FULL_LEVERAGE)), 1.0)
     return np.einsum("gij,gj->gi", axes, along) @ root.T @ total
 
 
 def filling(units: np.ndarray) -> np.ndarray:
-    return linear.transposed(units) @ units
+    return linalg.transposed(units) @ units

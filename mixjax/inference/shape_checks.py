@@ -15,7 +15,7 @@ from mixjax.model.problem import times
 # The chance of a false alarm from the comparison of coefficients, over all of them, when the model is right.
 DRIFT_LEVEL = 0.01
 # The difference of two variances can be near or below 0, so it is taken to be at least this share of the larger.
-LEAST_VARIANCE_SHARE = 0.5
+MIN_VARIANCE_SHARE = 0.5
 # The rival fits clearly better when its AIC is lower by this much.
 CLEAR_AIC = 5.0
 # Its log-likelihood is needed to about 0.01.
@@ -49,7 +49,7 @@ def _drift(task: Task, reference: Reference, beta: np.ndarray, error: np.ndarray
     basis = problem.basis[rows, : problem.rows.X.shape[1]]
     safe = problem.origin[rows] + times(reference.gamma, basis.T)
     variance = ((basis @ reference.covariance) * basis).sum(2)
-    spread = np.sqrt(np.maximum(variance - error**2, LEAST_VARIANCE_SHARE * np.maximum(variance, error**2)))
+    spread = np.sqrt(np.maximum(variance - error**2, MIN_VARIANCE_SHARE * np.maximum(variance, error**2)))
     critical = -stdtrit(sandwich.degrees_of_freedom(problem), DRIFT_LEVEL / 2 / len(basis))
     return (np.abs(beta - safe) > critical * spread) & basis.any(1), safe
 

@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixjax.inference import linear
 from mixjax.inference.likelihood import Likelihood
 from mixjax.inference.optimize.maximum import Maximum
 from mixjax.inference.optimize.search import EXPLORING_TOLERANCE, Search
 from mixjax.model.packing import SEARCH_ROWS
 from mixjax.model.problem import Problem, times
+from mixjax.numerics import linalg
 
 # Just inside a boundary is within this factor of a scalar's starting values.
 INSIDE = 5.0
 # Tied weights have no score. This bounds their error at about that of a uniform draw.
 WEIGHT_PRECISION = 0.5
 # A level profile is taken to fall by this much, so that the error is at most √2 times the distance probed.
-LEAST_DROP = 0.25
+MIN_DROP = 0.25
 # The profile is probed at the ends of the 95% interval, but no nearer or further than this on the log scale.
 PROBE_ERRORS = 2.0
 PROBE_DISTANCES = (np.log(2), 3.0)
@@ -48,9 +48,9 @@ def _inside(problem: Problem, z: np.ndarray) -> np.ndarray:
 def _at_least(problem: Problem, factor: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """The factor, with columns added so that the shape's covariance is no less than `floor` in any direction."""
     shape = np.flatnonzero(problem.free[: problem.n_bounded])
-    current = linear.square(factor[:, shape])
+    current = linalg.square(factor[:, shape])
     extra = np.zeros((len(factor), problem.size, len(shape)))
-    extra[:, shape] = linear.root(linear.larger(current, floor[:, shape[:, None], shape]) - current)
+    extra[:, shape] = linalg.root(linalg.larger(current, floor[:, shape[:, None], shape]) - current)
     return np.concatenate([factor, extra], 2)
 
 
@@ -60,10 +60,10 @@ def _shape_floor(likelihood: Likelihood, z: np.ndarray) -> tuple[np.ndarray, np.
     first = problem.sizes.weight_coordinates
     scores = np.nan_to_num(likelihood.scores(z, np.arange(len(z)))[..., : problem.n_bounded])
     ridge = np.where(np.arange(problem.n_bounded) < first, WEIGHT_PRECISION, 0.0) + ~problem.free[: problem.n_bounded]
-    information = linear.gram(scores, problem.rows.weights[None]) + np.diag(ridge)
+    information = linalg.gram(scores, problem.rows.weights[None]) + np.diag(ridge)
     gradient = (problem.rows.weights[:, None] * scores[..., :first]).sum(1)
-    step = times(gradient, linear.square(linear.inverse_root(information[:, :first, :first])))
-    return linear.square(linear.inverse_root(information)), step
+    step = times(gradient, linalg.square(linalg.inverse_root(information[:, :first, :first])))
+    return linalg.square(linalg.inverse_root(information)), step
 
 
 def with_shape_floor(likelihood: Likelihood, safe: np.ndarray, factor: np.ndarray) -> np.ndarray:
@@ -87,9 +87,9 @@ def with_shape_floor(likelihood: Likelihood, safe: np.ndarray, factor: np.ndarra
         inside[:, scalars] += inwards * np.minimum(further, np.abs(inside[:, scalars] - _usual(problem)[:, 0]))
         covariance, step = _shape_floor(likelihood, inside)
         on_boundary = inwards.any(1)[:, None, None]
-        weights = covariance[:, :first, :first] + linear.square(step[..., None])
+        weights = covariance[:, :first, :first] + linalg.square(step[..., None])
         floor[:, :first, :first] = np.where(
-            on_boundary, linear.larger(floor[:, :first, :first], weights), floor[:, :first, :first]
+            on_boundary, linalg.larger(floor[:, :first, :first], weights), floor[:, :first, :first]
         )
     return _at_least(problem, factor, floor)
 
@@ -112,10 +112,10 @@ def with_profile_floor(search: Search, found: Maximum, factor: np.ndarray) -> np
         distances = np.clip(PROBE_ERRORS * np.linalg.norm(factor[sets, position], axis=1), *PROBE_DISTANCES)
         origins = np.where(is_probed, inside + (sides * distances)[:, None], found.z[sets])
         ends = replace(search, moving=search.moving & ~is_probed).ascend(origins, sets, EXPLORING_TOLERANCE)
-        drops = np.fmax(found.value[sets] - ends.value, LEAST_DROP)
+        drops = np.fmax(found.value[sets] - ends.value, MIN_DROP)
         moves = (ends.z - np.where(is_probed, inside, found.z[sets])) / np.sqrt(2 * drops)[:, None]
         for side in np.split(np.nan_to_num(moves), 2):
-            factor = _at_least(problem, factor, linear.square(side[..., None]))
+            factor = _at_least(problem, factor, linalg.square(side[..., None]))
     return factor
 
 

@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mixjax.data.rows import Rows
-from mixjax.distributions.registry import FAMILIES
+from mixjax.families.registry import FAMILIES
 from mixjax.inference.baseline import Baseline, eta_scale, fit_baseline, in_units
-from mixjax.inference.groups.marginal import MarginalLikelihood
-from mixjax.inference.groups.starts import mixture_starts
+from mixjax.inference.integrate.marginal import MarginalLikelihood
+from mixjax.inference.integrate.starts import mixture_starts
 from mixjax.inference.likelihood import Likelihood
 from mixjax.inference.objective import Objective
 from mixjax.inference.optimize import lbfgs
@@ -21,6 +20,7 @@ from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.packing import pack, search_transform
 from mixjax.model.problem import Problem
+from mixjax.model.rows import Rows
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from mixjax.distributions.family import Shape
-from mixjax.distributions.zeros import ZeroTerms
+from mixjax.families.family import Shape
+from mixjax.families.zeros import ZeroTerms
 from mixjax.model import kernel
 from mixjax.model.kernel import Scores
 from mixjax.model.model import Etas, Model

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mixjax.distributions.scores import row_scores
+from mixjax.families.scores import row_scores
 from mixjax.model.model import Model
 from mixjax.runtime.devices import on_accelerator, side_by_side
 from mixjax.runtime.programs import Program

@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import expit, logit
 
-from mixjax.data.rows import Grouping
 from mixjax.model.model import Model
+from mixjax.model.predictor import Grouping
 
 # Arrays by the name of their block. Any leading axes are draws or replicates.
 Values = Mapping[str, np.ndarray]

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mixjax.distributions.family import Family, Parameter, Point, Shape
-from mixjax.distributions.links import Link
-from mixjax.distributions.zeros import Modifier
+from mixjax.families.family import Family, Parameter, Point, Shape
+from mixjax.families.links import Link
+from mixjax.families.zeros import Modifier
 
 # Linear predictors by name: "beta" for the mean and, where the model has them, "zero" and "dispersion".
 Etas = Mapping[str, Any]
 # A dispersion formula may move a scale that has units by this much on the log scale, before its square overflows.
-MOST_LOG_SCALE = 100.0
+MAX_LOG_SCALE = 100.0
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Model:
     def dispersion_range(self) -> tuple[float, float]:
         """The values of the dispersion predictor between which it has an effect."""
         if not self.dispersion_replaces_scalar:
-            return -MOST_LOG_SCALE, MOST_LOG_SCALE
+            return -MAX_LOG_SCALE, MAX_LOG_SCALE
         (scalar,) = self.family_scalars
         low, high = (float(np.log(end / (1 - end / scalar.upper))) for end in scalar.search)
         return low, high

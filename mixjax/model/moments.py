@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from scipy.special import expit
 
-from mixjax.distributions.family import Shape
-from mixjax.distributions.links import Link
+from mixjax.families.family import Shape
+from mixjax.families.links import Link
 from mixjax.model import density
 from mixjax.model.model import Etas, Model
 from mixjax.runtime.programs import Program, padded
@@ -18,7 +18,7 @@ LINK_BLOCK = 4096
 # A positive count is drawn by rejection, with twice the tries in each round, and then by inversion.
 REJECTION_ROUNDS = 8
 # Inversion gives up here. Only a degenerate fit, with a mean near 0 and a boundless variance, comes near it.
-MOST_INVERTED = 2**20
+MAX_INVERTED = 2**20
 
 
 def _link_block(link: Link, eta: Array) -> Array:
@@ -115,7 +115,7 @@ def _positive_by_inversion(
     remaining = generator.random(len(y)) * positive[:, 0]
     active = np.flatnonzero(remaining > 0)
     first = 1
-    while len(active) and first < MOST_INVERTED:
+    while len(active) and first < MAX_INVERTED:
         values = np.arange(first, 2 * first + 63, dtype=float)
         counts = np.minimum(values, most[active])
         spread = {name: np.broadcast_to(eta[active], counts.shape) for name, eta in own_etas.items()}

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from mixjax.data.rows import Grouping, Membership, Predictor, Rows, distinct_rows
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
+from mixjax.model.predictor import Grouping, Predictor, RandomTerm
 from mixjax.model.problem import Problem
+from mixjax.model.rows import Rows, distinct_rows
 from mixjax.model.transforms import SearchTransform, Sizes
 
 # The search's starts see at most this many rows, which are a random sample of the rest.
@@ -36,16 +37,16 @@ def collapsed(rows: Rows) -> Rows:
     weights = np.bincount(number, rows.weights)
     is_late = np.random.default_rng(0).permutation(len(first)) >= SEARCH_ROWS
     order = np.lexsort((rows.y[first], rows.trials[first], is_late))
-    return replace(rows.take(first[order]), weights=weights[order])
+    return rows.take(first[order]).with_response(weights=weights[order])
 
 
 def expanded(rows: Rows) -> Rows:
     """Each informative row as often as its weight says."""
     repeats = (rows.weights * rows.informative).astype(int)
-    return replace(rows.take(np.repeat(np.arange(len(repeats)), repeats)), weights=np.ones(repeats.sum()))
+    return rows.take(np.repeat(np.arange(len(repeats)), repeats)).with_response(weights=np.ones(repeats.sum()))
 
 
-def unit_factor(grouping: Grouping, membership: Membership, weights: np.ndarray) -> np.ndarray:
+def unit_factor(grouping: Grouping, membership: RandomTerm, weights: np.ndarray) -> np.ndarray:
     """The Cholesky factor of the effects' covariance under which each orthonormalised column's has variance 1."""
     runs = np.split(membership.Z, np.cumsum(grouping.blocks)[:-1], 1)
     # Orthonormalising from the last column to the first gives a lower triangle.
@@ -77,7 +78,7 @@ def pack(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray, y: np.ndar
         held = fixed[layout.slices[name]] if name in layout.slices else np.empty(0)
         free = np.isnan(held)
         Q, square = orthonormalise(predictor.X[:, free], rows.weights)
-        predictors[name] = Predictor(Q, predictor.offset + predictor.X @ np.nan_to_num(held), predictor.groups)
+        predictors[name] = Predictor(Q, predictor.offset + predictor.X @ np.nan_to_num(held), predictor.terms)
         bases.append(np.zeros((len(free), len(square))))
         bases[-1][free] = square
     coefficients, bounded = np.split(fixed, [layout.n_coefficients])

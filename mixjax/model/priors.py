@@ -9,11 +9,11 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from mixjax.data.rows import Rows
 from mixjax.errors import InputError, choose
+from mixjax.model.cacheable import CacheableDistribution
 from mixjax.model.layout import Layout, correlated_pairs
-from mixjax.model.portable import Portable
 from mixjax.model.problem import Problem
+from mixjax.model.rows import Rows
 from mixjax.model.specification import RANGES, check_not_partial, single_names
 from mixjax.model.transforms import SamplerTransform, SearchTransform
 from mixjax.runtime.programs import padded_size
@@ -24,19 +24,19 @@ MODIFIER_SCALE = 2.5
 # LKJ(2) leans a little away from correlations of ±1.
 LKJ_SHAPE = 2.0
 # Coefficients are padded to 32, 128, ... so that another formula compiles nothing.
-LEAST_COEFFICIENTS = 32
+MIN_COEFFICIENTS = 32
 GROWTH = 4
 
 
 def padded_coefficients(layout: Layout) -> int:
-    return padded_size(layout.n_coefficients, LEAST_COEFFICIENTS, GROWTH)
+    return padded_size(layout.n_coefficients, MIN_COEFFICIENTS, GROWTH)
 
 
 class PriorArrays(NamedTuple):
     """The priors as a program takes them. Positions are in the bounded parameters and then the padded coefficients."""
 
-    shared: tuple[tuple[Portable, np.ndarray], ...]  # each on every coefficient under its mask
-    placed: tuple[tuple[Portable, np.ndarray], ...]  # each on the values at its positions
+    shared: tuple[tuple[CacheableDistribution, np.ndarray], ...]  # each on every coefficient under its mask
+    placed: tuple[tuple[CacheableDistribution, np.ndarray], ...]  # each on the values at its positions
     lkj_powers: np.ndarray  # of 1 - c², for each partial correlation c
 
     def log_density(self, bounded: Array, coefficients: Array) -> Array:
@@ -193,7 +193,7 @@ def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed
         if name in layout.labels or name == "pi" or (name in given and prior.shape()):
             if name in blocks and named[own].any():
                 raise InputError(f"Give either one prior for all of {name}, or priors for single coefficients.")
-            placed.append((Portable.of(prior), positions[own if prior.shape() else own[0]]))
+            placed.append((CacheableDistribution.of(prior), positions[own if prior.shape() else own[0]]))
         else:
             shared.append(_shared(layout, prior, own, ~named))
 
@@ -208,7 +208,9 @@ def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed
     return Priors(priors, described, arrays, transform)
 
 
-def _shared(layout: Layout, prior: Any, rows: np.ndarray, unnamed: np.ndarray) -> tuple[Portable, np.ndarray]:
+def _shared(
+    layout: Layout, prior: Any, rows: np.ndarray, unnamed: np.ndarray
+) -> tuple[CacheableDistribution, np.ndarray]:
     """A block's prior on the padded coefficients. Only a default Normal has a scale for each."""
     mask = np.zeros(padded_coefficients(layout), bool)
     mask[rows] = unnamed[rows]
@@ -216,4 +218,4 @@ def _shared(layout: Layout, prior: Any, rows: np.ndarray, unnamed: np.ndarray) -
         scales = np.ones(len(mask))
         scales[rows] = prior.scale
         prior = dist.Normal(0 * scales, scales, validate_args=False)
-    return Portable.of(prior), mask
+    return CacheableDistribution.of(prior), mask

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mixjax.data.rows import Rows
-from mixjax.distributions.family import Shape
+from mixjax.families.family import Shape
 from mixjax.model.layout import Layout, correlated_pairs
 from mixjax.model.model import Model
+from mixjax.model.rows import Rows
 from mixjax.model.transforms import SamplerTransform, SearchTransform, Sizes, with_jacobian
 
 

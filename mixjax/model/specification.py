@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mixjax.distributions import zeros
-from mixjax.distributions.family import Family
-from mixjax.distributions.links import InverseLink, Link, resolve_link
 from mixjax.errors import InputError, choose, whole_number
+from mixjax.families import zeros
+from mixjax.families.family import Family
+from mixjax.families.links import InverseLink, Link, resolve_link
 from mixjax.model.layout import Layout, correlated_pairs
 from mixjax.model.model import Model
 
@@ -19,14 +19,14 @@ RANGES = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "unit": (0, 1), "c
 
 def check_components(family: Family, components: Any) -> int:
     """J, which is 2 by default and 1 for a family that is not a Mixture Link."""
-    if not family.most_components:
+    if not family.max_components:
         if components not in (None, 1):
             raise InputError(f"The {family.name} family takes no `components`. Leave it out.")
         return 1
     count = 2 if components is None else whole_number('components, unless it is "auto",', components, 1)
-    if count > family.most_components:
+    if count > family.max_components:
         raise InputError(
-            f"The {family.name} family takes at most {family.most_components} components, not {count}: past that "
+            f"The {family.name} family takes at most {family.max_components} components, not {count}: past that "
             "limit the work on each row grows too large. Use fewer; 2 to 4 suit most data."
         )
     return count

@@ -1,1 +1,1 @@
-"""Layer 1: vertices, moment matching and quadrature, as pure JAX functions."""
+"""Vertices, moment matching, quadrature, tails and linear algebra."""

@@ -14,7 +14,7 @@ from mixjax.numerics.special import add_up, by_precision, log_positive
 
 # Largest number of trials → nodes. K nodes are exact for m < 2K; past that the sizes are measured.
 NODES = {20: 12, 120: 32}
-MOST_TRIALS = max(NODES)
+MAX_TRIALS = max(NODES)
 
 
 def _powers(p: Array, y: Array, q: Array, n: Array, bits: int) -> Array:
@@ -27,12 +27,12 @@ def _powers(p: Array, y: Array, q: Array, n: Array, bits: int) -> Array:
     return value
 
 
-def _moments(most_trials: int, kappa: Array, floor: Array, gap: Array, y: Array, n: Array) -> Array:
+def _moments(max_trials: int, kappa: Array, floor: Array, gap: Array, y: Array, n: Array) -> Array:
     """Eight sums (8, ...) over the nodes for Beta(κ, κ), of (√2·p)^y·(√2·q)^n times polynomials in w and v."""
-    (w, v, weight), slopes = jacobi.rule_and_slopes(kappa, 2, NODES[most_trials])
+    (w, v, weight), slopes = jacobi.rule_and_slopes(kappa, 2, NODES[max_trials])
     # The factor √2 keeps 120 powers inside float32's range.
     at_w, at_v = (math.sqrt(2) * x.reshape(-1, *[1] * y.ndim) for x in (w, v))
-    terms = _powers(floor * at_v + at_w, y, at_v + (1 - gap) * at_w, n, most_trials.bit_length())
+    terms = _powers(floor * at_v + at_w, y, at_v + (1 - gap) * at_w, n, max_trials.bit_length())
     basis = jnp.stack([v * v, v * w, w * w])
     table = jnp.concatenate([weight * basis, slopes.weight * basis, weight * slopes.w * jnp.stack([v, w])])
     return jnp.tensordot(table, terms, 1, precision="highest")
@@ -44,7 +44,7 @@ def _symmetric_rule(sizes: list[int], kappa: Array, floor: Array, gap: Array, y:
     # the same array, and so one matrix product.
     y_core = jnp.maximum(y - 1, 0)
     n_core = jnp.maximum(n - 1, 0)
-    trials = jnp.where(y + n <= MOST_TRIALS, y + n, 0).max()
+    trials = jnp.where(y + n <= MAX_TRIALS, y + n, 0).max()
     choice = sum(trials > size for size in sizes[:-1])
     moments = lax.switch(choice, [partial(_moments, size) for size in sizes], kappa, floor, gap, y_core, n_core)
 
@@ -66,7 +66,7 @@ def _two_components(
 ) -> tuple[Array, Partials]:
     """Both components have Beta(κ, κ), so one rule serves every row with the first row's κ."""
     results = _symmetric_rule(list(NODES), a[0, 0], floor, gap, y, n)
-    return (a == a[0, 0]) & (y + n <= MOST_TRIALS) & ~jnp.isnan(results[0]), results
+    return (a == a[0, 0]) & (y + n <= MAX_TRIALS) & ~jnp.isnan(results[0]), results
 
 
 def _more_components(
@@ -81,10 +81,10 @@ def _more_components(
 
     def with_lifted(served: Array, results: Partials) -> tuple[Array, Partials]:
         rounding = by_precision(a, 1e-13, 1e-5)
-        symmetric = lifted & (jnp.abs(a - b) < rounding * a) & (y + n <= MOST_TRIALS)
+        symmetric = lifted & (jnp.abs(a - b) < rounding * a) & (y + n <= MAX_TRIALS)
         kappa = first_where(symmetric, a)
         lifted_gap = add_up(jnp.where(lifted, gap, 0.0))
-        found = _symmetric_rule([MOST_TRIALS], kappa, add_up(floor), lifted_gap, y[0], n[0])
+        found = _symmetric_rule([MAX_TRIALS], kappa, add_up(floor), lifted_gap, y[0], n[0])
         shares_rule = symmetric & (jnp.abs(a - kappa) < rounding * a) & (lifted.sum(0) == 1) & ~jnp.isnan(found[0])
         return served | shares_rule, jax.tree.map(partial(jnp.where, lifted), found, results)
 

@@ -21,12 +21,12 @@ STRETCHES = (2.5, 5.0)
 STEP = 0.14
 TOLERANCE = 1e-9
 # Enough to reach |t| = 1e14, which the tail of a Beta with a shape of 1e-12 needs.
-MOST_STEPS = 250
+MAX_STEPS = 250
 # Nodes taken in one turn of the loop. One at a time, the loop's own overhead is most of the cost.
 STRIDE = 4
 # The fixed form's nodes, and the values of k·STEP among which it looks for each end.
 FIXED_NODES = 128
-REACHES = np.geomspace(1.5, MOST_STEPS * STEP, 24)
+REACHES = np.geomspace(1.5, MAX_STEPS * STEP, 24)
 # Bisection finds a mode within this |t|, to about 1e-5: the width of an integrand with 1e10 trials.
 FARTHEST_MODE = 48
 HALVINGS = 22
@@ -87,7 +87,7 @@ def walk(integrand: Integrand, centre: Centre, tolerance: Array, step: Array | f
         log_f, statistics = integrand(node_at(origin + width * ((grow - 1 / grow) / 2)))
         terms = jnp.exp(log_f - peak) * ((grow + 1 / grow) / 2)
         total += add_up(terms)
-        onward = jnp.any(terms[-1] > tolerance * total) & (jnp.abs(k) < MOST_STEPS * STEP / step)
+        onward = jnp.any(terms[-1] > tolerance * total) & (jnp.abs(k) < MAX_STEPS * STEP / step)
         following = jnp.where(onward, jnp.where(k < 0, k - STRIDE, k + STRIDE), -1)
         sums = tuple(s + add_up(terms * x) for s, x in zip(sums, statistics, strict=True))
         return following, onward | (k >= 0), *out_of_place((total, sums))

@@ -17,7 +17,7 @@ Weights = ArrayLike | Sequence[float]
 # A mean this many ulps from a subset sum of π lies on it: 0.1 + 0.2 is meant to equal 0.3.
 TIE_ULPS = 4
 # Up to this J, a matrix product takes values from corners to edges faster than indexing, whose derivative is a scatter.
-MOST_DENSE = 7
+MAX_DENSE = 7
 
 
 class Edges(NamedTuple):
@@ -87,7 +87,7 @@ def soft_vertex_mask(mean: Array, pi: Array, bandwidth: Array) -> Array:
     bits = 2 ** np.arange(len(pi))
     starts = edge_corners(len(pi)) @ bits
     ends = starts + bits[:, None]
-    if len(pi) > MOST_DENSE:
+    if len(pi) > MAX_DENSE:
         return passed[starts] - passed[ends]
     identity = np.eye(len(sums), dtype=pi.dtype)
     return _for_each_edge(identity[starts] - identity[ends], passed)

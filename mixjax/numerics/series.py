@@ -14,7 +14,7 @@ from mixjax.numerics.special import log_positive, log_rising_and_slope, out_of_p
 # Terms in one turn of the loop. They are unrolled, so that XLA keeps them in registers.
 STRIDE = 10
 # Past this many trials the centred rule is about as fast.
-MOST_TRIALS = 400
+MAX_TRIALS = 400
 
 
 def _relative_sum(a: Array, b: Array, h: Array, n: Array) -> tuple[Array, ...]:
@@ -41,7 +41,7 @@ def _relative_sum(a: Array, b: Array, h: Array, n: Array) -> tuple[Array, ...]:
 
 def from_zero(a: Array, b: Array, gap: Array, y: Array, n: Array) -> tuple[Array, Partials]:
     """Where the series serves, and log E[ψ^y·(1 - gap·ψ)^n] with its partials in a, b, floor and gap: all (J, rows)."""
-    short = y + n <= MOST_TRIALS
+    short = y + n <= MAX_TRIALS
     h = 1 - gap
     total, by_a, by_b, by_log_h = _relative_sum(a + y, b, h, jnp.where(short, n, 0.0))
     # Where h = 0 only the second term has a slope in it.

@@ -14,7 +14,7 @@ HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 STIRLING_SLOPE = tuple(-(2 * i + 1) * c for i, c in enumerate(STIRLING))
 # On fewer elements than this, the C library's logarithm costs little, and compiles faster.
-LEAST_VECTORIZED = 64
+MIN_VECTORIZED = 64
 # The polynomial for 2^x on [-½, ½].
 POWER_OF_TWO = np.polynomial.Chebyshev.interpolate(np.exp2, 8, [-0.5, 0.5]).convert(kind=np.polynomial.Polynomial).coef
 
@@ -57,7 +57,7 @@ def log_positive(x: Array) -> Array:
     On a CPU, XLA calls the C library once for each float64 logarithm, which also stops it vectorizing the
     loop around the call. Splitting off the exponent and summing 2·artanh((f - 1)/(f + 1)) is six times faster.
     """
-    if jnp.result_type(x) != jnp.float64 or jnp.size(x) < LEAST_VECTORIZED:
+    if jnp.result_type(x) != jnp.float64 or jnp.size(x) < MIN_VECTORIZED:
         return jnp.log(x)
     return by_platform(_vectorized_log, jnp.log, x)
 

@@ -11,7 +11,7 @@ from mixjax.numerics.derivatives import elementwise
 from mixjax.numerics.matching import Latent
 from mixjax.numerics.special import by_precision, log, log_beta, log_beta_peak
 
-MOST_TERMS = 20_000
+MAX_TERMS = 20_000
 
 
 class Tails(NamedTuple):
@@ -63,7 +63,7 @@ def _beta_tails(a: Array, b: Array, x: Array, v: Array) -> Tails:
 
     first = a / (a + 1) * distance
     start = (jnp.ones((), x.dtype), first, first, jnp.zeros_like(first), jnp.zeros(first.shape, bool))
-    fraction = lax.while_loop(lambda state: ~state[4].all() & (state[0] < MOST_TERMS), lentz, start)[1]
+    fraction = lax.while_loop(lambda state: ~state[4].all() & (state[0] < MAX_TERMS), lentz, start)[1]
     return _from_one(_log_power_term(a, b, x, v) - log(fraction), swap)
 
 

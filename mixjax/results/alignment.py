@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mixjax.data.rows import distinct_rows
 from mixjax.errors import InputError
+from mixjax.model.rows import distinct_rows
 from mixjax.results.record import Posterior, Record
 
 # A level's effects are integrated out by quadrature, which is affordable in this many dimensions.
-MOST_INTEGRATED_COLUMNS = 2
+MAX_INTEGRATED_COLUMNS = 2
 
 
 def row_order(name: str, record: Record, first_name: str, first: Record) -> np.ndarray:
@@ -49,9 +49,9 @@ def shared_groups(records: Mapping[Any, Record], orders: Mapping[Any, np.ndarray
     partitions = []
     for name, record in (sampled or grouped).items():
         groupings = record.design.groupings
-        if sampled and (len(groupings) > 1 or len(groupings[0].columns) > MOST_INTEGRATED_COLUMNS):
+        if sampled and (len(groupings) > 1 or len(groupings[0].columns) > MAX_INTEGRATED_COLUMNS):
             raise InputError(
-                f"leave_out='group' is for one grouping factor with at most {MOST_INTEGRATED_COLUMNS} columns, and "
+                f"leave_out='group' is for one grouping factor with at most {MAX_INTEGRATED_COLUMNS} columns, and "
                 f"{name} has more. To score new groups, fit with method='mle' and compare by AIC."
             )
         rows = record.design.rows

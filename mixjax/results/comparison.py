@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mixjax.distributions.family import Family
 from mixjax.errors import InputError, choose
+from mixjax.families.family import Family
 from mixjax.results import alignment, criteria
 from mixjax.results.fit import Fit
 from mixjax.results.loo import Loo, leave_group_out
@@ -158,7 +158,7 @@ def compare(fits: Mapping[str, Fit], *, leave_out: Literal["row", "group"] = "ro
 def choose_components(fit_with: Callable[[int], Record], family: Family, first: int = 1) -> Record:
     """Fit J = first, first + 1, ... until more stop helping. The smallest supported fit keeps the table."""
     fits: dict[int, Fit] = {}
-    for count in range(first, int(min(family.most_components, family.identified_to)) + 1):
+    for count in range(first, int(min(family.max_components, family.identified_to)) + 1):
         fits[count] = Fit(fit_with(count))
         table = _table(fits, _orders(fits), "row")
         chosen = _supported(table)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mixjax.data.design import Design
 from mixjax.errors import InputError
-from mixjax.inference.groups.marginal import MarginalLikelihood
+from mixjax.formula.design import Design
+from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.inference.mcmc.chain import Sampler
 from mixjax.inference.mcmc.modes import find_modes, under_priors
 from mixjax.inference.mcmc.sampling import SAMPLERS, Plan, sample
@@ -20,16 +20,16 @@ from mixjax.model.model import Model
 from mixjax.model.packing import collapsed, expanded
 from mixjax.model.priors import resolve_priors
 from mixjax.model.specification import fixed_rows
-from mixjax.results.diagnosis import adequacy, groups, posterior, zeros
-from mixjax.results.diagnosis.estimate import of_estimate
-from mixjax.results.diagnosis.finding import Finding, judged
+from mixjax.results.diagnostics import adequacy, groups, posterior, zeros
+from mixjax.results.diagnostics.estimate import of_estimate
+from mixjax.results.diagnostics.finding import Finding, judged
 from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record, layout_of
 from mixjax.runtime.devices import in_float64
 
 METHODS = (*ESTIMATORS, *SAMPLERS)
-MOST_LATENT_ROWS = 1_000_000
+MAX_LATENT_ROWS = 1_000_000
 # Every draw of every effect is kept.
-MOST_SAMPLED_EFFECTS = 50_000
+MAX_SAMPLED_EFFECTS = 50_000
 # The effects' dependence on the parameters comes from differences over this share of a standard error.
 SENSITIVITY_STEP = 0.1
 ONLY = np.zeros(1, int)  # a single fit's one data set
@@ -51,9 +51,9 @@ def check_method(design: Design, model: Model, method: str) -> None:
             f"clusters an effect in the formula, as in (1 | {design.cluster})."
         )
     effects = sum(len(grouping.levels) * len(grouping.columns) for grouping in design.groupings)
-    if method in SAMPLERS and effects > MOST_SAMPLED_EFFECTS:
+    if method in SAMPLERS and effects > MAX_SAMPLED_EFFECTS:
         raise InputError(
-            f"NUTS takes at most {MOST_SAMPLED_EFFECTS:,} group effects, not {effects:,}. Use method='mle'."
+            f"NUTS takes at most {MAX_SAMPLED_EFFECTS:,} group effects, not {effects:,}. Use method='mle'."
         )
     if method == "gibbs":
         if model.family.augmentation is None:
@@ -63,8 +63,8 @@ def check_method(design: Design, model: Model, method: str) -> None:
                 "method='gibbs' samples the paper's model alone: its latent variables allow for neither a model of "
                 "the zeros nor a dispersion formula. Use 'rwmh' or 'nuts'."
             )
-        if design.rows.weights.sum() > MOST_LATENT_ROWS:
-            raise InputError(f"method='gibbs' takes at most {MOST_LATENT_ROWS:,} observations. Use 'nuts'.")
+        if design.rows.weights.sum() > MAX_LATENT_ROWS:
+            raise InputError(f"method='gibbs' takes at most {MAX_LATENT_ROWS:,} observations. Use 'nuts'.")
 
 
 def _root_mean_square(design: Design) -> float:

@@ -12,7 +12,7 @@ from mixjax.results.record import Posterior, Record
 from mixjax.runtime import arviz_adapter
 
 # 2 GiB of floats.
-MOST_POINTWISE_VALUES = 2**28
+MAX_POINTWISE_VALUES = 2**28
 
 
 def _posterior(record: Record, result: Posterior) -> tuple[dict[str, Any], dict[str, Any], dict[str, list[str]]]:
@@ -42,7 +42,7 @@ def to_arviz(record: Record, log_likelihood: bool, posterior_predictive: bool, s
     result = record.result
     if not isinstance(result, Posterior):
         raise InputError(f"A fit by method={record.method!r} has no draws for ArviZ. Fit with method='nuts'.")
-    if (log_likelihood or posterior_predictive) and result.diverging.size * record.n_obs > MOST_POINTWISE_VALUES:
+    if (log_likelihood or posterior_predictive) and result.diverging.size * record.n_obs > MAX_POINTWISE_VALUES:
         raise InputError(
             "A value for every row under every draw would take over 2 GiB. Pass log_likelihood=False and "
             "posterior_predictive=False; mixjax.compare computes LOO without holding them."

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from mixjax.distributions.links import InverseLink
+from mixjax.families.links import InverseLink
 from mixjax.model.specification import check_seed
 from mixjax.results import display, export, loo
 from mixjax.results.methods.effects import Effects

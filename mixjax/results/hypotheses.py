@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from mixjax.data.formula.terms import term_label
+from mixjax.formula.language.terms import term_label
 from mixjax.results.parameters import pooled
 from mixjax.results.record import Estimate, Record
 
 # Standardised estimates with a combination whose SD is below this have a singular covariance.
-LEAST_SINGULAR_VALUE = 1e-10
+MIN_SINGULAR_VALUE = 1e-10
 
 
 def covariance_factor(record: Record) -> np.ndarray:
@@ -42,7 +42,7 @@ def _wald(estimate: np.ndarray, factor: np.ndarray) -> float:
     errors = np.linalg.norm(factor, axis=1)
     if not (np.isfinite(errors) & (errors > 0) & np.isfinite(estimate)).all():
         return np.nan
-    scores, _, rank, _ = np.linalg.lstsq(factor / errors[:, None], estimate / errors, LEAST_SINGULAR_VALUE)
+    scores, _, rank, _ = np.linalg.lstsq(factor / errors[:, None], estimate / errors, MIN_SINGULAR_VALUE)
     return float(scores @ scores) if rank == len(estimate) else np.nan
 
 

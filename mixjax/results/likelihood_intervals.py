@@ -25,11 +25,11 @@ OVERSHOOT = 1.1
 DOUBLINGS = 12
 FURTHEST = 20.0
 # An SD of 0 has no logarithm. Its profile starts from this share of its natural unit.
-LEAST_SD = 1e-3
+MIN_SD = 1e-3
 # A refit that is this much higher has found a better maximum, and not rounding error or the next jump.
 HIGHER = 0.01
 HIGHER_AMONG_JUMPS = 0.5
-MOST_DROP = 1e4
+MAX_DROP = 1e4
 
 
 def _estimate(record: Record, what: str) -> Estimate:
@@ -112,7 +112,7 @@ class _Profile:
 
     def _excess(self, x: float) -> float:
         """The signed root of the deviance is nearly linear in x, so Brent's method needs few fits."""
-        return float(np.sqrt(2 * np.clip(self.top - self._height(self.value_at(x)), 0, MOST_DROP))) - self.critical
+        return float(np.sqrt(2 * np.clip(self.top - self._height(self.value_at(x)), 0, MAX_DROP))) - self.critical
 
     def _bracket(self, error: float) -> tuple[float, float, tuple[float, float]]:
         """On the unbounded scale: the estimate, a step of about one standard error, and how far the search may go."""
@@ -123,7 +123,7 @@ class _Profile:
             return centre, step, (-np.inf, np.inf)
         if support == "positive":
             if centre == -np.inf:
-                centre = np.log(LEAST_SD * build_task(self.record.design, self.record.model, {}).eta_unit)
+                centre = np.log(MIN_SD * build_task(self.record.design, self.record.model, {}).eta_unit)
             return centre, min(step, 1.0), (centre - FURTHEST, centre + FURTHEST)
         # Fisher's z is half a logit.
         furthest = FURTHEST / 2 if support == "correlation" else FURTHEST

@@ -5,20 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from mixjax.inference.groups.marginal import group_log_likelihoods
+from mixjax.inference.integrate.marginal import group_log_likelihoods
 from mixjax.results import pointwise
 from mixjax.results.parameters import ParameterSets, at_draws, blocks
 from mixjax.results.record import Posterior, Record
 from mixjax.runtime import arviz_adapter
 
 # Longer runs are thinned to this many draws in all.
-MOST_DRAWS = 20_000
+MAX_DRAWS = 20_000
 # Each draw's likelihood for a new group takes a quadrature, so fewer are used.
-MOST_GROUP_DRAWS = 4000
+MAX_GROUP_DRAWS = 4000
 # The relative efficiency is an average over the parameters. This many levels of a grouping stand for them all.
-MOST_EFFICIENCY_LEVELS = 500
+MAX_EFFICIENCY_LEVELS = 500
 # No number of draws makes the weights reliable past this Pareto k (Vehtari et al., 2024).
-MOST_PARETO_K = 0.7
+MAX_PARETO_K = 0.7
 
 
 class Loo(NamedTuple):
@@ -41,7 +41,7 @@ def _sample(record: Record, most: int, with_effects: bool) -> tuple[ParameterSet
     step = -(-positions.size // most)
     columns = [record.layout.flatten(result.draws)[:, ::step]]
     for effects in result.effects if with_effects else ():
-        chosen = effects[:, ::step, :: -(-effects.shape[2] // MOST_EFFICIENCY_LEVELS)]
+        chosen = effects[:, ::step, :: -(-effects.shape[2] // MAX_EFFICIENCY_LEVELS)]
         columns.append(chosen.reshape(*chosen.shape[:2], -1))
     efficiency = arviz_adapter.relative_efficiency(np.concatenate(columns, -1))
     return at_draws(record, positions[:, ::step].ravel()), efficiency
@@ -56,12 +56,12 @@ def _smoothed(log_likelihood: np.ndarray, efficiency: float) -> np.ndarray:
 
 
 def _as_loo(table: np.ndarray, n_draws: int) -> Loo:
-    return Loo(table[0], table[1], table[2], min(1 - 1 / np.log10(n_draws), MOST_PARETO_K))
+    return Loo(table[0], table[1], table[2], min(1 - 1 / np.log10(n_draws), MAX_PARETO_K))
 
 
 def leave_row_out(record: Record) -> Loo:
     """How well a new observation is predicted. With groups, it belongs to a known one."""
-    sets, efficiency = _sample(record, MOST_DRAWS, with_effects=True)
+    sets, efficiency = _sample(record, MAX_DRAWS, with_effects=True)
     table = np.zeros((3, len(record.design.rows.y)))
     for positions, log_likelihood, line in pointwise.by_block(sets, record.design.rows):
         table[:, positions] = _smoothed(log_likelihood, efficiency)[:, line]
@@ -70,7 +70,7 @@ def leave_row_out(record: Record) -> Loo:
 
 def leave_group_out(record: Record, codes: np.ndarray) -> Loo:
     """How well a new group is predicted. `codes` has each row's group, and splits the rows as the fit's own do."""
-    sets, efficiency = _sample(record, MOST_GROUP_DRAWS, with_effects=False)
+    sets, efficiency = _sample(record, MAX_GROUP_DRAWS, with_effects=False)
     rows = record.design.rows
     totals = np.zeros((codes.max() + 1, len(sets)))
     if not rows.groups:

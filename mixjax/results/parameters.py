@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixjax.data.rows import NEW_LEVEL, Membership, Rows, distinct_rows
-from mixjax.distributions.family import Shape
+from mixjax.families.family import Shape
 from mixjax.model.kernel import TILE
 from mixjax.model.layout import Values
 from mixjax.model.model import Model
-from mixjax.model.predictors import linear_predictors
+from mixjax.model.predictor import NEW_LEVEL, RandomTerm
+from mixjax.model.rows import Rows, distinct_rows
 from mixjax.results.record import Estimate, Posterior, Record
 
 # An array of this many floats takes 4 MiB. The kernel holds a few dozen such arrays at once.
@@ -22,7 +22,7 @@ VALUES_AT_ONCE = 2**19
 # Draws and quadrature nodes can take a mean out of its range. It is held this far inside, where it has a logarithm.
 EDGE = 1e-15
 # A mean is held within this much on the log scale, so that its square is finite.
-MOST_LOG_MEAN = 300.0
+MAX_LOG_MEAN = 300.0
 
 
 class Predictors(NamedTuple):
@@ -44,7 +44,7 @@ class Predictors(NamedTuple):
         if model.link.name == "identity":
             eta = np.clip(eta, low + EDGE, high - EDGE)
         elif model.link.name == "log":
-            eta = np.clip(eta, -MOST_LOG_MEAN, min(np.log(high - EDGE), MOST_LOG_MEAN))
+            eta = np.clip(eta, -MAX_LOG_MEAN, min(np.log(high - EDGE), MAX_LOG_MEAN))
         return self.etas | {"beta": eta}
 
 
@@ -88,7 +88,7 @@ class ParameterSets:
 
     def at(self, rows: Rows) -> Predictors:
         """The predictors of these rows."""
-        etas = linear_predictors(rows, self.values)
+        etas = rows.etas(self.values)
         new_variance = np.zeros(etas["beta"].shape)
         covariances = self.record.layout.group_covariances(self.values)
         for number, (group, covariance) in enumerate(zip(rows.groups, covariances, strict=True)):
@@ -141,8 +141,8 @@ def thinned(record: Record, most: int) -> ParameterSets:
 
 def in_new_groups(rows: Rows) -> Rows:
     """The same rows, as if none of their levels had been seen."""
-    groups = tuple(Membership(np.full_like(group.codes, NEW_LEVEL), group.Z) for group in rows.groups)
-    return replace(rows, predictors={**rows.predictors, "beta": replace(rows.predictors["beta"], groups=groups)})
+    groups = tuple(RandomTerm(np.full_like(group.codes, NEW_LEVEL), group.Z) for group in rows.groups)
+    return replace(rows, predictors={**rows.predictors, "beta": replace(rows.predictors["beta"], terms=groups)})
 
 
 def blocks(count: int, values_each: int, least: int = 1) -> list[slice]:

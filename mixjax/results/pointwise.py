@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixjax.data.rows import Rows
 from mixjax.model import density
 from mixjax.model.kernel import TILE
+from mixjax.model.rows import Rows
 from mixjax.results.parameters import ParameterSets, blocks, distinct_blocks
 
 

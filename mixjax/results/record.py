@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixjax.data.design import Design
+from mixjax.formula.design import Design
 from mixjax.model.layout import Layout, Values
 from mixjax.model.model import Model
 

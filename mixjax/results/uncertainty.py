@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from mixjax.data.rows import Rows
+from mixjax.model.rows import Rows
 from mixjax.results.parameters import ParameterSets, Predictors, at_draws, blocks
 from mixjax.results.record import Estimate, Posterior, Record
 
@@ -15,8 +15,8 @@ STEP = 1e-2
 BOUNDARY_ERROR = 100.0
 # Near a boundary the likelihood is flat on one side only, and a Wald error says nothing of the other. So draws of
 # the shape, and of the predictors of zeros and dispersion, spread no further than these on their unbounded scales.
-MOST_SHAPE_ERROR = 1.0
-MOST_PREDICTOR_ERROR = 2.0
+MAX_SHAPE_ERROR = 1.0
+MAX_PREDICTOR_ERROR = 2.0
 
 
 def stratified_normals(generator: np.random.Generator, count: int, columns: int) -> np.ndarray:
@@ -52,7 +52,7 @@ def parameter_draws(record: Record, count: int, generator: np.random.Generator) 
         return at_draws(record, np.resize(evenly, count))
     scaled, factor = _unbounded_factor(record, result)
     is_shape = record.layout.supports != "real"
-    factor[is_shape] /= np.maximum(np.linalg.norm(factor[is_shape], axis=1, keepdims=True) / MOST_SHAPE_ERROR, 1)
+    factor[is_shape] /= np.maximum(np.linalg.norm(factor[is_shape], axis=1, keepdims=True) / MAX_SHAPE_ERROR, 1)
     normals = stratified_normals(generator, count, factor.shape[1])
     scores = normals
     if np.isfinite(result.degrees_of_freedom):
@@ -73,7 +73,7 @@ def drawn_predictors(sets: ParameterSets, rows: Rows) -> Predictors:
             predictor = rows.predictors[name]
             centre = predictor.X @ record.values[name] + predictor.offset
             factor = np.nan_to_num(record.result.covariance_factor[record.layout.slices[name]])
-            excess = np.maximum(np.linalg.norm(predictor.X @ factor, axis=1) / MOST_PREDICTOR_ERROR, 1)
+            excess = np.maximum(np.linalg.norm(predictor.X @ factor, axis=1) / MAX_PREDICTOR_ERROR, 1)
             at.etas[name] = centre + (at.etas[name] - centre) / excess
     return at
 

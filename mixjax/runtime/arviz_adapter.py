@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 DIAGNOSTICS = ("ess_bulk", "ess_tail", "r_hat")
 # A log-likelihood that moves by less than this over the draws does not depend on them.
-LEAST_RANGE = 1e-9
+MIN_RANGE = 1e-9
 
 
 def _import_without_cache() -> Any:
@@ -81,7 +81,7 @@ def smoothed_weights(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.
     """
     arviz, arrays = load()
     weights = -log_likelihood - logsumexp(-log_likelihood, 1, keepdims=True)
-    varies = np.ptp(log_likelihood, axis=1) > LEAST_RANGE
+    varies = np.ptp(log_likelihood, axis=1) > MIN_RANGE
     # A row that the parameters do not affect needs no smoothing. If no row varies, the chains never moved.
     k = np.where(varies | ~varies.any(), np.inf, 0.0)
     for row in np.flatnonzero(varies):

@@ -23,7 +23,7 @@ T = TypeVar("T")
 QUICK_COMPILE = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 # A compiled program holds up to a thousand memory mappings, and Linux allows a process 65,530. JAX alone would keep
 # every program until the process crashed, so the least recently used are dropped.
-MOST_PROGRAMS = 48
+MAX_PROGRAMS = 48
 # What a repr shows of an object that it does not describe. A program that depends on one stays off the disk.
 UNDESCRIBED = " at 0x"
 _LOCK = threading.Lock()
@@ -36,7 +36,7 @@ class _Entry:
     results: Any = None  # the tree structure of what it returns
 
 
-@functools.lru_cache(maxsize=MOST_PROGRAMS)
+@functools.lru_cache(maxsize=MAX_PROGRAMS)
 def _entry(*key: Any) -> _Entry:
     return _Entry()
 

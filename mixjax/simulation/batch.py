@@ -18,8 +18,8 @@ from mixjax.runtime.progress import showing
 from mixjax.simulation.scenario import Scenario
 
 # A replicate's chains are short, so its bar is lower than a single fit's.
-MOST_R_HAT = 1.05
-LEAST_ESS = 100
+MAX_R_HAT = 1.05
+MIN_ESS = 100
 # Rows of all the replicates that are fitted in step. More would only take memory, or on a CPU leave its cache.
 ROWS_ON_CPU = 2**14
 ROWS_ON_ACCELERATOR = 2**20
@@ -87,7 +87,7 @@ def _posteriors(task: Task, scenario: Scenario, settings: Settings, indices: np.
         found = summarise(sampling.problem, own, data, free)
         table[:, data] = posterior_columns(found.values.reshape(-1, len(free)), settings.level)
         ess, _, r_hat = found.diagnostics[free].T
-        converged[data] = ess.min() >= LEAST_ESS and r_hat.max() <= MOST_R_HAT
+        converged[data] = ess.min() >= MIN_ESS and r_hat.max() <= MAX_R_HAT
         log_likelihood[data] = found.log_likelihood.mean()
         z[data] = task.problem.coordinates(table[0, data])
     beta = layout.slices["beta"]

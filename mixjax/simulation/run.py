@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mixjax.distributions.links import InverseLink
 from mixjax.errors import InputError, check_level, choose, whole_number
+from mixjax.families.links import InverseLink
 from mixjax.inference.mcmc.sampling import SAMPLERS
 from mixjax.model.specification import check_seed
 from mixjax.results.estimation import check_method
@@ -28,7 +28,7 @@ GRID_ARGUMENTS = ("X", "trials", "fit_family", "fit_components")
 # A default batch holds as many quick fits as go in step, within these limits. Samplers and groups take the least.
 BATCH_SIZES = (8, 128)
 # Enough to keep a large cluster busy, without holding every task of a huge study at once.
-MOST_IN_FLIGHT = 1000
+MAX_IN_FLIGHT = 1000
 
 
 def _grid_label(key: str, value: Any, position: int) -> Any:
@@ -61,7 +61,7 @@ def _finished(
     pending: dict[Future[Results], int] = {}
     try:
         while True:
-            for scenario, arguments in itertools.islice(tasks, MOST_IN_FLIGHT - len(pending)):
+            for scenario, arguments in itertools.islice(tasks, MAX_IN_FLIGHT - len(pending)):
                 pending[executor.submit(*arguments)] = scenario
             if not pending:
                 return

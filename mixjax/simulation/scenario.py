@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from mixjax.data.rows import Rows
-from mixjax.distributions.registry import resolve_family
 from mixjax.errors import InputError
+from mixjax.families.registry import resolve_family
 from mixjax.inference.baseline import has_scale_free_eta, in_units
 from mixjax.model import moments
 from mixjax.model.layout import Layout, Values
 from mixjax.model.model import Model
 from mixjax.model.packing import SEARCH_ROWS, expanded, pack
-from mixjax.model.predictors import draw_effects, linear_predictors
+from mixjax.model.predictor import draw_effects
 from mixjax.model.priors import Priors, resolve_priors
+from mixjax.model.rows import Rows
 from mixjax.model.specification import build_model, check_components
 
 
@@ -78,7 +78,7 @@ class Scenario:
             draw_effects(generator, covariance, len(grouping.levels))
             for grouping, covariance in zip(layout.groupings, layout.group_covariances(values), strict=True)
         ]
-        etas = linear_predictors(self.rows, values, effects)
+        etas = self.rows.etas(values, effects)
         return moments.draw(self.source.model, generator, self.rows.trials, etas, values)[0]
 
 
@@ -91,7 +91,7 @@ def _fitted_model(source: Model, family: str | None, components: int | None) -> 
     if components is None and fitted is source.family:
         components = source.components
     # A comparison family ignores the number, so that one grid can cross families with components.
-    count = check_components(fitted, components if fitted.most_components else None)
+    count = check_components(fitted, components if fitted.max_components else None)
     return build_model(fitted, count, source.link, source.zeros, source.dispersion)
 
 
@@ -105,7 +105,7 @@ def build_scenario(
 ) -> Scenario:
     model = _fitted_model(source.model, fit_family, fit_components)
     outcome = model.family.outcome
-    etas = linear_predictors(source.rows, source.values)
+    etas = source.rows.etas(source.values)
     mean, _, slope = moments.link_terms(model.link, source.model.count_eta(etas)[0])
     low, high = outcome.bounds
     if (bad := ~((mean >= low) & (mean <= high) & np.isfinite(mean))).any():

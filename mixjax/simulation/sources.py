@@ -1,18 +1,19 @@
 """What makes a study's data, from a design matrix and a truth, or from a fit."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixjax import limits
-from mixjax.data.checks import check_rank
-from mixjax.data.rows import Predictor, Rows
-from mixjax.distributions.registry import resolve_family
 from mixjax.errors import InputError, choose
+from mixjax.families.registry import resolve_family
+from mixjax.formula.checks import check_rank
 from mixjax.model.layout import Layout
+from mixjax.model.predictor import Predictor
+from mixjax.model.response import Response
+from mixjax.model.rows import Rows
 from mixjax.model.specification import build_model, check_components, check_value, finite_numbers, single_names
 from mixjax.results.record import Record
 from mixjax.simulation.scenario import Source
@@ -55,17 +56,17 @@ def from_matrix(X: Any, family: str, truth: Mapping[str, Any], trials: Any, offs
         raise InputError("Pass `trials`, a number or one for each row, for a Binomial family and for no other.")
     predictor = Predictor(matrix, _for_each_row("offset", 0 if offset is None else offset, count))
     each = _trials(1 if trials is None else trials, count)
-    rows = Rows({"beta": predictor}, np.zeros(count), each, np.ones(count), pd.RangeIndex(count))
+    rows = Rows({"beta": predictor}, Response(np.zeros(count), each, np.ones(count)), pd.RangeIndex(count))
     check_rank(matrix, rows.informative, tuple(f"X[:, {i}]" for i in range(width)))
 
-    components = check_components(chosen, np.size(truth.get("pi", 1)) if chosen.most_components else 1)
+    components = check_components(chosen, np.size(truth.get("pi", 1)) if chosen.max_components else 1)
     model = build_model(chosen, components, link)
     layout = Layout.of(model, {"beta": [f"beta[{i}]" for i in range(width)]})
     names = [block.name for block in layout.blocks]
     if absent := [name for name in names if name not in truth]:
         raise InputError(f"truth lacks {absent[0]!r}. This model has {', '.join(names)}.")
     # A one-component model may be written with pi=[1] and a kappa, which has no effect.
-    idle = ["pi", "kappa"] if components == 1 and "pi" in truth and chosen.most_components else []
+    idle = ["pi", "kappa"] if components == 1 and "pi" in truth and chosen.max_components else []
     for name in truth:
         choose("name in truth (a mixture needs pi)", name, names + idle)
     return Source(model, layout, rows, {name: check_value(layout, name, truth[name])[1] for name in names})
@@ -92,5 +93,5 @@ def from_fit(record: Record, truth: Mapping[str, Any], trials: Any) -> Source:
     if trials is not None:
         if record.design.kind != "successes":
             raise InputError("`trials` is for a Binomial family, and for no other.")
-        design = replace(design, trials=_trials(trials, len(design.y)) * design.informative)
+        design = design.with_response(trials=_trials(trials, len(design.y)) * design.informative)
     return Source(record.model, layout, design, layout.unflatten(values))

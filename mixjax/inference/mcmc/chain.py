@@ -45,7 +45,7 @@ class Sampler:
     scales: Callable[[Target, Geometry], np.ndarray] = field(repr=False)  # the first value of each tuned scale
     warmup: int  # default draws for each chain
     draws: int
-    most_draws: int  # the cap when sampling goes on until the diagnostics pass
+    max_draws: int  # the cap when sampling goes on until the diagnostics pass
     draws_per_effective: int  # roughly; it weighs the warm-up draws against the Laplace covariance
     latent: Callable[[Target], np.ndarray] | None = field(default=None, repr=False)  # if set, rows are not collapsed
 

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mixjax.distributions.family import Shape
-from mixjax.inference import linear
-from mixjax.inference.groups.gaussian import largest_grouping
-from mixjax.inference.groups.marginal import MarginalLikelihood
+from mixjax.families.family import Shape
+from mixjax.inference.integrate.gaussian import largest_grouping
+from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.model.model import Model
 from mixjax.model.moments import link_terms
+from mixjax.numerics import linalg
 from mixjax.runtime.programs import padded, padded_size
 
-LEAST_LEVELS = 64
+MIN_LEVELS = 64
 GROWTH = 2
 
 
@@ -37,7 +37,7 @@ class GroupTarget(NamedTuple):
 
     def padded(self, source: np.ndarray, is_real: np.ndarray) -> "GroupTarget":
         """With the rows at `source`, of which only some are real."""
-        levels = padded_size(self.anchor.shape[1], LEAST_LEVELS, GROWTH)
+        levels = padded_size(self.anchor.shape[1], MIN_LEVELS, GROWTH)
         by_level = (padded(x, levels) for x in (self.precision, self.anchor, self.is_real))
         return GroupTarget(self.codes[source], self.Z[:, source], self.pull[:, source] * is_real, *by_level)
 
@@ -73,7 +73,7 @@ def approximate(
     targets = {}
     for k in order:
         group, effect = rows.groups[k], effects[k]
-        prior = linear.square(inputs.factors[k])
+        prior = linalg.square(inputs.factors[k])
 
         def total(each: np.ndarray, group: Any = group, levels: int = len(effect.mean)) -> np.ndarray:
             sums = np.zeros((levels, *each.shape[1:]))
@@ -81,7 +81,7 @@ def approximate(
             return sums
 
         # The GLM's information is scaled, level by level, to what the fit found.
-        usual = total(information[:, None, None] * linear.square(group.Z[..., None]))
+        usual = total(information[:, None, None] * linalg.square(group.Z[..., None]))
         found = np.einsum("gij,ji->g", np.linalg.pinv(effect.conditional), prior) - len(prior)
         ratio = np.maximum(found, 0) / np.maximum(np.einsum("gij,ji->g", usual, prior), np.finfo(float).tiny)
         precision = ratio[:, None, None] * usual

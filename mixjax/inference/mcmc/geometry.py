@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
-from mixjax.inference.mcmc.modes import MOST_MODES, Mode
+from mixjax.inference.mcmc.modes import MAX_MODES, Mode
 from mixjax.inference.mcmc.target import Target
 from mixjax.model.problem import Problem
 from mixjax.runtime.programs import padded
@@ -81,15 +81,15 @@ class Learner:
 
         moving = np.zeros(self.size)
         moving[self.free] = 1
-        centres = np.zeros((MOST_MODES, self.size))
+        centres = np.zeros((MAX_MODES, self.size))
         centres[: len(modes), : problem.size] = [mode.centre for mode in modes]
-        unused = MOST_MODES - len(modes)
+        unused = MAX_MODES - len(modes)
         self.geometry = Geometry(
             np.concatenate([moving, *(group.is_real.ravel() for group in target.groups)]),
             np.array(len(modes)),
             centres,
-            self._embedded([mode.root for mode in modes], MOST_MODES),
-            self._embedded(self.inverses, MOST_MODES),
+            self._embedded([mode.root for mode in modes], MAX_MODES),
+            self._embedded(self.inverses, MAX_MODES),
             np.array([mode.height for mode in modes] + [-np.inf] * unused),
             np.array([np.linalg.slogdet(mode.root)[1] for mode in modes] + [0.0] * unused),
             *self._learnt(),
@@ -116,7 +116,7 @@ class Learner:
         # Laplace's method judges a mode's mass poorly, so half of the modes' share is spread evenly.
         masses = softmax(log_volumes[1:] + [mode.height for mode in self.modes])
         shares = np.r_[OVERALL_SHARE, (1 - OVERALL_SHARE) * (masses + 1 / len(masses)) / 2]
-        count = MOST_MODES + 1
+        count = MAX_MODES + 1
         return Envelope(
             padded(centres, count, self.size),
             self._embedded(roots, count),

@@ -100,7 +100,7 @@ GIBBS = Sampler(
     scales=lambda _, geometry: np.append(np.full(len(geometry.walks) - 1, FIRST_WALK_SCALE), FIRST_LATENT_SCALE),
     warmup=1000,
     draws=4000,
-    most_draws=60_000,
+    max_draws=60_000,
     draws_per_effective=20,
     latent=_initial_latent,
 )

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from mixjax.inference import linear
 from mixjax.inference.baseline import fit_baseline
 from mixjax.inference.glm import Penalty
 from mixjax.inference.mcmc.target import log_prior
@@ -18,15 +17,16 @@ from mixjax.inference.optimize.search import Search
 from mixjax.inference.task import Task
 from mixjax.model.priors import Priors, padded_coefficients
 from mixjax.model.problem import Problem
+from mixjax.numerics import linalg
 from mixjax.runtime.programs import Program, padded
 
-MOST_MODES = 4
+MAX_MODES = 4
 # An optimum this far below the best in log density holds no mass worth a visit.
 DEPTH = 10.0
 # Optima closer than this many standard deviations are one mode.
 SEPARATION = 2.0
 # No direction's curvature is taken to be below this, which is about a weak prior's.
-LEAST_CURVATURE = 0.2
+MIN_CURVATURE = 0.2
 POINTS_AT_ONCE = 16
 # Of central differences for the prior's curvature, in the search's units.
 STEP = 1e-2
@@ -146,12 +146,12 @@ def _distinct(search: Search, optima: np.ndarray, data: int) -> list[Mode]:
     heights = value_at(search.objective, optima, np.full(len(optima), data), SEARCH_BANDWIDTH)
     lowest = heights.max() - DEPTH
     modes: list[Mode] = []
-    while len(modes) < MOST_MODES and heights.max() > lowest:
+    while len(modes) < MAX_MODES and heights.max() > lowest:
         top = heights.argmax()
         axes, bends = decompose(search.units[data], search.objective.curvature(optima[top, None], np.array([data]))[0])
-        factor = _widened(search, axes / np.sqrt(np.maximum(np.abs(bends), LEAST_CURVATURE)), data)[free]
+        factor = _widened(search, axes / np.sqrt(np.maximum(np.abs(bends), MIN_CURVATURE)), data)[free]
         # Triangular, so that the same standardised point means much the same at every mode.
-        root = linear.triangular(factor)
+        root = linalg.triangular(factor)
         modes.append(Mode(optima[top], root, heights[top]))
         distances = np.linalg.norm(np.linalg.solve(root, (optima - optima[top])[:, free].T), axis=0)
         heights = np.where(distances > SEPARATION, heights, -np.inf)

@@ -20,7 +20,7 @@ from mixjax.inference.mcmc.geometry import Geometry
 from mixjax.inference.mcmc.target import Target, log_density, value_and_gradient
 
 TARGET_ACCEPTANCE = 0.85
-MOST_DEPTH = 8
+MAX_DEPTH = 8
 # The smoothing's half-width is tuned so that this share of its trajectories is accepted, within these limits.
 CORRECTION_ACCEPTANCE = 0.7
 BANDWIDTHS = (0.004, 0.15)
@@ -79,7 +79,7 @@ def _trajectory(
         jnp.ones_like(x),
         step_size,
         tree_key,
-        max_tree_depth=(depth, MOST_DEPTH),
+        max_tree_depth=(depth, MAX_DEPTH),
     )
     info = StepInfo(tree.sum_accept_probs / tree.num_proposals - TARGET_ACCEPTANCE, tree.diverging)
     moved = x + _on_z(metric.root, tree.z_proposal)
@@ -102,7 +102,7 @@ def _kernel(target: Target, geometry: Geometry) -> Step:
         step_size, tuned_bandwidth, fresh_rate = scales
         bandwidth = jnp.clip(tuned_bandwidth, *BANDWIDTHS)
         is_short = (target.model.jumps and not target.groups) & (fresh_rate > FRESH_ACCEPTANCE)
-        depth = jnp.where(is_short, SHORT_DEPTH, MOST_DEPTH)
+        depth = jnp.where(is_short, SHORT_DEPTH, MAX_DEPTH)
         # Each mode has its own mass matrix. Accepting by the change in its share makes that choice reversible.
         uniform = jax.random.uniform(mode_key, (2,))
         shares = geometry.log_shares(position.x[:size])
@@ -140,6 +140,6 @@ NUTS = Sampler(
     scales=lambda _, geometry: np.array([geometry.moving.sum() ** -0.25, FIRST_BANDWIDTH, FRESH_ACCEPTANCE]),
     warmup=300,
     draws=1000,
-    most_draws=10_000,
+    max_draws=10_000,
     draws_per_effective=1,
 )

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mixjax.inference.groups.marginal import MarginalLikelihood
+from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.inference.mcmc import effects
 from mixjax.inference.mcmc.chain import BLOCK, ChainState, Draws, Position, Sampler, advance, advance_many, tuning_gains
 from mixjax.inference.mcmc.geometry import Learner

@@ -32,6 +32,6 @@ RWMH = Sampler(
     scales=lambda _, geometry: np.ones(len(geometry.walks)),
     warmup=1500,
     draws=3000,
-    most_draws=60_000,
+    max_draws=60_000,
     draws_per_effective=10,
 )

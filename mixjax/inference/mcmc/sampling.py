@@ -21,13 +21,13 @@ from mixjax.runtime.progress import progress_bar
 
 SAMPLERS = {sampler.name: sampler for sampler in (NUTS, RWMH, GIBBS)}
 # Vehtari et al. (2021), "Rank-normalization, folding, and localization".
-MOST_R_HAT = 1.01
-LEAST_ESS = 400
+MAX_R_HAT = 1.01
+MIN_ESS = 400
 USUAL_CHAINS = 4
 # From this many vectorized chains on, they form superchains that each share a start, and R-hat is nested.
 MANY_CHAINS = 32
 SUPERCHAINS = 8
-LEAST_DRAWS = 2 * BLOCK
+MIN_DRAWS = 2 * BLOCK
 # An extension aims this far past the ESS that is needed, and multiplies the draws by a factor in this range.
 MARGIN = 1.2
 GROWTH = (1.5, 3)
@@ -98,7 +98,7 @@ def check_modes(modes: list[Mode]) -> None:
 def _first_draws(sampler: Sampler, problem: Problem, plan: Plan) -> int:
     """With jumps or many components a draw costs far more, so the diagnostics are looked at sooner."""
     draws = sampler.draws // 2 if problem.model.jumps or problem.model.components > 4 else sampler.draws
-    return max(draws * USUAL_CHAINS // plan.chains, LEAST_DRAWS) if plan.nested else draws
+    return max(draws * USUAL_CHAINS // plan.chains, MIN_DRAWS) if plan.nested else draws
 
 
 def sample(sampler: Sampler, task: Task, priors: Priors, modes: list[Mode], plan: Plan, free: np.ndarray) -> Sample:
@@ -118,8 +118,8 @@ def sample(sampler: Sampler, task: Task, priors: Priors, modes: list[Mode], plan
             run = run_chains(sampler, chains, warmup, draws, plan.vectorized, bar.update)
             found = summarise(problem, run, 0, free, origins if plan.nested else None)
             least_ess = found.diagnostics[free, :2].min()
-            passes = least_ess >= LEAST_ESS and found.diagnostics[free, 2].max() <= MOST_R_HAT
-            if plan.draws or passes or draws >= sampler.most_draws:
+            passes = least_ess >= MIN_ESS and found.diagnostics[free, 2].max() <= MAX_R_HAT
+            if plan.draws or passes or draws >= sampler.max_draws:
                 return found
-            growth = np.clip(np.nan_to_num(MARGIN * LEAST_ESS / least_ess), *GROWTH)
-            draws = min(100 * round(growth * draws / 100), sampler.most_draws)
+            growth = np.clip(np.nan_to_num(MARGIN * MIN_ESS / least_ess), *GROWTH)
+            draws = min(100 * round(growth * draws / 100), sampler.max_draws)

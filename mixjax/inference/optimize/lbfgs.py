@@ -12,23 +12,23 @@ import numpy as np
 import optax
 from jax import Array
 
-from mixjax.inference import linear
 from mixjax.inference.objective import Evaluator
 from mixjax.model.problem import times
+from mixjax.numerics import linalg
 from mixjax.runtime.devices import in_float64
 from mixjax.runtime.programs import Program, padded_size
 
 MEMORY = 12
 # Ascents in one call of the program, and the sizes to which their coordinates are padded: 64, 512, ...
 WIDTH = 16
-LEAST_SIZE = 64
+MIN_SIZE = 64
 GROWTH = 8
 # The Wolfe conditions, with the usual constants for a quasi-Newton method (Nocedal and Wright, 2006, section 3.1).
 SUFFICIENT_RISE = 1e-4
 SUFFICIENT_FLATTENING = 0.9
-# A line search takes any rise after PATIENT_TRIES, and gives up after MOST_TRIES.
+# A line search takes any rise after PATIENT_TRIES, and gives up after MAX_TRIES.
 PATIENT_TRIES = 10
-MOST_TRIES = 14
+MAX_TRIES = 14
 EXPANSION = 4.0
 BACKTRACKING = (0.1, 0.5)
 # An ascent has settled after this many steps in a row that gain next to nothing.
@@ -79,7 +79,7 @@ def _empty_memory(size: int) -> Any:
 
 def prepare(size: int) -> None:
     """Begin to load or compile the program on a spare core."""
-    size = padded_size(size, LEAST_SIZE, GROWTH)
+    size = padded_size(size, MIN_SIZE, GROWTH)
     DIRECTIONS.prepare(_empty_memory(size), np.empty((WIDTH, 2, size)), np.empty(WIDTH, bool))
 
 
@@ -88,7 +88,7 @@ class _Memory:
 
     def __init__(self, count: int, size: int) -> None:
         calls = -(-count // WIDTH)
-        padded = padded_size(size, LEAST_SIZE, GROWTH)
+        padded = padded_size(size, MIN_SIZE, GROWTH)
         self.states = [_empty_memory(padded)] * calls
         self.points = np.zeros((calls * WIDTH, 2, padded))
 
@@ -118,7 +118,7 @@ def ascend(
     gradient, in units of `root`, is below `tolerance`.
     """
     count = len(start)
-    across = np.ascontiguousarray(linear.transposed(root))
+    across = np.ascontiguousarray(linalg.transposed(root))
     value, gradient = evaluate(start, np.arange(count))
     best = OptimizerResult(start.copy(), value, gradient, np.zeros(count, bool))
     memory = _Memory(count, root.shape[2])
@@ -153,7 +153,7 @@ def ascend(
         inside = np.where(low[stayed] > 0, (low[stayed] + high[stayed]) / 2, parabola)
         length[stayed] = np.where(np.isinf(high[stayed]), np.minimum(EXPANSION * tried, longest[stayed]), inside)
         tries[stayed] += 1
-        stalls[stayed[tries[stayed] > MOST_TRIES]] = STALLS
+        stalls[stayed[tries[stayed] > MAX_TRIES]] = STALLS
 
     turn(np.arange(count))
     for _ in range(steps - 1):

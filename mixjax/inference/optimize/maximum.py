@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixjax.inference import linear
 from mixjax.inference.objective import SEARCH_BANDWIDTH, value_at
 from mixjax.inference.optimize.lbfgs import OptimizerResult
 from mixjax.inference.optimize.search import EXPLORING_TOLERANCE, Search, has_vanishing_weight
 from mixjax.model.problem import times
 from mixjax.model.transforms import SearchTransform
+from mixjax.numerics import linalg
 
 # Curvature below this means a standard error above 30: in GLM standard errors for β, and in logs for the rest.
 FLAT = 1e-3
 # Curvature below minus this is a saddle, and not rounding error.
 SADDLE = 0.1
-MOST_ROUNDS = 6
+MAX_ROUNDS = 6
 # Along a kink the gradient never vanishes, and an ascent ends when its steps gain less than ten times this squared.
 TOLERANCE_ON_KINKS = 1e-3
 # The half-widths in logit θ by which the smoothing of jumps narrows, and the gain that counts as none among them.
@@ -65,7 +65,7 @@ def _newton_root(axes: np.ndarray, bends: np.ndarray) -> np.ndarray:
 
 def decompose(units: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Axes A and bends b such that the inverse of `curvature`, within the span of `units`, is A·diag(1/b)·Aᵀ."""
-    bends, vectors = linear.eigen(linear.transposed(units) @ curvature @ units)
+    bends, vectors = linalg.eigen(linalg.transposed(units) @ curvature @ units)
     return units @ vectors, bends
 
 
@@ -113,7 +113,7 @@ def refine(search: Search, z: np.ndarray, data: np.ndarray, is_near: bool = True
         z.copy(), np.full(count, -np.inf), np.zeros((count, size, size)), root.copy(), np.zeros((count, moving)),
         np.zeros(count, bool), np.zeros(count, bool),
     )  # fmt: skip
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         active = np.flatnonzero(~found.converged)
         if not len(active):
             break
@@ -152,7 +152,7 @@ def _is_rugged(search: Search, found: Maximum) -> np.ndarray:
     if not problem.model.n_weights or problem.rows.groups or not search.moving[beta].any():
         return np.zeros(len(found.z), bool)
     root = search.baseline.beta_root
-    information = linear.eigen(linear.transposed(root) @ found.curvature[:, beta, beta] @ root)[0].max(1)
+    information = linalg.eigen(linalg.transposed(root) @ found.curvature[:, beta, beta] @ root)[0].max(1)
     return ((information > RUGGED_INFORMATION) | ~found.converged) & ~search.baseline.separated.any(1)
 
 

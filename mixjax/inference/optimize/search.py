@@ -5,18 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from mixjax.inference import linear
 from mixjax.inference.baseline import Baseline
 from mixjax.inference.objective import SEARCH_BANDWIDTH, Objective
 from mixjax.inference.optimize import starts
 from mixjax.inference.optimize.lbfgs import OptimizerResult, ascend
 from mixjax.model.moments import family_mean
 from mixjax.model.problem import Problem, times
+from mixjax.numerics import linalg
 
 # The evaluations and the tolerance for telling the modes apart.
 EXPLORING_STEPS = 150
 EXPLORING_TOLERANCE = 2e-2
-MOST_STEPS = 1000
+MAX_STEPS = 1000
 # No step moves a coordinate other than β's further than this, on its log or logit scale.
 REACH = 2.0
 # Before any curvature is known, a coordinate other than β's is taken to have this SD, over √n.
@@ -27,7 +27,7 @@ GUESSED_LEVEL_SD = 0.5
 UNSEEN = 0.1
 # A rugged likelihood is searched from this many random starts in each round, until PATIENCE rounds gain nothing.
 HOPS = 16
-MOST_HOP_ROUNDS = 6
+MAX_HOP_ROUNDS = 6
 HOP_PATIENCE = 2
 HOP_GAIN = 0.01
 # One round is enough if it finds no other maximum between these depths below the best.
@@ -102,7 +102,7 @@ class Search:
             z,
             self.first_root[data] if root is None else root,
             np.where(self.is_beta, np.inf, REACH),
-            steps or MOST_STEPS,
+            steps or MAX_STEPS,
             tolerance,
         )
 
@@ -136,12 +136,12 @@ class Search:
         generator = np.random.default_rng(0)
         distances = np.resize(HOP_DISTANCES, HOPS)[:, None]
         failures = np.zeros(len(data), int)
-        for _ in range(MOST_HOP_ROUNDS):
+        for _ in range(MAX_HOP_ROUNDS):
             noise = distances * generator.standard_normal((HOPS, self.first_root.shape[2]))
             active = np.flatnonzero(failures < HOP_PATIENCE)
             if not len(active):
                 break
-            origins = best.z[active, None] + times(noise, linear.transposed(self.first_root[data[active], None]))
+            origins = best.z[active, None] + times(noise, linalg.transposed(self.first_root[data[active], None]))
             held = OptimizerResult(*(field[active, None] for field in best))
             tried = self.explore(origins, data[active], HOP_STEPS[0])
             promising = np.argsort(-tried.value, 1)[:, :HOPS_FOLLOWED, None]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mixjax.inference import linear
 from mixjax.inference.baseline import Baseline
 from mixjax.model.packing import unit_factor
 from mixjax.model.problem import Problem, partial_correlations, times
+from mixjax.numerics import linalg
 
 # From the smallest weight to the largest, in patterns from nearly equal to very unequal.
 WEIGHT_RATIOS = (1.6, 4.0, 20.0)
@@ -32,7 +32,7 @@ def starting_weights(components: int, vanishing: bool) -> np.ndarray:
 
 def _group_start(problem: Problem, eta_unit: float) -> np.ndarray:
     pairs = zip(problem.layout.groupings, problem.rows.groups, strict=True)
-    covariances = [linear.square(unit_factor(*pair, problem.rows.weights)) for pair in pairs]
+    covariances = [linalg.square(unit_factor(*pair, problem.rows.weights)) for pair in pairs]
     deviations = [GROUP_SCALE * eta_unit * np.sqrt(np.diag(covariance)) for covariance in covariances]
     return np.concatenate([*deviations, partial_correlations(problem.layout, covariances)])
 

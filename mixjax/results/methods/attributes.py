@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mixjax.distributions import zeros
+from mixjax.families import zeros
 from mixjax.results import criteria
 from mixjax.results.record import Posterior, Record
 

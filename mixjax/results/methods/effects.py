@@ -5,7 +5,7 @@ from typing import Literal
 import pandas as pd
 
 from mixjax.errors import InputError
-from mixjax.results import groups, marginal_effects, marginal_means
+from mixjax.results.effects import group_effects, marginal_effects, marginal_means
 from mixjax.results.methods.attributes import Attributes
 from mixjax.results.methods.estimates import Covariance, with_covariance
 
@@ -100,4 +100,4 @@ class Effects(Attributes):
             0  Subject   308  Intercept      41.0
             1  Subject   309  Intercept     -78.0
         """
-        return groups.group_effects(self._record, level)
+        return group_effects.group_effects(self._record, level)

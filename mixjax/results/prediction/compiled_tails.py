@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mixjax.distributions.family import Family, Shape
+from mixjax.families.family import Family, Shape
 from mixjax.model import density, moments
 from mixjax.model.model import Etas, Model
 from mixjax.runtime.programs import Program

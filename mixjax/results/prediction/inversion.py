@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import ndtri
 
 # From this mean on, the expansion misplaces a probability of about 1e-3 at most, far less than a limit's own error.
-LEAST_EXPANDED_MEAN = 10.0
+MIN_EXPANDED_MEAN = 10.0
 # Below that mean, a larger count has a probability under 1e-17.
-MOST_SEARCHED = 50
+MAX_SEARCHED = 50
 
 
 def _expanded(level: np.ndarray, mean: np.ndarray, p: Any) -> np.ndarray:
@@ -28,7 +28,7 @@ def _searched(level: np.ndarray, mass: np.ndarray, rate: np.ndarray, odds: Any) 
     """The quantile, by adding up masses from P(Y = 0). Each is the last times (rate - k·odds) / (k + 1)."""
     count = np.zeros(len(level))
     remaining = level - mass
-    for k in range(MOST_SEARCHED):
+    for k in range(MAX_SEARCHED):
         beyond = remaining > 0
         if not beyond.any():
             break
@@ -39,7 +39,7 @@ def _searched(level: np.ndarray, mass: np.ndarray, rate: np.ndarray, odds: Any) 
 
 
 def poisson_quantile(level: np.ndarray, rate: np.ndarray) -> np.ndarray:
-    small = rate < LEAST_EXPANDED_MEAN
+    small = rate < MIN_EXPANDED_MEAN
     count = np.empty(rate.shape)
     count[small] = _searched(level[small], np.exp(-rate[small]), rate[small], 0.0)
     count[~small] = _expanded(level[~small], rate[~small], 0.0)
@@ -51,7 +51,7 @@ def binomial_quantile(level: np.ndarray, trials: np.ndarray, probability: np.nda
     flipped = probability > 0.5
     p = np.where(flipped, 1 - probability, probability)
     level = np.where(flipped, 1 - level, level)
-    small = trials * p < LEAST_EXPANDED_MEAN
+    small = trials * p < MIN_EXPANDED_MEAN
     odds = p[small] / (1 - p[small])
     count = np.empty(p.shape)
     count[small] = _searched(level[small], np.exp(trials[small] * np.log1p(-p[small])), trials[small] * odds, odds)

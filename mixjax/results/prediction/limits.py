@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from mixjax.data.rows import Rows, distinct_rows
 from mixjax.errors import check_level
 from mixjax.model import moments
 from mixjax.model.model import Etas, Model
-from mixjax.results.parameters import MOST_LOG_MEAN, ParameterSets, Predictors, at_estimate, blocks
+from mixjax.model.rows import Rows, distinct_rows
+from mixjax.results.parameters import MAX_LOG_MEAN, ParameterSets, Predictors, at_estimate, blocks
 from mixjax.results.prediction import compiled_tails
 from mixjax.results.prediction.inversion import InvertingGenerator
 from mixjax.results.prediction.means import check_means, mean_columns
@@ -19,15 +19,15 @@ from mixjax.results.uncertainty import drawn_predictors, parameter_draws, strati
 
 COLUMNS = ("mean", "mean_lower", "mean_upper", "lower", "upper")
 # A level near 1 takes more draws, so that this many fall beyond each limit.
-LEAST_DRAWS = 4000
+MIN_DRAWS = 4000
 DRAWS_IN_A_TAIL = 20
 # Continuous limits come from exact tails, so the draws stand only for the parameters.
-LEAST_CONTINUOUS_DRAWS = 1000
-MOST_DRAWS = 400_000
+MIN_CONTINUOUS_DRAWS = 1000
+MAX_DRAWS = 400_000
 # A Binomial mixture sorts the 2^J corners of a cube for each shape. This many, for one row, take a few milliseconds.
-MOST_CORNERS = 2**15
+MAX_CORNERS = 2**15
 # A row's draws take about a millisecond. Above this many distinct rows, those that are nearly alike share them.
-MOST_SEPARATE_ROWS = 5000
+MAX_SEPARATE_ROWS = 5000
 # Rows are alike if they agree to this much on the log scale, which is less than the limits' Monte Carlo error.
 RESOLUTION = 0.01
 # The predictors of zeros and dispersion move the limits by less than the mean's does.
@@ -59,7 +59,7 @@ def _runs(sets: ParameterSets) -> np.ndarray:
     model = sets.record.model
     if not model.jumps:
         return np.arange(len(sets))[:, None]
-    n_runs = min(max(MOST_CORNERS // 2**model.components, 1), len(sets))
+    n_runs = min(max(MAX_CORNERS // 2**model.components, 1), len(sets))
     order = np.argsort(sets.values.get("kappa", np.zeros(len(sets))), kind="stable")
     evenly = np.linspace(0, len(sets), n_runs * -(-len(sets) // n_runs), endpoint=False).astype(int)
     return order[evenly].reshape(n_runs, -1)
@@ -68,8 +68,8 @@ def _runs(sets: ParameterSets) -> np.ndarray:
 def _limits(record: Record, rows: Rows, tail: float, seed: int) -> np.ndarray:
     """Limits (rows, 2). Every row starts from the same random numbers, so its limits are its own, and smooth."""
     model = record.model
-    least = LEAST_DRAWS if model.family.outcome.discrete else LEAST_CONTINUOUS_DRAWS
-    count = int(np.clip(DRAWS_IN_A_TAIL / tail, least, MOST_DRAWS))
+    least = MIN_DRAWS if model.family.outcome.discrete else MIN_CONTINUOUS_DRAWS
+    count = int(np.clip(DRAWS_IN_A_TAIL / tail, least, MAX_DRAWS))
     generator = InvertingGenerator(np.random.PCG64(seed))
     sets = parameter_draws(record, count, generator)
     known_scores, new_scores = stratified_normals(generator, count, 2).T
@@ -94,7 +94,7 @@ def _limits(record: Record, rows: Rows, tail: float, seed: int) -> np.ndarray:
             ends.append(_refined(model, tail, new.T, etas, at))
     limits = np.hstack(ends).T
     # An undetermined coefficient takes draws to where the mean is held. Nothing then bounds the outcome.
-    return np.where(limits > np.exp(MOST_LOG_MEAN / 2), np.inf, limits)
+    return np.where(limits > np.exp(MAX_LOG_MEAN / 2), np.inf, limits)
 
 
 def _alike(record: Record, rows: Rows, means: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:
@@ -142,7 +142,7 @@ def predict(record: Record, rows: Rows, complete: np.ndarray, level: float, seed
         first, number = distinct_rows(*usable.covariates())
         distinct = usable.take(first)
         means = mean_columns(record, distinct, level)
-        if len(first) > MOST_SEPARATE_ROWS:
+        if len(first) > MAX_SEPARATE_ROWS:
             ends = _shared_limits(record, distinct, means, tail, seed)
         else:
             ends = _limits(record, distinct, tail, seed)

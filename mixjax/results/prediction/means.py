@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from mixjax.data.rows import Rows
-from mixjax.distributions.links import LINKS, Link
 from mixjax.errors import InputError, check_level
+from mixjax.families.links import LINKS, Link
 from mixjax.model import moments
 from mixjax.model.model import Model
+from mixjax.model.rows import Rows
 from mixjax.results.parameters import ParameterSets, Predictors, at_estimate, row_blocks, thinned
 from mixjax.results.prediction.new_groups import normal_rule
 from mixjax.results.record import Estimate, Record

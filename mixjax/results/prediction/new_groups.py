@@ -17,20 +17,20 @@ REACH = 9.0
 # This spacing integrates the Normal density to 1e-10. An inverse link needs about as much on the predictor's scale.
 WIDEST_SPACING = 0.9
 # Up to this SD, Gauss-Hermite needs fewer nodes. These many take a mean to about 1e-7.
-MOST_HERMITE_SD = 0.5
-LEAST_HERMITE_NODES = 3
+MAX_HERMITE_SD = 0.5
+MIN_HERMITE_NODES = 3
 HERMITE_NODES_PER_SD = 12
 # An SD beyond this, on the scale of a link that is not linear, is a failed fit's.
-MOST_SD = 30.0
+MAX_SD = 30.0
 # The change in a log probability at which halving the spacing stops. The error is then about its square.
 TOLERANCE = 1e-4
 # Across a kink the error is a third of that change, and falls slowly.
 TOLERANCE_WITH_KINKS = 1e-3
 # A probability that has this share at the rule's ends is below 1e-15, and no spacing would give it more digits.
 END_SHARE = 1e-3
-MOST_HALVINGS = 12
+MAX_HALVINGS = 12
 # Across the Binomial's jumps the error only halves with the spacing. This leaves about a thousandth of a jump.
-MOST_HALVINGS_WITH_JUMPS = 6
+MAX_HALVINGS_WITH_JUMPS = 6
 
 
 def normal_rule(sd: float) -> tuple[np.ndarray, np.ndarray]:
@@ -38,9 +38,9 @@ def normal_rule(sd: float) -> tuple[np.ndarray, np.ndarray]:
 
     The rule changes with the SD only in steps, so that differences of nearby means are smooth.
     """
-    bound = np.ceil(4 * min(sd, MOST_SD)) / 4
-    if bound <= MOST_HERMITE_SD:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(LEAST_HERMITE_NODES + int(HERMITE_NODES_PER_SD * bound))
+    bound = np.ceil(4 * min(sd, MAX_SD)) / 4
+    if bound <= MAX_HERMITE_SD:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(MIN_HERMITE_NODES + int(HERMITE_NODES_PER_SD * bound))
         return nodes, weights / weights.sum()
     spacing = WIDEST_SPACING / np.hypot(1, bound)
     count = np.ceil((2 * REACH / 3 + bound) / spacing)  # exp(sd·z) moves the integrand's peak to z = sd
@@ -72,7 +72,7 @@ def log_average(
     spacing = 1.0
     result = log_sum(active, np.arange(-REACH, REACH + spacing, spacing))
     at_ends = log_sum(active, np.array([-REACH, REACH]))
-    for _ in range(MOST_HALVINGS_WITH_JUMPS if model.jumps else MOST_HALVINGS):
+    for _ in range(MAX_HALVINGS_WITH_JUMPS if model.jumps else MAX_HALVINGS):
         midpoints = log_sum(active, np.arange(-REACH + spacing / 2, REACH, spacing)) + np.log(spacing)
         refined = np.logaddexp(result[active], midpoints) - np.log(2)
         with np.errstate(invalid="ignore"):

@@ -6,11 +6,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mixjax.data.rows import NEW_LEVEL, Rows, distinct_rows
-from mixjax.distributions.family import Shape
 from mixjax.errors import InputError
+from mixjax.families.family import Shape
 from mixjax.model import density
 from mixjax.model.model import Etas, Model
+from mixjax.model.predictor import NEW_LEVEL
+from mixjax.model.rows import Rows, distinct_rows
 from mixjax.results.parameters import Predictors, blocks, thinned
 from mixjax.results.prediction.means import check_means
 from mixjax.results.prediction.new_groups import log_average

@@ -7,14 +7,14 @@ import pandas as pd
 from scipy.special import ndtri_exp
 
 from mixjax.errors import InputError
-from mixjax.results.groups import draw_given_data
+from mixjax.results.effects.group_effects import draw_given_data
 from mixjax.results.parameters import at_estimate, blocks, distinct_blocks, thinned
 from mixjax.results.prediction.tails import Split, split
 from mixjax.results.record import Posterior, Record
 
 RESIDUAL_DRAWS = 100
 # 2 GiB of residuals and their labels.
-MOST_OBSERVATIONS = 2**27
+MAX_OBSERVATIONS = 2**27
 # Data simulated from the same seed would share the residuals' random numbers, so these have streams of their own.
 SHARE_STREAM = 1
 EFFECT_STREAM = 2
@@ -32,7 +32,7 @@ def residuals(record: Record, seed: int, averaged: bool, expand: bool) -> pd.Ser
     """One for each fitted row or, with `expand`, for each observation that the weights count."""
     if averaged and not isinstance(record.result, Posterior):
         raise InputError("Averaged residuals need posterior draws. Fit with method='nuts', or use kind='plugin'.")
-    if expand and record.n_obs > MOST_OBSERVATIONS:
+    if expand and record.n_obs > MAX_OBSERVATIONS:
         raise InputError(f"{record.n_obs:,} residuals would take too much memory. Leave out expand=True.")
     model = record.model
     rows = record.design.rows

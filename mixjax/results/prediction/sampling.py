@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixjax.data.rows import NEW_LEVEL, Rows
 from mixjax.model import moments
-from mixjax.model.predictors import draw_effects
+from mixjax.model.predictor import NEW_LEVEL, draw_effects
+from mixjax.model.rows import Rows
 from mixjax.results.parameters import ParameterSets, blocks
 from mixjax.results.prediction.means import check_means
 from mixjax.results.record import Estimate, Record

@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixjax.distributions.family import Shape
+from mixjax.families.family import Shape
 from mixjax.model import density, moments
 from mixjax.model.model import Etas, Model
 from mixjax.results.parameters import VALUES_AT_ONCE
 from mixjax.results.prediction import compiled_tails
 
 # The masses are good to about 1e-9, so a complement above this keeps five digits or more.
-LEAST_COMPLEMENT = 1e-4
+MIN_COMPLEMENT = 1e-4
 # A sum of more masses than this takes longer than the compiled tails do.
 LONG_SUM = 256
 # Long sums are still made while they total fewer masses than this, which takes less time than compiling would.
-MOST_LONG_MASSES = 2**21
+MAX_LONG_MASSES = 2**21
 # An endless tail is summed in runs that double from this length, until a run adds less than e^-25 of the total.
 FIRST_RUN = 16
 NEGLIGIBLE = -25.0
@@ -69,7 +69,7 @@ class _Counts(NamedTuple):
     def too_long(self, lengths: np.ndarray) -> np.ndarray:
         """Which of these sums are better left to the compiled tails."""
         long = lengths > LONG_SUM
-        return long & (lengths[long].sum() * self.n_sets > MOST_LONG_MASSES)
+        return long & (lengths[long].sum() * self.n_sets > MAX_LONG_MASSES)
 
     def log_upper_tail(self, y: np.ndarray) -> np.ndarray:
         """log P(Y > y) for an unbounded count, or NaN where that would take too many masses."""
@@ -107,7 +107,7 @@ def _family_split(counts: _Counts, y: np.ndarray) -> Split:
     near = counts.log_sum(np.where(from_below, 0, y + 1), np.where(compiled, 0, lengths))
     far = log_complement(np.logaddexp(near, at))
 
-    doubtful = np.flatnonzero((far < np.log(LEAST_COMPLEMENT)).any(0) & ~compiled)
+    doubtful = np.flatnonzero((far < np.log(MIN_COMPLEMENT)).any(0) & ~compiled)
     if bounded:
         lengths = np.maximum(y, n_above)[doubtful]
         abandoned = counts.too_long(lengths)

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixjax.data.arguments import complete_rows
-from mixjax.data.design import Design
-from mixjax.data.formula.expressions import categories
-from mixjax.data.formula.factors import combine
-from mixjax.data.formula.request import columns_read
-from mixjax.data.rows import NEW_LEVEL, Rows
 from mixjax.errors import InputError, choose
+from mixjax.formula.arguments import complete_rows
+from mixjax.formula.design import Design
+from mixjax.formula.language.expressions import categories
+from mixjax.formula.language.factors import combine
+from mixjax.formula.language.request import columns_read
+from mixjax.model.predictor import NEW_LEVEL
+from mixjax.model.rows import Rows
 from mixjax.results.parameters import in_new_groups
 
 

@@ -14,7 +14,7 @@ from mixjax.errors import InputError
 from mixjax.runtime.files import atomic_write
 
 HEADER = "fit.json"
-MOST_HEADER_BYTES = 2**28
+MAX_HEADER_BYTES = 2**28
 # An upper bound on what the .npy format adds to an array.
 ARRAY_OVERHEAD = 256
 
@@ -39,10 +39,10 @@ def within(folder: str, arrays: Arrays) -> Arrays:
 
 
 def _check_size(path: Any, header: int, arrays: int) -> None:
-    if header > MOST_HEADER_BYTES or header + arrays > limits.SAVED_FIT_BYTES:
+    if header > MAX_HEADER_BYTES or header + arrays > limits.SAVED_FIT_BYTES:
         raise InputError(
             f"The fit in {path} is over the limit of {limits.SAVED_FIT_BYTES // 2**20:,} MiB unpacked, of which "
-            f"{MOST_HEADER_BYTES // 2**20} MiB may be text. Fit with fewer draws, or collapse equal rows into "
+            f"{MAX_HEADER_BYTES // 2**20} MiB may be text. Fit with fewer draws, or collapse equal rows into "
             "`weights`."
         )
 

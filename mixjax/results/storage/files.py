@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mixjax.distributions.links import CUSTOM, InverseLink, resolve_link
 from mixjax.errors import InputError
+from mixjax.families.links import CUSTOM, InverseLink, resolve_link
 from mixjax.model.moments import link_terms
 from mixjax.results.record import Record
 from mixjax.results.storage import archive, migration, schema

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 import mixjax
-from mixjax.data.design import Design
-from mixjax.distributions import zeros
-from mixjax.distributions.links import CUSTOM, Link
-from mixjax.distributions.registry import resolve_family
 from mixjax.errors import InputError
+from mixjax.families import zeros
+from mixjax.families.links import CUSTOM, Link
+from mixjax.families.registry import resolve_family
+from mixjax.formula.design import Design
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.specification import RANGES, build_model, check_components, single_names

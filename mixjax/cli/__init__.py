@@ -1,0 +1,1 @@
+"""The `mixjax` command."""

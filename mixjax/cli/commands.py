@@ -1,0 +1,236 @@
+"""What each command does. Each returns whether its fits converged."""
+
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mixjax
+from mixjax.cli import values
+from mixjax.cli.arguments import DEMO_REPORT, READING
+from mixjax.cli.demo import COMPONENTS, FORMULA, arizona
+from mixjax.cli.output import as_json, as_table, check_outputs, deliver, form_of
+from mixjax.cli.terminal import say, show
+from mixjax.errors import InputError, choose
+from mixjax.formula.language.scope import Scope
+from mixjax.results.fit import Fit
+from mixjax.results.simpler_models import for_reading, name_of, simpler_fits
+from mixjax.runtime.files import atomic_write
+from mixjax.tables.columns import as_numbers, tidy
+from mixjax.tables.options import TableFile
+from mixjax.text import printable
+
+
+def _given(options: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
+
+
+def _file(options: Namespace) -> TableFile:
+    """The data, not yet read, so that the model can pick a workbook's sheet."""
+    return TableFile(options.data, **_given(options, *READING))
+
+
+def _model(options: Namespace) -> dict[str, Any]:
+    """The arguments that a fit and a study share."""
+    given = _given(options, "family", "link", "method", "seed", "chains", "draws", "warmup")
+    return given | {"priors": dict(map(values.prior, options.prior)) or None, "progress": not options.quiet}
+
+
+def _warned(fits: Mapping[str, Fit]) -> bool:
+    """Pass on the fits' warnings, and tell whether they all converged."""
+    for name, each in fits.items():
+        for text in each.warnings:
+            say(f"{name}: warning: {text}")
+    return all(each.converged for each in fits.values())
+
+
+def _ranking(comparison: pd.DataFrame) -> str:
+    table, notes = for_reading(comparison)
+    return as_table(table, None) + "".join(f"{printable(note)}\n" for note in notes)
+
+
+def fit(options: Namespace) -> bool:
+    check_outputs([options.output, options.save, options.report], [options.data], options.force)
+    count = options.components
+    result = mixjax.fit(
+        options.formula,
+        _file(options),
+        components=int(count) if count and count.isdecimal() else count,
+        fixed=dict(map(values.fixed, options.fixed)),
+        **_given(options, "trials", "offset", "weights", "cluster", "chain_method"),
+        **_given(options, "dispersion", "zero_inflation", "hurdle", "truncated", "marginalized"),
+        **_model(options),
+    )
+    if options.save:
+        result.save(options.save)
+    summary = result.summary()
+    form = form_of(options.output, options.form)
+    if form == "json":
+        facts = {name: getattr(result, name) for name in ("log_likelihood", "n_obs", "converged", "warnings")}
+        deliver(as_json({"parameters": summary.to_dict("index"), **facts}), options.output)
+    else:
+        deliver(as_table(summary, form) if form else f"{result!r}\n", options.output)
+    if form or options.output:
+        _warned({"mixjax": result})
+    if options.report:
+        mixjax.report(result, options.report, progress=not options.quiet)
+    return result.converged
+
+
+def _answer(question: Callable[[Fit, Namespace], pd.DataFrame], options: Namespace) -> bool:
+    """Put a question to a saved fit, and deliver the table."""
+    check_outputs([options.output], [options.fit, getattr(options, "data", None)], options.force)
+    loaded = mixjax.load(options.fit)
+    deliver(as_table(question(loaded, options), form_of(options.output, options.form)), options.output)
+    return _warned({options.fit: loaded})
+
+
+def _method(name: str) -> Callable[[Fit, Namespace], pd.DataFrame]:
+    """The question that is a method of `Fit`, with the command's flags as its arguments."""
+    arguments = ("variable", "pairwise", "contrast", "level", "covariance")
+    return lambda loaded, options: getattr(loaded, name)(**_given(options, *arguments))
+
+
+def _covariance(loaded: Fit, options: Namespace) -> pd.DataFrame:
+    table = loaded.covariance(**_given(options, "covariance"))
+    # As text, a column's name would choose its digits, and these names are the user's.
+    return table if form_of(options.output, options.form) else table.map("{:.4g}".format)
+
+
+def _new_data(loaded: Fit, options: Namespace) -> pd.DataFrame | None:
+    return None if options.data is None else loaded._record.design.read(_file(options))
+
+
+def _beside_data(table: pd.DataFrame, loaded: Fit, data: pd.DataFrame | None) -> pd.DataFrame:
+    shown = loaded._record.design.frame if data is None else data
+    shown = shown.rename(columns={name: f"{name} (data)" for name in table})
+    return shown.reset_index(drop=True).join(table.reset_index(drop=True))
+
+
+def _predictions(loaded: Fit, options: Namespace) -> pd.DataFrame:
+    data = _new_data(loaded, options)
+    table = loaded.predict(data, **_given(options, "level", "trials", "offset", "effects", "seed"))
+    return _beside_data(table, loaded, data)
+
+
+def _probabilities(loaded: Fit, options: Namespace) -> pd.DataFrame:
+    outcomes = list(dict.fromkeys(values.outcomes(options.values)))
+    data = _new_data(loaded, options)
+    given = _given(options, "cumulative", "upper_tail", "trials", "offset", "effects")
+    heading = "P(Y = {:.15g})" if loaded._record.model.family.outcome.discrete else "density({:.15g})"
+    if options.cumulative:
+        heading = "P(Y <= {:.15g})"
+    if options.upper_tail:
+        heading = "P(Y > {:.15g})"
+    return _beside_data(loaded.probabilities(outcomes, data, **given).rename(columns=heading.format), loaded, data)
+
+
+def compare(options: Namespace) -> bool:
+    check_outputs([options.output], options.fits, options.force)
+    fits = {path: mixjax.load(path) for path in options.fits}
+    table = mixjax.compare(fits, **_given(options, "leave_out"))
+    form = form_of(options.output, options.form)
+    deliver(as_table(table, form) if form else _ranking(table), options.output)
+    return _warned(fits)
+
+
+def report(options: Namespace) -> bool:
+    loaded = mixjax.load(options.fit)
+    path = options.output or str(Path(options.fit).with_suffix(".html"))
+    check_outputs([path], [options.fit, *(options.compare or [])], options.force)
+    others = True if options.compare is None else {name: mixjax.load(name) for name in options.compare}
+    mixjax.report(loaded, path, compare=others, progress=not options.quiet)
+    say(f"Wrote {path}")
+    return _warned({options.fit: loaded})
+
+
+def _design_table(options: Namespace) -> tuple[np.ndarray, dict[str, Any]]:
+    """A table's design matrix, and its trials and offset."""
+    table = mixjax.read_table(options.data, **_given(options, *READING))
+    if options.truth is None:
+        raise InputError("A table of covariates needs --truth, the values that make the data. See --help.")
+    columns = {name: Scope(table).finite(as_numbers(tidy(table[name]), name, table), name) for name in table}
+    extras: dict[str, Any] = {}
+    for key, text in _given(options, "trials", "offset").items():
+        is_number = key == "trials" and text.isdecimal() and text not in columns
+        extras[key] = int(text) if is_number else columns.pop(choose(f"column for --{key}", text, columns))
+    intercept = np.ones((len(table), 0 if options.no_intercept else 1))
+    return np.column_stack([intercept, *columns.values()]), extras
+
+
+def _study_source(options: Namespace) -> tuple[Fit | np.ndarray, dict[str, Any]]:
+    """The saved fit or, if the file is not one, the table's design."""
+    try:
+        loaded = mixjax.load(options.data)
+    except InputError:
+        if Path(options.data).suffix == ".mixjax":
+            raise
+        return _design_table(options)
+    if options.no_intercept or _given(options, "trials", "offset", *READING):
+        raise InputError(
+            "A saved fit has its own design. Leave out --no-intercept, --trials, --offset and how to read."
+        )
+    return loaded, {}
+
+
+def simulate(options: Namespace) -> bool:
+    check_outputs([options.output, options.estimates, options.plot], [options.data], options.force)
+    picture = options.plot and choose("type of plot", Path(options.plot).suffix.lower(), (".png", ".svg", ".pdf"))
+    source, extras = _study_source(options)
+    result = mixjax.simulation_study(
+        source,
+        **{key: values.json_object(f"--{key}", text) for key, text in _given(options, "truth", "grid").items()},
+        **_given(options, "replicates", "fit_family", "fit_components", "level", "batch_size", "checkpoint"),
+        **_model(options),
+        **extras,
+    )
+    deliver(as_table(result.summary(), form_of(options.output, options.form)), options.output)
+    if options.estimates:
+        deliver(as_table(result.estimates, form_of(options.estimates) or "csv"), options.estimates)
+    if picture:
+        with atomic_write(options.plot) as file:
+            mixjax.plots.study(result).savefig(file, format=picture[1:], dpi=150)
+    # Replicates that fail are one of a study's results.
+    return True
+
+
+def demo(options: Namespace) -> bool:
+    path = options.output or DEMO_REPORT
+    check_outputs([path], [], options.force or path == DEMO_REPORT)
+    data = arizona()
+    say(f"Days in hospital (los) for {len(data)} heart patients in Arizona, 1991 (Hilbe's R package COUNT).")
+    # Gibbs samples the paper's own model alone, which allows a stay of no days.
+    truncated = options.method != "gibbs"
+    say("Fitting a Mixture Link model" + (", truncated because no stay is 0 days." if truncated else "."))
+    progress = not options.quiet
+    result = mixjax.fit(
+        FORMULA, data, "poisson", components=COMPONENTS, method=options.method, truncated=truncated, progress=progress
+    )
+    show(f"\n{result!r}\n\n")
+    say("Fitting the usual models, to compare.")
+    fits = {name_of(result._record.model, result._record.design): result, **simpler_fits(result)}
+    show(f"\nComparison, best first\n{_ranking(mixjax.compare(fits))}\n")
+    mixjax.report(result, path, compare=fits, progress=progress)
+    say(f"Wrote {path}. Open it in a browser for the verdict, the rate ratios and the plots.")
+    return result.converged
+
+
+COMMANDS: dict[str, Callable[[Namespace], bool]] = {
+    "demo": demo,
+    "fit": fit,
+    "predict": partial(_answer, _predictions),
+    "probabilities": partial(_answer, _probabilities),
+    "ratios": partial(_answer, _method("ratios")),
+    "test-terms": partial(_answer, _method("test_terms")),
+    "marginal-means": partial(_answer, _method("marginal_means")),
+    "marginal-effects": partial(_answer, _method("marginal_effects")),
+    "group-effects": partial(_answer, _method("group_effects")),
+    "covariance": partial(_answer, _covariance),
+    "compare": compare,
+    "report": report,
+    "simulate": simulate,
+}

@@ -1,0 +1,40 @@
+"""The `mixjax` command: its process, its errors and its exit codes."""
+
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+
+from mixjax.cli.arguments import build_parser
+from mixjax.cli.terminal import say, show
+from mixjax.errors import ConvergenceWarning, InputError, MissingExtraError
+
+DONE = 0
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        options = build_parser().parse_args(argv)
+        # These are slow to import, and --help needs neither.
+        from mixjax.cli.commands import COMMANDS
+        from mixjax.runtime.progress import showing
+
+        with warnings.catch_warnings(), showing(not options.quiet):
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            return DONE if COMMANDS[options.command](options) else NOT_CONVERGED
+    except SystemExit as stop:
+        show("")  # argparse leaves its help in the buffer, where a closed pipe would fail at exit
+        return BAD_INPUT if stop.code else DONE
+    except (InputError, MissingExtraError, OSError) as error:
+        say(f"mixjax: error: {error}")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        say("mixjax: interrupted")
+        return INTERRUPTED

@@ -1,1 +1,0 @@
-"""Reading a table from a file."""

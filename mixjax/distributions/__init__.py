@@ -1,1 +1,0 @@
-"""Layer 2: NumPyro distributions, and the family records that the fitters read."""

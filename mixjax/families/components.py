@@ -1,0 +1,58 @@
+"""Each component's share of a Mixture Link's density, in NumPy and to a plot's accuracy."""
+
+import numpy as np
+from scipy import special, stats
+
+from mixjax.errors import choose
+from mixjax.families.family import Shape
+from mixjax.families.normal import component_variances
+from mixjax.numerics import matching_numpy
+from mixjax.numerics.matching import positive_shapes
+
+# Each Beta is cut into cells, at this many points evenly spaced in probability and as many in the variable itself.
+CUTS = 400
+
+
+def _cells(a: float, b: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of Beta(a, b) in each cell, and the cell's probability."""
+    even = np.sin(np.linspace(0, np.pi / 2, CUTS)) ** 2  # closer near the ends, where counts resolve more
+    cuts = np.unique(np.r_[even, special.betaincinv(a, b, even)])
+    chances = np.diff(special.betainc(a, b, cuts))
+    totals = a / (a + b) * np.diff(special.betainc(a + 1, b, cuts))
+    return np.clip(totals / np.where(chances > 0, chances, 1.0), cuts[:-1], cuts[1:]), chances
+
+
+def _binomial(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: Shape) -> np.ndarray:
+    if len(pi) == 1 or not 0 < mean < 1:
+        return stats.binom.pmf(y, trials, mean)
+    latent = matching_numpy.unit_latent(
+        np.full((1, 1), mean), pi[None], shape["kappa"], np.arange(len(pi))[:, None, None]
+    )
+    rarer = np.clip(trials - y if mean > 0.5 else y, 0, trials)
+    log_choose = -np.log1p(trials) - special.betaln(rarer + 1, trials - rarer + 1)
+    masses = []
+    for lower, upper, a, b in np.stack(np.broadcast_arrays(*latent), -1).reshape(-1, 4):
+        points, chances = _cells(a, b)
+        p = np.clip(lower + (upper - lower) * points, 0, 1)
+        log_mass = log_choose + special.xlogy(rarer, p[:, None]) + special.xlog1py(trials - rarer, -p[:, None])
+        masses.append(chances @ np.exp(log_mass))
+    return np.where((y >= 0) & (y <= trials), masses, 0.0)
+
+
+def _poisson(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: Shape) -> np.ndarray:
+    if len(pi) == 1:
+        return stats.poisson.pmf(y, mean)
+    points, chances = _cells(*positive_shapes(np.asarray(shape["kappa"], float), len(pi)))
+    return np.array([chances @ stats.poisson.pmf(y, top * points[:, None]) for top in mean / np.where(pi > 0, pi, 1.0)])
+
+
+def _normal(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: Shape) -> np.ndarray:
+    return stats.norm.pdf(y, mean, np.sqrt(component_variances(shape)[1])[:, None])
+
+
+def component_probabilities(family_name: str, y: np.ndarray, mean: float, trials: float, shape: Shape) -> np.ndarray:
+    """π_j times component j's mass or density at each `y`: (J, len(y)), for one row with linked mean `mean`."""
+    densities = {"binomial": _binomial, "poisson": _poisson, "normal": _normal}
+    density = densities[choose("family", family_name, densities)]
+    pi = np.asarray(shape.get("pi", [1.0]), float)
+    return pi[:, None] * density(np.asarray(y, float), float(mean), float(trials), pi, shape)

@@ -1,0 +1,60 @@
+"""Zero inflation, hurdles and truncation, as modifiers of any discrete family.
+
+Each gives 0 a probability of its own, and multiplies the family's probability of every other value by one factor.
+The moments and the upper tail take that same factor. The functions work on NumPy and JAX arrays alike.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+# log P(Y = 0) under the family is held below this, so that a mean of 0 leaves P(Y > 0) a logarithm.
+MAX_LOG_ZERO = -1e-300
+
+
+class ZeroTerms(NamedTuple):
+    log_zero: Any  # log P(Y = 0)
+    log_factor: Any
+
+
+@dataclass(frozen=True)
+class Modifier:
+    """One way of treating zeros."""
+
+    name: str
+    truncates: bool  # the family's own zeros are removed
+    has_predictor: bool  # zeros are added, with a chance whose logit is a linear predictor
+    marginal: bool = False  # β is linked to the overall mean (Long et al., 2014), not to the family's
+
+    def count_eta(self, eta: Any, logit: Any, xp: Any) -> Any:
+        """The family's linear predictor. Under the log link, dividing by 1 - p keeps the overall mean at e^η."""
+        return eta + xp.logaddexp(0.0, logit) if self.marginal else eta
+
+    def terms(self, family_log_zero: Any, logit: Any, xp: Any) -> ZeroTerms:
+        """From the family's log P(Y = 0), and the logit of the chance of an added zero."""
+        log_added = -xp.logaddexp(0.0, -logit) if self.has_predictor else xp.full_like(family_log_zero, -xp.inf)
+        log_kept = -xp.logaddexp(0.0, logit) if self.has_predictor else 0.0
+        if self.truncates:
+            return ZeroTerms(log_added, log_kept - xp.log(-xp.expm1(xp.minimum(family_log_zero, MAX_LOG_ZERO))))
+        return ZeroTerms(xp.logaddexp(log_added, log_kept + family_log_zero), log_kept)
+
+    def log_prob(self, y: Any, family_log_prob: Any, family_log_zero: Any, logit: Any, xp: Any) -> Any:
+        """log P(Y = y). Unless the modifier truncates, `family_log_zero` is read only where y = 0."""
+        log_zero, log_factor = self.terms(family_log_zero, logit, xp)
+        return xp.where(y == 0, log_zero, log_factor + family_log_prob)
+
+    def partials(self, y: Any, family_log_zero: Any, logit: Any, xp: Any) -> tuple[Any, Any, Any]:
+        """The derivatives of `log_prob` in the family's log p(y), in its log p(0) where y > 0, and in the logit."""
+        if self.truncates:
+            from_family = 1.0 * (y > 0)
+            by_zero = from_family / xp.expm1(-xp.minimum(family_log_zero, MAX_LOG_ZERO))
+        else:
+            from_family = xp.where(y > 0, 1.0, 1 / (1 + xp.exp(logit - family_log_zero)))
+            by_zero = 0.0
+        return from_family, by_zero, 1 / (1 + xp.exp(logit)) - from_family
+
+
+INFLATED = Modifier("zero-inflated", truncates=False, has_predictor=True)
+MARGINALIZED = Modifier("marginalized zero-inflated", truncates=False, has_predictor=True, marginal=True)
+HURDLE = Modifier("hurdle", truncates=True, has_predictor=True)
+TRUNCATED = Modifier("zero-truncated", truncates=True, has_predictor=False)
+MODIFIERS = {modifier.name: modifier for modifier in (INFLATED, MARGINALIZED, HURDLE, TRUNCATED)}

@@ -1,0 +1,1 @@
+"""From formulas and a table to the checked rows of a regression."""

@@ -1,0 +1,103 @@
+"""Line up the arguments that give a value for each row with the table, and keep the complete rows."""
+
+import ast
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixjax.errors import InputError
+from mixjax.formula.language.functions import require_column
+from mixjax.formula.language.missing import gaps, has_gaps, tested_columns
+from mixjax.formula.language.scope import Scope
+from mixjax.formula.language.syntax import label
+from mixjax.tables.columns import subset, tidy
+
+
+@dataclass(frozen=True)
+class Complete:
+    """The complete rows of a table, and of the arrays beside it."""
+
+    frame: pd.DataFrame
+    arrays: dict[str, Any]
+    mask: np.ndarray
+    counts: dict[str, int]  # the missing values of each column, array or term that has some
+
+    @property
+    def missing(self) -> str:
+        return ", ".join(f"{count:,} in {name!r}" for name, count in self.counts.items())
+
+
+def split_arguments(table: pd.DataFrame, kind: str, **given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arguments that were given, as text, a number, or None for an array; and those arrays, aligned."""
+    if kind != "successes" and given["trials"] is not None:
+        raise InputError("`trials` is for Binomial families. For a count's exposure, pass offset='log(exposure)'.")
+    arguments: dict[str, Any] = {}
+    arrays = {}
+    for key, value in given.items():
+        if getattr(value, "shape", None) == ():
+            value = value.item()
+        if isinstance(value, str | Real):
+            arguments[key] = value if isinstance(value, str) else float(value)
+        elif value is not None:
+            arguments[key] = None
+            arrays[key] = tidy(aligned(value, key, table.index))
+    return arguments, arrays
+
+
+def aligned(value: Any, key: str, index: pd.Index) -> pd.Series:
+    if not isinstance(value, pd.Series):
+        # An object array keeps None as missing, and a masked array keeps its mask.
+        array = np.asanyarray(value, object if isinstance(value, list | tuple) else None)
+        if array.shape != (len(index),):
+            raise InputError(f"`{key}` has shape {array.shape}, but needs one value for each of {len(index)} rows.")
+        return pd.Series(array, name=key)
+    if value.index.equals(index):
+        return value
+    if (
+        value.index.is_unique
+        and index.is_unique
+        and value.index.nlevels == index.nlevels
+        and index.isin(value.index).all()
+    ):
+        return value.reindex(index)
+    raise InputError(
+        f"The index of the Series `{key}` does not match the data's. Pass a column's name, or "
+        f"{key}.to_numpy() if its rows are in the same order."
+    )
+
+
+def complete_rows(
+    table: pd.DataFrame, names: Iterable[str], arrays: dict[str, Any], nodes: Sequence[ast.expr], scope: Scope | None
+) -> Complete:
+    """Keep the rows on which the named columns, the arrays and the expressions `nodes` have values.
+
+    `scope` holds the fitted transforms, if there are any yet.
+    """
+    columns = {name: tidy(table[require_column(name, table.columns)]) for name in names}
+    tested = tested_columns(nodes, columns)
+    required = {name: column for name, column in columns.items() if name not in tested}
+    mask = np.ones(len(table), bool)
+    counts: dict[str, int] = {}
+    for name, column in [*required.items(), *arrays.items()]:
+        if (absent := _absent(column)).any():
+            mask &= ~absent
+            counts[name] = int(absent.sum())
+    frame = subset(table, columns, mask)
+    if len(frame) and (uncertain := [node for node in nodes if has_gaps(node, tested)]):
+        tolerant = replace(scope.on(frame) if scope else Scope(frame), undefined=np.zeros(len(frame), bool))
+        positions = np.flatnonzero(mask)
+        for node in uncertain:
+            if (absent := gaps(tolerant, node)).any():
+                mask[positions[absent]] = False
+                counts[label(node)] = int(absent.sum())
+        frame = subset(table, columns, mask)
+    return Complete(frame, {key: array[mask] for key, array in arrays.items()}, mask, counts)
+
+
+def _absent(column: Any) -> np.ndarray:
+    # A nullable float column can hold NaN as well as NA.
+    return np.isnan(column.to_numpy(float, na_value=np.nan)) if column.dtype.kind == "f" else pd.isna(column)

@@ -1,0 +1,231 @@
+"""From formulas and a table to the checked arrays of a regression."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from mixjax.errors import InputError
+from mixjax.formula import new_data
+from mixjax.formula.aliasing import code_terms
+from mixjax.formula.arguments import aligned, complete_rows, split_arguments
+from mixjax.formula.checks import check_rows, check_variation
+from mixjax.formula.design_warnings import note_on_aliased, notes_on_columns, notes_on_file, notes_on_rows
+from mixjax.formula.language.expressions import categories
+from mixjax.formula.language.factors import combine
+from mixjax.formula.language.request import Formulas, Request, can_read, read_request
+from mixjax.formula.language.scope import Scope
+from mixjax.formula.language.syntax import label
+from mixjax.formula.recipe import Recipe, Terms, row_values, with_defaults
+from mixjax.formula.serialization import restore_rows, save_rows
+from mixjax.model.predictor import Grouping
+from mixjax.model.response import Response
+from mixjax.model.rows import Rows
+from mixjax.tables.columns import tidy
+from mixjax.tables.reading import table_that_suits
+
+Kind = Literal["successes", "count", "real"]
+
+
+@dataclass(frozen=True)
+class Design:
+    """Formulas applied to a table. `frame` holds the columns that they use, on the rows that were kept."""
+
+    formula: str
+    kind: Kind
+    outcome: str
+    predictors: Mapping[str, Terms]  # under the keys of `rows.predictors`
+    groupings: tuple[Grouping, ...]  # in the order of `rows.groups`
+    cluster: str | None
+    variables: tuple[str, ...]
+    factors: Mapping[str, tuple[Any, ...]]
+    frame: pd.DataFrame
+    rows: Rows
+    notes: tuple[str, ...]
+    n_input: int
+    recipe: Recipe = field(repr=False)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the mean's fixed columns."""
+        return self.predictors["beta"].columns
+
+    @property
+    def terms(self) -> Mapping[str, tuple[int, ...]]:
+        """The positions in `columns` of each of the mean's fixed terms."""
+        return self.predictors["beta"].terms
+
+    def read(self, data: Any) -> pd.DataFrame:
+        """New data as a table. In a workbook, that is the one sheet with the model's variables."""
+        return table_that_suits(data, lambda names: set(self.variables) <= set(names))
+
+    def new_rows(
+        self, data: Any, *, trials: Any = None, offset: Any = None, need_groups: bool = True
+    ) -> tuple[Rows, np.ndarray]:
+        """One row for each row of `data`, and a mask of the complete ones.
+
+        Without `need_groups`, every row is in a new group, and the grouping columns may be absent.
+        """
+        return new_data.new_rows(self.recipe, self.kind, self.read(data), trials, offset, need_groups)
+
+    def rows_at(self, frame: pd.DataFrame) -> Rows:
+        """The fitted rows, with every matrix and offset expression computed from an edited copy of `self.frame`."""
+        return new_data.rows_at(self.recipe, self.rows, self.frame, frame)
+
+    def to_saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Strict JSON, and arrays that hold no Python objects."""
+        meta, arrays = save_rows(self.recipe, self.rows)
+        meta |= {"kind": self.kind, "notes": list(self.notes), "n_input": self.n_input}
+        if self.cluster is not None:
+            meta["cluster"] = self.cluster
+        return meta, arrays
+
+    @classmethod
+    def from_saved(cls, meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Design":
+        """The inverse of `to_saved`, for input that may be damaged or hostile."""
+        try:
+            recipe, rows = restore_rows(meta, arrays)
+            cluster = meta.get("cluster")
+            if not (
+                meta["kind"] in get_args(Kind)
+                and isinstance(meta["notes"], list)
+                and all(isinstance(note, str) for note in meta["notes"])
+                and int(meta["n_input"]) >= len(rows.y)
+                and isinstance(cluster, str) == (rows.cluster is not None)
+            ):
+                raise ValueError("its description and its arrays do not agree")
+            return _design(recipe, meta["kind"], rows, cluster, meta["notes"], int(meta["n_input"]))
+        except Exception as error:  # pandas answers malformed input with many kinds of exception.
+            raise InputError(f"The saved fit's data are damaged ({type(error).__name__}: {error}).") from error
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    kind: Kind,
+    trials: Any = None,
+    offset: Any = None,
+    weights: Any = None,
+    zero: str | None = None,
+    dispersion: str | None = None,
+    dispersion_intercept: bool = True,
+    cluster: Any = None,
+    names: Mapping[str, str] | None = None,
+) -> Design:
+    """Apply formulas to anything that `read_table` takes, drop incomplete rows, and check what is left.
+
+    Args:
+        trials, offset, weights: Each a column's name, an expression, an array, a Series or a number.
+        zero, dispersion: One-sided formulas, such as "~ z".
+        dispersion_intercept: If false, that formula is coded with an intercept, which is then left out.
+        cluster: A column's name, "a:b", an array or a Series.
+        names: The user's names for `zero` and `dispersion`, for messages.
+    """
+    spellings = names or {}
+    extras = {key: text for key, text in (("zero", zero), ("dispersion", dispersion)) if text is not None}
+    given = {"trials": trials, "offset": offset, "weights": weights}
+    texts = {key: value for key, value in given.items() if isinstance(value, str)}
+    request = Request(
+        formula, [], {**texts}, extras, dispersion_intercept, cluster if isinstance(cluster, str) else None
+    )
+    table = table_that_suits(data, lambda columns: can_read(replace(request, names=columns)))
+    if not len(table):
+        raise InputError("The data have no rows.")
+    arguments, arrays = split_arguments(table, kind, **given)
+    if cluster is not None and request.cluster is None:
+        arrays["cluster"] = tidy(aligned(cluster, "cluster", table.index))
+    request = replace(request, names=list(table.columns), arguments=arguments)
+    formulas = read_request(request, spellings)
+    if kind != "successes" and "trials" in formulas.sources:
+        raise InputError("cbind(successes, failures) is for Binomial families. Put one column on the left of ~.")
+
+    complete = complete_rows(table, formulas.used, arrays, formulas.expressions(), None)
+    frame = complete.frame
+    cluster_array = complete.arrays.pop("cluster", None)
+    notes = notes_on_rows(table, complete)
+    column_notes = notes_on_columns(table, frame, formulas)
+    scope, values = _checked_values(frame, formulas, complete.arrays, kind)
+    informative = (values["weights"] > 0) & (values["trials"] > 0)
+    if not informative.any():
+        raise InputError("There are no rows to fit: every row has 0 trials or weight 0.")
+    check_variation(values["y"][informative], values["trials"][informative], kind, label(formulas.sources["y"][0]))
+    codings = {}
+    matrices = {}
+    aliased = {}
+    for key, side in formulas.sides.items():
+        place = "" if key == "beta" else f"In `{spellings.get(key, key)}`: "
+        try:
+            codings[key], matrices[key], aliased[key] = code_terms(side.terms, scope, informative)
+        except InputError as error:
+            # Dates that became a factor, say, are the likely cause of too many columns.
+            raise InputError(" ".join([place + str(error), *column_notes])) from None
+        if aliased[key]:
+            notes.append(place + note_on_aliased([codings[key].columns[j] for j in aliased[key]]))
+    recipe = Recipe(request, formulas, scope, informative, codings)
+    for key, X in matrices.items():
+        recipe.leave_out(key, X, aliased[key])
+
+    description = request.cluster
+    codes = None
+    if cluster_array is not None:
+        description = str(getattr(cluster, "name", None) or "cluster")
+        codes = _cluster_codes([pd.Categorical(cluster_array)], informative, description)
+    elif description is not None:
+        codes = _cluster_codes([categories(scope, node) for node in formulas.cluster], informative, description)
+    predictors = recipe.predictors(scope, matrices, values["offset"], recipe.codes(scope))
+    rows = Rows(predictors, Response(values["y"], values["trials"], values["weights"]), frame.index, codes)
+    notes += [*column_notes, *scope.doubts.values(), *notes_on_file(table, recipe)]
+    return _design(recipe, kind, rows, description, notes, len(table))
+
+
+def _checked_values(
+    frame: pd.DataFrame, formulas: Formulas, arrays: dict[str, Any], kind: Kind
+) -> tuple[Scope, dict[str, np.ndarray]]:
+    """y, trials, offset and weights, and the scope in which transforms learn under those weights."""
+    labels = {key: " + ".join(map(ast.unparse, nodes)) or key for key, nodes in formulas.sources.items()}
+    values = row_values(Scope(frame), formulas.sources, arrays, ["weights"])
+    weights = values.get("weights")
+    usable = weights is not None and weights.min() >= 0 and weights.any()
+    scope = Scope(frame, np.rint(values["weights"]) if usable else None)
+    values |= row_values(scope, formulas.sources, arrays, ["y", "trials", "offset"])
+    match formulas.sources["y"][0]:
+        case ast.BinOp(op=ast.Add()) as both if (
+            kind == "successes" and "trials" not in values and values["y"].max() > 1
+        ):
+            pair = f"{ast.unparse(both.left)}, {ast.unparse(both.right)}"
+            raise InputError(
+                f"The outcome {label(both)} is a sum. For successes and failures, write cbind({pair}) ~ x."
+            )
+    check_rows(frame, kind, values, labels)
+    return scope, with_defaults(values, len(frame))
+
+
+def _cluster_codes(factors: list[pd.Categorical], informative: np.ndarray, name: str) -> np.ndarray:
+    """Codes from 0 without gaps. Rows that add nothing to the likelihood join the first cluster."""
+    codes = np.zeros(len(informative), np.int64)
+    codes[informative] = combine([factor[informative] for factor in factors])[0]
+    if not codes.any():
+        raise InputError(f"The cluster {name!r} has one level, and needs at least 2. Leave `cluster` out.")
+    return codes
+
+
+def _design(recipe: Recipe, kind: Kind, rows: Rows, cluster: str | None, notes: list[str], n_input: int) -> Design:
+    return Design(
+        formula=recipe.request.formula,
+        kind=kind,
+        outcome=label(recipe.formulas.sources["y"][0]),
+        predictors={key: recipe.describe(key) for key in recipe.codings},
+        groupings=tuple(group.grouping for group in recipe.groups),
+        cluster=cluster,
+        variables=recipe.variables,
+        factors=recipe.factors(),
+        frame=recipe.scope.table,
+        rows=rows,
+        notes=tuple(notes),
+        n_input=n_input,
+        recipe=recipe,
+    )

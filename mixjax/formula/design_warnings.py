@@ -1,0 +1,64 @@
+"""The warnings of a design."""
+
+import ast
+
+import pandas as pd
+
+from mixjax.errors import InputError
+from mixjax.formula.arguments import Complete
+from mixjax.formula.language.request import Formulas
+from mixjax.formula.language.syntax import label
+from mixjax.formula.recipe import Recipe
+from mixjax.tables.column_warnings import check_plain_term, look_alikes
+from mixjax.tables.columns import ENCODING_NOTE, MISSING_WORDS, SHEET_NOTE
+
+_COLUMNS_SHOWN = 12
+
+
+def notes_on_rows(table: pd.DataFrame, complete: Complete) -> list[str]:
+    """Count the rows that were dropped. To drop them all is an error."""
+    if not complete.counts:
+        return []
+    hints = [
+        f" If {word} in {name!r} is a level, keep it with --keep-levels {word} "
+        f"(in Python, read_table(path, keep_levels={word!r}))."
+        for name, word in table.attrs.get(MISSING_WORDS, {}).items()
+        if name in complete.counts
+    ][:1]
+    if any("cut(" in name for name in complete.counts):
+        hints.append(
+            " A value outside the breaks of cut() is missing, and so is the lowest without include.lowest=TRUE."
+        )
+    if not len(complete.frame):
+        raise InputError(
+            f"There are no rows to fit: every row has a missing value ({complete.missing}).{''.join(hints)}"
+        )
+    return [
+        f"Dropped {len(table) - len(complete.frame):,} of {len(table):,} rows with missing values "
+        f"({complete.missing}). Fill them in, or leave those columns out, to use every row.{''.join(hints)}"
+    ]
+
+
+def notes_on_columns(table: pd.DataFrame, frame: pd.DataFrame, formulas: Formulas) -> list[str]:
+    """`frame` holds the complete rows of `table`."""
+    plain_terms = dict.fromkeys(label(factor) for factor in formulas.factors() if isinstance(factor, ast.Name))
+    notes = [note for name in plain_terms for note in check_plain_term(frame, name, table)]
+    return notes + [note for name in frame for note in look_alikes(frame, name)]
+
+
+def notes_on_file(table: pd.DataFrame, recipe: Recipe) -> list[str]:
+    notes = [table.attrs[SHEET_NOTE]] if SHEET_NOTE in table.attrs else []
+    if table.attrs.get(ENCODING_NOTE):
+        levels = [[*coding.levels.values()] for coding in recipe.all_codings()]
+        if not f"{recipe.formulas.used}{levels}{[group.grouping for group in recipe.groups]}".isascii():
+            notes.append(table.attrs[ENCODING_NOTE])
+    return notes
+
+
+def note_on_aliased(columns: list[str]) -> str:
+    more = f" and {len(columns) - _COLUMNS_SHOWN:,} more" if len(columns) > _COLUMNS_SHOWN else ""
+    return (
+        f"Left out {len(columns):,} design column(s) that the data cannot estimate, because factors are nested or a "
+        f"combination of levels has too few rows: {', '.join(map(repr, columns[:_COLUMNS_SHOWN]))}{more}. "
+        "Combinations that do not occur cannot be predicted."
+    )

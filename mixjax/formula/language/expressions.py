@@ -1,0 +1,236 @@
+"""Evaluate the allowed expressions. As in R, a part may be infinite or undefined as long as the whole is not."""
+
+import ast
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixjax.errors import InputError
+from mixjax.formula.language import factors
+from mixjax.formula.language.calendar import as_date, day_numbers, holds_dates
+from mixjax.formula.language.functions import CONDITIONALS, CONSTANTS, FACTOR_FUNCTIONS, MATHS, OPERATORS, operands
+from mixjax.formula.language.logic import compare, connect, is_member
+from mixjax.formula.language.options import CASTS, SUMMARIES, listed, literal, options
+from mixjax.formula.language.scope import Scope, as_floats
+from mixjax.formula.language.splines import BSpline, NaturalSpline, RegressionSpline
+from mixjax.formula.language.syntax import called, column_name, label
+from mixjax.formula.language.transforms import Polynomial, Scaling, summarise
+from mixjax.tables.columns import by_row, level_text, like_numbers, name_rows, occurring
+
+
+def evaluate(scope: Scope, node: ast.expr) -> Any:
+    """An array, a Categorical, a scalar, or a basis as a dict of columns."""
+    if scope.held and label(node) in scope.held and not isinstance(node, ast.Constant):
+        return scope.held[label(node)]
+    try:
+        with np.errstate(all="ignore"):
+            return _evaluate(scope, node)
+    except InputError:
+        raise
+    except (ValueError, TypeError, ArithmeticError, LookupError, RuntimeError) as error:
+        raise InputError(f"Cannot compute {label(node)}: {error}") from error
+
+
+def floats(scope: Scope, node: ast.expr) -> np.ndarray:
+    """One float64 for each row, finite or not."""
+    return as_floats(scope, node, evaluate(scope, node))
+
+
+def numbers(scope: Scope, node: ast.expr) -> np.ndarray:
+    """One finite float64 for each row."""
+    values = floats(scope, node)
+    faulty = ~np.isfinite(values)
+    if not faulty.any():
+        return values
+    scope.reject(faulty, lambda: _blame(scope, node, faulty))
+    return np.where(faulty, 0.0, values)
+
+
+def categories(scope: Scope, node: ast.expr) -> pd.Categorical:
+    """The value as a factor."""
+    value = evaluate(scope, node)
+    if isinstance(value, pd.Categorical):
+        return value
+    numbers(scope, node)
+    return pd.Categorical(np.broadcast_to(value, len(scope.table)))
+
+
+def quotient_of(remainder: ast.BinOp) -> ast.BinOp:
+    """a %/% b for a %% b: the part of a remainder that jumps."""
+    return ast.BinOp(remainder.left, ast.FloorDiv(), remainder.right)
+
+
+def _is_words(value: Any) -> bool:
+    is_text = isinstance(value, pd.Categorical) and value.categories.inferred_type == "string"
+    return is_text and not like_numbers(value).any()
+
+
+def _blame(scope: Scope, node: ast.expr, faulty: np.ndarray) -> str:
+    """Name the innermost part that makes the first faulty row so."""
+    row = int(np.argmax(faulty))
+    parts = operands(node)
+    if called(node) in CONDITIONALS:
+        parts = [parts[0], parts[1] if floats(scope, parts[0])[row] else parts[2]]
+    for part in parts:
+        value = evaluate(scope, part)
+        if isinstance(value, np.ndarray) and not np.isfinite(value[row]):
+            return _blame(scope, part, faulty & ~np.isfinite(value))
+    return scope.not_finite(label(node), faulty, floats(scope, node))
+
+
+def _evaluate(scope: Scope, node: ast.expr) -> Any:
+    match node:
+        case ast.Constant():
+            return node.value
+        case ast.Name() if column_name(node) in scope.table:
+            return scope.table[column_name(node)].values
+        case ast.Name():
+            return CONSTANTS[node.id]
+        case ast.UnaryOp(op=ast.Invert()) | ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            return connect(node.op, [floats(scope, part) for part in operands(node)])
+        case ast.UnaryOp():
+            return OPERATORS[type(node.op)](floats(scope, node.operand))
+        case ast.BinOp(op=ast.Mod()) if scope.held and label(quotient_of(node)) in scope.held:
+            return floats(scope, node.left) - floats(scope, node.right) * floats(scope, quotient_of(node))
+        case ast.BinOp():
+            values = [evaluate(scope, part) for part in operands(node)]
+            dated = isinstance(node.op, ast.Sub) and all(map(holds_dates, values))
+            read = day_numbers if dated else as_floats
+            return OPERATORS[type(node.op)](read(scope, node.left, values[0]), read(scope, node.right, values[1]))
+        case ast.Compare(ops=[ast.In()]):
+            return is_member(evaluate(scope, node.left), listed(literal(node.comparators[0])))
+        case ast.Compare():
+            return compare(scope, node, [evaluate(scope, side) for side in operands(node)])
+    assert isinstance(node, ast.Call)
+    return _call(scope, node, str(called(node)))
+
+
+def _call(scope: Scope, node: ast.Call, function: str) -> Any:
+    parts = operands(node)
+    if function in CONDITIONALS:
+        return _choose(scope, *parts)
+    if function == "I" and not scope.legacy:
+        value = evaluate(scope, parts[0])
+        return value if _is_words(value) and not holds_dates(value) else as_floats(scope, parts[0], value)
+    if function in MATHS:
+        return MATHS[function][0](*(floats(scope, part) for part in parts))
+    settings = options(node)
+    if function in FACTOR_FUNCTIONS:
+        return _factor(scope, node, settings)
+    if function in CASTS:
+        values = _cast(scope, node)
+        return np.trunc(values) if function == "as.integer" else values
+    if function in SUMMARIES:
+        return scope.learnt(label(node), lambda: _summary(scope, node, settings))
+    match function:
+        case "is.na":
+            return pd.isna(evaluate(scope, parts[0]))
+        case "interaction":
+            return factors.interaction([categories(scope, part) for part in parts], str(settings.get("sep", ".")))
+        case "cut":
+            return _cut(scope, node, settings)
+        case "as.Date":
+            return as_date(scope, parts[0], evaluate(scope, parts[0]), settings.get("format"))
+        case "days":
+            days = day_numbers(scope, parts[0], evaluate(scope, parts[0]))
+            if "origin" in settings:
+                return days - day_numbers(scope, ast.Constant(settings["origin"]), settings["origin"])
+            return days - scope.learnt(label(node), lambda: scope.sample(days).x.min())
+    x = numbers(scope, parts[0])
+    return scope.learnt(label(node), lambda: _learn_transform(scope, node, x, settings))(x)
+
+
+def _summary(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> float:
+    x = floats(scope, node.args[0]) if settings.get("na.rm") else numbers(scope, node.args[0])
+    return summarise(str(called(node)), scope.sample(x), settings)
+
+
+def _learn_transform(scope: Scope, node: ast.Call, x: np.ndarray, settings: dict[str, Any]) -> Any:
+    function = str(called(node))
+    sample = scope.sample(x)
+    spline: BSpline | NaturalSpline
+    match function:
+        case "center" | "scale" | "standardize":
+            return Scaling(function, sample, settings)
+        case "poly":
+            return Polynomial(sample, settings, check_degree=not scope.legacy)
+        case "bs":
+            spline = BSpline(sample, settings, sort_knots=not scope.legacy)
+        case "ns":
+            spline = NaturalSpline(sample, settings)
+        case _:
+            return RegressionSpline(function, sample, settings)
+    scope.doubt(node, spline.doubt)
+    return spline
+
+
+def _choose(scope: Scope, test: ast.expr, yes: ast.expr, no: ast.expr) -> Any:
+    condition = floats(scope, test)
+    values = [evaluate(scope, yes), evaluate(scope, no)]
+    if any(isinstance(value, str) or _is_words(value) for value in values):
+        chosen = np.where(numbers(scope, test), *map(factors.as_text, values))
+        return pd.Categorical(chosen)
+    chosen = np.where(condition, as_floats(scope, yes, values[0]), as_floats(scope, no, values[1]))
+    return np.where(np.isnan(condition), np.nan, chosen)
+
+
+def _factor(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> pd.Categorical:
+    values = categories(scope, node.args[0])
+    if called(node) == "as.character":
+        return factors.renamed(values, [level_text(level) for level in values.categories])
+    if called(node) == "relevel":
+        first = scope.learnt(label(node), lambda: factors.reference_level(occurring(values), settings.get("ref")))
+        return factors.reordered(values, [first])
+    if "labels" in settings:
+        levels = scope.learnt(label(node), lambda: settings.get("levels", list(occurring(values).categories)))
+        return factors.relabelled(values, levels, listed(settings["labels"]))
+    return factors.reordered(values, settings["levels"]) if "levels" in settings and not scope.legacy else values
+
+
+def _cut(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> Any:
+    x = numbers(scope, node.args[0])
+    intervals = scope.learnt(label(node), lambda: factors.Intervals(scope.sample(x), settings))
+    codes = intervals.codes(x)
+    scope.reject(
+        codes < 0,
+        lambda: (
+            f"{label(node)} has no interval for {name_rows(scope.table, codes < 0, x)}. "
+            "Add include.lowest=TRUE, or give breaks that start at -Inf and end at Inf."
+        ),
+    )
+    return codes + 1.0 if intervals.numbered else pd.Categorical.from_codes(codes, intervals.labels)
+
+
+def _cast(scope: Scope, node: ast.Call) -> np.ndarray:
+    """R's as.numeric(): text is read, a date counts days from 1970, and a factor gives its levels' positions."""
+    inner = node.args[0]
+    value = evaluate(scope, inner)
+    if holds_dates(value):
+        return day_numbers(scope, inner, value)
+    levels = scope.learnt(label(node), lambda: _numbered_levels(scope, node, value))
+    if not levels:
+        return as_floats(scope, inner, value)
+    values = categories(scope, inner)
+    found = by_row(values, [levels.get(level_text(level), 0) for level in values.categories], np.nan)
+    scope.reject(
+        found == 0,
+        lambda: (
+            f"{label(inner)} has a level that was not seen in fitting: {name_rows(scope.table, found == 0, values)}."
+        ),
+    )
+    return found
+
+
+def _numbered_levels(scope: Scope, node: ast.Call, value: Any) -> dict[str, int]:
+    """Each level's position, or nothing if the value is numbers, or text that is meant as numbers."""
+    inner = node.args[0]
+    if not isinstance(value, pd.Categorical) or called(inner) == "as.character":
+        return {}
+    if isinstance(inner, ast.Name) and isinstance(value.categories[0], str) and like_numbers(value).mean() >= 0.5:
+        return {}
+    levels = {level_text(level): place for place, level in enumerate(value.categories, 1)}
+    if isinstance(inner, ast.Name):
+        order = ", ".join(f"{level} is {place}" for level, place in list(levels.items())[:5])
+        scope.doubt(node, f"levels count by position: {order}. Set the order with factor({inner.id}, levels=c(...)).")
+    return levels

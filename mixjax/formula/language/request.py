@@ -1,0 +1,176 @@
+"""Bind all the text of a model (its formulas, trials, offset, weights and cluster) to a table's column names."""
+
+import ast
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+from mixjax.errors import InputError
+from mixjax.formula.language.functions import variables
+from mixjax.formula.language.syntax import called, column_node, has_bare_bar, label, parse
+from mixjax.formula.language.terms import RightSide, Term, expand, summands
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user wrote. Saved fits hold these fields."""
+
+    formula: str
+    names: list[str]  # the table's columns
+    arguments: dict[str, str | float | None]  # trials, offset and weights, where given; None stands for an array
+    extras: dict[str, str] = field(default_factory=dict)  # the formulas for "zero" and "dispersion"
+    dispersion_intercept: bool = True
+    cluster: str | None = None  # None also when it is an array
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """A checked request. `sources` gives the expressions whose sum is y, trials, the mean's offset or weights."""
+
+    sides: Mapping[str, RightSide]
+    sources: Mapping[str, list[ast.expr]]
+    cluster: Term
+    covariates: Mapping[str, tuple[str, ...]]
+    used: tuple[str, ...]
+
+    def factors(self) -> list[ast.expr]:
+        """What the terms of every formula multiply together."""
+        return [factor for side in self.sides.values() for factor in side.factors()]
+
+    def other_offsets(self) -> list[ast.expr]:
+        """Those that are not the mean's."""
+        return [node for key, side in self.sides.items() if key != "beta" for node in side.offsets]
+
+    def grouping(self) -> list[ast.expr]:
+        return [node for group in self.sides["beta"].groups for node in group.factor]
+
+    def expressions(self) -> list[ast.expr]:
+        sources = sum(self.sources.values(), [])
+        return [*sources, *self.factors(), *self.other_offsets(), *self.grouping(), *self.cluster]
+
+
+def read_request(request: Request, spellings: Mapping[str, str]) -> Formulas:
+    """`spellings` gives the user's name for the argument of each extra formula."""
+    if not isinstance(request.formula, str):
+        raise InputError(f"The formula must be text such as 'y ~ x', not {type(request.formula).__name__}.")
+    try:
+        return _read(request, spellings)
+    except RecursionError:
+        raise InputError("The formula is nested too deeply. Compute its long expressions as columns.") from None
+
+
+def can_read(request: Request) -> bool:
+    try:
+        read_request(request, {})
+    except InputError:
+        return False
+    return True
+
+
+def read_argument(value: str | float, names: Collection[str]) -> ast.expr:
+    """The tree for an argument given as a column's name, an expression or a number."""
+    if not isinstance(value, str):
+        return ast.Constant(value)
+    try:
+        sides = [] if value in names else parse(value)
+    except (InputError, RecursionError):
+        # More likely a mistyped name with spaces than an expression: the caller will suggest the nearest.
+        sides = []
+    return sides[0] if len(sides) == 1 else column_node(value)
+
+
+def columns_read(nodes: Iterable[ast.expr], names: Collection[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for node in nodes for name in variables(node, names)))
+
+
+def _read(request: Request, spellings: Mapping[str, str]) -> Formulas:
+    names = dict.fromkeys(request.names)
+    left, right = _two_sides(request.formula)
+    sources = _sources(left, request.arguments, names)
+    cluster = _cluster(request.cluster, names)
+    taken = columns_read([*sum(sources.values(), []), *cluster, *_set_apart(right, names)], names)
+    mean = expand(right, names, [(column_node(name),) for name in names if name not in taken])
+    if not mean.terms:
+        raise InputError("The formula has no terms. For an intercept alone, write 'y ~ 1'.")
+    if mean.offsets:
+        sources["offset"] = [*sources.get("offset", []), *mean.offsets]
+    sides = {"beta": mean}
+    for key, text in request.extras.items():
+        force_intercept = key == "dispersion" and not request.dispersion_intercept
+        sides[key] = _extra(text, spellings.get(key, key), names, mean, force_intercept)
+    outcome = label(sources["y"][0])
+    if any(label(factor) == outcome for side in sides.values() for factor in side.factors()):
+        raise InputError(f"The outcome {outcome} is also on the right of ~. Remove it there.")
+    covariates = {key: columns_read(side.factors(), names) for key, side in sides.items()}
+    offsets = columns_read((node for side in sides.values() for node in side.offsets), names)
+    used = {*taken, *offsets, *sum(covariates.values(), ())}
+    return Formulas(sides, sources, cluster, covariates, tuple(name for name in names if name in used))
+
+
+def _two_sides(text: str) -> list[ast.expr]:
+    if text.count("~") == 0 or text.lstrip().startswith("~") or len(sides := parse(text)) != 2:
+        raise InputError(f"The formula {text[:200]!r} needs an outcome, one ~ and terms, as in 'y ~ x'.")
+    if has_bare_bar(text.partition("~")[2]):
+        raise InputError(
+            "A group term needs its brackets: y ~ x + (1 | g). For pscl's y ~ x | z, write 'y ~ x' with "
+            "zero_inflation='~ z' or hurdle='~ z'."
+        )
+    return sides
+
+
+def _sources(
+    left: ast.expr, arguments: Mapping[str, str | float | None], names: Collection[str]
+) -> dict[str, list[ast.expr]]:
+    sources = {key: [] if value is None else [read_argument(value, names)] for key, value in arguments.items()}
+    match left:
+        case ast.Call(func=ast.Name(id="cbind"), args=[successes, failures], keywords=[]):
+            if "trials" in sources:
+                raise InputError("cbind(successes, failures) already gives the trials: leave `trials` out.")
+            sources["y"] = [successes]
+            sources["trials"] = [successes, failures]
+            match failures:
+                case ast.BinOp(left=total, op=ast.Sub(), right=right) if label(right) == label(successes):
+                    sources["trials"] = [total]
+        case outcome:
+            sources["y"] = [outcome]
+    return sources
+
+
+def _cluster(text: str | None, names: Collection[str]) -> Term:
+    if text is None:
+        return ()
+    terms = [term for term in expand(read_argument(text, names), names, []).terms if term]
+    if len(terms) != 1:
+        raise InputError(f"`cluster` takes one column, or a:b for the combinations of two, not {text!r}.")
+    return terms[0]
+
+
+def _set_apart(right: ast.expr, names: Collection[str]) -> list[ast.expr]:
+    """The offsets and the grouping factors, which a full stop leaves out."""
+    offsets = [node for node in ast.walk(right) if isinstance(node, ast.Call) and called(node) == "offset"]
+    nodes = [argument for node in offsets for argument in node.args]
+    for _, part in summands(right):
+        if isinstance(part, ast.BinOp) and isinstance(part.op, ast.BitOr | ast.BitXor):
+            nodes += expand(part.right, names, []).factors()
+    return nodes
+
+
+def _extra(text: str, argument: str, names: Collection[str], mean: RightSide, force_intercept: bool) -> RightSide:
+    """A one-sided formula, in which a full stop stands for the mean's fixed terms."""
+    expected = f"`{argument}` takes a formula with nothing left of its ~, such as '~ z' or '~ 1', not {text!r}."
+    if not isinstance(text, str):
+        raise InputError(expected)
+    terms = text.strip().removeprefix("~")
+    if not terms or len(sides := parse(terms)) != 1:
+        raise InputError(expected)
+    copies_mean = any(isinstance(part, ast.Name) and part.id == "." for _, part in summands(sides[0]))
+    side = expand(sides[0], names, [term for term in mean.terms if term], () in mean.terms or not copies_mean)
+    if side.groups:
+        raise InputError(
+            f"`{argument}` cannot hold a group term, since group effects act only on the mean. "
+            "Move it to the main formula, or add the group here as a factor: C(g)."
+        )
+    if force_intercept and () not in side.terms:
+        return replace(side, terms=((), *side.terms))
+    if not side.terms:
+        raise InputError(f"`{argument}` has no terms. For an intercept alone, write '~ 1'.")
+    return side

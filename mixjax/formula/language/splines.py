@@ -1,0 +1,128 @@
+"""Spline bases, with their knots learnt from the fitted rows. `doubt` says what is wrong with the knots."""
+
+from typing import Any
+
+import numpy as np
+from formulaic.transforms import TRANSFORMS
+
+from mixjax.formula.language.transforms import Sample
+
+_CUBIC = 3
+
+
+class BSpline:
+    """bs(). As in R, it continues its end polynomials beyond the boundary knots."""
+
+    def __init__(self, sample: Sample, options: dict[str, Any], sort_knots: bool) -> None:
+        self.degree = options.get("degree", _CUBIC)
+        self.intercept = bool(options.get("include_intercept", options.get("intercept")))
+        self.lower, self.upper = _boundary(sample, options)
+        # formulaic's bounds leave the quantiles alone, and R's do not.
+        inside = _within(sample, self.lower, self.upper) if "Boundary.knots" in options else sample
+        knots = _interior_knots(inside, options, self.degree + self.intercept)
+        self.knots = np.sort(knots) if sort_knots else knots
+        self.doubt = _doubt(sample, self.lower, self.knots, self.upper)
+
+    def __call__(self, x: np.ndarray) -> dict[int, np.ndarray]:
+        basis = TRANSFORMS["bs"](
+            x,
+            knots=self.knots.tolist(),
+            degree=self.degree,
+            include_intercept=self.intercept,
+            lower_bound=self.lower,
+            upper_bound=self.upper,
+            extrapolation="extend",
+            _state={},
+        )
+        return {key: np.broadcast_to(column, len(x)) for key, column in dict(basis).items()}
+
+
+class NaturalSpline:
+    """ns(): the cubic splines with no curvature at the boundary knots, continued as straight lines."""
+
+    def __init__(self, sample: Sample, options: dict[str, Any]) -> None:
+        from scipy import interpolate  # A tenth of a second, which few formulas need.
+
+        intercept = bool(options.get("intercept"))
+        self.ends = _boundary(sample, options)
+        knots = np.sort(_interior_knots(_within(sample, *self.ends), options, 1 + intercept))
+        self.doubt = _doubt(sample, self.ends[0], knots, self.ends[1])
+        padded = np.r_[[self.ends[0]] * (_CUBIC + 1), knots, [self.ends[1]] * (_CUBIC + 1)]
+        outside = (knots <= self.ends[0]) | (knots >= self.ends[1])
+        if outside.any() or self.ends[0] == self.ends[1] or (knots[_CUBIC:] == knots[:-_CUBIC]).any():
+            raise ValueError(self.doubt)
+        # Only the first B-spline is not 0 at the lower end. Without it, the basis spans no constant.
+        chosen = np.eye(len(knots) + _CUBIC + 1)[:, 0 if intercept else 1 :]
+        curvature = interpolate.BSpline(padded, chosen, _CUBIC)(self.ends, nu=2)
+        without_curvature = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
+        self.curves = interpolate.BSpline(padded, chosen @ without_curvature, _CUBIC)
+
+    def __call__(self, x: np.ndarray) -> dict[int, np.ndarray]:
+        nearest = np.clip(x, *self.ends)
+        basis = self.curves(nearest) + (x - nearest)[:, None] * self.curves(nearest, nu=1)
+        return dict(enumerate(basis.T, 1))
+
+
+class RegressionSpline:
+    """mgcv's cr() and cc(), from formulaic. They are centred by default, or they would repeat the intercept."""
+
+    def __init__(self, function: str, sample: Sample, options: dict[str, Any]) -> None:
+        self.function = function
+        settings = {"constraints": "center"} | options
+        if "knots" in settings:
+            settings["knots"] = sample.places(settings["knots"])
+        state: dict[str, Any] = {}
+        TRANSFORMS[function](sample.x, **settings, _state=state)
+        lower, *knots, upper = state["knots"]
+        self.settings = {"knots": knots, "lower_bound": lower, "upper_bound": upper}
+        if settings["constraints"] == "center":
+            self.settings["constraints"] = [
+                [np.average(free, weights=sample.weights) for free in self(sample.x).values()]
+            ]
+        else:
+            self.settings["constraints"] = settings["constraints"]
+
+    def __call__(self, x: np.ndarray) -> dict[int, np.ndarray]:
+        return dict(TRANSFORMS[self.function](x, **self.settings, _state={}))
+
+
+def _boundary(sample: Sample, options: dict[str, Any]) -> tuple[float, float]:
+    if "Boundary.knots" in options:
+        lower, upper = sorted(map(float, options["Boundary.knots"]))
+        return lower, upper
+    return float(options.get("lower_bound", sample.x.min())), float(options.get("upper_bound", sample.x.max()))
+
+
+def _within(sample: Sample, lower: float, upper: float) -> Sample:
+    inside = (sample.x >= lower) & (sample.x <= upper)
+    return Sample(sample.x[inside], sample.weights[inside])
+
+
+def _interior_knots(sample: Sample, options: dict[str, Any], least_df: int) -> np.ndarray:
+    """Those given, or one quantile for each degree of freedom beyond `least_df`."""
+    if "knots" in options:
+        if "df" in options:
+            raise ValueError("give df or knots, not both.")
+        return sample.places(options["knots"])
+    count = (options.get("df") or least_df) - least_df
+    if count < 0:
+        raise ValueError(f"df must be at least {least_df}.")
+    return sample.quantiles(np.linspace(0, 1, count + 2)[1:-1])
+
+
+def _doubt(sample: Sample, lower: float, knots: np.ndarray, upper: float) -> str:
+    places, counts = np.unique(np.r_[lower, knots, upper], return_counts=True)
+    if (counts > 1).any():
+        fault = f"its knots tie at {_listing(places[counts > 1])}"
+    elif (outside := (knots < lower) | (knots > upper)).any():
+        fault = f"its knots at {_listing(knots[outside])} lie outside the range from {lower:g} to {upper:g}"
+    else:
+        return ""
+    distinct = np.unique(sample.x)
+    if len(distinct) <= _CUBIC + 1:
+        return f"{fault}, and its column has only {len(distinct)} distinct value(s). Use C() in place of a spline."
+    return f"{fault}. Lower df, or give distinct knots inside the range, such as knots=c({np.median(distinct):.12g})."
+
+
+def _listing(values: np.ndarray) -> str:
+    return ", ".join(f"{value:g}" for value in values[:5])

@@ -1,0 +1,162 @@
+"""The algebra of terms: expand the right side of a formula by R's rules, and lme4's for group terms."""
+
+import ast
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from mixjax.errors import InputError
+from mixjax.formula.language.functions import FACTOR_FUNCTIONS, variables
+from mixjax.formula.language.options import check_width, is_list
+from mixjax.formula.language.syntax import called, label
+
+# The intercept is the empty term.
+Term = tuple[ast.expr, ...]
+# Keyed by the set of its factors, since a:b and b:a are one term.
+_Terms = dict[frozenset[ast.expr], Term]
+
+
+@dataclass(frozen=True)
+class GroupTerm:
+    """(terms | factor), or (terms || factor) when the effects are not correlated."""
+
+    terms: tuple[Term, ...]
+    factor: Term
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class RightSide:
+    terms: tuple[Term, ...]
+    offsets: tuple[ast.expr, ...]
+    groups: tuple[GroupTerm, ...]
+
+    def factors(self) -> list[ast.expr]:
+        """The expressions that the fixed terms and the group slopes multiply together."""
+        terms = [*self.terms, *(term for group in self.groups for term in group.terms)]
+        return list(dict.fromkeys(factor for term in terms for factor in term))
+
+
+def term_label(term: Term) -> str:
+    return ":".join(map(label, term)) or "Intercept"
+
+
+def expand(node: ast.expr, names: Collection[str], dot: Sequence[Term], intercept: bool = True) -> RightSide:
+    """`dot` holds the terms that a full stop stands for. `intercept` applies unless the formula says 0 or 1."""
+    expansion = _Expansion(names, dot, intercept)
+    terms = sorted(expansion.sum(node, top=True).values(), key=len)
+    if expansion.intercept:
+        terms.insert(0, ())
+    return RightSide(tuple(terms), tuple(expansion.offsets.values()), tuple(expansion.groups))
+
+
+def summands(node: ast.expr) -> list[tuple[bool, ast.expr]]:
+    """The parts of a sum, and whether each is added."""
+    # A loop, since a sum of hundreds of terms is deeper than Python's stack.
+    parts = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        parts.append((isinstance(node.op, ast.Add), node.right))
+        node = node.left
+    return [(True, node), *reversed(parts)]
+
+
+def _group_terms(bar: ast.BinOp, names: Collection[str], dot: Sequence[Term]) -> list[GroupTerm]:
+    """One for each factor on the right of the bar: a/b gives a and a:b."""
+    slopes = expand(bar.left, names, dot)
+    grouping = expand(bar.right, names, [])
+    if slopes.offsets or slopes.groups or grouping.offsets or grouping.groups:
+        raise InputError("A group term cannot hold an offset or another bar. Write nested factors as (1 | a/b).")
+    factors = [tuple(map(_without_wrapper, term)) for term in grouping.terms if term]
+    if not slopes.terms or not factors:
+        raise InputError("A group term needs terms before its bar and a column after it, as in (1 | g) or (x | g).")
+    return [GroupTerm(slopes.terms, factor, isinstance(bar.op, ast.BitOr)) for factor in factors]
+
+
+def _without_wrapper(node: ast.expr) -> ast.expr:
+    """After a bar, C(g) is g."""
+    return node.args[0] if isinstance(node, ast.Call) and called(node) in FACTOR_FUNCTIONS else node
+
+
+class _Expansion:
+    """It notes the intercept, the offsets and the group terms as it meets them."""
+
+    def __init__(self, names: Collection[str], dot: Sequence[Term], intercept: bool) -> None:
+        self.names = names
+        self.dot = dot
+        self.intercept = intercept
+        self.offsets: dict[str, ast.expr] = {}
+        self.groups: list[GroupTerm] = []
+        self.factors: dict[str, ast.expr] = {}
+
+    def sum(self, node: ast.expr, top: bool = False) -> _Terms:
+        parts = summands(node)
+        terms: _Terms = {}
+        for added, part in parts:
+            while isinstance(part, ast.UnaryOp) and not isinstance(part.op, ast.Invert):
+                added = added == isinstance(part.op, ast.UAdd)
+                part = part.operand
+            match part:
+                case ast.Constant(value=0 | 1) if top or len(parts) > 1:
+                    self.intercept = added == bool(part.value)
+                case ast.Call(func=ast.Name(id="offset"), args=[inner], keywords=[]) if added and top:
+                    self.offsets[label(inner)] = inner
+                case ast.BinOp(op=ast.BitOr() | ast.BitXor()) if added and top:
+                    self.groups += _group_terms(part, self.names, self.dot)
+                case _ if added:
+                    terms |= self.product(part)
+                case _:
+                    removed = self.product(part)
+                    terms = {key: term for key, term in terms.items() if key not in removed}
+            check_width(len(terms))
+        return terms
+
+    def shared(self, node: ast.expr) -> ast.expr:
+        """One node for each spelling, since nodes are compared by identity."""
+        return self.factors.setdefault(label(node), node)
+
+    def product(self, node: ast.expr) -> _Terms:
+        match node:
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                return self.sum(node)
+            case ast.BinOp(op=ast.BitOr() | ast.BitXor()):
+                raise InputError(
+                    "A group term stands alone in a sum, as in y ~ x + (1 + x | g). For a or b, write I(a | b)."
+                )
+            case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int() as power)) if power > 0:
+                terms = base = self.sum(node.left)
+                if len(base) > 1:
+                    for _ in range(min(power, len(base)) - 1):
+                        terms = terms | _cross(terms, base)
+                    return terms
+            case ast.BinOp(op=ast.Mult() | ast.MatMult() | ast.Div()):
+                left = self.sum(node.left)
+                right = self.sum(node.right)
+                if isinstance(node.op, ast.Div):
+                    outer = sum(left.values(), ())
+                    return left | _cross({frozenset(outer): outer}, right)
+                return (left | right if isinstance(node.op, ast.Mult) else {}) | _cross(left, right)
+            case ast.Compare(ops=[ast.In()], comparators=[outer_node]) if not is_list(outer_node):
+                within = sum(self.sum(outer_node).values(), ())
+                return _cross(self.sum(node.left), {frozenset(within): within})
+            case ast.Name(id="."):
+                shared = [tuple(map(self.shared, term)) for term in self.dot]
+                return {frozenset(term): term for term in shared}
+            case ast.Name() | ast.Call() | ast.Compare():
+                if not variables(node, self.names):
+                    raise InputError(f"The term {label(node)} uses no column of the data.")
+                factor = self.shared(node)
+                return {frozenset([factor]): (factor,)}
+        raise InputError(
+            f"{label(node)} is not a term: outside I(), signs combine terms. "
+            "Put arithmetic inside I(), as in I(x^2) or I(x / 100), and a name such as `2020` in backticks."
+        )
+
+
+def _cross(left: _Terms, right: _Terms) -> _Terms:
+    # Equal products merge, but never more than tenfold in a formula that is within the limit.
+    check_width(len(left) * len(right) // 10)
+    terms: _Terms = {}
+    for first, a in left.items():
+        for second, b in right.items():
+            terms.setdefault(first | second, tuple(dict.fromkeys(a + b)))
+    check_width(len(terms))
+    return terms

@@ -1,0 +1,169 @@
+"""How a table becomes linear predictors: learnt from the fitted rows, and kept to treat new rows in the same way."""
+
+import ast
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixjax.formula.aliasing import Aliases
+from mixjax.formula.language.calendar import was_read_as_dates
+from mixjax.formula.language.expressions import numbers
+from mixjax.formula.language.functions import FACTOR_FUNCTIONS, variables
+from mixjax.formula.language.groups import code_groups
+from mixjax.formula.language.matrix import Coding
+from mixjax.formula.language.request import Formulas, Request
+from mixjax.formula.language.scope import Scope
+from mixjax.formula.language.syntax import called, column_name
+from mixjax.model.predictor import Predictor, RandomTerm
+from mixjax.tables.columns import as_numbers, name_rows, plain
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The fixed columns of one modelled parameter."""
+
+    formula: str
+    columns: tuple[str, ...]
+    terms: Mapping[str, tuple[int, ...]]  # each term's positions in `columns`
+    variables: tuple[str, ...]
+
+
+class Recipe:
+    """The codings of every formula of a model. `scope` holds the fitted rows."""
+
+    def __init__(
+        self, request: Request, formulas: Formulas, scope: Scope, informative: np.ndarray, codings: dict[str, Coding]
+    ) -> None:
+        self.request = request
+        self.formulas = formulas
+        self.scope = scope
+        self.informative = informative
+        self.aliases: dict[str, Aliases] = {}
+        self.codings = codings
+        self.groups = code_groups(formulas.sides["beta"].groups, scope, informative)
+        # The positions of the columns that are fitted, among those that each coding makes.
+        self.kept = {key: list(range(len(coding.columns))) for key, coding in self.codings.items()}
+        if "dispersion" in self.kept and not request.dispersion_intercept:
+            self.kept["dispersion"].remove(0)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(sum(self.formulas.covariates.values(), ())))
+
+    def leave_out(self, key: str, X: np.ndarray, aliased: Sequence[int]) -> None:
+        """Fit one formula without these columns of its matrix X, which the others span."""
+        if aliased:
+            self.aliases[key] = Aliases(X, self.informative, aliased)
+            self.kept[key] = [j for j in self.kept[key] if j not in aliased]
+
+    def factors(self) -> dict[str, tuple[Any, ...]]:
+        """The levels of each variable that is text, categorical or boolean, or is wrapped in C()."""
+        table = self.scope.table
+        found = {
+            name: _levels(table[name])
+            for name in self.variables
+            if table[name].dtype.kind not in "iuf" and not was_read_as_dates(self.scope, name)
+        }
+        # In reverse, so that the first formula decides the baseline.
+        for coding in reversed(self.all_codings()):
+            for factor, levels in coding.levels.items():
+                for name in _factor_columns(factor, table):
+                    by_text = {str(level): level for level in found.get(name) or _levels(table[name])}
+                    if set(by_text) == set(map(str, levels)):
+                        found[name] = tuple(by_text[str(level)] for level in levels)
+                    else:
+                        found.setdefault(name, tuple(by_text.values()))
+        return found
+
+    def all_codings(self) -> list[Coding]:
+        return [*self.codings.values(), *(coding for group in self.groups for coding in group.codings)]
+
+    def describe(self, key: str) -> Terms:
+        coding = self.codings[key]
+        place = {old: new for new, old in enumerate(self.kept[key])}
+        terms = {name: tuple(place[old] for old in run if old in place) for name, run in coding.terms.items()}
+        if key == "beta":
+            text = self.request.formula
+        else:
+            text = "~ " + self.request.extras[key].strip().removeprefix("~").strip()
+        return Terms(
+            formula=text,
+            columns=tuple(coding.columns[old] for old in place),
+            terms={name: run for name, run in terms.items() if run},
+            variables=self.formulas.covariates[key],
+        )
+
+    def matrices(self, scope: Scope, counted: np.ndarray | bool = True) -> dict[str, np.ndarray]:
+        """Every column that each formula makes, fitted or not. The `counted` rows must not be in an empty cell."""
+        matrices = {key: coding.matrix(scope) for key, coding in self.codings.items()}
+        for key, aliases in self.aliases.items():
+            self._require_estimable(scope, key, aliases.unestimable(matrices[key]) & counted)
+        return matrices
+
+    def predictors(
+        self, scope: Scope, matrices: Mapping[str, np.ndarray], mean_offset: np.ndarray, codes: Sequence[np.ndarray]
+    ) -> dict[str, Predictor]:
+        """`codes` has each row's level of each grouping factor."""
+        predictors = {}
+        for key, full in matrices.items():
+            X = full if len(self.kept[key]) == full.shape[1] else full[:, self.kept[key]]
+            if key == "beta":
+                pairs = zip(self.groups, codes, strict=True)
+                groups = tuple(RandomTerm(levels, group.matrix(scope)) for group, levels in pairs)
+                predictors[key] = Predictor(X, mean_offset, groups)
+            else:
+                predictors[key] = Predictor(X, total(scope, self.formulas.sides[key].offsets))
+        return predictors
+
+    def codes(self, scope: Scope) -> list[np.ndarray]:
+        return [group.codes(scope) for group in self.groups]
+
+    def _require_estimable(self, scope: Scope, key: str, faulty: np.ndarray) -> None:
+        def message() -> str:
+            factors = [factor for j in self.aliases[key].aliased for factor in self.codings[key].owners[j]]
+            names = list(dict.fromkeys(name for factor in factors for name in variables(factor, scope.table.columns)))
+            cells = np.array([":".join(map(str, row)) for row in scope.table[names].itertuples(index=False)], object)
+            return (
+                f"The fit cannot predict a combination of levels that its data left empty: {':'.join(names)} is "
+                f"{name_rows(scope.table, faulty, cells)}. Remove those rows, or fit a simpler formula."
+            )
+
+        scope.reject(faulty, message)
+
+
+def _levels(column: pd.Series) -> tuple[Any, ...]:
+    values = column.array if isinstance(column.array, pd.Categorical) else pd.Categorical(column)
+    return tuple(map(plain, values.categories.tolist()))
+
+
+def _factor_columns(factor: ast.expr, table: pd.DataFrame) -> list[str]:
+    """The columns whose own values are a factor's levels, as in g, C(k) or interaction(a, b)."""
+    if isinstance(factor, ast.Name):
+        return [column_name(factor)] if column_name(factor) in table else []
+    if isinstance(factor, ast.Call) and called(factor) in (*FACTOR_FUNCTIONS, "interaction"):
+        parts = factor.args if called(factor) == "interaction" else factor.args[:1]
+        return [name for part in parts for name in _factor_columns(part, table)]
+    return []
+
+
+def total(scope: Scope, nodes: Sequence[ast.expr]) -> np.ndarray:
+    return sum((numbers(scope, node) for node in nodes), np.zeros(len(scope.table)))
+
+
+def row_values(
+    scope: Scope, sources: Mapping[str, list[ast.expr]], arrays: Mapping[str, Any], keys: Sequence[str]
+) -> dict[str, np.ndarray]:
+    """For each of `keys` (y, trials, offset or weights) that was given, the sum of its expressions and its array."""
+    values = {key: total(scope, sources[key]) for key in keys if key in sources}
+    for key in keys:
+        if key in arrays:
+            values[key] = values.get(key, 0.0) + scope.finite(as_numbers(arrays[key], key, scope.table), key)
+    return values
+
+
+def with_defaults(values: Mapping[str, np.ndarray], n: int) -> dict[str, np.ndarray]:
+    defaults = {"y": np.nan, "trials": 1.0, "offset": 0.0, "weights": 1.0}
+    return {key: values[key] if key in values else np.full(n, default) for key, default in defaults.items()}

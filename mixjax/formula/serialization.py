@@ -1,0 +1,97 @@
+"""A recipe and its rows as JSON and plain arrays. What 0.2 wrote has no "model" entry."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mixjax.formula.arguments import complete_rows
+from mixjax.formula.checks import check_rows
+from mixjax.formula.language.matrix import Coding
+from mixjax.formula.language.request import Request, read_request
+from mixjax.formula.language.scope import EDITION, Scope
+from mixjax.formula.recipe import Recipe, total
+from mixjax.model.response import Response
+from mixjax.model.rows import Rows
+from mixjax.tables.serialization import restore_frame, store_frame
+
+_MODEL_OF_0_2 = {"edition": 1, "extras": {}, "dispersion_intercept": True, "cluster": None, "kept": None}
+# Another machine's log or exp may differ in the last digits.
+_AGREEMENT = 1e-8
+
+
+def save_rows(recipe: Recipe, rows: Rows) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    arrays = {"y": rows.y, "trials": rows.trials, "offset": rows.offset, "weights": rows.weights}
+    arrays |= {_matrix_key(key): predictor.X for key, predictor in rows.predictors.items()}
+    if rows.cluster is not None:
+        arrays["cluster"] = rows.cluster
+    request = recipe.request
+    meta = {
+        "formula": request.formula,
+        "names": request.names,
+        "arguments": request.arguments,
+        "frame": store_frame(recipe.scope.table, arrays),
+        "model": {
+            "edition": recipe.scope.edition,
+            "extras": request.extras,
+            "dispersion_intercept": request.dispersion_intercept,
+            "cluster": request.cluster,
+            "kept": recipe.kept,
+            "plain_logicals": [key for key, coding in recipe.codings.items() if coding.plain_logicals],
+        },
+    }
+    return meta, arrays
+
+
+def restore_rows(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> tuple[Recipe, Rows]:
+    """The inverse of `save_rows`. Input that is damaged or hostile raises an exception of any kind."""
+    model = meta.get("model", _MODEL_OF_0_2)
+    _require(model["edition"] in range(1, EDITION + 1), "its formulas follow unknown rules")
+    request = Request(
+        meta["formula"],
+        list(meta["names"]),
+        dict(meta["arguments"]),
+        dict(model["extras"]),
+        bool(model["dispersion_intercept"]),
+        model["cluster"],
+    )
+    _require(set(request.extras) <= {"zero", "dispersion"}, "it has an unknown formula")
+    formulas = read_request(request, {})
+    frame = complete_rows(restore_frame(meta["frame"], arrays), formulas.used, {}, formulas.expressions(), None).frame
+    values = {key: _floats(arrays[key], (len(frame),)) for key in ("y", "trials", "offset", "weights")}
+    check_rows(frame, meta["kind"], dict(values), {key: key for key in values})
+    scope = Scope(frame, weights=values["weights"], edition=model["edition"])
+    informative = (values["weights"] > 0) & (values["trials"] > 0)
+    plain = model.get("plain_logicals", [])
+    codings = {key: Coding(side.terms, scope, key in plain) for key, side in formulas.sides.items()}
+    recipe = Recipe(request, formulas, scope, informative, codings)
+    # Transforms in the offset and the trials learn from the fitted rows too.
+    total(scope, [*formulas.sources.get("offset", []), *formulas.sources.get("trials", [])])
+    matrices = recipe.matrices(scope)
+    if model["kept"] is not None:
+        for key, X in matrices.items():
+            recipe.leave_out(key, X, [j for j in recipe.kept[key] if j not in model["kept"][key]])
+    predictors = recipe.predictors(scope, matrices, values["offset"], recipe.codes(scope))
+    for key, predictor in predictors.items():
+        X = _floats(arrays[_matrix_key(key)], predictor.X.shape)
+        _require((np.abs(X - predictor.X) <= _AGREEMENT * np.abs(X).max(axis=0)).all(), "its table and arrays differ")
+        predictor.X[:] = X
+    cluster = arrays.get("cluster")
+    if cluster is not None:
+        _require(cluster.shape == (len(frame),) and cluster.dtype == np.int64, "its clusters are malformed")
+        _require(cluster.min() == 0 < cluster.max() < len(frame), "its clusters are out of range")
+    return recipe, Rows(predictors, Response(values["y"], values["trials"], values["weights"]), frame.index, cluster)
+
+
+def _matrix_key(predictor: str) -> str:
+    return "X" if predictor == "beta" else f"X_{predictor}"
+
+
+def _floats(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    _require(array.shape == shape and array.dtype == np.float64 and np.isfinite(array).all(), "an array is malformed")
+    return array
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise ValueError(fault)

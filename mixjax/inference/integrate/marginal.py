@@ -1,0 +1,182 @@
+"""The likelihood with group effects integrated out, and a check on that integral."""
+
+import copy
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from mixjax.inference.baseline import Baseline
+from mixjax.inference.integrate import quadrature
+from mixjax.inference.integrate.integral import Effects, Inputs, Integral
+from mixjax.inference.integrate.propagation import ROUGHLY_SETTLED, SETTLED, Propagation
+from mixjax.inference.integrate.quadrature import Quadrature
+from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluator, defined
+from mixjax.model.layout import Layout, Values
+from mixjax.model.model import Model
+from mixjax.model.problem import Problem
+from mixjax.model.rows import Rows
+from mixjax.model.transforms import with_jacobian
+from mixjax.numerics import linalg
+
+# The curvature comes from central differences of the gradient, over this share of a rough standard error.
+STEP = 0.02
+STEP_ACROSS_KINKS = 0.5
+# Other than for β, that rough error is 1/√levels. These extra levels keep the steps short when levels are few.
+EXTRA_LEVELS = 25
+# A finer rule is tried until the log-likelihood changes by less than this, or would take over so many nodes in all.
+ACCURACY = 2e-3
+MAX_EVALUATIONS = 2**24
+MAX_HALVINGS = 8
+IMPORTANCE_DRAWS = (200, 4000)
+
+
+class Checked(NamedTuple):
+    """The best value of a marginal log-likelihood, and what is known of its error."""
+
+    value: float
+    error: float
+    method: str
+    settled: bool
+
+
+def uses_quadrature(rows: Rows) -> bool:
+    return len(rows.groups) == 1 and rows.groups[0].Z.shape[1] <= quadrature.MAX_COLUMNS
+
+
+@dataclass(frozen=True)
+class MarginalLikelihood:
+    problem: Problem
+    baseline: Baseline
+    resolution: float = 2e-3
+    tolerance: float = 2e-4
+    # Each data set's most recent integrator, from which the next one starts.
+    _latest: dict[int, Quadrature | Propagation] = field(default_factory=dict)
+
+    def _integrator(self, data: int, exploring: bool = False) -> Quadrature | Propagation:
+        problem = self.problem
+        kind = Quadrature if uses_quadrature(problem.rows) else Propagation
+        integrator = copy.copy(self._latest.get(data)) or kind(problem.model, problem.rows, problem.y[data])
+        if isinstance(integrator, Quadrature):
+            integrator.restart(halvings=0)
+        else:
+            integrator.tolerance = ROUGHLY_SETTLED if exploring else SETTLED
+        self._latest[data] = integrator
+        return integrator
+
+    def _parts(self, z: np.ndarray) -> np.ndarray:
+        """The shape, and then the entries of each L."""
+        bounded = self.problem.transform.constrain(z)
+        factors = [factor.reshape(*z.shape[:-1], -1) for factor in self.problem.sizes.group_factors(bounded)]
+        return np.concatenate([bounded[..., : self.problem.sizes.shape], *factors], -1)
+
+    def inputs(self, z: np.ndarray, bandwidth: float = 0.0) -> Inputs:
+        """For one z."""
+        problem = self.problem
+        bounded = problem.bounded(z)
+        etas = {name: eta[0] for name, eta in problem.etas(z[None]).items()}
+        return Inputs(etas, problem.shape_from(bounded[None]), problem.sizes.group_factors(bounded), bandwidth)
+
+    def _gradient(self, z: np.ndarray, integral: Integral) -> np.ndarray:
+        jacobian = with_jacobian(self._parts, z[: self.problem.n_bounded])[1]
+        by_parts = np.concatenate([integral.by_shape, *(slopes.ravel() for slopes in integral.by_factors)])
+        predictors = zip(integral.by_etas, self.problem.rows.predictors.values(), strict=True)
+        return np.concatenate([jacobian @ by_parts, *(by_eta @ predictor.X for by_eta, predictor in predictors)])
+
+    def evaluator(self, data: np.ndarray, bandwidth: float, exploring: bool = False) -> Evaluator:
+        integrators = [self._integrator(each, exploring) for each in data]
+
+        @np.errstate(all="ignore")
+        def evaluate(z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            value = np.full(len(z), -np.inf)
+            gradient = np.zeros(z.shape)
+            for i, member in enumerate(active):
+                inputs = self.inputs(z[i], bandwidth)
+                if all(np.isfinite(factor).all() for factor in inputs.factors):
+                    integral = integrators[member](inputs)
+                    value[i] = integral.value + self.problem.constants[data[member]]
+                    gradient[i] = self._gradient(z[i], integral)
+            return defined(value, gradient)
+
+        return evaluate
+
+    def _rough_errors(self, data: int) -> np.ndarray:
+        """Columns (size, free) that each move z by about a standard error."""
+        problem = self.problem
+        units = self.baseline.units(problem)[data]
+        others = np.ones(problem.size, bool)
+        others[problem.slices["beta"]] = False
+        levels = min(len(grouping.levels) for grouping in problem.layout.groupings)
+        units[:, others] /= np.sqrt(levels + EXTRA_LEVELS)
+        return units[:, problem.free]
+
+    @np.errstate(all="ignore")
+    def curvature(self, z: np.ndarray, data: np.ndarray) -> np.ndarray:
+        step = STEP_ACROSS_KINKS if self.problem.model.kinks else STEP
+        curvatures = []
+        for point, each in zip(z, data, strict=True):
+            evaluate = self.evaluator(each[None], CURVATURE_BANDWIDTH)
+            moves = step * self._rough_errors(each)
+            below, above = (
+                np.vstack([evaluate((point + sign * move)[None], np.zeros(1, int))[1] for move in moves.T])
+                for sign in (-1, 1)
+            )
+            curvature = np.linalg.pinv(moves).T @ (below - above) / 2 * self.problem.free
+            curvatures.append((curvature + curvature.T) / 2)
+        return np.array(curvatures)
+
+    @np.errstate(all="ignore")
+    def effects(self, z: np.ndarray, data: int = 0) -> list[Effects]:
+        """Each grouping's effects b given the data, at one z."""
+        inputs = self.inputs(z)
+        return [
+            Effects(u.mean @ factor.T, factor @ u.covariance @ factor.T, factor @ u.conditional @ factor.T)
+            for u, factor in zip(self._integrator(data)(inputs).effects, inputs.factors, strict=True)
+        ]
+
+    @np.errstate(all="ignore")
+    def checked(self, z: np.ndarray, data: int = 0) -> Checked:
+        """Quadrature is refined until it settles. Expectation propagation is compared with importance sampling."""
+        inputs = self.inputs(z)
+        integrator = self._integrator(data)
+        integral = integrator(inputs)
+        constant = self.problem.constants[data]
+        if isinstance(integrator, Quadrature):
+            value, error = _refined(integrator, inputs, integral.value)
+            nodes = quadrature.count_nodes(integrator.centres.shape[1], integrator.halvings)
+            return Checked(value + constant, error, f"adaptive quadrature with {nodes:,} nodes", integral.settled)
+        draws = int(np.clip(MAX_EVALUATIONS // 16 // len(self.problem.rows.y), *IMPORTANCE_DRAWS))
+        error = abs(integrator.correction(inputs, draws))
+        return Checked(integral.value + constant, error, "expectation propagation", integral.settled)
+
+
+def _refined(integrator: Quadrature, inputs: Inputs, value: float) -> tuple[float, float]:
+    """The value, and its last change. Across jumps one small change can be chance, so two are asked for."""
+    changes = [np.inf] if integrator.model.jumps else []
+    for halvings in range(integrator.halvings + 1, MAX_HALVINGS + 1):
+        integrator.restart(halvings)
+        finer = integrator(inputs).value
+        changes.append(abs(finer - value))
+        value = finer
+        error = max(changes[-2:]) if integrator.model.jumps else changes[-1]
+        next_cost = len(integrator.y) * quadrature.count_nodes(integrator.centres.shape[1], halvings + 1)
+        if error < ACCURACY or next_cost > MAX_EVALUATIONS:
+            break
+    return value, changes[-1]
+
+
+@np.errstate(all="ignore")
+def group_log_likelihoods(model: Model, layout: Layout, rows: Rows, values: Values) -> np.ndarray:
+    """Each level's log-likelihood (sets, levels) with its effects integrated out, for one grouping of a few columns."""
+    rows = rows.take(rows.informative)
+    integrator = Quadrature(model, rows, rows.y, halvings=int(model.kinks))
+    factors = linalg.root(layout.group_covariances(values)[0])
+    constants = np.bincount(rows.groups[0].codes, rows.weights * model.family.outcome.log_constant(rows.y, rows.trials))
+    found = []
+    for i, factor in enumerate(factors):
+        one = {name: x[i, None] for name, x in values.items()}
+        etas = {name: eta[0] for name, eta in rows.etas(one).items()}
+        # A triangular factor changes little from one draw to the next, so the nodes need not move far.
+        integrator(Inputs(etas, {name: one[name] for name in model.shape_names}, [linalg.triangular(factor)], 0.0))
+        found.append(integrator.by_level + constants)
+    return np.array(found)

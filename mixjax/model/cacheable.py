@@ -1,0 +1,47 @@
+"""A NumPyro distribution as an argument of a cached program.
+
+NumPyro lists a distribution's fields in the order of a set, which differs between processes. A program from the
+cache would then read one field as another. Here they go by name.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.distributions import Distribution
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CacheableDistribution:
+    kind: Any = field(metadata={"static": True})
+    settings: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
+    # Only NumPyro's own code is known by its version. This text keeps a program with any other off the disk.
+    origin: str = field(metadata={"static": True})
+    fields: dict[str, Any]
+
+    @classmethod
+    def of(cls, distribution: Distribution) -> "CacheableDistribution":
+        """Its parameters become arrays, so that other values of them reuse the program."""
+        kind = type(distribution)
+        fields, settings = distribution.tree_flatten()
+
+        def convert(x: Any) -> Any:
+            return cls.of(x) if isinstance(x, Distribution) else np.asarray(x)
+
+        fields = jax.tree.map(convert, fields, is_leaf=lambda x: isinstance(x, Distribution))
+        named = tuple(sorted(zip(kind.gather_pytree_aux_fields(), settings, strict=True), key=lambda pair: pair[0]))
+        origin = "" if kind.__module__.startswith("numpyro.") else f"a class at {id(kind):#x}"
+        return cls(kind, named, origin, dict(zip(kind.gather_pytree_data_fields(), fields, strict=True)))
+
+    def restore(self) -> Distribution:
+        def convert(x: Any) -> Any:
+            return x.restore() if isinstance(x, CacheableDistribution) else x
+
+        fields = jax.tree.map(convert, self.fields, is_leaf=lambda x: isinstance(x, CacheableDistribution))
+        settings = dict(self.settings)
+        return self.kind.tree_unflatten(
+            tuple(settings[name] for name in self.kind.gather_pytree_aux_fields()),
+            tuple(fields[name] for name in self.kind.gather_pytree_data_fields()),
+        )

@@ -1,0 +1,98 @@
+"""A regression's data as arrays: what the formulas make, and all that the fitters read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mixjax.model.predictor import Predictor, RandomTerm
+from mixjax.model.response import Response
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True)
+class Rows:
+    """The response, and a predictor under "beta" and, where they are modelled, "zero" and "dispersion"."""
+
+    predictors: Mapping[str, Predictor]
+    response: Response
+    index: pd.Index  # labels these rows in the input
+    cluster: Any = None  # integer codes from 0
+
+    def tree_flatten(self) -> tuple[Any, tuple[str, ...]]:
+        """As a pytree the predictors keep their order, and the rows lose their labels."""
+        return (list(self.predictors.values()), self.response, self.cluster), tuple(self.predictors)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], arrays: Any) -> "Rows":
+        predictors, response, cluster = arrays
+        return cls(dict(zip(names, predictors, strict=True)), response, _NO_LABELS, cluster)
+
+    @property
+    def y(self) -> Any:
+        return self.response.y
+
+    @property
+    def trials(self) -> Any:
+        return self.response.trials
+
+    @property
+    def weights(self) -> Any:
+        return self.response.weights
+
+    @property
+    def informative(self) -> Any:
+        return self.response.informative
+
+    @property
+    def X(self) -> Any:
+        """The mean's design matrix."""
+        return self.predictors["beta"].X
+
+    @property
+    def offset(self) -> Any:
+        """The mean's offset."""
+        return self.predictors["beta"].offset
+
+    @property
+    def groups(self) -> tuple[RandomTerm, ...]:
+        """The random terms of every predictor, in order."""
+        return tuple(term for predictor in self.predictors.values() for term in predictor.terms)
+
+    def etas(self, coefficients: Mapping[str, Any], effects: Sequence[Any] = ()) -> dict[str, Any]:
+        """Each linear predictor (..., rows). `effects` (..., levels, q) follow `groups`, and are 0 by default."""
+        etas = {}
+        for name, predictor in self.predictors.items():
+            etas[name] = predictor.eta(coefficients[name], effects)
+            effects = effects[len(predictor.terms) :]
+        return etas
+
+    def with_response(self, **arrays: Any) -> "Rows":
+        """The same rows with another y, other trials or other weights."""
+        return replace(self, response=self.response._replace(**arrays))
+
+    def take(self, positions: Any) -> "Rows":
+        """The rows at these positions, or under this mask."""
+        taken = jax.tree.map(lambda array: array[positions], self)
+        return taken if self.index is _NO_LABELS else replace(taken, index=self.index[positions])
+
+    def covariates(self) -> list[np.ndarray]:
+        """The arrays that determine a row's distribution."""
+        return [self.trials, *(array for predictor in self.predictors.values() for array in predictor.arrays())]
+
+
+_NO_LABELS = pd.RangeIndex(0)
+
+
+def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For arrays (n,) or (n, k) side by side: the first position of each distinct row, and each row's number there."""
+    number = np.zeros(len(columns[0]), np.int64)
+    for column in (column for array in columns for column in np.atleast_2d(array.T)):
+        codes, levels = pd.factorize(column, use_na_sentinel=False)
+        number = pd.factorize(number * len(levels) + codes)[0]
+        if number.max(initial=-1) == len(number) - 1:
+            break
+    return np.unique(number, return_index=True)[1], number

@@ -1,1 +1,0 @@
-"""Layer 5: plots, the report and the command line."""

@@ -1,0 +1,87 @@
+"""Findings about whether the model suits the data, for every method."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixjax.inference.baseline import Baseline
+from mixjax.inference.shape_checks import ShapeChecks
+from mixjax.results.diagnostics.finding import Finding, listed
+from mixjax.results.record import Estimate, Record
+
+# The GLM fits as well when the model gains less log-likelihood than this, and the GLM's Pearson dispersion is less
+# than this many standard errors above 1. Below the last, the data show no overdispersion at all.
+NEGLIGIBLE_GAIN = 3.0
+CLEAR_DISPERSION = 3.0
+NO_DISPERSION = 1.5
+
+
+def of_separation(record: Record, baseline: Baseline) -> Iterator[Finding]:
+    layout = record.layout
+    separated = baseline.separated[0, layout.slices["beta"]]
+    if separated.any():
+        labels = layout["beta"].labels
+        least = "all 0 or 1" if record.model.zeros and record.model.zeros.truncates else "all 0"
+        yield Finding(
+            f"The data cannot estimate {listed(labels, separated)}: the rows that determine it have "
+            f"outcomes that are {least} or all successes (separation), so the likelihood rises for ever. Merge that "
+            "level with another, drop the term, or sample with an informative prior on it.",
+            fatal=not (record.priors.keys() & set(labels)) or isinstance(record.result, Estimate),
+        )
+
+
+def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
+    """Whether the shape is more than the data need."""
+    model = record.model
+    if model.components > model.family.identified_to:
+        yield Finding(
+            f"pi and kappa are not identified: with one sigma, any number of Normal components gives a mixture of two. "
+            f"The coefficients are unaffected. Use components={model.family.identified_to}."
+        )
+    if model.is_glm or model != model.plain or record.design.groupings:
+        return
+    outcome = model.family.outcome
+    dispersion = baseline.glm.dispersion[0]
+    excess = (dispersion - 1) / np.sqrt(2 / max(record.n_obs - record.layout.n_coefficients, 1))
+    gain = record.log_likelihood - baseline.log_likelihood[0]
+    if gain < NEGLIGIBLE_GAIN and (outcome.has_units or excess < CLEAR_DISPERSION):
+        name = model.scalars[0].name
+        remedy = f"Use family='{outcome.glm}' with components=1."
+        if not outcome.has_units and excess < NO_DISPERSION:
+            yield Finding(
+                f"The data show no overdispersion (Pearson dispersion {dispersion:.2f}): they put {name} on or near "
+                f"the boundary at which this model is the ordinary GLM. {remedy}"
+            )
+        else:
+            yield Finding(
+                f"The ordinary GLM fits as well: this model changes the log-likelihood by only {gain:+.1f}, so "
+                f"{name} is poorly determined, and may be on its boundary. {remedy}"
+            )
+
+
+def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
+    rival = record.model.family.outcome.overdispersed
+    grouped = bool(record.design.groupings)
+    safe = f"family='{rival}'" if grouped else "method='quasi' for coefficients that do not depend on the shape"
+    if checks.beaten[0]:
+        harm = (
+            "Predictions and residuals suffer"
+            if record.method == "quasi"
+            else "A wrong shape can bias the coefficients"
+        )
+        other = f"family='{rival}'" if record.method == "quasi" else safe
+        yield Finding(
+            f"The {rival} family fits clearly better than {record.model.components} components: its AIC is lower by "
+            f"{checks.rival_gain[0]:.1f}. {harm}. Use components='auto', or {other}."
+        )
+    if checks.drifted[0].any():
+        labels = record.layout["beta"].labels
+        first = int(np.argmax(checks.drifted[0]))
+        reference = f"the {rival} fit's" if grouped else "the quasi estimate"
+        allowed = " Its standard error allows for the gap." if record.method == "mle" else ""
+        yield Finding(
+            f"The estimate of {listed(labels, checks.drifted[0])} is further from {reference} than chance allows "
+            f"({labels[first]}: {record.values['beta'][first]:.4g} here, {checks.reference[0, first]:.4g} there)."
+            f"{allowed} Mixture Link coefficients can be biased when the shape or the formula is wrong, and the other "
+            f"is swayed by outliers. Check the residuals. Use components='auto', or {safe}."
+        )

@@ -1,0 +1,87 @@
+"""Findings about a point estimate: its convergence, its boundaries and its flat directions."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixjax.inference.point import PointFit
+from mixjax.inference.task import Task
+from mixjax.results.diagnostics.finding import Finding, listed
+from mixjax.results.record import Record
+
+VANISHING = (
+    "the smallest weight is near 0, so part of the mean belongs to a component that no row came from, and the "
+    "intercept overstates the observed counts. Use fewer components, or a prior such as Dirichlet(3) on pi."
+)
+# A component that is expected to hold fewer rows than this is empty.
+EMPTY = 0.05
+# Weights within this share of each other are tied, and a scalar within this share of an end of its range is on it.
+TIED = 2e-3
+AT_END = 0.01
+# Below this many clusters, even the jackknife's intervals are rough.
+FEW_CLUSTERS = 8
+
+
+def of_estimate(record: Record, task: Task, fit: PointFit) -> Iterator[Finding]:
+    layout = record.layout
+    flat = layout.unflatten(fit.flat[0])
+    if not fit.converged[0]:
+        cause = "it is still rising"
+        if flat["beta"].any():
+            cause = f"the data do not determine {listed(layout.labels, flat['beta'])}"
+        subject = "Maximum likelihood" if record.method == "mle" else "The quasi-likelihood fit"
+        yield Finding(
+            f"{subject} did not converge: {cause}. Use fewer components or terms, a link that keeps the "
+            "mean in its range, or method='nuts'.",
+            fatal=True,
+        )
+    vanishing = bool(fit.maximum.vanishing[0])
+    if vanishing:
+        yield Finding(f"The maximum is on a boundary: {VANISHING}", fatal=record.method == "mle")
+
+    undetermined = []
+    if task.problem.has_free_weights and not vanishing:
+        yield from _of_weights(record)
+        if flat["pi"].any() and record.values["pi"][0] * record.n_obs >= EMPTY:
+            undetermined.append("pi")
+    for scalar in (scalar for scalar in record.model.scalars if flat[scalar.name]):
+        value = float(record.values[scalar.name]) / task.scale
+        low, high = scalar.search
+        if (1 + AT_END) * low < value < (1 - AT_END) * high:
+            undetermined.append(scalar.name)
+            continue
+        top = value > scalar.starts[0]
+        bound = " For a bound on it, use profile_intervals()." if record.method == "mle" else ""
+        yield Finding(
+            f"{scalar.name} is on its boundary ({scalar.name} → {scalar.upper if top else 0:g}): "
+            f"{scalar.at_ends[top]}. It has no standard error, and those of the coefficients still hold.{bound}"
+        )
+    if undetermined and record.model.components <= record.model.family.identified_to:
+        yield Finding(
+            f"The likelihood is flat in {', '.join(undetermined)}: not identified by these data, so without a standard "
+            "error. Those of the coefficients still hold. Use fewer components, or hold a parameter fixed."
+        )
+    if "dispersion" in flat and flat["dispersion"].any():
+        names = listed(layout["dispersion"].labels, flat["dispersion"])
+        yield Finding(
+            f"The dispersion is on its boundary in some rows, so {names} has no finite estimate or standard error. "
+            "Those of beta still hold. Use a simpler dispersion formula."
+        )
+    if record.design.cluster is not None and fit.degrees_of_freedom + 1 < FEW_CLUSTERS:
+        yield Finding(
+            f"There are only {fit.degrees_of_freedom + 1:.0f} clusters, so the standard errors are themselves very "
+            "uncertain, and the intervals wide. Consider the clusters as a factor in the formula."
+        )
+
+
+def _of_weights(record: Record) -> Iterator[Finding]:
+    pi = record.values["pi"]
+    if pi[0] * record.n_obs < EMPTY:
+        yield Finding(f"pi[1] is on its boundary, near 0: that component holds no rows. Use components={len(pi) - 1}.")
+    close = np.diff(pi) < TIED * pi[1:]
+    if close.any():
+        tied = listed(record.layout["pi"].labels, np.r_[close, False] | np.r_[False, close])
+        yield Finding(
+            f"The weights {tied} are tied, which is common at a maximum. The coefficients' standard errors hold, "
+            "but those of tied weights are rough; method='nuts' gives intervals for them."
+        )

@@ -1,0 +1,112 @@
+"""Findings about MCMC draws and their priors."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpyro.distributions import Distribution
+
+from mixjax.inference.baseline import Baseline
+from mixjax.inference.mcmc.sampling import MAX_R_HAT, MIN_ESS, USUAL_CHAINS
+from mixjax.inference.task import Task
+from mixjax.model.priors import Priors
+from mixjax.results.criteria import dic_fails
+from mixjax.results.diagnostics.estimate import VANISHING
+from mixjax.results.diagnostics.finding import Finding, listed
+from mixjax.results.record import Posterior, Record
+
+MAX_DIVERGING = 0.02
+MAX_CHAINS_SHOWN = 8
+# A weight has vanished in a draw that expects fewer rows than this of it. That is reported above this share of draws,
+# or if those draws widen a coefficient's SD by this factor.
+VANISHED_ROWS = 2
+VANISHED_SHARE = 0.1
+VANISHED_WIDENING = 1.25
+# A value is far into its prior's tail where the log density is this much below that at the prior's mean.
+FAR_INTO_TAIL = 12
+# A prior drives a coefficient if it moves it by this many standard errors, or narrows it to this share.
+MOVED = 0.5
+NARROWED = 0.8
+
+
+def _widens(beta: np.ndarray, chosen: np.ndarray) -> bool:
+    """Whether these draws (chain, draw) make some coefficient much less certain than the others do."""
+    varying = beta[..., np.ptp(beta, axis=(0, 1)) > 0]
+    return bool((varying.std((0, 1)) > VANISHED_WIDENING * varying[~chosen].std(0)).any())
+
+
+def of_chains(record: Record, posterior: Posterior) -> Iterator[Finding]:
+    free = np.flatnonzero(~record.is_fixed)
+    labels = record.layout.labels
+    r_hat = np.nan_to_num(posterior.diagnostics[free, 2], nan=np.inf, posinf=np.inf)
+    ess = np.nan_to_num(posterior.diagnostics[free, :2].min(1))
+    chains, draws = posterior.diverging.shape
+    if r_hat.max() > MAX_R_HAT:
+        worst = free[r_hat.argmax()]
+        means = record.layout.flatten(posterior.draws)[:MAX_CHAINS_SHOWN, :, worst].mean(1)
+        yield Finding(
+            f"The chains disagree, or drift, after {draws:,} draws each: R-hat is {r_hat.max():.3f} for "
+            f"{labels[worst]}, above {MAX_R_HAT} (chain means {', '.join(f'{x:.4g}' for x in means)}). The summary "
+            "pools them and is not reliable. Raise `draws` and `warmup`, or use fewer components.",
+            fatal=True,
+        )
+    if ess.min() < MIN_ESS * min(chains / USUAL_CHAINS, 1):
+        yield Finding(
+            f"Too few effective draws: ESS is {ess.min():.0f} for {labels[free[ess.argmin()]]}, so its estimate and "
+            "interval are noisy. Raise `draws`.",
+            fatal=True,
+        )
+    if posterior.diverging.any():
+        share = float(posterior.diverging.mean())
+        check = "method='mle'" if record.design.groupings else "method='rwmh'"
+        yield Finding(
+            f"{posterior.diverging.sum():,} of {chains * draws:,} transitions diverged ({share:.2%}), so NUTS may have "
+            f"missed a sharply curved part of the posterior. Check against {check}, or use fewer components.",
+            fatal=share > MAX_DIVERGING,
+        )
+    if record.model.family.loses_mean and "pi" in posterior.draws and "pi" not in record.fixed:
+        vanished = posterior.draws["pi"][..., 0] * record.n_obs < VANISHED_ROWS
+        if vanished.mean() > VANISHED_SHARE or _widens(posterior.draws["beta"], vanished):
+            yield Finding(f"In {vanished.mean():.1%} of the draws {VANISHING}")
+    if dic_fails(record):
+        yield Finding(
+            "The posterior mean fits worse than a typical draw, because it falls between modes or past a jump. DIC, "
+            "AIC, BIC and plug-in residuals rest on it, and are unreliable. Use LOO, from mixjax.compare, and "
+            "residuals(kind='averaged')."
+        )
+
+
+def _far_into_tail(prior: Distribution, value: np.ndarray) -> bool:
+    try:
+        return bool(prior.log_prob(value) < prior.log_prob(prior.mean) - FAR_INTO_TAIL)
+    except NotImplementedError:  # not every NumPyro distribution knows its mean
+        return False
+
+
+def of_bounded_priors(record: Record, priors: Priors) -> Iterator[Finding]:
+    layout = record.layout
+    for label, value, support in zip(layout.labels, layout.flatten(record.values), layout.supports, strict=True):
+        if support != "real" and label in priors.distributions and _far_into_tail(priors.distributions[label], value):
+            yield Finding(
+                f"The data push {label} to {value:.3g}, far into the tail of its prior, "
+                f"{record.priors[label]}, which holds it back. Give it a wider prior, or compare with method='mle'."
+            )
+
+
+def of_beta_prior(task: Task, penalised: Baseline) -> Iterator[Finding]:
+    """Whether the prior changes a coefficient of the GLM."""
+    problem = task.problem
+    plain = task.baseline
+    basis = problem.basis[problem.layout.slices["beta"], : problem.rows.X.shape[1]]
+    # Both are taken at the same dispersion, so that only the prior tells them apart.
+    error, narrowed = (
+        np.linalg.norm(basis @ each.beta_root[0], axis=1) / each.inflation[0] * plain.inflation[0]
+        for each in (plain, penalised)
+    )
+    moved = np.abs(basis @ (penalised.glm.gamma[0] - plain.glm.gamma[0]))
+    driven = (moved > MOVED * error) | (narrowed < NARROWED * error)
+    if driven.any() and not plain.separated[0, : len(basis)].any():
+        yield Finding(
+            f"The prior on beta drives the estimate of {listed(problem.layout.labels, driven)}. If that is not what "
+            "you intend, centre and scale the covariates, or pass a wider prior, such as "
+            "priors={'beta': Normal(0, 1e8)}."
+        )

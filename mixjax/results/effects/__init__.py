@@ -1,0 +1,1 @@
+"""How the mean differs between values of a variable, and between groups."""

@@ -1,0 +1,71 @@
+"""The simpler models that a fit is compared with, and that comparison laid out for reading."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from mixjax.families.registry import FAMILIES
+from mixjax.formula.design import Design
+from mixjax.inference.mcmc.sampling import Plan
+from mixjax.model.model import Model
+from mixjax.results.estimation import estimate
+from mixjax.results.fit import Fit
+from mixjax.results.record import Record
+from mixjax.runtime.devices import on_accelerator
+
+# Without latent variables Gibbs is the random walk. And a rival's AIC is fair only at its maximum.
+RIVAL_METHODS = {"gibbs": "rwmh", "quasi": "mle"}
+
+
+def _simpler_models(record: Record) -> list[Model]:
+    """The GLM's family and the usual overdispersed one, with the fit's link, zeros and, if possible, dispersion."""
+    own = record.model
+    outcome = own.family.outcome
+    names = [outcome.glm]
+    has_single_trials = outcome.kind == "successes" and record.design.rows.trials.max() == 1
+    if outcome.overdispersed and not has_single_trials:
+        names.append(outcome.overdispersed)
+    models = [
+        replace(own, family=family, components=1, dispersion=own.dispersion and bool(family.parameters(1)))
+        for family in map(FAMILIES.__getitem__, names)
+    ]
+    return [model for model in models if model != own]
+
+
+def _design_for(design: Design, model: Model) -> Design:
+    """The design, with only the predictors that this model has."""
+    rows = replace(design.rows, predictors={name: design.rows.predictors[name] for name in model.predictors})
+    return replace(design, rows=rows, predictors={name: design.predictors[name] for name in model.predictors})
+
+
+def name_of(model: Model, design: Design) -> str:
+    """Such as "Hurdle negative-binomial with groups and a dispersion formula"."""
+    family = model.family.name
+    if family == model.family.outcome.glm:
+        family = f"Mixture Link {family.title()}" if model.components > 1 else family.title()
+    name = f"{model.zeros.name} {family}" if model.zeros else family
+    extras = [text for text, has in (("groups", design.groupings), ("a dispersion formula", model.dispersion)) if has]
+    return name[0].upper() + name[1:] + (f" with {' and '.join(extras)}" if extras else "")
+
+
+def simpler_fits(fit: Fit) -> dict[str, Fit]:
+    """The simpler models by name, fitted to the same rows with default priors and nothing held fixed."""
+    record = fit._record
+    method = RIVAL_METHODS.get(record.method, record.method)
+    plan = Plan(seed=record.seed, vectorized=on_accelerator())
+    return {
+        name_of(model, record.design): Fit(estimate(_design_for(record.design, model), model, method, {}, {}, plan))
+        for model in _simpler_models(record)
+    }
+
+
+def for_reading(comparison: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The columns of `compare` that tell its fits apart, and its notes as sentences."""
+    notes = [f"{name}: {note}" for name, note in comparison.note.items() if note]
+    by_loo = comparison.elpd_loo.notna().all()
+    criteria = ["elpd_loo", "elpd_diff", "diff_se", "dic"] if by_loo else ["log_likelihood", "aic", "bic"]
+    if by_loo and comparison.dic.isna().all():
+        criteria.remove("dic")
+    if comparison.scores.iloc[0] == "new groups":
+        notes.append("The order is by how well each model predicts new groups.")
+    return comparison[["parameters", *criteria]], notes

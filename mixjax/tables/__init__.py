@@ -1,0 +1,1 @@
+"""Reading a table from a file or from memory, and checking its columns."""

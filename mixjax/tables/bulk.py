@@ -1,0 +1,228 @@
+"""Read a long, regular text file with pandas' parser, where that provably gives what the careful reader would.
+
+The top of the file settles its delimiter and header. A scan of the bytes then checks every line's width and quotes.
+A column that might hide a doubt (a leading zero, a stray word, 1.234) is read as text and examined cell by cell.
+"""
+
+import io
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixjax.errors import InputError
+from mixjax.tables.cells import HEADER_SAMPLE, split_header
+from mixjax.tables.options import TableFile
+from mixjax.tables.text import split_rows
+from mixjax.tables.values import (
+    EXACT_INTEGERS,
+    MISSING,
+    MISSING_NUMBER,
+    TOTAL,
+    Cells,
+    Typed,
+    narrowed,
+    notations_for,
+    typed_table,
+)
+
+_TOP = re.compile(rf"(?:[^\r\n]*\r?\n){{{3 * HEADER_SAMPLE}}}")
+_NEWLINE, _RETURN, _QUOTE, _SPACE, _ZERO, _NINE = b'\n\r" 09'
+# Small enough that the scan's arrays stay in the processor's cache.
+_CHUNK_BYTES = 2**17
+_LONGEST = 255
+_POWERS_OF_TEN = 10 ** np.arange(1, 17)
+_MISSING_SPELLINGS = [*MISSING, *MISSING_NUMBER, *map(str.upper, MISSING_NUMBER)]
+# Before 3.1, pandas' default parser can miss a number's last bit.
+_PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """What the bytes show of the cells, inside any quotes."""
+
+    lengths: np.ndarray  # (rows, columns), up to _LONGEST
+    zero_padded: np.ndarray  # (columns,): whether a cell starts with a 0 and another digit
+    spaced: np.ndarray  # (columns,): whether a cell starts or ends with a space
+
+
+def read_in_bulk(text: str, file: TableFile) -> pd.DataFrame | None:
+    """The table, or None if the file is short or irregular."""
+    if "\n" not in text:
+        text = text.replace("\r", "\n")
+    if not (top := _TOP.match(text)):
+        return None
+    try:
+        rows, delimiter = split_rows(top[0], file.delimiter, file.skip_rows or 0)
+        _, names, sample = split_header(rows, file)
+    except InputError:
+        return None
+    if len(sample) < HEADER_SAMPLE or delimiter == " " or not delimiter.isascii():
+        return None
+    first_line = sample[0][0]
+    above = sum(len(line) + 1 for line in top[0].split("\n")[: first_line - 1])
+    body = text[above:].encode()
+    if not body.endswith(b"\n") or body.endswith((b"\n\n", b"\n\r\n")):
+        body = body.rstrip(b"\r\n") + b"\n"
+    grid = _scan(body, delimiter, len(names))
+    if grid is None:
+        return None
+    tops = [Cells.of([cells[place] for _, cells in sample]) for place in range(len(names))]
+    columns = _read_columns(body, grid, delimiter, tops, file)
+    if _has_empty_row(columns):
+        return None
+    return typed_table(names, columns, range(first_line, first_line + len(grid.lengths)), file, delimiter)
+
+
+def _scan(body: bytes, delimiter: str, width: int) -> _Grid | None:
+    """The grid, if each line has `width` cells, each quote opens or closes one, and a return only ends a line."""
+    parts = []
+    start = 0
+    while start < len(body):
+        end = body.find(b"\n", start + _CHUNK_BYTES) + 1 or len(body)
+        if (part := _scan_lines(body[start:end], delimiter, width)) is None:
+            return None
+        parts.append(part)
+        start = end
+    return _Grid(
+        np.concatenate([part.lengths for part in parts]),
+        np.any([part.zero_padded for part in parts], axis=0),
+        np.any([part.spaced for part in parts], axis=0),
+    )
+
+
+def _scan_lines(lines: bytes, delimiter: str, width: int) -> _Grid | None:
+    content = np.frombuffer(lines, np.uint8)
+    newlines = content == _NEWLINE
+    returns = content == _RETURN
+    separators = newlines | (content == ord(delimiter))
+    if has_quotes := b'"' in lines:
+        is_quote = content == _QUOTE
+        quotes = np.flatnonzero(is_quote)
+        edges = separators | is_quote | returns
+        # Before the first byte comes the last, which is a newline.
+        if len(quotes) % 2 or not edges[np.r_[quotes[::2] - 1, quotes[1::2] + 1]].all():
+            return None
+        is_outside = np.tile([True, False], len(quotes) // 2 + 1)[:-1]
+        separators &= is_outside.repeat(np.diff(quotes, prepend=0, append=len(content)))
+    ends = np.flatnonzero(separators)
+    last_cells = slice(width - 1, None, width)
+    if len(ends) != np.count_nonzero(newlines) * width or not newlines[ends[last_cells]].all():
+        return None
+    starts = np.r_[0, ends[:-1] + 1]
+    # Windows line ends stay in place, since translating them costs over a third of pandas' whole parse.
+    if n_returns := np.count_nonzero(returns):
+        ends_in_return = returns[ends[last_cells] - 1]
+        if np.count_nonzero(ends_in_return) != n_returns:
+            return None
+        ends[last_cells] -= ends_in_return
+    if has_quotes:
+        quoted = is_quote[starts]
+        starts += quoted
+        ends -= quoted
+    lengths = np.minimum(ends - starts, _LONGEST).astype(np.uint8)
+    first = content.take(starts)
+    second = content.take(starts + 1, mode="clip")
+    zero_padded = (first == _ZERO) & (second >= _ZERO) & (second <= _NINE)
+    spaced = (np.minimum(first, content.take(ends - 1)) <= _SPACE) & (lengths > 0)
+    columns = [np.bincount(np.flatnonzero(cells) % width, minlength=width) > 0 for cells in (zero_padded, spaced)]
+    return _Grid(lengths.reshape(-1, width), *columns)
+
+
+def _read_columns(body: bytes, grid: _Grid, delimiter: str, tops: list[Cells], file: TableFile) -> list[Cells | Typed]:
+    """`tops` holds the first cells of each column."""
+    notations = notations_for(file)
+    marks = [list(top.readings(notations)) if any(top.distinct) else [] for top in tops]
+    mark = next((found[0] for found in marks if len(found) == 1 and found[0] != delimiter), next(iter(notations)))
+    places = list(range(len(tops)))
+    padded = grid.zero_padded | grid.spaced
+    numeric = [place for place in places if mark in marks[place] and mark != delimiter and not padded[place]]
+    # pandas is quickest at words when left to find them itself.
+    as_text = [place for place in places if padded[place] or (marks[place] and place not in numeric)]
+    table = _parse(body, delimiter, mark, places, numeric, as_text)
+    is_ascii = body.isascii()
+    columns: dict[int, Cells | Typed] = {}
+    for place in places:
+        if place in numeric:
+            if numbers := _vouch(table[place].to_numpy(), grid.lengths[:, place], mark, marks[place] == [mark]):
+                columns[place] = numbers
+        elif pd.api.types.infer_dtype(table[place]) in ("string", "boolean"):
+            is_tidy = is_ascii and not grid.spaced[place] and not marks[place]
+            words = _words(table[place], tops[place], file) if is_tidy else None
+            columns[place] = words or _cells(table[place])
+    if doubtful := [place for place in places if place not in columns]:
+        table = _parse(body, delimiter, mark, doubtful, [], doubtful)
+        columns |= {place: _cells(table[place]) for place in doubtful}
+    return [columns[place] for place in places]
+
+
+def _words(column: pd.Series, top: Cells, file: TableFile) -> Typed | None:
+    """A column that needs no trimming, if its top shows that it holds words and its end is not a total."""
+    missing = MISSING - file.kept_words
+    if top.as_words(MISSING).dtype == "boolean" or TOTAL.fullmatch(column.iloc[-1]):
+        return None
+    absent = column.isin(missing)
+    if not absent.any():
+        return Typed(column.infer_objects().array)
+    return Typed(column.mask(absent, None).infer_objects().array, lost_na=bool((column[absent] == "NA").any()))
+
+
+def _cells(column: pd.Series) -> Cells:
+    codes, distinct = pd.factorize(column)
+    return Cells(codes, distinct.astype(str).to_numpy(object).tolist())
+
+
+def _parse(
+    body: bytes, delimiter: str, mark: str, places: list[int], numeric: list[int], as_text: list[int]
+) -> pd.DataFrame:
+    """The columns at these places. Only the numeric ones have missing values."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # A stray word: that column is read again.
+        return pd.read_csv(
+            io.BytesIO(body),
+            sep=delimiter,
+            decimal="." if mark == delimiter else mark,
+            header=None,
+            usecols=places,
+            dtype=dict.fromkeys(as_text, object),
+            na_values=dict.fromkeys(numeric, _MISSING_SPELLINGS),
+            keep_default_na=False,
+            skip_blank_lines=False,
+            **_EXACT_FLOATS,
+        )
+
+
+def _vouch(values: np.ndarray, lengths: np.ndarray, mark: str, mark_is_certain: bool) -> Typed | None:
+    """pandas' numbers, unless a cell could be a long identifier, or have its thousands grouped by `mark`."""
+    if values.dtype.kind not in "if":
+        return None
+    if values.dtype.kind == "i":
+        return Typed(values, None) if -EXACT_INTEGERS < values.min() <= values.max() < EXACT_INTEGERS else None
+    if mark_is_certain:
+        return Typed(narrowed(values), mark)
+    sizes = np.abs(values)
+    present = ~np.isnan(values)
+    fractions = sizes[present & (sizes != np.rint(sizes))]
+    if len(fractions):
+        # A grouped thousand has one to three digits before its mark, and three after.
+        certain = ((fractions < 1) | (fractions >= 1000) | (fractions != fractions.round(3))).any()
+        return Typed(values, mark) if certain else None
+    digits = 1 + np.searchsorted(_POWERS_OF_TEN, sizes, "right") + (values < 0)
+    is_plain = (digits == lengths)[present].all() and (sizes[present] < EXACT_INTEGERS).all()
+    return Typed(narrowed(values), None) if is_plain else None
+
+
+def _has_empty_row(columns: list[Cells | Typed]) -> bool:
+    empty: Any = True
+    for column in columns:
+        if isinstance(column, Typed):
+            empty &= pd.isna(column.values)
+        else:
+            empty &= np.array([not cell for cell in column.distinct])[column.codes]
+        if not empty.any():
+            return False
+    return True

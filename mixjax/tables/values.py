@@ -1,0 +1,182 @@
+"""From columns of cells to typed columns: their missing values, and their way of writing numbers."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixjax.errors import InputError
+from mixjax.tables.columns import FIRST_LINE, MISSING_WORDS, ZERO_PADDED
+from mixjax.tables.options import TableFile, option
+
+MISSING = {"", "NA", ".", "#N/A", "NaN"}
+# Among words these may be levels, so they are missing only among numbers.
+MISSING_NUMBER = {"na", "n/a", "nan", "null", "<na>"}
+EXACT_INTEGERS = 2**53
+_BOOLEANS = {"true": True, "false": False}
+_SPACES = " \u00a0\u202f\u2009"
+TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+
+
+class Notation:
+    """One way of writing numbers: a decimal mark, and the separators that may group thousands."""
+
+    def __init__(self, decimal: str, thousands: str | None = None) -> None:
+        groups = ",.'’ ".replace(decimal, "") if thousands is None else thousands
+        groups = groups.replace(" ", _SPACES)
+        mark = re.escape(decimal)
+        gap = f"[{re.escape(groups)}]"
+        # Groups of two are the Indian lakh and crore.
+        grouped = rf"|[1-9]\d{{0,2}}(?:{gap}\d{{3}})+|[1-9]\d?(?:{gap}\d\d)+{gap}\d{{3}}" if groups else ""
+        self.pattern = re.compile(
+            rf"[-+−]?(?:(?:(?:\d+{grouped})(?:{mark}\d*)?|{mark}\d+)(?:e[-+]?\d+)?|inf|infinity)",
+            re.ASCII | re.IGNORECASE,
+        )
+        self.spelling = str.maketrans({**dict.fromkeys(groups), decimal: ".", "−": "-"})
+
+    def read(self, cell: Any) -> float | None:
+        if not isinstance(cell, str):
+            return float(cell) if type(cell) in (int, float) else None
+        if cell in MISSING or cell.lower() in MISSING_NUMBER:
+            return np.nan
+        return float(cell.translate(self.spelling)) if self.pattern.fullmatch(cell) else None
+
+    def read_all(self, cells: list[Any]) -> np.ndarray | None:
+        numbers = []
+        for cell in cells:
+            if (number := self.read(cell)) is None:
+                return None
+            numbers.append(number)
+        return np.array(numbers)
+
+
+class Cells:
+    """A column as its distinct cells, so that each is examined once."""
+
+    def __init__(self, codes: np.ndarray, distinct: Sequence[Any]) -> None:
+        self.codes = codes
+        self.distinct: list[Any]
+        try:
+            self.distinct = list(map(str.strip, distinct))
+            is_clean = unicodedata.is_normalized("NFC", " ".join(self.distinct))
+        except TypeError:  # A spreadsheet's numbers and dates.
+            is_clean = False
+        if not is_clean:
+            self.distinct = [unicodedata.normalize("NFC", c.strip()) if isinstance(c, str) else c for c in distinct]
+
+    @classmethod
+    def of(cls, cells: list[Any]) -> "Cells":
+        # As text, a spreadsheet's TRUE stays apart from 1.
+        codes, distinct = pd.factorize(np.array([str(c) if isinstance(c, bool) else c for c in cells], object))
+        return cls(codes, distinct.tolist())
+
+    def ends_in_total(self) -> bool:
+        last = self.distinct[self.codes[-1]]
+        return bool(TOTAL.fullmatch(str(last))) and all(self.distinct[code] != last for code in self.codes[:-1])
+
+    def readings(self, notations: dict[str, Notation]) -> dict[str, np.ndarray]:
+        """The distinct cells as numbers, under each decimal mark that explains them all."""
+        tried = {mark: notation.read_all(self.distinct) for mark, notation in notations.items()}
+        found = {mark: numbers for mark, numbers in tried.items() if numbers is not None}
+        if found and any(isinstance(cell, str) and ZERO_PADDED.fullmatch(cell) for cell in self.distinct):
+            return {}
+        return found
+
+    def as_numbers(self, numbers: np.ndarray) -> Any:
+        if (np.abs(numbers) >= EXACT_INTEGERS).any() and all(str(cell).isdigit() for cell in self.distinct):
+            return self.as_words(MISSING)  # Floats would merge long identifiers.
+        return narrowed(numbers)[self.codes]
+
+    def as_words(self, missing: set[str]) -> Any:
+        words = self.distinct
+        if not missing.isdisjoint(words):
+            words = [None if word in missing else word for word in words]
+        if all(word is None or str(word).lower() in _BOOLEANS for word in words):
+            return pd.array([_BOOLEANS.get(str(word).lower()) for word in words], "boolean")[self.codes]
+        return pd.Series(np.array(words, object), copy=False).array.take(self.codes)
+
+
+@dataclass(frozen=True)
+class Typed:
+    """A column that is already read."""
+
+    values: Any
+    mark: str | None = None  # its decimal mark, unless either would have done
+    lost_na: bool = False  # whether it holds words, and NA was read as missing
+
+
+def notations_for(file: TableFile) -> dict[str, Notation]:
+    return {mark: Notation(mark, file.thousands) for mark in file.decimal or ".," if mark != file.thousands}
+
+
+def narrowed(numbers: np.ndarray) -> np.ndarray:
+    """As integers, if that loses nothing."""
+    whole = (numbers == np.rint(numbers)).all() and (np.abs(numbers) < EXACT_INTEGERS).all()
+    return numbers.astype(np.int64) if whole else numbers
+
+
+def require_distinct(names: list[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"More than one column is called {repeated[0]!r}. Give each column its own name.")
+
+
+def typed_table(
+    names: list[str], columns: Sequence[Cells | Typed], lines: Sequence[int], file: TableFile, delimiter: str | None
+) -> pd.DataFrame:
+    """Type each column. Where 1.234 or 1,234 could be read in two ways, the other columns decide."""
+    pairs = [
+        (name or f"Unnamed: {place}", column)
+        for place, (name, column) in enumerate(zip(names, columns, strict=True))
+        if name or isinstance(column, Typed) or any(map(str, column.distinct))
+    ]
+    require_distinct([name for name, _ in pairs])
+    first = pairs[0][1]
+    if len(lines) > 2 and len(pairs) > 1 and isinstance(first, Cells) and first.ends_in_total():
+        raise InputError(f"Line {lines[-1]} is a row of totals, which would be fitted as data. Remove it.")
+    notations = notations_for(file)
+    readings = {name: column.readings(notations) for name, column in pairs if isinstance(column, Cells)}
+    shown = {mark for found in readings.values() if len(found) == 1 for mark in found}
+    shown |= {column.mark for column in columns if isinstance(column, Typed) and column.mark}
+    missing = MISSING - file.kept_words
+    typed = {}
+    missing_words = {}
+    for name, column in pairs:
+        if isinstance(column, Typed):
+            typed[name] = column.values
+            if column.lost_na:
+                missing_words[name] = "NA"
+        elif readings[name]:
+            typed[name] = column.as_numbers(_settle(name, column, readings[name], shown, lines, delimiter))
+        else:
+            typed[name] = column.as_words(missing)
+            if "NA" in missing and "NA" in column.distinct:
+                missing_words[name] = "NA"
+    table = pd.DataFrame(typed, copy=False)
+    table.attrs[FIRST_LINE] = lines[0] if lines and lines[-1] - lines[0] == len(lines) - 1 else 0
+    if missing_words:
+        table.attrs[MISSING_WORDS] = missing_words
+    return table
+
+
+def _settle(
+    name: str, column: Cells, found: dict[str, np.ndarray], shown: set[str], lines: Sequence[int], delimiter: str | None
+) -> np.ndarray:
+    """One of a column's readings. `shown` holds the decimal marks that other columns leave no doubt of."""
+    if len(found) == 1 or not (differ := (found["."] != found[","]) & ~np.isnan(found["."])).any():
+        return next(iter(found.values()))
+    row = int(np.argmax(differ[column.codes]))
+    code = column.codes[row]
+    cell = column.distinct[code]
+    # Software that separates cells with commas writes a decimal point.
+    marks = shown or ({"."} if delimiter == "," and "," not in cell else set())
+    if len(marks) != 1:
+        raise InputError(
+            f"In column {name!r}, {cell!r} on line {lines[row]} could be {found['.'][code]:g} "
+            f"or {found[','][code]:g}. Set {option('decimal')} or {option('thousands')}."
+        )
+    return found[next(iter(marks))]
