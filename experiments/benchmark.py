@@ -26,7 +26,7 @@ from mixjax.inference.mcmc.target import build_target, value_and_gradient
 from mixjax.model.priors import resolve_priors
 from mixjax.model.rows import Rows
 from mixjax.model.specification import build_model
-from mixjax.results.estimation import build_task
+from mixjax.results.estimation import prepare
 from mixjax.runtime.devices import in_float64
 from mixjax.runtime.programs import Program, padded
 
@@ -49,7 +49,7 @@ def design_of(formula: str, data: Any, family: str, trials: Any = None) -> Desig
 def kernel(arguments: dict[str, Any], beta: Any, pi: Any, kappa: float) -> tuple[float, Rows]:
     """Seconds for the sampler's value and gradient, and the distinct rows."""
     design = design_of(**arguments)
-    problem = build_task(design, build_model(FAMILIES[arguments["family"]], len(pi), None), {}).problem
+    problem = prepare(design, build_model(FAMILIES[arguments["family"]], len(pi), None), {}).problem
     priors = resolve_priors(problem, design.rows, {}, (), 1.0)
     target = jax.device_put(build_target(problem, priors, 0, (), (), tight=False))
     z = padded(priors.on(problem).coordinates(np.r_[beta, pi, kappa]), target.size)

@@ -21,7 +21,7 @@ from scipy.stats import chisquare
 from mixjax.inference.mcmc.modes import find_modes, under_priors
 from mixjax.inference.mcmc.nuts import NUTS
 from mixjax.inference.mcmc.running import Chain, run_chains, target_for
-from mixjax.inference.task import Task
+from mixjax.inference.prepared import Prepared
 from mixjax.runtime.devices import in_float64
 from mixjax.simulation.scenario import Source, build_scenario
 from mixjax.simulation.sources import from_fit, from_matrix
@@ -75,13 +75,13 @@ def ranks(source: Source) -> np.ndarray:
     y = np.stack([each.simulate(0, index) for index, each in enumerate(made)])
 
     priors = scenario.resolved_priors()
-    task = under_priors(Task.of(scenario.model, layout, scenario.rows, scenario.held, y, (1.0, 1.0)), priors)
+    prepared = under_priors(Prepared.of(scenario.model, layout, scenario.rows, scenario.held, y, (1.0, 1.0)), priors)
     chains = [
-        Chain(NUTS, task.problem, target_for(NUTS, task, priors, modes, data), modes, [data], 0, 0)
-        for data, modes in enumerate(find_modes(task, priors))
+        Chain(NUTS, prepared.problem, target_for(NUTS, prepared, priors, modes, data), modes, [data], 0, 0)
+        for data, modes in enumerate(find_modes(prepared, priors))
     ]
     run = run_chains(NUTS, chains, WARMUP, THIN * KEPT, False, lambda _: None)
-    return (task.problem.values(run.z[:, ::THIN, : task.problem.size]) < truths[:, None]).sum(1)
+    return (prepared.problem.values(run.z[:, ::THIN, : prepared.problem.size]) < truths[:, None]).sum(1)
 
 
 def main() -> None:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mixjax.families.normal import MixLinkNormal as MixLinkNormal
     from mixjax.families.poisson import MixLinkPoisson as MixLinkPoisson
     from mixjax.numerics.polytope import vertices as vertices
+    from mixjax.regression.regression import Regression as Regression
     from mixjax.reporting.report import report as report
     from mixjax.results.comparison import compare as compare
     from mixjax.results.fit import Fit as Fit
@@ -36,6 +37,7 @@ _MODULES = {
     "ConvergenceWarning": "errors",
     "read_table": "tables.reading",
     "fit": "api",
+    "Regression": "regression.regression",
     "Fit": "results.fit",
     "load": "results.fit",
     "compare": "results.comparison",

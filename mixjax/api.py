@@ -8,19 +8,15 @@ from typing import Any, Literal
 
 from mixjax.errors import ConvergenceWarning, InputError, choose, whole_number
 from mixjax.families.links import InverseLink
-from mixjax.families.registry import FAMILIES, resolve_family
-from mixjax.formula.design import Design, build_design
-from mixjax.formula.offsets import check_offset
 from mixjax.inference.mcmc.sampling import SAMPLERS, Plan
-from mixjax.model.model import Model
-from mixjax.model.specification import build_model, check_components, check_seed, choose_modifier
+from mixjax.model.specification import check_seed
+from mixjax.regression.specification import specify
 from mixjax.results.comparison import choose_components
 from mixjax.results.estimation import METHODS, estimate
 from mixjax.results.fit import Fit
 from mixjax.results.record import Record
 from mixjax.runtime.devices import in_float64, on_accelerator
 from mixjax.runtime.progress import showing
-from mixjax.tables.columns import name_rows
 
 
 @in_float64
@@ -94,12 +90,9 @@ def fit(
         >>> round(float(fit.ratios().estimate["root[T.CUCUMBER]"]), 1)
         2.7
     """
-    chosen = resolve_family(family)
-    automatic = isinstance(components, str) and components == "auto" and chosen.max_components > 0
-    count = check_components(chosen, None if automatic else components)
-    modifier = choose_modifier(zero_inflation is not None, hurdle is not None, truncated, marginalized)
-    model = build_model(chosen, count, link, modifier, dispersion is not None)
-    _check_settings(choose("method", method, METHODS), priors, fixed, automatic)
+    if choose("method", method, METHODS) not in SAMPLERS and isinstance(priors, Mapping) and priors:
+        subject = "Maximum likelihood" if method == "mle" else "Quasi-likelihood"
+        raise InputError(f"{subject} uses no priors. Leave them out, or use method='nuts'.")
     vectorized = on_accelerator()
     if chain_method is not None:
         vectorized = choose("chain_method", chain_method, ("parallel", "vectorized")) == "vectorized"
@@ -110,88 +103,21 @@ def fit(
         check_seed(seed),
         vectorized,
     )
-    design = build_design(
-        formula,
-        data,
-        kind=chosen.outcome.kind,
-        trials=trials,
-        offset=offset,
-        weights=weights,
-        zero=hurdle if zero_inflation is None else zero_inflation,
-        dispersion=dispersion,
-        dispersion_intercept=not chosen.outcome.has_units,
-        cluster=cluster,
-        names={"zero": "hurdle" if zero_inflation is None else "zero_inflation"},
-    )
-    design = replace(design, notes=(*design.notes, *check_offset(design, model.link.name)))
-    _check_zeros(design, model)
-    # Priors and values for these are set aside wherever a smaller model lacks them.
-    optional = model.shape_names if automatic else ()
-    if _has_single_trials(design) and not model.is_glm:
-        optional = model.shape_names
-        design, model = _as_bernoulli(design, model)
-        automatic = False
+    found = specify(
+        formula, data, family, components, link, dispersion, zero_inflation, hurdle, truncated, marginalized,
+        priors, fixed, trials=trials, offset=offset, weights=weights, cluster=cluster,
+    )  # fmt: skip
+    model = found.model
 
     def fit_with(components: int) -> Record:
         candidate = replace(model, components=components)
-        own_priors, own_fixed = (
-            {key: x for key, x in (given or {}).items() if key in candidate.shape_names or key not in optional}
-            for given in (priors, fixed)
-        )
-        return estimate(design, candidate, method, own_priors, own_fixed, plan)
+        return estimate(found.design, candidate, method, *found.settings(candidate), plan)
 
     with showing(progress):
-        if automatic:
-            record = choose_components(fit_with, chosen, first=2 if model.dispersion_replaces_scalar else 1)
+        if found.automatic:
+            record = choose_components(fit_with, model.family, first=2 if model.dispersion_replaces_scalar else 1)
         else:
             record = fit_with(model.components)
     if not record.converged:
         warnings.warn(record.warnings[0], ConvergenceWarning, stacklevel=3)
     return Fit(replace(record, source=os.path.abspath(data) if isinstance(data, str | os.PathLike) else None))
-
-
-def _check_settings(method: str, priors: Any, fixed: Any, automatic: bool) -> None:
-    for name, mapping in (("priors", priors), ("fixed", fixed)):
-        if not isinstance(mapping, Mapping | None):
-            raise InputError(f"`{name}` must be a dict with parameters' names as keys, not {mapping!r}.")
-    if priors and method not in SAMPLERS:
-        subject = "Maximum likelihood" if method == "mle" else "Quasi-likelihood"
-        raise InputError(f"{subject} uses no priors. Leave them out, or use method='nuts'.")
-    if automatic and "pi" in {**(priors or {}), **(fixed or {})}:
-        raise InputError(
-            'A prior or a value for pi suits one number of components. Give that number in place of "auto".'
-        )
-
-
-def _check_zeros(design: Design, model: Model) -> None:
-    rows = design.rows
-    zeros = rows.informative & (rows.y == 0)
-    if model.zeros is None or not model.zeros.truncates:
-        return
-    if zeros.any() and not model.zeros.has_predictor:
-        raise InputError(
-            f"truncated=True says that zeros cannot be observed, but {design.outcome!r} has "
-            f"{name_rows(design.frame, zeros, rows.y)}. Remove those rows, or use hurdle='~ 1' to model them."
-        )
-    if rows.y[rows.informative].max() == 1:
-        raise InputError(
-            f"Every positive value of {design.outcome!r} is 1, so there is no count part to estimate. Model whether it "
-            "is 0 with family='binomial' alone."
-        )
-
-
-def _has_single_trials(design: Design) -> bool:
-    return design.kind == "successes" and design.rows.trials[design.rows.informative].max() == 1
-
-
-def _as_bernoulli(design: Design, model: Model) -> tuple[Design, Model]:
-    if model != model.plain:
-        raise InputError(
-            "Every row has one trial, so the outcome has a mean and nothing more: neither extra zeros nor a dispersion "
-            "can be estimated. Leave those out, or group the rows and pass `trials`."
-        )
-    note = (
-        f"Every row has one trial, so {' and '.join(model.shape_names)} are not identified, and the fit is an "
-        "ordinary Bernoulli regression. To model overdispersion, group the rows and pass `trials`."
-    )
-    return replace(design, notes=(*design.notes, note)), Model(FAMILIES[model.family.outcome.glm], 1, model.link)

@@ -6,7 +6,8 @@ from mixjax.families.registry import FAMILIES
 from mixjax.formula.design import build_design
 from mixjax.model.specification import build_model
 from mixjax.results.fit import Fit
-from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record, layout_of
+from mixjax.regression.specification import layout_of
+from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
 
 
 def fit_at(formula, data, family, values, *, errors=0.0, freedom=np.inf, zeros=None, link=None, groups=None, **design):

@@ -4,13 +4,32 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import jax.scipy.special
 import numpy as np
-from scipy.special import gammaln, xlogy
+import scipy.special
+
+from mixjax.numerics.special import namespace
+
+
+def _special(*arrays: Any) -> Any:
+    return scipy.special if namespace(*arrays) is np else jax.scipy.special
+
+
+def xlogy(x: Any, y: Any) -> Any:
+    return _special(x, y).xlogy(x, y)
+
+
+def gammaln(x: Any) -> Any:
+    return _special(x).gammaln(x)
+
+
+def _normal_log_density(y: Any, mean: Any, sd: Any) -> Any:
+    return -0.5 * (((y - mean) / sd) ** 2 + namespace(sd).log(2 * np.pi * sd**2))
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What every family for one kind of outcome shares. Its functions take NumPy arrays."""
+    """What every family for one kind of outcome shares. Its functions take NumPy or JAX arrays."""
 
     kind: Literal["successes", "count", "real"]  # selects the checks on the data
     discrete: bool
@@ -56,7 +75,7 @@ REAL = Outcome(
     overdispersed=None,
     default_link="identity",
     bounds=(-np.inf, np.inf),
-    variance=lambda mean, _: np.ones_like(mean),
-    glm_log_kernel=lambda y, _, mean, __, scale: -0.5 * (((y - mean) / scale) ** 2 + np.log(2 * np.pi * scale**2)),
-    log_constant=lambda y, _: np.zeros_like(y),
+    variance=lambda mean, _: namespace(mean).ones_like(mean),
+    glm_log_kernel=lambda y, _, mean, __, scale: _normal_log_density(y, mean, scale),
+    log_constant=lambda y, _: namespace(y).zeros_like(y),
 )

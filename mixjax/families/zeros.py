@@ -42,16 +42,6 @@ class Modifier:
         log_zero, log_factor = self.terms(family_log_zero, logit, xp)
         return xp.where(y == 0, log_zero, log_factor + family_log_prob)
 
-    def partials(self, y: Any, family_log_zero: Any, logit: Any, xp: Any) -> tuple[Any, Any, Any]:
-        """The derivatives of `log_prob` in the family's log p(y), in its log p(0) where y > 0, and in the logit."""
-        if self.truncates:
-            from_family = 1.0 * (y > 0)
-            by_zero = from_family / xp.expm1(-xp.minimum(family_log_zero, MAX_LOG_ZERO))
-        else:
-            from_family = xp.where(y > 0, 1.0, 1 / (1 + xp.exp(logit - family_log_zero)))
-            by_zero = 0.0
-        return from_family, by_zero, 1 / (1 + xp.exp(logit)) - from_family
-
 
 INFLATED = Modifier("zero-inflated", truncates=False, has_predictor=True)
 MARGINALIZED = Modifier("marginalized zero-inflated", truncates=False, has_predictor=True, marginal=True)

@@ -1,1 +1,1 @@
-"""Layer 3: fitting on arrays. Pure, jittable and vmappable, with status returned as arrays."""
+"""Fitting a model to arrays. `estimators.py` drives point estimates, and `mcmc/sampling.py` posteriors."""

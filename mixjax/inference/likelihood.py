@@ -1,28 +1,35 @@
-"""The log-likelihood of independent rows, with its gradient, its curvature and each row's score."""
+"""The log-likelihood of independent rows as a function of z, with its gradient, its curvature and each row's score.
 
-from collections.abc import Iterator
+A row depends on γ only through its own linear predictors. Its "local" derivatives are therefore in the bounded
+coordinates and those predictors, and the design carries them to z.
+"""
+
+import functools
+import operator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mixjax.inference.baseline import Baseline
-from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluator, defined
+from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluation, Evaluator
 from mixjax.model import density
-from mixjax.model.model import Etas
 from mixjax.model.packing import SEARCH_ROWS
-from mixjax.model.problem import Problem, times
+from mixjax.model.problem import Problem
+from mixjax.model.rows import Rows
 from mixjax.model.transforms import with_jacobian
 from mixjax.numerics import linalg
+from mixjax.numerics.control_flow import cond, for_loop, put
 
-# Rows are taken this many at a time, which bounds the memory.
+# NumPy takes the rows this many at a time, which bounds the memory.
 BLOCK_ROWS = 65_536
-# The curvature comes from central differences of exact gradients. The step is this share of the distance over which
-# a row's log-likelihood bends, but no more than this many of the GLM's errors for a row, which is how sharp an edge
-# of the likelihood can be.
+# The curvature comes from central differences of exact gradients. The step is STEP times the distance over which a
+# row's log-likelihood bends. With large counts a mixture's likelihood has edges as sharp as the GLM's standard error
+# for one row, so the step is also at most STEP_IN_ERRORS of those.
 STEP = 1e-3
 STEP_IN_ERRORS = 0.05
 MIN_STEP = 1e-6
-# Much of a kinked likelihood's curvature lies on its kinks, and only a wide step sees that part.
+# Much of a kinked likelihood's curvature lies on its kinks. Only a wide step sees that part, and the Hessian does not.
 STEP_ACROSS_KINKS = 0.05
 
 
@@ -33,113 +40,95 @@ class Likelihood:
     resolution: float = 1e-4
     tolerance: float = 1e-6
 
-    def _blocks(self, most: int | None = None) -> Iterator[slice]:
-        total = len(self.problem.rows.y) if most is None else min(most, len(self.problem.rows.y))
-        return (slice(start, min(start + BLOCK_ROWS, total)) for start in range(0, total, BLOCK_ROWS))
+    def _blocks(self, exploring: bool = False) -> list[Rows]:
+        rows = self.problem.rows
+        count = min(len(rows.y), SEARCH_ROWS) if exploring else len(rows.y)
+        size = min(count, BLOCK_ROWS) if self.problem.xp is np else count
+        return [rows] if size == len(rows.y) else [rows.take(slice(i, i + size)) for i in range(0, count, size)]
 
-    def _rows(
-        self, etas: Etas, z: np.ndarray, data: np.ndarray, part: slice, bandwidth: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's value, and its derivatives in the predictors and in the shape; and the shape's Jacobian in z."""
+    def _local(self, rows: Rows, z: Any, bandwidth: Any, shift: Any = None) -> density.Scores:
+        """Each row's value and local derivatives (bounded + predictors, rows). `shift` moves those same arguments."""
         problem = self.problem
-        bounded, jacobian = with_jacobian(problem.transform.constrain, z[:, : problem.n_bounded])
-        y = problem.y[data, part]
-        value, derivatives = density.scores(
-            problem.model, y, problem.rows.trials[part], etas, problem.shape_from(bounded), bandwidth
-        )
-        return value, derivatives[: len(etas)], derivatives[len(etas) :], jacobian
+        coordinates, etas = z[: problem.n_bounded], problem.etas(z, rows)
+        if shift is not None:
+            coordinates = coordinates + shift[: problem.n_bounded]
+            etas = {name: eta + shift[i] for i, (name, eta) in enumerate(etas.items(), problem.n_bounded)}
+        bounded, jacobian = with_jacobian(problem.transform.constrain, coordinates)
+        shape = problem.model.shape_from(bounded)
+        value, derivatives = density.scores(problem.model, rows.y, rows.trials, etas, shape, bandwidth)
+        d_etas, d_shape = derivatives[: len(etas)], derivatives[len(etas) :]
+        return density.Scores(value, problem.xp.concatenate([jacobian @ d_shape, d_etas]))
 
-    def evaluator(self, data: np.ndarray, bandwidth: float, exploring: bool = False) -> Evaluator:
-        problem = self.problem
+    def in_z(self, rows: Rows, local: Any) -> Any:
+        """Each row's derivatives (rows, size) in z, from its local ones."""
+        first = self.problem.n_bounded
+        d_gamma = [local[i, :, None] * predictor.X for i, predictor in enumerate(rows.predictors.values(), first)]
+        return self.problem.xp.concatenate([local[:first].T, *d_gamma], 1)
 
-        @np.errstate(all="ignore")
-        def evaluate(z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            total = problem.constants[data[active]]
-            gradient = np.zeros(z.shape)
-            for part in self._blocks(SEARCH_ROWS if exploring else None):
-                weights = problem.rows.weights[part]
-                value, by_etas, by_shape, jacobian = self._rows(problem.etas(z, part), z, data[active], part, bandwidth)
-                total = total + (value * weights).sum(1)
-                gradient[:, : problem.n_bounded] += (jacobian * (by_shape * weights).sum(2).T[:, None, :]).sum(2)
-                for by_eta, (name, predictor) in zip(by_etas, problem.rows.predictors.items(), strict=True):
-                    gradient[:, problem.slices[name]] += times(by_eta * weights, predictor.X[part])
-            return defined(total, gradient)
+    def evaluator(self, bandwidth: Any, exploring: bool = False) -> Evaluator:
+        problem, xp = self.problem, self.problem.xp
+        blocks = self._blocks(exploring)
+        # The information only scales the first steps, so the rows that are explored stand for the rest.
+        share = sum(rows.weights.sum() for rows in blocks) / problem.n_obs
+
+        def of_block(rows: Rows, z: Any, wants_information: Any) -> tuple[Any, ...]:
+            value, local = self._local(rows, z, bandwidth)
+            weighted = local * rows.weights
+            d_gamma = [weighted[i] @ each.X for i, each in enumerate(rows.predictors.values(), problem.n_bounded)]
+            information = cond(
+                wants_information,
+                lambda: linalg.gram(self.in_z(rows, local), rows.weights / share),
+                lambda: xp.zeros((problem.size, problem.size)),
+            )
+            return value @ rows.weights, xp.concatenate([weighted[: problem.n_bounded].sum(1), *d_gamma]), information
+
+        def evaluate(z: Any, wants_information: Any) -> Evaluation:
+            with np.errstate(all="ignore"):
+                parts = zip(*(of_block(rows, z, wants_information) for rows in blocks), strict=True)
+                value, gradient, information = (functools.reduce(operator.add, part) for part in parts)
+                return Evaluation(value + self.baseline.log_constant, gradient, information).defined()
 
         return evaluate
 
-    def _local_scores(self, etas: Etas, z: np.ndarray, data: np.ndarray, part: slice, bandwidth: float) -> np.ndarray:
-        """Each row's derivatives (sets, bounded + predictors, rows) in the bounded coordinates and its own etas."""
-        _, by_etas, by_shape, jacobian = self._rows(etas, z, data, part, bandwidth)
-        by_bounded = np.ascontiguousarray(jacobian) @ np.ascontiguousarray(by_shape.swapaxes(0, 1))
-        return np.concatenate([by_bounded, by_etas.swapaxes(0, 1)], 1)
-
-    def in_z(self, local: np.ndarray, part: slice = slice(None)) -> np.ndarray:
-        """Derivatives (sets, bounded + predictors, rows) in each row's own etas, carried to z: (sets, rows, size)."""
-        first = self.problem.n_bounded
-        predictors = enumerate(self.problem.rows.predictors.values(), first)
-        by_gamma = [local[:, i, :, None] * predictor.X[part] for i, predictor in predictors]
-        return np.concatenate([local[:, :first].swapaxes(1, 2), *by_gamma], 2)
-
     @np.errstate(all="ignore")
-    def scores(self, z: np.ndarray, data: np.ndarray) -> np.ndarray:
-        """The score (sets, rows, size) of one observation of each row, with any jumps smoothed."""
-        parts = [
-            self.in_z(self._local_scores(self.problem.etas(z, part), z, data, part, CURVATURE_BANDWIDTH), part)
-            for part in self._blocks()
-        ]
-        return np.concatenate(parts, 1)
+    def scores(self, z: Any) -> Any:
+        """The score (rows, size) of one observation of each row, with any jumps smoothed. It is 0 where undefined."""
+        parts = [self.in_z(rows, self._local(rows, z, CURVATURE_BANDWIDTH).derivatives) for rows in self._blocks()]
+        return self.problem.xp.nan_to_num(self.problem.xp.concatenate(parts))
 
-    def _steps(self, data: np.ndarray) -> np.ndarray:
-        """For the bounded coordinates and each predictor: (sets, bounded + predictors)."""
-        model = self.problem.model
-        error = self.baseline.row_error[data]
-        spread = self.baseline.row_spread[data]
-        if model.kinks:
-            steps = np.full((len(data), 1), STEP_ACROSS_KINKS)
-        else:
-            steps = np.clip(STEP_IN_ERRORS * error / spread, MIN_STEP, STEP)[:, None]
-        steps = np.repeat(steps, self.problem.n_bounded + len(model.predictors), 1)
+    def _steps(self) -> Any:
+        """The step of the differences in each local argument."""
+        model, xp = self.problem.model, self.problem.xp
+        error, spread = self.baseline.row_error, self.baseline.row_spread
+        step = STEP_ACROSS_KINKS if model.kinks else xp.clip(STEP_IN_ERRORS * error / spread, MIN_STEP, STEP)
         # A rare outcome fixes its η loosely, yet its log-likelihood still bends over a distance of about 1.
         bends_within_one = model.family.outcome.discrete and model.link.name != "identity"
-        steps[:, self.problem.n_bounded] *= np.minimum(spread, 1) if bends_within_one else spread
-        return steps
+        is_mean = np.arange(self.problem.n_bounded + len(model.predictors)) == self.problem.n_bounded
+        return step * xp.where(is_mean, xp.minimum(spread, 1) if bends_within_one else spread, 1.0)
 
     @np.errstate(all="ignore")
-    def curvature(self, z: np.ndarray, data: np.ndarray) -> np.ndarray:
-        """A row depends on γ only through its own etas, so the cost does not grow with the coefficients.
+    def curvature(self, z: Any) -> Any:
+        """The observed information. Its number of evaluations does not grow with the coefficients.
 
         Where the likelihood jumps, the smoothed Hessian is mostly noise from the rows next to a jump. The outer
         product of the smoothed scores estimates the same curvature, steadily.
         """
-        problem = self.problem
-        if problem.model.jumps:
-            return linalg.gram(self.scores(z, data), problem.rows.weights[None])
-        steps = self._steps(data)
-        first = problem.n_bounded
-        total = np.zeros((len(z), problem.size, problem.size))
-        for part in self._blocks():
-            etas = problem.etas(z, part)
-            calls = min(steps.shape[1], -(-2 * steps.size * (part.stop - part.start) // BLOCK_ROWS))
-            for indices in np.array_split(np.arange(steps.shape[1]), calls):
-                for index, bends in zip(indices, self._differences(etas, z, data, part, steps, indices), strict=True):
-                    bends = self.in_z(bends * problem.rows.weights[part], part)
-                    if index < first:
-                        total[:, index] += bends.sum(1)
-                    else:
-                        name = problem.model.predictors[index - first]
-                        total[:, problem.slices[name]] += problem.rows.predictors[name].X[part].T @ bends
-        return (total + linalg.transposed(total)) / 2
+        if self.problem.model.jumps:
+            return self.evaluator(CURVATURE_BANDWIDTH)(z, True).information
+        total = sum(self._block_curvature(rows, z) for rows in self._blocks())
+        return (total + total.T) / 2
 
-    def _differences(
-        self, etas: Etas, z: np.ndarray, data: np.ndarray, part: slice, steps: np.ndarray, indices: np.ndarray
-    ) -> np.ndarray:
-        """Minus the derivative of `_local_scores` along each of these of its arguments, from one call of the kernel."""
-        first = self.problem.n_bounded
-        moves = np.eye(steps.shape[1])[indices, None, :] * steps
-        moves = np.stack([-moves, moves]).reshape(-1, steps.shape[1])
-        sets = np.tile(np.arange(len(z)), 2 * len(indices))
-        moved = {name: eta[sets] + moves[:, i, None] for i, (name, eta) in enumerate(etas.items(), first)}
-        scores = self._local_scores(moved, z[sets, :first] + moves[:, :first], data[sets], part, 0.0)
-        below, above = scores.reshape(2, len(indices), len(z), *scores.shape[1:])
+    def _block_curvature(self, rows: Rows, z: Any) -> Any:
+        xp, first = self.problem.xp, self.problem.n_bounded
+        steps = self._steps()
+        shifts = xp.concatenate([-xp.diag(steps), xp.diag(steps)])
+        below, above = for_loop(
+            len(shifts),
+            lambda i, found: put(found, i, self._local(rows, z, 0.0, shifts[i]).derivatives),
+            xp.zeros((len(shifts), len(steps), len(rows.y))),
+        ).reshape(2, len(steps), len(steps), -1)
         # A step can take a row out of range under a link such as the identity.
-        return np.nan_to_num((below - above) / (2 * steps.T[indices, :, None, None]), posinf=0, neginf=0)
+        local = xp.nan_to_num((below - above) / (2 * steps[:, None, None]), posinf=0, neginf=0) * rows.weights
+        predictors = list(enumerate(rows.predictors.values(), first))
+        bounded = xp.concatenate([local[:first, :first].sum(2), *(local[:first, i] @ p.X for i, p in predictors)], 1)
+        return xp.concatenate([bounded, *(p.X.T @ self.in_z(rows, local[i]) for i, p in predictors)])

@@ -1,46 +1,55 @@
-"""What a fitter is given to maximise."""
+"""What the optimizer is given to maximise."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mixjax.model.problem import Problem
-
-# From z (active, size) and the positions of those ascents among all: each one's value and gradient.
-# Where either is undefined they are -∞ and 0.
-Evaluator = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+from mixjax.numerics.special import namespace
 
 # Half-widths in logit θ over which a likelihood's jumps are smoothed: to search, and for a steady curvature.
 SEARCH_BANDWIDTH = 0.15
 CURVATURE_BANDWIDTH = 0.4
 
 
+class Evaluation(NamedTuple):
+    value: Any
+    gradient: Any
+    # The outer product of the rows' scores, or zeros if it was not asked for. None if the rows are not independent.
+    information: Any = None
+
+    def defined(self) -> "Evaluation":
+        """With -∞ and a gradient of 0 wherever either is not finite."""
+        xp = namespace(self.gradient)
+        finite = xp.isfinite(self.value + self.gradient.sum())
+        return Evaluation(xp.where(finite, self.value, -np.inf), xp.where(finite, self.gradient, 0.0), self.information)
+
+
+# From z, and whether the information is wanted.
+Evaluator = Callable[[Any, Any], Evaluation]
+
+
 class Objective(Protocol):
-    """A likelihood, a marginal likelihood or a posterior. `data` gives the data set of each z."""
+    """A log-likelihood, a log marginal likelihood or a log posterior."""
 
     @property
     def problem(self) -> Problem: ...
 
     @property
     def resolution(self) -> float:
-        """The least gain in it that means anything."""
+        """A gain smaller than this counts as none."""
 
     @property
     def tolerance(self) -> float:
-        """The least gradient that does, in standard errors."""
+        """A gradient smaller than this, in standard errors, counts as 0."""
 
-    def evaluator(self, data: np.ndarray, bandwidth: float, exploring: bool = False) -> Evaluator:
-        """For one ascent on each of these data sets. While `exploring`, a cheaper approximation will do."""
+    def evaluator(self, bandwidth: Any, exploring: bool = False) -> Evaluator:
+        """The function for one ascent. While `exploring`, it may be a cheaper approximation."""
 
-    def curvature(self, z: np.ndarray, data: np.ndarray) -> np.ndarray:
-        """The negative Hessian (sets, size, size), or a steadier estimate of it."""
-
-
-def defined(value: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    finite = np.isfinite(value + gradient.sum(1))
-    return np.where(finite, value, -np.inf), np.where(finite[:, None], gradient, 0.0)
+    def curvature(self, z: Any) -> Any:
+        """The negative Hessian (size, size), or a steadier estimate of it."""
 
 
-def value_at(objective: Objective, z: np.ndarray, data: np.ndarray, bandwidth: float = 0.0) -> np.ndarray:
-    return objective.evaluator(data, bandwidth)(z, np.arange(len(z)))[0]
+def value_at(objective: Objective, z: Any, bandwidth: float = 0.0) -> Any:
+    return objective.evaluator(bandwidth)(z, False).value

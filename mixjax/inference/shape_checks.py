@@ -1,111 +1,102 @@
-"""Two checks that a mixture has the right shape, on every data set at once."""
+"""Two checks that a mixture has the right shape: Hausman's test of β, and the AIC of the comparison family."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from mixjax.inference import sandwich
-from mixjax.inference.covariance import Reference
-from mixjax.inference.optimize.maximum import maximise
-from mixjax.inference.point import PointFit, reference_for
-from mixjax.inference.task import Task
-from mixjax.model.problem import times
+from mixjax.inference.covariance import sandwich
+from mixjax.inference.covariance.conservative import Reference, reference_for
+from mixjax.inference.covariance.pipeline import Kind
+from mixjax.inference.estimators import PointFit, highest_maximum, point_fit, run
+from mixjax.inference.prepared import Prepared, comparison_problem
+from mixjax.model.problem import Problem
+from mixjax.numerics.control_flow import for_loop
 
-# The chance of a false alarm from the comparison of coefficients, over all of them, when the model is right.
-DRIFT_LEVEL = 0.01
+# The chance of a false alarm from Hausman's test, over all the coefficients, when the model is right.
+HAUSMAN_LEVEL = 0.01
 # The difference of two variances can be near or below 0, so it is taken to be at least this share of the larger.
 MIN_VARIANCE_SHARE = 0.5
-# The rival fits clearly better when its AIC is lower by this much.
+# The comparison family fits clearly better when its AIC is lower by this much.
 CLEAR_AIC = 5.0
 # Its log-likelihood is needed to about 0.01.
-RIVAL_TOLERANCE = 0.03
+COMPARISON_TOLERANCE = 0.03
+
+
+class Evidence(NamedTuple):
+    """What the checks need from the data. In a study, each array has the replicates as its first axis."""
+
+    reference: Any  # a β that is consistent whatever the shape
+    hausman: Any  # for each β, its distance from that, in standard errors of the difference
+    comparison_log_likelihood: Any
 
 
 class ShapeChecks(NamedTuple):
-    """Every array has the data sets as its first axis."""
-
     drifted: np.ndarray  # for each β, whether it is further from the reference than chance allows
-    reference: np.ndarray  # the reference's β
-    rival_gain: np.ndarray  # how much lower the rival's AIC is than the mixture's at its maximum
+    reference: np.ndarray
+    aic_gain: np.ndarray  # how much lower the comparison family's AIC is than the mixture's
 
     @property
     def beaten(self) -> np.ndarray:
-        return self.rival_gain > CLEAR_AIC
-
-    @property
-    def wrong(self) -> np.ndarray:
-        return self.beaten | self.drifted.any(1)
+        return self.aic_gain > CLEAR_AIC
 
 
-def _drift(task: Task, reference: Reference, beta: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Hausman's test.
-
-    The reference is consistent whatever the shape. If the model is right its own β is efficient, and the variance of
-    the difference is the difference of the variances.
-    """
-    problem = task.problem
-    rows = problem.layout.slices["beta"]
-    basis = problem.basis[rows, : problem.rows.X.shape[1]]
-    safe = problem.origin[rows] + times(reference.gamma, basis.T)
-    variance = ((basis @ reference.covariance) * basis).sum(2)
-    spread = np.sqrt(np.maximum(variance - error**2, MIN_VARIANCE_SHARE * np.maximum(variance, error**2)))
-    critical = -stdtrit(sandwich.degrees_of_freedom(problem), DRIFT_LEVEL / 2 / len(basis))
-    return (np.abs(beta - safe) > critical * spread) & basis.any(1), safe
-
-
-def _rival_height(task: Task, rival: Task) -> np.ndarray:
-    if task.problem.rows.groups and task.rival_maximum:
-        return task.rival_maximum.value
-    origins = rival.few_starts()
-    data = np.repeat(np.arange(len(origins)), origins.shape[1])
-    found = rival.search().ascend(origins.reshape(len(data), -1), data, RIVAL_TOLERANCE)
-    return found.value.reshape(origins.shape[:2]).max(1)
-
-
-def _rival_gain(task: Task, height: np.ndarray, is_maximum: bool) -> np.ndarray:
-    """Any `height` is a lower bound on the mixture's maximum, so that is sought only if it could change the verdict."""
-    if task.rival is None:
-        return np.full(len(height), -np.inf)
-    extra = task.problem.free.sum() - task.rival.problem.free.sum()
-    rival = _rival_height(task, task.rival)
-    gain = 2 * (rival - height + extra)
-    if not is_maximum and (doubtful := np.flatnonzero(gain > CLEAR_AIC)).size:
-        part = task.subset(doubtful)
-        highest = np.maximum(maximise(part.search(), part.starts()).value, height[doubtful])
-        gain[doubtful] = 2 * (rival[doubtful] - highest + extra)
-    return gain
-
-
-def _needs_reference(task: Task) -> bool:
-    """A symmetric family's β is not biased by its shape, and with groups it has no rival to compare with."""
-    model = task.problem.model
-    return bool(model.n_weights) and not (model.family.symmetric and task.problem.rows.groups)
+def _comparison_log_likelihood(prepared: Prepared) -> Any:
+    comparison, xp = prepared.comparison, prepared.problem.xp
+    if comparison is None:
+        return xp.asarray(-np.inf)
+    if prepared.problem.rows.groups:
+        return comparison.maximum.value
+    origins, search = comparison.few_starts(), comparison.search()
+    lowest = xp.zeros(()) - np.inf
+    return for_loop(
+        len(origins), lambda i, top: xp.fmax(top, search.ascend(origins[i], COMPARISON_TOLERANCE).value), lowest
+    )
 
 
 @np.errstate(all="ignore")
-def check_shape(
-    task: Task,
-    z: np.ndarray,
-    height: np.ndarray,
-    error: np.ndarray | None,
-    is_maximum: bool = False,
-    reference: Reference | None = None,
-) -> ShapeChecks:
-    """For estimates z with this log-likelihood. `error` is the model's own for β, or None if β is already safe."""
-    beta = task.problem.values(z)[:, task.problem.layout.slices["beta"]]
-    drifted = np.zeros(beta.shape, bool)
-    safe = beta
-    if error is not None and _needs_reference(task):
-        drifted, safe = _drift(task, reference or reference_for(task, z), beta, error)
-    return ShapeChecks(drifted, safe, _rival_gain(task, height, is_maximum))
+def gather_evidence(prepared: Prepared, z: Any, error: Any, reference: Reference | None = None) -> Evidence:
+    """For an estimate z. `error` is the model's own standard error of β, or None if β does not depend on the shape.
+
+    If the model is right its own β is efficient, so the variance of the difference is the difference of the variances.
+    """
+    problem = prepared.problem
+    xp, model, rows = problem.xp, problem.model, problem.layout.slices["beta"]
+    beta = problem.values(z)[rows]
+    # With group effects, the Normal has no comparison family to serve as a reference.
+    if error is None or not model.n_weights or (model.family.symmetric and problem.rows.groups):
+        return Evidence(beta, xp.zeros(len(beta)), _comparison_log_likelihood(prepared))
+    reference = reference or reference_for(prepared, z)
+    basis = problem.basis_of("beta")
+    consistent = problem.origin[rows] + basis @ reference.gamma
+    variance = ((basis @ reference.covariance) * basis).sum(1)
+    spread = xp.sqrt(xp.maximum(variance - error**2, MIN_VARIANCE_SHARE * xp.maximum(variance, error**2)))
+    hausman = xp.where((basis != 0).any(1), xp.abs(beta - consistent) / spread, 0.0)
+    return Evidence(consistent, hausman, _comparison_log_likelihood(prepared))
 
 
-def check_point_fit(task: Task, fit: PointFit, is_maximum: bool) -> ShapeChecks:
-    problem = task.problem
+def fit_with_evidence(method: str, kind: Kind, prepared: Prepared) -> tuple[PointFit, Evidence]:
+    problem = prepared.problem
+    fit = point_fit(method, kind, prepared)
     found = fit.maximum
-    error = None
-    if is_maximum:
-        own = problem.jacobian(found.z)[:, problem.layout.slices["beta"]] @ found.covariance_factor
-        error = np.linalg.norm(own, axis=2)
-    return check_shape(task, found.z, found.value, error, is_maximum, fit.reference)
+    own = problem.basis_of("beta") @ found.covariance_factor[problem.slices["beta"]]
+    error = problem.xp.linalg.norm(own, axis=1) if method == "mle" else None
+    return fit, gather_evidence(prepared, found.z, error, fit.reference)
+
+
+@np.errstate(all="ignore")
+def judge(problem: Problem, evidence: Evidence, log_likelihood: Any) -> ShapeChecks:
+    """The checks, for a mixture with this log-likelihood. Unless that is its maximum, `beaten` is only a suspicion."""
+    comparison = comparison_problem(problem)
+    extra = 0 if comparison is None else problem.free.sum() - comparison.free.sum()
+    level = HAUSMAN_LEVEL / 2 / max(evidence.hausman.shape[-1], 1)
+    drifted = evidence.hausman > -stdtrit(sandwich.degrees_of_freedom(problem), level)
+    return ShapeChecks(drifted, evidence.reference, 2 * (evidence.comparison_log_likelihood - log_likelihood + extra))
+
+
+def check_shape(prepared: Prepared, evidence: Evidence, log_likelihood: Any, is_maximum: bool) -> ShapeChecks:
+    """For one data set. The mixture's maximum is sought only if it could change the verdict."""
+    checks = judge(prepared.problem, evidence, log_likelihood)
+    if is_maximum or not checks.beaten:
+        return checks
+    return judge(prepared.problem, evidence, max(log_likelihood, run(highest_maximum, (), prepared).value))

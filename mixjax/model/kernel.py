@@ -1,104 +1,141 @@
-"""The row kernel: the one costly program of a likelihood, which sees neither the design nor the number of rows.
+"""Each row's log-likelihood and its derivatives, by automatic differentiation of `Model.log_kernel`.
 
-It takes tiles of rows. A tile's rows share their weights, so one call can serve many starts, draws or data sets.
+Traced code calls `scores`. NumPy code calls `compiled_scores`, whose one program takes tiles of rows. That program
+sees neither the design nor the number of rows, so another formula compiles nothing.
 """
 
 import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from threading import Event
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mixjax.families import zeros
 from mixjax.families.scores import row_scores
 from mixjax.model.model import Model
-from mixjax.runtime.devices import on_accelerator, side_by_side
-from mixjax.runtime.programs import Program
+from mixjax.runtime.devices import BUFFER_BYTES, on_accelerator, side_by_side
+from mixjax.runtime.programs import Program, padded_size
 
-# A smaller tile wastes less on padding, and a larger one less on starting each operation.
+# Rows in a tile, which share one value of the shape. A smaller tile wastes less on padding, and a larger one less on
+# starting each operation.
 TILE = 64
-# On a CPU only the tiles in use are computed. An accelerator computes all of them at once.
+# Tiles in one call. A CPU computes only those in use. An accelerator computes all, so it takes the least power of 2
+# that holds the rows, and at least this many.
 TILES_ON_CPU = 64
-TILES_ON_ACCELERATOR = 1024
+MIN_TILES_ON_ACCELERATOR = 4
 # Below this many calls, starting threads costs more than it saves.
 CALLS_TO_SHARE = 4
-COMMON_COLUMNS = 3  # y, trials and η, which come before any scalars of each row's own
 
 
-class Scores(NamedTuple):
-    """Each row's log-likelihood (sets, rows), and its derivatives (k, sets, rows)."""
-
-    value: np.ndarray
-    derivatives: np.ndarray
-
-
-def _tile(model: Model, bandwidth: Array, rows: Array, shape: Array) -> Array:
-    """The value and its derivatives in η, the weights and the scalars: (2 + J + s, TILE)."""
-    names = [scalar.name for scalar in model.family_scalars]
-
-    def log_kernel(varying: Array, pi: Array, shared: Array) -> Array:
-        scalars = dict(zip(names, varying[1:] if model.dispersion else shared, strict=True))
-        weights = {"pi": pi} if model.n_weights else {}
-        return model.plain.log_kernel(rows[0], rows[1], {"beta": varying[0]}, weights | scalars, bandwidth)
-
-    value, derivatives = row_scores(log_kernel, rows[2:], shape[: model.n_weights], shape[model.n_weights :])
-    if model.dispersion:
-        derivatives = jnp.vstack([derivatives[:1], derivatives[1 + len(names) :], derivatives[1 : 1 + len(names)]])
-    return jnp.vstack([value, derivatives])
+def bytes_per_row(model: Model) -> int:
+    """An upper bound on the working memory of one row: its quadrature nodes and, for the Binomial, its vertices."""
+    count = model.components
+    nodes = 1600 * count if model.n_weights and model.family.outcome.discrete else 64 + 16 * count
+    vertices = 12 * count * 2 ** (count - 1) if model.jumps else 0
+    return 8 * (nodes + vertices) * (2 if model.zeros and model.zeros.truncates else 1)
 
 
-def tiles(model: Model, at_once: bool, rows: Array, shapes: Array, settings: Array) -> Array:
-    """`_tile` for rows (tiles, k, TILE) and shapes (tiles, k). `settings` is the tiles in use, and the bandwidth."""
-    one = functools.partial(_tile, model, settings[1])
+def rows_at_once(model: Model) -> int:
+    """The largest power of 2 of rows whose working memory takes at most half of a program's budget."""
+    return 2 ** ((BUFFER_BYTES // 2 // bytes_per_row(model)).bit_length() - 1)
+
+
+def in_blocks(model: Model, function: Callable[[Array], Array], columns: Array) -> Array:
+    """`function(columns)` (..., rows) for columns (k, rows), on as many rows at a time as the memory budget allows."""
+    count = columns.shape[1]
+    if (blocks := -(-count // rows_at_once(model))) == 1:
+        return function(columns)
+    split = jnp.pad(columns, ((0, 0), (0, -count % blocks)), "edge").reshape(len(columns), blocks, -1)
+    results = jnp.moveaxis(lax.map(jax.checkpoint(function), split.swapaxes(0, 1)), 0, -2)
+    return results.reshape(*results.shape[:-2], -1)[..., :count]
+
+
+@functools.partial(jax.jit, static_argnums=0)  # a fit calls it in several loops, and so it is traced only once
+def scores(model: Model, columns: Array, shape: Array, bandwidth: Any) -> Array:
+    """The log kernel, and its derivatives in each predictor and each entry of `shape`: (1 + predictors + k, rows).
+
+    `columns` (2 + predictors, rows) holds y, the trials and the linear predictors, and `shape` (k,) π and the scalars.
+    """
+    return in_blocks(model, functools.partial(_scores, model, shape=shape, bandwidth=bandwidth), columns)
+
+
+def _scores(model: Model, columns: Array, shape: Array, bandwidth: Any) -> Array:
+    def log_kernel(etas: Array, pi: Array, scalars: Array) -> Array:
+        named = dict(zip(model.shape_names, ([pi] if model.n_weights else []) + list(scalars), strict=True))
+        return model.log_kernel(
+            columns[0], columns[1], dict(zip(model.predictors, etas, strict=True)), named, bandwidth
+        )
+
+    return jnp.vstack(row_scores(log_kernel, columns[2:], shape[: model.n_weights], shape[model.n_weights :]))
+
+
+@dataclass(frozen=True)
+class _OptionalInflation(zeros.Modifier):
+    """Zero inflation that is switched on when the program runs, so that trying it compiles nothing."""
+
+    inflates: Any = False
+
+    def count_eta(self, eta: Any, logit: Any, xp: Any) -> Any:
+        return lax.cond(self.marginal, lambda: zeros.MARGINALIZED.count_eta(eta, logit, xp), lambda: eta)
+
+    def log_prob(self, y: Any, family_log_prob: Any, family_log_zero: Any, logit: Any, xp: Any) -> Any:
+        inflated = functools.partial(zeros.INFLATED.log_prob, y, family_log_prob, family_log_zero, logit, xp)
+        return lax.cond(self.inflates, inflated, lambda: family_log_prob)
+
+
+def tiles(model: Model, at_once: bool, columns: Array, shapes: Array, settings: Array) -> Array:
+    """`scores` for columns (tiles, 2 + predictors, TILE) and shapes (tiles, k)."""
+    used, bandwidth, inflates, marginal = settings
+    if model.zeros == zeros.INFLATED:
+        model = replace(model, zeros=_OptionalInflation("", False, True, marginal > 0, inflates > 0))
+    one = functools.partial(_scores, model, bandwidth=bandwidth)
     if at_once:
-        return jax.vmap(one)(rows, shapes)
-    empty = jnp.zeros((len(rows), 2 + model.n_weights + len(model.family_scalars), TILE))
-    return lax.fori_loop(0, settings[0].astype(int), lambda i, out: out.at[i].set(one(rows[i], shapes[i])), empty)
+        return jax.vmap(one)(columns, shapes)
+    empty = jnp.zeros((len(columns), columns.shape[1] - 1 + shapes.shape[1], TILE))
+    return lax.fori_loop(0, used.astype(int), lambda i, out: out.at[i].set(one(columns[i], shapes[i])), empty)
 
 
 @functools.lru_cache(maxsize=256)
 def _program(model: Model, at_once: bool) -> Program[Array]:
-    """Zeros are modelled outside the kernel, so one program serves a family with any of those modifiers."""
-    count = f" with {model.components} components" if model.n_weights else ""
-    bare = Model(model.family, model.components, model.link, None, model.dispersion)
-    return Program(tiles, bare, at_once, purpose=f"the {model.family.name} likelihood{count}")
-
-
-def _capacity(at_once: bool) -> int:
-    return TILES_ON_ACCELERATOR if at_once else TILES_ON_CPU
+    """It always has a predictor for zeros. Truncation is a hurdle whose chance of a zero is 0."""
+    truncates = model.zeros and model.zeros.truncates
+    name = f"the {'truncated ' if truncates else ''}{model.family.name} likelihood"
+    purpose = f"{name} with {model.components} components" if model.n_weights else name
+    return Program(tiles, replace(model, zeros=zeros.HURDLE if truncates else zeros.INFLATED), at_once, purpose=purpose)
 
 
 def prepare(model: Model) -> None:
-    """Begin to load or compile the model's kernel on a spare core."""
-    at_once = on_accelerator()
-    own = len(model.family_scalars) if model.dispersion else 0
-    shared = model.n_weights + len(model.family_scalars) - own
-    capacity = _capacity(at_once)
-    _program(model, at_once).prepare(
-        np.empty((capacity, COMMON_COLUMNS + own, TILE)), np.empty((capacity, shared)), np.empty(2)
-    )
+    """Begin to load or compile the model's program for a CPU, on a spare core."""
+    if not on_accelerator():
+        columns = np.empty((TILES_ON_CPU, 4 + model.dispersion, TILE))
+        shapes = np.empty((TILES_ON_CPU, model.n_weights + len(model.scalars)))
+        _program(model, False).prepare(columns, shapes, np.empty(4))
 
 
-def evaluate(model: Model, columns: list[Any], shapes: np.ndarray, bandwidth: float = 0.0) -> Scores:
-    """The family's log kernel, with derivatives in η, each weight and each scalar.
-
-    `columns` broadcast to (sets, rows). They are y, trials and η and then, under a dispersion formula, each scalar.
-    `shapes` (sets, k) holds each set's weights and, without such a formula, its scalars.
-    """
-    at_once = on_accelerator()
-    capacity = _capacity(at_once)
+def compiled_scores(model: Model, columns: list[Any], shapes: np.ndarray, bandwidth: float) -> np.ndarray:
+    """`scores` as (1 + predictors + k, sets, rows), for columns that broadcast to (sets, rows) and shapes (sets, k)."""
+    has_predictor = "zero" in model.predictors
+    if not has_predictor:
+        columns = [*columns[:3], -np.inf, *columns[3:]]
     n_sets, n_rows = len(shapes), columns[2].shape[-1]
     per_set = -(-n_rows // TILE)
     used = n_sets * per_set
-    total = capacity * -(-used // capacity)
+    at_once = on_accelerator()
+    capacity = TILES_ON_CPU
+    if at_once:
+        capacity = min(padded_size(used, MIN_TILES_ON_ACCELERATOR, 2), rows_at_once(model) // TILE)
 
     lined = np.empty((len(columns), n_sets, per_set * TILE))
     for line, column in zip(lined, columns, strict=True):
         line[:, :n_rows] = column
-    # Padding repeats a real row, which asks nothing new of a kernel that chooses its rule by the rows that it sees.
+    # Padding repeats a real row, so that it never sends its tile to a costlier quadrature rule.
     lined[:, :, n_rows:] = lined[:, :, n_rows - 1 : n_rows]
+    total = capacity * -(-used // capacity)
     rows = np.empty((total, len(columns), TILE))
     rows[:used] = lined.reshape(len(columns), used, TILE).swapaxes(0, 1)
     tile_shapes = np.empty((total, shapes.shape[1]))
@@ -108,13 +145,15 @@ def evaluate(model: Model, columns: list[Any], shapes: np.ndarray, bandwidth: fl
         tile_shapes[used:] = tile_shapes[0]
 
     program = _program(model, at_once)
-    results = np.empty((2 + model.n_weights + len(model.family_scalars), used, TILE))
+    wanted = [i for i in range(len(columns) - 1 + shapes.shape[1]) if i != 2 or has_predictor]
+    results = np.empty((len(wanted), used, TILE))
+    switches = [model.zeros is not None, model.zeros == zeros.MARGINALIZED]
 
     def call(start: int, _: Event | None = None) -> None:
         part = slice(start, start + capacity)
         count = min(capacity, used - start)
-        outputs = program(rows[part], tile_shapes[part], np.array([count, bandwidth], float))
-        results[:, part] = np.asarray(outputs)[:count].swapaxes(0, 1)
+        outputs = program(rows[part], tile_shapes[part], np.array([count, bandwidth, *switches], float))
+        results[:, part] = np.asarray(outputs)[:count, wanted].swapaxes(0, 1)
 
     starts = range(0, used, capacity)
     if len(starts) >= CALLS_TO_SHARE:
@@ -122,5 +161,4 @@ def evaluate(model: Model, columns: list[Any], shapes: np.ndarray, bandwidth: fl
     else:
         for start in starts:
             call(start)
-    results = results.reshape(len(results), n_sets, -1)[:, :, :n_rows]
-    return Scores(results[0], results[1:])
+    return results.reshape(len(results), n_sets, -1)[:, :, :n_rows]

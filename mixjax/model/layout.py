@@ -1,7 +1,7 @@
 """The parameters on the user's scale, as named blocks. End to end, they are the rows of a summary."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -10,6 +10,8 @@ from scipy.special import expit, logit
 
 from mixjax.model.model import Model
 from mixjax.model.predictor import Grouping
+from mixjax.numerics.control_flow import put
+from mixjax.numerics.special import namespace
 
 # Arrays by the name of their block. Any leading axes are draws or replicates.
 Values = Mapping[str, np.ndarray]
@@ -66,6 +68,11 @@ class Layout:
         groups = [block for block in self.blocks if block.name in ("sd", "cor")]
         return Layout((*coefficients, *_shape_blocks(model), *groups), self.groupings)
 
+    @cached_property
+    def unlabelled(self) -> "Layout":
+        """The same blocks, with empty labels."""
+        return Layout(tuple(replace(block, labels=("",) * len(block.labels)) for block in self.blocks), self.groupings)
+
     def __getitem__(self, name: str) -> Block:
         return next(block for block in self.blocks if block.name == name)
 
@@ -97,7 +104,7 @@ class Layout:
         batch = np.shape(values["beta"])[:-1]
         return np.concatenate([np.reshape(values[b.name], (*batch, len(b.labels))) for b in self.blocks], -1)
 
-    def unflatten(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+    def unflatten(self, rows: Any) -> dict[str, Any]:
         slices = self.slices
         return {b.name: rows[..., slices[b.name].start if b.is_scalar else slices[b.name]] for b in self.blocks}
 
@@ -117,15 +124,16 @@ class Layout:
         with np.errstate(all="ignore"):
             return np.select(cases, [np.exp(scaled), expit(scaled), np.tanh(scaled)], scaled)
 
-    def group_covariances(self, values: Values) -> list[np.ndarray]:
+    def group_covariances(self, values: Mapping[str, Any]) -> list[Any]:
         """For each grouping, the covariance (..., q, q) of one level's effects."""
+        xp = namespace(*values.values())
         covariances = []
-        deviations = iter(np.moveaxis(values["sd"], -1, 0)) if self.groupings else iter(())
-        correlations = iter(np.moveaxis(values["cor"], -1, 0)) if "cor" in values else iter(())
+        deviations = iter(xp.moveaxis(values["sd"], -1, 0)) if self.groupings else iter(())
+        correlations = iter(xp.moveaxis(values["cor"], -1, 0)) if "cor" in values else iter(())
         for grouping in self.groupings:
-            sd = np.stack([next(deviations) for _ in grouping.columns], -1)
-            matrix = np.ones((*sd.shape[:-1], 1, 1)) * np.eye(sd.shape[-1])
+            sd = xp.stack([next(deviations) for _ in grouping.columns], -1)
+            matrix = xp.ones((*sd.shape[:-1], 1, 1)) * np.eye(sd.shape[-1])
             for i, j in correlated_pairs(grouping):
-                matrix[..., i, j] = matrix[..., j, i] = next(correlations)
+                matrix = put(matrix, (..., [i, j], [j, i]), next(correlations)[..., None])
             covariances.append(matrix * sd[..., :, None] * sd[..., None, :])
         return covariances

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ class Model:
     zeros: Modifier | None = None
     dispersion: bool = False  # the family's scalars have a predictor
 
-    @property
+    @cached_property
     def predictors(self) -> tuple[str, ...]:
         present = {"beta": True, "zero": self.zeros and self.zeros.has_predictor, "dispersion": self.dispersion}
         return tuple(name for name, has in present.items() if has)
@@ -42,7 +43,7 @@ class Model:
         """Whether the dispersion predictor is the scalar itself, as log κ or logit ρ, and not a factor on a scale."""
         return self.dispersion and not self.family.outcome.has_units
 
-    @property
+    @cached_property
     def scalars(self) -> tuple[Parameter, ...]:
         """The scalars that are estimated as such."""
         return () if self.dispersion_replaces_scalar else self.family_scalars
@@ -52,19 +53,29 @@ class Model:
         """A single component has none."""
         return self.components if self.components > 1 else 0
 
-    @property
+    @cached_property
     def shape_names(self) -> tuple[str, ...]:
         weights = ("pi",) if self.n_weights else ()
         return (*weights, *(scalar.name for scalar in self.scalars))
 
     @property
     def is_glm(self) -> bool:
-        return self.components == 1 and self.family.name == self.family.outcome.glm and self == self.plain
+        return self.components == 1 and self.family.name == self.family.outcome.glm and self == self.unmodified
 
     @property
-    def plain(self) -> "Model":
+    def unmodified(self) -> "Model":
         """The model without its modifiers."""
         return replace(self, zeros=None, dispersion=False)
+
+    @property
+    def has_count_part(self) -> bool:
+        """Whether β describes the counts before zeros are added or removed, and not the overall mean."""
+        return self.zeros is not None and not self.zeros.marginal
+
+    @property
+    def has_scale_free_eta(self) -> bool:
+        """Whether a change of 1 in the mean's predictor is large, whatever the data."""
+        return self.family.outcome.discrete and self.link.name in ("logit", "probit", "cloglog", "log")
 
     @property
     def jumps(self) -> bool:
@@ -73,6 +84,11 @@ class Model:
     @property
     def kinks(self) -> bool:
         return self.components >= self.family.kinks_from
+
+    def shape_from(self, bounded: Any) -> Shape:
+        """The shape by name, from the weights and then the scalars, end to end along the last axis."""
+        weights = {"pi": bounded[..., : self.n_weights]} if self.n_weights else {}
+        return weights | {scalar.name: bounded[..., i] for i, scalar in enumerate(self.scalars, self.n_weights)}
 
     def point(self, y: Array, trials: Array, eta: Array) -> Point:
         return Point(y, trials, self.link.inverse(eta), self.link.complement(eta))
@@ -99,7 +115,10 @@ class Model:
         return shape | {p.name: factor * shape[p.name] for p in self.family_scalars}
 
     def log_kernel(self, y: Array, trials: Array, etas: Etas, shape: Shape, bandwidth: Any = 0.0) -> Array:
-        """log p(y) less the outcome's constant, in JAX, for arrays (rows,). `bandwidth` smooths any jumps."""
+        """log p(y) less the outcome's constant, for JAX arrays (rows,). Every method of fitting evaluates this.
+
+        A positive `bandwidth` smooths any jumps. The shape is shared, or has a first axis of rows.
+        """
         eta = self.count_eta(etas, jnp)
         shape = self.row_shape(shape, etas, jnp)
         smoothing = jnp.asarray(bandwidth) if self.jumps else None
@@ -111,7 +130,7 @@ class Model:
         def twice(x: Array) -> Array:
             return jnp.concatenate([x, x])
 
-        shape = {name: twice(x) if self.dispersion and name != "pi" else x for name, x in shape.items()}
+        shape = {name: twice(x) if jnp.ndim(x) > (name == "pi") else x for name, x in shape.items()}
         at = self.point(jnp.concatenate([y, 0 * y]), twice(trials), twice(eta))
         value, at_zero = jnp.split(self.family.log_kernel(at, shape, smoothing), 2)
         return self.zeros.log_prob(y, value, at_zero, etas.get("zero"), jnp)

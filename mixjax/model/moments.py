@@ -1,4 +1,4 @@
-"""Means, variances and draws of the outcome, in NumPy. Rows come in sets, as in `density`."""
+"""Means and variances of the outcome, in NumPy or JAX. Arrays are shaped as in `density`."""
 
 from typing import Any
 
@@ -6,49 +6,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import expit
 
 from mixjax.families.family import Shape
 from mixjax.families.links import Link
 from mixjax.model import density
 from mixjax.model.model import Etas, Model
+from mixjax.numerics.special import namespace
 from mixjax.runtime.programs import Program, padded
 
 LINK_BLOCK = 4096
-# A positive count is drawn by rejection, with twice the tries in each round, and then by inversion.
-REJECTION_ROUNDS = 8
-# Inversion gives up here. Only a degenerate fit, with a mean near 0 and a boundless variance, comes near it.
-MAX_INVERTED = 2**20
 
 
-def _link_block(link: Link, eta: Array) -> Array:
+def _link_block(link: Link, eta: Array) -> tuple[Array, Array, Array]:
     mean, slope = jax.jvp(link.inverse, (eta,), (jnp.ones_like(eta),))
-    return jnp.stack([mean, link.complement(eta), slope])
+    return mean, link.complement(eta), slope
 
 
-def link_terms(link: Link, eta: np.ndarray) -> tuple[Any, Any, Any]:
+def link_terms(link: Link, eta: Any) -> tuple[Any, Any, Any]:
     """θ, 1 - θ and dθ/dη. A link of the user's own goes in blocks of one size, so that it compiles once."""
+    if namespace(eta) is jnp:
+        return _link_block(link, eta)
     if link.in_numpy is not None:
         with np.errstate(over="ignore"):
             return link.in_numpy(eta)
     program = Program(_link_block, link, purpose="your link")
     blocks = padded(np.ravel(eta).astype(float), LINK_BLOCK * (1 + eta.size // LINK_BLOCK)).reshape(-1, LINK_BLOCK)
-    mean, complement, slope = np.hstack([program(block) for block in blocks])[:, : eta.size].reshape(3, *eta.shape)
+    mean, complement, slope = np.hstack([np.array(program(block)) for block in blocks])[:, : eta.size].reshape(
+        3, *eta.shape
+    )
     return mean, complement, slope
 
 
 def family_mean(model: Model, etas: Etas) -> np.ndarray:
     """θ: the mean for each trial, before any treatment of zeros."""
-    return link_terms(model.link, model.count_eta(etas))[0]
+    return link_terms(model.link, model.count_eta(etas, namespace(etas["beta"])))[0]
 
 
 def _factor(model: Model, trials: Any, etas: Etas, shape: Shape) -> Any:
     """What the treatment of zeros multiplies the family's moments by."""
     if model.zeros is None:
         return 1.0
+    xp = namespace(etas["beta"])
     if not model.zeros.truncates:
-        return expit(-etas["zero"])
-    return np.exp(density.zero_terms(model, np.maximum(trials, 1), etas, shape).log_factor)
+        return xp.exp(-xp.logaddexp(0.0, etas["zero"]))
+    return xp.exp(density.zero_terms(model, xp.maximum(trials, 1), etas, shape).log_factor)
 
 
 def mean(model: Model, trials: Any, etas: Etas, shape: Shape) -> np.ndarray:
@@ -56,79 +57,19 @@ def mean(model: Model, trials: Any, etas: Etas, shape: Shape) -> np.ndarray:
     return family_mean(model, etas) * _factor(model, trials, etas, shape)
 
 
+def family_variance(model: Model, theta: Any, trials: Any, etas: Etas, shape: Shape) -> Any:
+    """Var Y before any treatment of zeros."""
+    row_shape = density.by_row(model, shape, etas)
+    if namespace(theta) is jnp:
+        return model.family.distribution(theta, trials, row_shape).variance
+    return model.family.variance(theta, trials, row_shape)
+
+
 def variance(model: Model, trials: Any, etas: Etas, shape: Shape) -> np.ndarray:
     """Var Y."""
     theta = family_mean(model, etas)
-    own = model.family.variance(theta, trials, density.by_row(model, shape, etas))
+    own = family_variance(model, theta, trials, etas, shape)
     if model.zeros is None:
         return own
     factor = _factor(model, trials, etas, shape)
     return factor * (own + (1 - factor) * (trials * theta) ** 2)
-
-
-def draw(model: Model, generator: np.random.Generator, trials: Any, etas: Etas, shape: Shape) -> np.ndarray:
-    """New outcomes (sets, rows), as floats."""
-    # An approximate draw of β can take an identity link's mean a little outside its range.
-    theta = np.clip(family_mean(model, etas), *model.family.outcome.bounds)
-    trials = np.broadcast_to(trials, theta.shape)
-    row_shape = density.by_row(model, shape, etas)
-    y = np.array(model.family.draw(generator, theta, trials, row_shape), float)
-    if model.zeros is None:
-        return y
-    added = generator.random(y.shape) < expit(etas["zero"]) if model.zeros.has_predictor else np.zeros(y.shape, bool)
-    if model.zeros.truncates:
-        wanted = ~added & (trials > 0)
-        for number in range(REJECTION_ROUNDS):
-            where = np.nonzero(wanted & (y == 0))
-            y[where] = _first_positive(model, generator, theta, trials, row_shape, where, 2**number)
-        where = np.nonzero(wanted & (y == 0))
-        y[where] = _positive_by_inversion(model, generator, trials, etas, shape, where)
-    return np.where(added, 0.0, y)
-
-
-def _first_positive(
-    model: Model, generator: np.random.Generator, theta: Any, trials: Any, shape: Shape, where: Any, tries: int
-) -> np.ndarray:
-    """For the chosen elements, the first of some draws that is not 0, or else 0."""
-    if not len(where[0]):
-        return np.empty(0)
-    chosen = {
-        name: x[where[0]] if name == "pi" else np.broadcast_to(x, theta.shape)[where][:, None]
-        for name, x in shape.items()
-    }
-    draws = model.family.draw(generator, np.repeat(theta[where][:, None], tries, 1), trials[where][:, None], chosen)
-    return draws[np.arange(len(draws)), np.argmax(draws > 0, 1)]
-
-
-def _positive_by_inversion(
-    model: Model, generator: np.random.Generator, trials: Any, etas: Etas, shape: Shape, where: Any
-) -> np.ndarray:
-    """Positive counts for the chosen elements, where a zero is so likely that rejection would never end."""
-    y = np.ones(len(where[0]))
-    if not len(y):
-        return y
-    most = trials[where][:, None] * model.family.outcome.bounds[1]
-    own_trials = trials[where][:, None]
-    own_etas = {name: np.broadcast_to(eta, trials.shape)[where][:, None] for name, eta in etas.items()}
-    own_shape = {name: shape[name][where[0]] for name in model.shape_names}
-    positive = -np.expm1(density.family_scores(model, 0.0, own_trials, own_etas, own_shape).value)
-    remaining = generator.random(len(y)) * positive[:, 0]
-    active = np.flatnonzero(remaining > 0)
-    first = 1
-    while len(active) and first < MAX_INVERTED:
-        values = np.arange(first, 2 * first + 63, dtype=float)
-        counts = np.minimum(values, most[active])
-        spread = {name: np.broadcast_to(eta[active], counts.shape) for name, eta in own_etas.items()}
-        kernel = density.family_scores(model, counts, own_trials[active], spread, _take(own_shape, active)).value
-        masses = np.exp(kernel + model.family.outcome.log_constant(counts, own_trials[active])) * (counts == values)
-        cumulative = masses.cumsum(1)
-        passed = (cumulative < remaining[active, None]).sum(1)
-        y[active] = np.minimum(first + passed, most[active, 0])
-        remaining[active] -= cumulative[:, -1]
-        active = active[(passed == len(values)) & (masses[:, -1] > 0)]
-        first += len(values)
-    return y
-
-
-def _take(shape: Shape, sets: np.ndarray) -> Shape:
-    return {name: x[sets] for name, x in shape.items()}

@@ -1,10 +1,12 @@
 """From a design's rows to a problem: collapse equal rows, order them, and orthonormalise each design."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from mixjax.errors import InputError
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.predictor import Grouping, Predictor, RandomTerm
@@ -22,7 +24,8 @@ def orthonormalise(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.n
         return X, np.zeros((0, 0))
     scale = np.abs(X).max(0)
     triangle = np.linalg.qr(X / scale * np.sqrt(weights / weights.sum())[:, None], mode="r")
-    basis = np.linalg.inv(triangle) / scale[:, None]
+    # With a positive diagonal, the basis does not depend on the order of the rows.
+    basis = np.linalg.inv(triangle) * np.sign(np.diag(triangle)) / scale[:, None]
     return X @ basis, basis
 
 
@@ -46,48 +49,70 @@ def expanded(rows: Rows) -> Rows:
     return rows.take(np.repeat(np.arange(len(repeats)), repeats)).with_response(weights=np.ones(repeats.sum()))
 
 
-def unit_factor(grouping: Grouping, membership: RandomTerm, weights: np.ndarray) -> np.ndarray:
+def shuffled(count: int) -> np.ndarray:
+    """An order of so many rows in which the first SEARCH_ROWS are a fair sample."""
+    return np.random.default_rng(0).permutation(count) if count > SEARCH_ROWS else np.arange(count)
+
+
+def unit_factor(grouping: Grouping, term: RandomTerm, weights: np.ndarray) -> np.ndarray:
     """The Cholesky factor of the effects' covariance under which each orthonormalised column's has variance 1."""
-    runs = np.split(membership.Z, np.cumsum(grouping.blocks)[:-1], 1)
+    runs = np.split(term.Z, np.cumsum(grouping.blocks)[:-1], 1)
     # Orthonormalising from the last column to the first gives a lower triangle.
-    factor = block_diag(*(orthonormalise(Z[:, ::-1], weights)[1][::-1, ::-1] for Z in runs))
-    return factor * np.sign(np.diag(factor))
+    return block_diag(*(orthonormalise(Z[:, ::-1], weights)[1][::-1, ::-1] for Z in runs))
 
 
-def search_transform(
-    model: Model, layout: Layout, rows: Rows, held: np.ndarray, scale: float = 1.0, eta_scale: float = 1.0
-) -> SearchTransform:
-    """`scale` is the unit of the scalars, and `eta_scale` that of the mean's predictor."""
+def search_transform(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray) -> SearchTransform:
+    """`fixed` holds each bounded parameter's fixed value, or NaN. The outcome and η are taken to have units of 1."""
     sizes = Sizes(model.n_weights, len(model.scalars), tuple(grouping.blocks for grouping in layout.groupings))
     factors = [unit_factor(*pair, rows.weights) for pair in zip(layout.groupings, rows.groups, strict=True)]
     lengths = [np.linalg.norm(factor, axis=1) for factor in factors]
     # A fixed SD or correlation needs a coordinate of its own.
-    reframes = sizes.correlations and np.isnan(held[sizes.shape :]).all()
+    reframes = sizes.correlations and np.isnan(fixed[sizes.shape :]).all()
     frames = tuple(factor / length[:, None] for factor, length in zip(factors, lengths, strict=True) if reframes)
     upper = np.array([scalar.upper for scalar in model.scalars])
     ends = np.reshape([scalar.search for scalar in model.scalars], (-1, 2)).T
-    units = np.concatenate([np.full(sizes.scalars, scale), *(eta_scale * length for length in lengths)])
-    return SearchTransform(sizes, held, units, upper, np.log(ends / (1 - ends / upper)), frames)
+    units = np.concatenate([np.ones(sizes.scalars), *lengths])
+    return SearchTransform(
+        sizes, tuple(np.isnan(fixed).tolist()), fixed, units, upper, np.log(ends / (1 - ends / upper)), frames
+    )
 
 
-def pack(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray, y: np.ndarray | None = None) -> Problem:
-    """`fixed` holds each row of the summary's fixed value, or NaN. `y` (data sets, rows) replaces the rows' own."""
+def in_units(problem: Problem, scale: Any, eta_unit: Any) -> Problem:
+    """A packed problem, with its scalars measured in units of `scale`, and its SDs in units of `eta_unit`."""
+    transform = problem.transform
+    assert isinstance(transform, SearchTransform)
+    is_scalar = np.arange(len(transform.units)) < problem.sizes.scalars
+    return replace(
+        problem, transform=replace(transform, units=transform.units * problem.xp.where(is_scalar, scale, eta_unit))
+    )
+
+
+def pack(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray) -> Problem:
+    """`fixed` holds each row of the summary's fixed value, or NaN."""
     predictors = {}
     bases = []
     for name, predictor in rows.predictors.items():
-        held = fixed[layout.slices[name]] if name in layout.slices else np.empty(0)
-        free = np.isnan(held)
+        values = fixed[layout.slices[name]] if name in layout.slices else np.empty(0)
+        free = np.isnan(values)
         Q, square = orthonormalise(predictor.X[:, free], rows.weights)
-        predictors[name] = Predictor(Q, predictor.offset + predictor.X @ np.nan_to_num(held), predictor.terms)
+        predictors[name] = Predictor(Q, predictor.offset + predictor.X @ np.nan_to_num(values), predictor.terms)
         bases.append(np.zeros((len(free), len(square))))
         bases[-1][free] = square
     coefficients, bounded = np.split(fixed, [layout.n_coefficients])
+    cluster = None if rows.cluster is None else np.unique(rows.cluster, return_inverse=True)[1]
     return Problem(
         model=model,
         layout=layout,
-        rows=replace(rows, predictors=predictors),
-        y=rows.y[None] if y is None else y,
+        n_clusters=0 if cluster is None else int(cluster.max()) + 1,
+        rows=replace(rows, predictors=predictors, cluster=cluster),
         basis=block_diag(*bases),
         origin=np.nan_to_num(coefficients),
         transform=search_transform(model, layout, rows, bounded),
     )
+
+
+def check_enough_rows(problem: Problem) -> None:
+    if problem.n_obs < (count := problem.free.sum()):
+        raise InputError(
+            f"There are fewer rows ({problem.n_obs:.0f}) than parameters ({count}). Use fewer components or terms."
+        )

@@ -157,13 +157,17 @@ def _rows(layout: Layout, name: str) -> np.ndarray:
     return every[layout.slices[name]] if name in layout.slices else every[[layout.labels.index(name)]]
 
 
-def _lkj_powers(layout: Layout) -> np.ndarray:
+def lkj_powers(layout: Layout) -> np.ndarray:
     """Under LKJ, the partial correlations are independent Betas (Lewandowski, Kurowicka and Joe, 2009)."""
     powers = []
     for grouping in layout.groupings:
         ends = np.cumsum(grouping.blocks)
         powers += [LKJ_SHAPE - 1 + (ends[ends > i][0] - i - 2) / 2 for i, _ in correlated_pairs(grouping)]
     return np.array(powers, float)
+
+
+def root_mean_square(rows: Rows) -> float:
+    return float(np.sqrt(np.average(rows.y**2, weights=rows.weights)))
 
 
 def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed: Sequence[str], size: float) -> Priors:
@@ -201,10 +205,8 @@ def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed
     described = {name: describe(prior) for name, prior in priors.items()}
     described |= {"cor": f"LKJ(concentration={LKJ_SHAPE:g})"} if is_default.any() else {}
     first = count + problem.sizes.weights
-    transform = SamplerTransform(problem.sizes, problem.transform.held, low[first:], 1 / (high - low)[first:])
-    arrays = PriorArrays(
-        tuple(shared), tuple((p, np.asarray(at)) for p, at in placed), _lkj_powers(layout) * is_default
-    )
+    transform = SamplerTransform(problem.sizes, problem.transform.fixed, low[first:], 1 / (high - low)[first:])
+    arrays = PriorArrays(tuple(shared), tuple((p, np.asarray(at)) for p, at in placed), lkj_powers(layout) * is_default)
     return Priors(priors, described, arrays, transform)
 
 

@@ -3,9 +3,11 @@
 z holds the coordinates of the bounded parameters, and then γ, the coefficients of each orthonormalised design.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
+import jax
 import numpy as np
 
 from mixjax.families.family import Shape
@@ -13,32 +15,43 @@ from mixjax.model.layout import Layout, correlated_pairs
 from mixjax.model.model import Model
 from mixjax.model.rows import Rows
 from mixjax.model.transforms import SamplerTransform, SearchTransform, Sizes, with_jacobian
+from mixjax.numerics.special import namespace
 
 
-def times(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Each vector (..., m) times a matrix (..., m, n). One at a time, so that none is rounded as its neighbours say."""
-    return (vectors[..., None, :] @ matrix)[..., 0, :]
-
-
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
 class Problem:
-    """One design with one or more data sets. A study's replicates are fitted together, and a single fit has one."""
+    """One model and one data set, in NumPy or JAX."""
 
     model: Model
     layout: Layout
+    n_clusters: int
     rows: Rows  # with orthonormal columns, and any fixed coefficients in the offsets
-    y: np.ndarray  # (data sets, rows), in place of rows.y
-    basis: np.ndarray  # the coefficients are origin + basis·γ
-    origin: np.ndarray
+    basis: Any  # the coefficients are origin + basis·γ
+    origin: Any
     transform: SearchTransform | SamplerTransform
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        """The parameters' labels are left out, so that designs of the same shape share a compiled program."""
+        static = (self.model, self.layout.unlabelled, self.n_clusters)
+        return (self.rows, self.basis, self.origin, self.transform), static
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, arrays: Any) -> "Problem":
+        return cls(*static, *arrays)
+
+    @property
+    def xp(self) -> Any:
+        """NumPy, or `jax.numpy` if the problem is traced."""
+        return namespace(self.rows.y)
 
     @property
     def sizes(self) -> Sizes:
         return self.transform.sizes
 
-    @property
+    @cached_property
     def n_bounded(self) -> int:
-        """Coordinates before γ."""
+        """The number of coordinates before γ."""
         return self.sizes.coordinates
 
     @property
@@ -55,43 +68,50 @@ class Problem:
     @cached_property
     def free(self) -> np.ndarray:
         """Which coordinates have an effect. A fixed bounded parameter keeps its place in z."""
-        bounded = np.isnan(self.transform.held)[self.sizes.weights - self.sizes.weight_coordinates :]
+        bounded = np.array(self.transform.is_free, bool)[self.sizes.weights - self.sizes.weight_coordinates :]
         return np.r_[bounded, np.ones(self.basis.shape[1], bool)]
+
+    @cached_property
+    def is_beta(self) -> np.ndarray:
+        """Which coordinates belong to the mean's coefficients."""
+        return np.isin(np.arange(self.size), np.arange(self.size)[self.slices["beta"]])
 
     @property
     def has_free_weights(self) -> bool:
         return bool(self.sizes.weights and self.free[0])
 
     @property
-    def n_obs(self) -> float:
-        return float(self.rows.weights.sum())
+    def n_obs(self) -> Any:
+        return self.rows.weights.sum()
 
-    @cached_property
-    def constants(self) -> np.ndarray:
-        """The part of each data set's log-likelihood that no parameter changes."""
-        return (self.model.family.outcome.log_constant(self.y, self.rows.trials) * self.rows.weights).sum(1)
+    def log_constant(self) -> Any:
+        """The part of the log-likelihood that no parameter changes."""
+        return self.model.family.outcome.log_constant(self.rows.y, self.rows.trials) @ self.rows.weights
 
-    def etas(self, z: np.ndarray, part: slice = slice(None)) -> dict[str, np.ndarray]:
-        """The linear predictors (sets, rows), without group effects, for z (sets, size)."""
-        return {
-            name: times(z[:, self.slices[name]], predictor.X[part].T) + predictor.offset[part]
-            for name, predictor in self.rows.predictors.items()
-        }
+    def with_rows(self, rows: Rows) -> "Problem":
+        return replace(self, rows=rows)
 
-    def bounded(self, z: np.ndarray) -> np.ndarray:
+    def with_y(self, y: Any) -> "Problem":
+        return self.with_rows(self.rows.with_response(y=y))
+
+    def basis_of(self, name: str) -> Any:
+        """The block of `basis` that takes one predictor's γ to its coefficients."""
+        part = self.slices[name]
+        return self.basis[self.layout.slices[name], part.start - self.n_bounded : part.stop - self.n_bounded]
+
+    def etas(self, z: Any, rows: Rows | None = None) -> dict[str, Any]:
+        """The linear predictors without group effects, of all the rows or of a block of them."""
+        return (rows or self.rows).etas({name: z[part] for name, part in self.slices.items()})
+
+    def bounded(self, z: Any) -> Any:
         """Weights, scalars, SDs and partial correlations, end to end."""
         with np.errstate(all="ignore"):
             return self.transform.constrain(z[..., : self.n_bounded])
 
-    def shape_from(self, bounded: np.ndarray) -> Shape:
-        n_weights = self.sizes.weights
-        weights = {"pi": bounded[..., :n_weights]} if n_weights else {}
-        return weights | {scalar.name: bounded[..., n_weights + i] for i, scalar in enumerate(self.model.scalars)}
+    def shape(self, z: Any) -> Shape:
+        return self.model.shape_from(self.bounded(z))
 
-    def shape(self, z: np.ndarray) -> Shape:
-        return self.shape_from(self.bounded(z))
-
-    def _reported(self, z: np.ndarray) -> np.ndarray:
+    def _reported(self, z: Any) -> Any:
         """The bounded parameters as a summary gives them, with positive SDs and ordinary correlations."""
         bounded = self.bounded(z)
         sizes = self.sizes
@@ -107,18 +127,16 @@ class Problem:
         ]
         return np.concatenate([shape, signs * deviations, *correlations], -1)
 
-    def values(self, z: np.ndarray) -> np.ndarray:
-        """The rows of the summary (..., rows)."""
-        coefficients = self.origin + times(z[..., self.n_bounded :], self.basis.T)
-        return np.concatenate([coefficients, self._reported(z)], -1)
+    def values(self, z: Any) -> Any:
+        """The parameters (..., rows of the summary) on the user's scale."""
+        return self.xp.concatenate([self.origin + z[..., self.n_bounded :] @ self.basis.T, self._reported(z)], -1)
 
-    def jacobian(self, z: np.ndarray) -> np.ndarray:
-        """Of `values`: (sets, rows, size)."""
-        jacobian = np.zeros((len(z), len(self.layout.labels), self.size))
-        jacobian[:, : len(self.origin), self.n_bounded :] = self.basis
-        slopes = with_jacobian(self._reported, z[:, : self.n_bounded])[1]
-        jacobian[:, len(self.origin) :, : self.n_bounded] = slopes.swapaxes(1, 2)
-        return jacobian
+    def jacobian(self, z: Any) -> Any:
+        """The Jacobian (rows of the summary, size) of `values`."""
+        xp = self.xp
+        d_bounded = with_jacobian(self._reported, z[: self.n_bounded])[1].T
+        coefficients = xp.hstack([np.zeros((len(self.origin), self.n_bounded)), self.basis])
+        return xp.vstack([coefficients, xp.hstack([d_bounded, np.zeros((len(d_bounded), self.basis.shape[1]))])])
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `values`, for one row of them."""

@@ -150,13 +150,13 @@ def check_not_partial(layout: Layout, name: str) -> None:
 
 def fixed_rows(model: Model, layout: Layout, fixed: Mapping[str, Any]) -> np.ndarray:
     """The fixed value of each row, or NaN where it is free."""
-    held = np.full(len(layout.labels), np.nan)
+    values = np.full(len(layout.labels), np.nan)
     for key, value in fixed.items():
         name = choose("parameter to fix", key, single_names(layout))
         check_not_partial(layout, name)
         rows, numbers = check_value(layout, name, value)
-        held[rows] = model.family.relabel({"pi": numbers})["pi"] if name == "pi" else numbers
-    return held
+        values[rows] = model.family.relabel({"pi": numbers})["pi"] if name == "pi" else numbers
+    return values
 
 
 def check_seed(seed: Any) -> int:

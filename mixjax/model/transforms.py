@@ -1,7 +1,7 @@
 """From unconstrained coordinates to the bounded parameters: weights, scalars, SDs and partial correlations.
 
-A maximum may lie on a boundary, and a sampler must stay inside one, so each has its own map. Both are analytic, and
-NumPy differentiates them by a complex step.
+A maximum may lie on a boundary, and a sampler must stay inside one, so each has its own map. Both run in NumPy or
+JAX. They are analytic, so NumPy differentiates them by a complex step.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,18 +11,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from mixjax.numerics.special import namespace
+
 # f(x + ih) = f(x) + ih·f'(x) to rounding error, with no cancellation (Squire and Trapp, 1998).
 COMPLEX_STEP = 1e-100
 # A computed correlation stays this far inside ±1, where rounding would leave √(1 - ρ²) undefined.
 CORRELATION_MARGIN = 1e-14
 
 
-def with_jacobian(function: Callable[[np.ndarray], np.ndarray], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`function(z)` (..., m) and its Jacobian (..., r, m), for z (..., r)."""
-    size = z.shape[-1]
+def with_jacobian(function: Callable[[Any], Any], z: Any) -> tuple[Any, Any]:
+    """`function(z)` (m,) and its derivatives (r, m), for z (r,)."""
+    size = len(z)
+    if namespace(z) is not np:
+        return jax.vmap(lambda step: jax.jvp(function, (z,), (step,)), out_axes=(None, 0))(np.eye(size))
     with np.errstate(all="ignore"):
-        stepped = function(z[..., None, :] + 1j * COMPLEX_STEP * np.eye(max(size, 1), size))
-    return stepped[..., 0, :].real, stepped[..., :size, :].imag / COMPLEX_STEP
+        stepped = function(z + 1j * COMPLEX_STEP * np.eye(max(size, 1), size))
+    return stepped[0].real, stepped[:size].imag / COMPLEX_STEP
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Sizes:
 
 
 def _cholesky_factor(blocks: Sequence[int], deviations: Any, partials: Any, xp: Any) -> Any:
-    """Each row has the length of its SD, and each partial correlation takes its share of what is left of that."""
+    """Row i has the length of SD i. Each entry is a partial correlation times the length that remains."""
     rows: list[Any] = []
     for size in blocks:
         first = len(rows)
@@ -94,6 +98,7 @@ def _reframed(sizes: Sizes, frames: Sequence[np.ndarray], deviations: np.ndarray
     return [np.concatenate(lengths, -1), (1 - CORRELATION_MARGIN) * np.concatenate(shares, -1)]
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SearchTransform:
     """Coordinates in which the usual boundaries of a likelihood are ordinary points.
@@ -103,44 +108,47 @@ class SearchTransform:
     put the maximum on a narrow ridge, beside a correlation of ±1.
     """
 
-    sizes: Sizes
-    held: np.ndarray  # the fixed value of each bounded parameter, or NaN
+    sizes: Sizes = field(metadata={"static": True})
+    is_free: tuple[bool, ...] = field(metadata={"static": True})  # for each bounded parameter
+    fixed: Any  # the fixed value of each bounded parameter, or NaN
     units: np.ndarray  # of the scalars and then the SDs
     upper: np.ndarray  # of the scalars
     ends: np.ndarray  # (2, scalars): the search range, in coordinates
     frames: tuple[np.ndarray, ...] = ()  # for each grouping, the lower triangle that orthonormalises it, in `units`
 
-    def constrain(self, z: np.ndarray) -> np.ndarray:
+    def constrain(self, z: Any) -> Any:
+        xp = namespace(z)
         sizes = self.sizes
         first = sizes.weight_coordinates
-        odds = np.exp(-np.clip(z[..., first : first + sizes.scalars], *self.ends))
+        odds = xp.exp(-xp.clip(z[..., first : first + sizes.scalars], *self.ends))
         parts = [self.units[: sizes.scalars] / (odds + 1 / self.upper)]
         if sizes.weights:
-            shares = np.concatenate([np.exp(z[..., :first]), np.ones((*z.shape[:-1], 1))], -1)
-            parts.insert(0, np.sort(shares / shares.sum(-1, keepdims=True)))
+            shares = xp.concatenate([xp.exp(z[..., :first]), np.ones((*z.shape[:-1], 1))], -1)
+            parts.insert(0, xp.sort(shares / shares.sum(-1, keepdims=True)))
         if sizes.groups:
             deviations, angles = np.split(z[..., first + sizes.scalars :], [sizes.deviations], -1)
             # A negative SD flips its correlations, which is what lets them cross 0. Fixed ones must keep their sign.
-            if not np.isnan(self.held[sizes.shape + sizes.deviations :]).all():
+            if not np.isnan(self.fixed[sizes.shape + sizes.deviations :]).all():
                 deviations = deviations * np.sign(deviations.real)
             partials = np.sin(angles)
             if self.frames:
                 deviations, partials = _reframed(sizes, self.frames, deviations, partials)
             parts += [self.units[sizes.scalars :] * deviations, partials]
-        return np.where(np.isnan(self.held), np.concatenate(parts, -1), self.held)
+        return xp.where(np.array(self.is_free, bool), xp.concatenate(parts, -1), self.fixed)
 
-    def unconstrain(self, bounded: np.ndarray) -> np.ndarray:
+    def unconstrain(self, bounded: Any) -> Any:
+        xp = namespace(bounded)
         sizes = self.sizes
-        pi, scalars, deviations, partials = np.split(
+        pi, scalars, deviations, partials = xp.split(
             bounded, np.cumsum([sizes.weights, sizes.scalars, sizes.deviations]), -1
         )
-        pi = np.sort(pi)
+        pi = xp.sort(pi)
         scalars = scalars / self.units[: sizes.scalars]
-        parts = [np.log(pi[..., :-1] / pi[..., -1:]), np.log(scalars / (1 - scalars / self.upper))]
+        parts = [xp.log(pi[..., :-1] / pi[..., -1:]), xp.log(scalars / (1 - scalars / self.upper))]
         deviations = deviations / self.units[sizes.scalars :]
         if self.frames:
             deviations, partials = _reframed(sizes, [np.linalg.inv(x) for x in self.frames], deviations, partials)
-        return np.concatenate([*parts, deviations, np.arcsin(partials)], -1)
+        return xp.concatenate([*parts, deviations, xp.arcsin(partials)], -1)
 
 
 def _log_pieces(z: Any, xp: Any) -> Any:
@@ -160,9 +168,13 @@ class SamplerTransform:
     """Coordinates that fill the priors' supports, with the weights on the ordered simplex. NumPy or JAX."""
 
     sizes: Sizes = field(metadata={"static": True})
-    held: np.ndarray  # the fixed value of each bounded parameter, or NaN
+    fixed: Any  # the fixed value of each bounded parameter, or NaN
     low: np.ndarray  # of each after the weights
     inverse_width: np.ndarray  # 1/(high - low), which is 0 where there is no upper bound
+
+    @property
+    def is_free(self) -> tuple[bool, ...]:
+        return tuple(np.isnan(self.fixed).tolist())
 
     def constrain(self, z: Any, xp: Any = np) -> Any:
         first = self.sizes.weight_coordinates
@@ -170,7 +182,7 @@ class SamplerTransform:
         if count := self.sizes.weights:
             # π_j = Σ_{i ≤ j} s_i/(J - i + 1)
             parts.insert(0, xp.exp(_log_pieces(z[..., :first], xp)) / np.arange(count, 0, -1) @ np.tri(count).T)
-        return xp.where(xp.isnan(self.held), xp.concatenate(parts, -1), self.held)
+        return xp.where(xp.isnan(self.fixed), xp.concatenate(parts, -1), self.fixed)
 
     def weight_coordinates(self, pi: Any, xp: Any = np) -> Any:
         """Of weights that are positive and distinct."""
@@ -191,10 +203,10 @@ class SamplerTransform:
         """log |dπ/dz|, up to a constant."""
         if not self.sizes.weights:
             return 0.0
-        return xp.isnan(self.held[0]) * _log_pieces(z[..., : self.sizes.weight_coordinates], xp).sum(-1)
+        return xp.isnan(self.fixed[0]) * _log_pieces(z[..., : self.sizes.weight_coordinates], xp).sum(-1)
 
     def log_volume(self, z: Any, xp: Any = np) -> Any:
         """log |d bounded/dz| over the free parameters, up to a constant."""
         others = z[..., self.sizes.weight_coordinates :]
         slopes = others - 2 * xp.log(1 + xp.exp(others) * self.inverse_width)
-        return self.log_weight_volume(z, xp) + (slopes * xp.isnan(self.held[self.sizes.weights :])).sum(-1)
+        return self.log_weight_volume(z, xp) + (slopes * xp.isnan(self.fixed[self.sizes.weights :])).sum(-1)

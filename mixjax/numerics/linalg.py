@@ -1,42 +1,52 @@
-"""Linear algebra on stacks of symmetric matrices (..., p, p) that may be singular."""
+"""Linear algebra on symmetric matrices (..., p, p) that may be singular, in NumPy or JAX."""
+
+from typing import Any
 
 import numpy as np
+from jax import lax
+
+from mixjax.numerics.special import namespace
 
 # An eigenvalue below this share of the largest is rounding error.
 NEGLIGIBLE = 1e-13
 
 
-def transposed(matrices: np.ndarray) -> np.ndarray:
-    return matrices.swapaxes(-1, -2)
-
-
-def square(factor: np.ndarray) -> np.ndarray:
+def square(factor: Any) -> Any:
     """F·Fᵀ."""
-    return factor @ transposed(factor)
+    return factor @ factor.mT
 
 
-def gram(X: np.ndarray, weights: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
-    """Xᵀ·diag(w)·X, or Xᵀ·diag(w)·other, for each row of weights (sets, rows)."""
-    return (transposed(X) * weights[:, None, :]) @ (X if other is None else other)
+def gram(X: Any, weights: Any, other: Any = None) -> Any:
+    """Xᵀ·diag(weights)·X, or Xᵀ·diag(weights)·other."""
+    return (X.mT * weights[..., None, :]) @ (X if other is None else other)
 
 
-def eigen(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues and eigenvectors. A matrix that is not finite counts as 0, and spoils no other."""
-    finite = np.isfinite(matrices).all((-1, -2), keepdims=True)
-    return np.linalg.eigh(np.where(finite, matrices, 0.0))
+def eigen(matrices: Any) -> tuple[Any, Any]:
+    """Ascending eigenvalues, and eigenvectors. A matrix with an entry that is not finite is treated as 0."""
+    xp = namespace(matrices)
+    matrices = xp.where(xp.isfinite(matrices).all((-1, -2), keepdims=True), matrices, 0.0)
+    if xp is np:
+        return np.linalg.eigh(matrices)
+    return lax.linalg.eigh(matrices, symmetrize_input=False)[::-1]
 
 
-def root(matrices: np.ndarray) -> np.ndarray:
-    """F with F·Fᵀ equal to the matrix's positive part."""
+def root(matrices: Any) -> Any:
+    """F such that F·Fᵀ is the matrix with any negative eigenvalues set to 0."""
+    xp = namespace(matrices)
     values, vectors = eigen(matrices)
-    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+    return vectors * xp.sqrt(xp.maximum(values, 0))[..., None, :]
 
 
-def inverse_root(matrices: np.ndarray) -> np.ndarray:
-    """F with F·Fᵀ the inverse. A direction in which the matrix vanishes gets a huge variance, not an infinite one."""
+def inverse_root(matrices: Any) -> Any:
+    """The symmetric square root of the inverse. A null direction gets a huge variance, not an infinite one."""
+    xp = namespace(matrices)
     values, vectors = eigen(matrices)
     least = NEGLIGIBLE * values.max(-1, keepdims=True, initial=0) + np.finfo(float).tiny
-    return vectors / np.sqrt(np.maximum(values, least))[..., None, :]
+    return vectors / xp.sqrt(xp.maximum(values, least))[..., None, :] @ vectors.mT
+
+
+def inverse(matrices: Any) -> Any:
+    return square(inverse_root(matrices))
 
 
 def triangular(factor: np.ndarray) -> np.ndarray:
@@ -45,10 +55,17 @@ def triangular(factor: np.ndarray) -> np.ndarray:
     return lower * np.sign(np.diag(lower))
 
 
-def larger(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The covariance that takes the larger variance along each of the axes that two covariances share.
+def excess_root(first: Any, second: Any) -> Any:
+    """F such that `first` + F·Fᵀ takes the larger variance along each axis that two covariances have in common.
 
-    It is at least as large as both in every direction, and does not depend on how the parameters are coded.
+    That sum is at least as large as both in every direction, and does not depend on how the parameters are coded.
     """
-    whitening = inverse_root(first + second)
-    return first + square((first + second) @ whitening @ root(transposed(whitening) @ (second - first) @ whitening))
+    xp = namespace(first, second)
+    values, vectors = eigen(first + second)
+    sd = xp.sqrt(xp.maximum(values, NEGLIGIBLE * values.max(initial=0) + np.finfo(float).tiny))
+    return vectors * xp.maximum(values, 0) / sd @ root((vectors / sd).T @ (second - first) @ (vectors / sd))
+
+
+def larger(first: Any, second: Any) -> Any:
+    """The larger of two covariances in every direction."""
+    return first + square(excess_root(first, second))

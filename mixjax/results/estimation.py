@@ -8,22 +8,25 @@ import numpy as np
 
 from mixjax.errors import InputError
 from mixjax.formula.design import Design
+from mixjax.inference.covariance.pipeline import describe
+from mixjax.inference.estimators import ESTIMATORS, PointFit, Status, run
 from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.inference.mcmc.chain import Sampler
 from mixjax.inference.mcmc.modes import find_modes, under_priors
 from mixjax.inference.mcmc.sampling import SAMPLERS, Plan, sample
 from mixjax.inference.objective import value_at
-from mixjax.inference.point import ESTIMATORS, PointFit
-from mixjax.inference.shape_checks import check_point_fit, check_shape
-from mixjax.inference.task import Task
+from mixjax.inference.prepared import Prepared, preload
+from mixjax.inference.shape_checks import check_shape, fit_with_evidence, gather_evidence
+from mixjax.model import kernel
 from mixjax.model.model import Model
-from mixjax.model.packing import collapsed, expanded
-from mixjax.model.priors import resolve_priors
+from mixjax.model.packing import check_enough_rows, collapsed, expanded, pack
+from mixjax.model.priors import resolve_priors, root_mean_square
 from mixjax.model.specification import fixed_rows
+from mixjax.regression.specification import layout_of
 from mixjax.results.diagnostics import adequacy, groups, posterior, zeros
 from mixjax.results.diagnostics.estimate import of_estimate
 from mixjax.results.diagnostics.finding import Finding, judged
-from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record, layout_of
+from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
 from mixjax.runtime.devices import in_float64
 
 METHODS = (*ESTIMATORS, *SAMPLERS)
@@ -32,7 +35,6 @@ MAX_LATENT_ROWS = 1_000_000
 MAX_SAMPLED_EFFECTS = 50_000
 # The effects' dependence on the parameters comes from differences over this share of a standard error.
 SENSITIVITY_STEP = 0.1
-ONLY = np.zeros(1, int)  # a single fit's one data set
 
 
 def check_method(design: Design, model: Model, method: str) -> None:
@@ -58,7 +60,7 @@ def check_method(design: Design, model: Model, method: str) -> None:
     if method == "gibbs":
         if model.family.augmentation is None:
             raise InputError("method='gibbs' is for the binomial and poisson families. Use 'rwmh' or 'nuts'.")
-        if model != model.plain:
+        if model != model.unmodified:
             raise InputError(
                 "method='gibbs' samples the paper's model alone: its latent variables allow for neither a model of "
                 "the zeros nor a dispersion formula. Use 'rwmh' or 'nuts'."
@@ -67,34 +69,28 @@ def check_method(design: Design, model: Model, method: str) -> None:
             raise InputError(f"method='gibbs' takes at most {MAX_LATENT_ROWS:,} observations. Use 'nuts'.")
 
 
-def _root_mean_square(design: Design) -> float:
-    return float(np.sqrt(np.average(design.rows.y**2, weights=design.rows.weights)))
-
-
-def build_task(design: Design, model: Model, fixed: Mapping[str, Any], collapse: bool = True) -> Task:
+def prepare(design: Design, model: Model, fixed: Mapping[str, Any], collapse: bool = True) -> Prepared:
+    """The design's problem, with equal rows collapsed or else with one row for each observation."""
     layout = layout_of(model, design)
+    kernel.prepare(model)
     rows = collapsed(design.rows) if collapse else expanded(design.rows)
-    task = Task.of(model, layout, rows, fixed_rows(model, layout, fixed))
-    count = task.problem.free.sum()
-    if task.problem.n_obs < count:
-        raise InputError(
-            f"There are fewer rows ({task.problem.n_obs:.0f}) than parameters ({count}). Use fewer components or terms."
-        )
-    if model.family.outcome.has_units and not task.scale > 1e-14 * _root_mean_square(design):
+    problem = pack(model, layout, rows, fixed_rows(model, layout, fixed))
+    check_enough_rows(problem)
+    preload(problem)
+    prepared = Prepared.of(problem)
+    if model.family.outcome.has_units and not prepared.scale > 1e-14 * root_mean_square(design.rows):
         raise InputError(f"The formula fits {design.outcome!r} exactly, which leaves no variation to model.")
-    return task
+    return prepared
 
 
-def as_estimate(fit: PointFit, effects: tuple[GroupEstimates, ...] = ()) -> Estimate:
-    return Estimate(fit.std_errors[0], fit.factor[0], fit.degrees_of_freedom, fit.intervals, effects)
+def as_estimate(fit: PointFit, intervals: str, effects: tuple[GroupEstimates, ...] = ()) -> Estimate:
+    return Estimate(fit.std_errors, fit.factor, float(fit.degrees_of_freedom), intervals, effects)
 
 
 def _group_estimates(marginal: MarginalLikelihood, fit: PointFit) -> tuple[GroupEstimates, ...]:
-    z = fit.maximum.z[0]
+    z = fit.maximum.z
     effects = marginal.effects(z)
-    moved = [
-        marginal.effects(z + SENSITIVITY_STEP * column) if column.any() else effects for column in fit.z_factor[0].T
-    ]
+    moved = [marginal.effects(z + SENSITIVITY_STEP * column) if column.any() else effects for column in fit.z_factor.T]
     return tuple(
         GroupEstimates(
             own.mean, own.covariance, np.stack([each[k].mean - own.mean for each in moved], -1) / SENSITIVITY_STEP
@@ -103,65 +99,70 @@ def _group_estimates(marginal: MarginalLikelihood, fit: PointFit) -> tuple[Group
     )
 
 
-def _about_the_model(record: Record, task: Task) -> Iterator[Finding]:
+def _about_the_model(record: Record, prepared: Prepared) -> Iterator[Finding]:
     """The findings that every method shares."""
-    separation = list(adequacy.of_separation(record, task.baseline))
+    separation = list(adequacy.of_separation(record, prepared.baseline))
     yield from separation
-    yield from zeros.of_zero_part(record, task.baseline)
+    yield from zeros.of_zero_part(record, prepared.baseline)
     yield from groups.of_groups(record)
     if not separation:
-        yield from adequacy.against_glm(record, task.baseline)
+        yield from adequacy.against_glm(record, prepared.baseline)
         yield from zeros.of_zero_count(record)
 
 
-def _point_estimate(blank: Record, task: Task) -> Record:
-    fit = ESTIMATORS[blank.method](task)
+def _point_estimate(blank: Record, prepared: Prepared) -> Record:
+    fit, evidence = run(fit_with_evidence, (blank.method, "model"), prepared)
+    intervals = describe(prepared.problem, blank.method, "model")
     record = replace(
         blank,
-        values=blank.layout.unflatten(fit.values[0]),
-        result=as_estimate(fit),
-        log_likelihood=float(fit.maximum.value[0]),
+        values=blank.layout.unflatten(fit.values),
+        result=as_estimate(fit, intervals),
+        log_likelihood=float(fit.maximum.value),
     )
     findings: list[Finding] = []
-    if isinstance(task.likelihood, MarginalLikelihood):
-        checked = task.likelihood.checked(fit.maximum.z[0])
-        result = as_estimate(fit, _group_estimates(task.likelihood, fit))
+    if isinstance(prepared.likelihood, MarginalLikelihood):
+        checked = prepared.likelihood.checked(fit.maximum.z)
+        result = as_estimate(fit, intervals, _group_estimates(prepared.likelihood, fit))
         record = replace(
             record, result=result, log_likelihood=float(checked.value), integration=groups.describe_integral(checked)
         )
         findings += groups.of_integral(record, checked)
-    if not task.baseline.separated[0, blank.layout.slices["beta"]].any():
-        findings += of_estimate(record, task, fit)
-        if fit.converged[0]:
-            findings += adequacy.of_shape(record, check_point_fit(task, fit, blank.method == "mle"))
-    return judged(record, findings, _about_the_model(record, task))
+    if not prepared.baseline.separated[blank.layout.slices["beta"]].any():
+        findings += of_estimate(record, prepared, fit)
+        if fit.status not in (Status.STILL_RISING, Status.NOT_IDENTIFIED):
+            checks = check_shape(prepared, evidence, fit.maximum.value, is_maximum=blank.method == "mle")
+            findings += adequacy.of_shape(record, checks)
+    return judged(record, findings, _about_the_model(record, prepared))
 
 
-def _posterior(blank: Record, task: Task, sampler: Sampler, given: Mapping[str, Any], plan: Plan) -> Record:
+def _posterior(blank: Record, prepared: Prepared, sampler: Sampler, given: Mapping[str, Any], plan: Plan) -> Record:
     layout = blank.layout
-    priors = resolve_priors(task.problem, blank.design.rows, given, blank.fixed, _root_mean_square(blank.design))
-    sampling = under_priors(task, priors)
-    found = sample(sampler, sampling, priors, find_modes(sampling, priors)[0], plan, ~blank.is_fixed)
+    priors = resolve_priors(
+        prepared.problem, blank.design.rows, given, blank.fixed, root_mean_square(blank.design.rows)
+    )
+    sampling = under_priors(prepared, priors)
+    found = sample(sampler, sampling, priors, find_modes(sampling, priors), plan, ~blank.is_fixed)
     result = Posterior(
         layout.unflatten(found.values), found.log_likelihood, found.diverging, found.diagnostics, found.effects
     )
     # Measured from the first draw, so that a fixed value comes back exactly.
     first = found.values[0, 0]
     mean = first + (found.values - first).mean((0, 1))
-    z = task.problem.coordinates(mean)[None]
-    record = replace(blank, priors=priors.described, values=layout.unflatten(mean), result=result)
-    if isinstance(task.likelihood, MarginalLikelihood):
-        checked = task.likelihood.checked(z[0])
+    z = prepared.problem.coordinates(mean)
+    record = replace(blank, priors=priors.described, given_priors=given, values=layout.unflatten(mean), result=result)
+    if isinstance(prepared.likelihood, MarginalLikelihood):
+        checked = prepared.likelihood.checked(z)
         record = replace(record, log_likelihood=float(checked.value), integration=groups.describe_integral(checked))
     else:
-        record = replace(record, log_likelihood=float(value_at(task.likelihood, z, ONLY)[0]))
+        record = replace(record, log_likelihood=float(value_at(prepared.likelihood, z)))
 
-    driven = list(posterior.of_beta_prior(task, sampling.baseline))
+    driven = list(posterior.of_beta_prior(prepared, sampling.baseline))
     findings = [*posterior.of_chains(record, result), *posterior.of_bounded_priors(record, priors), *driven]
-    if not task.baseline.separated[0, layout.slices["beta"]].any():
-        error = None if driven else result.draws["beta"].std((0, 1))[None]
-        findings += adequacy.of_shape(record, check_shape(task, z, np.array([record.log_likelihood]), error))
-    return judged(record, findings, _about_the_model(record, task))
+    if not prepared.baseline.separated[layout.slices["beta"]].any():
+        error = None if driven else result.draws["beta"].std((0, 1))
+        checks = check_shape(prepared, gather_evidence(prepared, z, error), record.log_likelihood, is_maximum=False)
+        findings += adequacy.of_shape(record, checks)
+    return judged(record, findings, _about_the_model(record, prepared))
 
 
 @in_float64
@@ -172,10 +173,9 @@ def estimate(
     check_method(design, model, method)
     # With one component there are no latent variables, and the random-walk steps are all that is left of Gibbs.
     sampler = SAMPLERS.get("rwmh" if method == "gibbs" and model.components == 1 else method)
-    task = build_task(design, model, fixed, collapse=not (sampler and sampler.latent))
-    if not task.problem.free.any():
+    prepared = prepare(design, model, fixed, collapse=not (sampler and sampler.latent))
+    if not prepared.problem.free.any():
         raise InputError("Every parameter is fixed, so there is nothing to fit.")
-    task.prepare()
     nothing = Estimate(np.empty(0), np.empty((0, 0)), np.inf, "")
     blank = Record(design, model, method, plan.seed, {}, tuple(fixed), {}, nothing, np.nan, False, ())
-    return _posterior(blank, task, sampler, priors, plan) if sampler else _point_estimate(blank, task)
+    return _posterior(blank, prepared, sampler, priors, plan) if sampler else _point_estimate(blank, prepared)

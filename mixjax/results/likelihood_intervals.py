@@ -1,22 +1,23 @@
 """Other intervals for a point estimate: the sandwich, the curvature alone, and the profile likelihood."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
-from typing import Any
 from warnings import warn
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
+import scipy
 from scipy.special import ndtri
 
 from mixjax.errors import ConvergenceWarning, InputError, check_level, choose
+from mixjax.inference import estimators
+from mixjax.inference.covariance.pipeline import describe
+from mixjax.inference.estimators import check_covariance, highest_maximum, run
 from mixjax.inference.objective import value_at
-from mixjax.inference.optimize.maximum import at_estimate, maximise
-from mixjax.inference.point import Kind, with_covariance
 from mixjax.model.specification import RANGES, partial_correlations, single_names
-from mixjax.results.estimation import ONLY, as_estimate, build_task
-from mixjax.results.record import Estimate, Record
+from mixjax.results.estimation import as_estimate, prepare
+from mixjax.results.record import Estimate, Record, fixed_values
 from mixjax.runtime.devices import in_float64
 
 # The first step goes this far past the Wald limit. A profile that has not fallen far enough after so many doublings
@@ -32,49 +33,18 @@ HIGHER_AMONG_JUMPS = 0.5
 MAX_DROP = 1e4
 
 
-def _estimate(record: Record, what: str) -> Estimate:
-    if not isinstance(record.result, Estimate):
-        raise InputError(f"{what} are for method='mle'. This fit's intervals already come from its posterior.")
-    return record.result
-
-
-def _values(record: Record) -> dict[str, Any]:
-    return dict(zip(record.layout.labels, record.layout.flatten(record.values), strict=True)) | {
-        "pi": record.values.get("pi")
-    }
-
-
-def _fixed(record: Record) -> dict[str, Any]:
-    return {name: _values(record)[name] for name in record.fixed}
-
-
 @in_float64
-def _recomputed(record: Record, kind: Kind) -> Estimate:
-    task = build_task(record.design, record.model, _fixed(record))
-    z = task.problem.coordinates(record.layout.flatten(record.values))
-    found = as_estimate(with_covariance(task, at_estimate(task.search(), z[None]), kind))
-    errors = np.where(np.isnan(_estimate(record, "These").std_errors), np.nan, found.std_errors)
-    return Estimate(errors, found.covariance_factor, found.degrees_of_freedom, found.intervals)
-
-
-def sandwich(record: Record) -> Estimate:
-    """Standard errors that do not assume that the model's variance is right."""
-    estimate = _estimate(record, "Sandwich standard errors")
-    if record.design.groupings:
-        raise InputError(
-            "The sandwich needs independent rows. For one over the groups, drop their terms and use `cluster`."
-        )
-    return estimate if record.method == "quasi" or record.design.cluster else _recomputed(record, "sandwich")
-
-
-def curvature(record: Record) -> Estimate:
-    """Standard errors from the likelihood's curvature alone. They hold only with many rows and the right shape."""
-    _estimate(record, "Standard errors from the Hessian")
-    if record.method == "quasi":
-        raise InputError(
-            "A quasi fit is not at the likelihood's maximum, so it has no Hessian errors. Use method='mle'."
-        )
-    return _recomputed(record, "hessian")
+def with_covariance(record: Record, covariance: str) -> Record:
+    """The record, with its standard errors made in the way that the user names."""
+    kind = check_covariance(covariance, record.method, bool(record.design.groupings))
+    if kind == "model" or (kind == "sandwich" and record.design.cluster):
+        return record
+    assert isinstance(record.result, Estimate)
+    prepared = prepare(record.design, record.model, fixed_values(record))
+    z = prepared.problem.coordinates(record.layout.flatten(record.values))
+    found = as_estimate(run(estimators.with_covariance, (kind,), prepared, z), describe(prepared.problem, "mle", kind))
+    errors = np.where(np.isnan(record.result.std_errors), np.nan, found.std_errors)
+    return replace(record, result=replace(found, std_errors=errors))
 
 
 class _Profile:
@@ -98,17 +68,17 @@ class _Profile:
 
     def _height(self, value: float, refit: bool = True) -> float:
         record = self.record
-        task = build_task(record.design, record.model, _fixed(record) | ({self.name: value} if refit else {}))
+        prepared = prepare(record.design, record.model, fixed_values(record) | ({self.name: value} if refit else {}))
         values = self.estimates.copy()
         values[self.row] = value
-        z = np.nan_to_num(task.problem.coordinates(values), posinf=FURTHEST, neginf=-FURTHEST)[None]
-        if not refit or not task.problem.free.any():
-            return float(value_at(task.likelihood, z, ONLY)[0])
-        found = maximise(task.search(), np.concatenate([z[None], task.starts()], 1))
-        near_limit = self.top - found.value[0] < self.critical**2
-        self.failed |= bool(near_limit and not found.converged[0])
-        self.highest = max(self.highest, record.log_likelihood + found.value[0] - self.top)
-        return float(found.value[0])
+        z = np.nan_to_num(prepared.problem.coordinates(values), posinf=FURTHEST, neginf=-FURTHEST)
+        if not refit or not prepared.problem.free.any():
+            return float(value_at(prepared.likelihood, z))
+        found = run(highest_maximum, (), prepared, z)
+        near_limit = self.top - found.value < self.critical**2
+        self.failed |= bool(near_limit and not found.converged)
+        self.highest = max(self.highest, record.log_likelihood + found.value - self.top)
+        return float(found.value)
 
     def _excess(self, x: float) -> float:
         """The signed root of the deviance is nearly linear in x, so Brent's method needs few fits."""
@@ -123,7 +93,7 @@ class _Profile:
             return centre, step, (-np.inf, np.inf)
         if support == "positive":
             if centre == -np.inf:
-                centre = np.log(MIN_SD * build_task(self.record.design, self.record.model, {}).eta_unit)
+                centre = np.log(MIN_SD * prepare(self.record.design, self.record.model, {}).eta_unit)
             return centre, min(step, 1.0), (centre - FURTHEST, centre + FURTHEST)
         # Fisher's z is half a logit.
         furthest = FURTHEST / 2 if support == "correlation" else FURTHEST
@@ -143,10 +113,12 @@ class _Profile:
             if beyond is None:
                 ends.append(float(limit))
             else:
-                ends.append(self.value_at(brentq(excess, points[beyond - 1], points[beyond], xtol=1e-4 * step)))
+                ends.append(
+                    self.value_at(scipy.optimize.brentq(excess, points[beyond - 1], points[beyond], xtol=1e-4 * step))
+                )
         return ends
 
-    def doubt(self) -> str:
+    def warning(self) -> str:
         gain = self.highest - self.record.log_likelihood
         if gain > (HIGHER_AMONG_JUMPS if self.record.model.jumps else HIGHER):
             return (
@@ -165,7 +137,11 @@ class _Profile:
 def profile_intervals(record: Record, parameters: Sequence[str] | None, level: float) -> pd.DataFrame:
     """Likelihood-ratio intervals. By default they are for every free parameter but the weights."""
     layout = record.layout
-    errors = dict(zip(layout.labels, _estimate(record, "Profile intervals").std_errors, strict=True))
+    if not isinstance(record.result, Estimate):
+        raise InputError(
+            "Profile intervals are for method='mle'. This fit's intervals already come from its posterior."
+        )
+    errors = dict(zip(layout.labels, record.result.std_errors, strict=True))
     if record.method == "quasi" or record.design.cluster:
         raise InputError(
             "Profile intervals trust the likelihood, which a quasi or clustered fit does not. Use its summary, or "
@@ -178,7 +154,7 @@ def profile_intervals(record: Record, parameters: Sequence[str] | None, level: f
     rows = []
     for name in names:
         profile = _Profile(record, name, critical)
-        rows.append([float(_values(record)[name]), *profile.ends(errors[name])])
-        if doubt := profile.doubt():
-            warn(doubt, ConvergenceWarning, stacklevel=4)
+        rows.append([float(profile.estimates[profile.row]), *profile.ends(errors[name])])
+        if warning := profile.warning():
+            warn(warning, ConvergenceWarning, stacklevel=4)
     return pd.DataFrame(rows, index=pd.Index(names, name="parameter"), columns=["estimate", "lower", "upper"])

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from mixjax.formula.design import Design
 from mixjax.model.layout import Layout, Values
 from mixjax.model.model import Model
+from mixjax.regression.specification import layout_of
 
 
 class GroupEstimates(NamedTuple):
@@ -60,6 +61,7 @@ class Record:
     integration: str = ""  # how the group effects were integrated out, as a phrase for the printed fit
     selection: pd.DataFrame | None = None
     source: str | None = field(default=None, compare=False)  # the data's file, which must not be overwritten
+    given_priors: Mapping[str, Any] = field(default_factory=dict, compare=False)  # the user's; a file cannot hold them
 
     @cached_property
     def layout(self) -> Layout:
@@ -80,5 +82,7 @@ class Record:
         return int((~self.is_fixed).sum()) - ("pi" in self.values and "pi" not in self.fixed)
 
 
-def layout_of(model: Model, design: Design) -> Layout:
-    return Layout.of(model, {name: terms.columns for name, terms in design.predictors.items()}, design.groupings)
+def fixed_values(record: Record) -> dict[str, Any]:
+    """The `fixed` argument of the fit."""
+    values = dict(zip(record.layout.labels, record.layout.flatten(record.values), strict=True))
+    return {name: record.values[name] if name == "pi" else values[name] for name in record.fixed}

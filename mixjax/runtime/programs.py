@@ -4,7 +4,7 @@ import functools
 import pickle
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
@@ -53,7 +53,7 @@ class Program(Generic[T]):
     """`function`, with its leading arguments fixed, compiled once for each set of shapes.
 
     The leading arguments are hashable, and their reprs describe them. The others are trees of arrays. `purpose`
-    completes the sentence "compiling ...". A program may not call LAPACK, which one loaded from disk finds unready.
+    completes the sentence "compiling ...".
     """
 
     def __init__(self, function: Callable[..., T], *static: Any, purpose: str) -> None:
@@ -104,6 +104,9 @@ class Program(Generic[T]):
         if portable and (stored := cache.read(description)):
             with suppress(Exception):  # the format is experimental, and compiling is always a way out
                 results, program, inputs, outputs = pickle.loads(stored)
+                if b"lapack_" in program:
+                    # JAX finds LAPACK only when it first lowers a call to it. Before that, running one crashes.
+                    jax.jit(jax.numpy.linalg.eigh).lower(np.eye(2))
                 loaded = serialize_executable.deserialize_and_load(program, inputs, outputs, device.client, [device])
                 return results, loaded
 
@@ -138,3 +141,8 @@ def padded(array: np.ndarray, *sizes: int) -> np.ndarray:
     result = np.zeros(array.shape[: array.ndim - len(sizes)] + sizes, array.dtype)
     result[tuple(map(slice, array.shape))] = array
     return result
+
+
+def stacked(trees: Sequence[Any]) -> Any:
+    """One tree whose arrays have these trees as their first axis."""
+    return jax.tree.map(lambda *parts: np.stack(parts), *trees)

@@ -31,8 +31,8 @@ class Checkpoint:
             self.is_current = marker.read_bytes() == text
             if not self.is_current and marker.read_bytes() != _marking(first_fingerprint(scenarios, settings)):
                 raise InputError(
-                    f"The checkpoint {folder} is from a different study: its design, truth, model, method, seed or "
-                    "version of mixjax differs. Use a new folder, or the arguments that made it."
+                    f"The checkpoint {folder} is from a different study: its design, truth, model, method, covariance, "
+                    "seed or version of mixjax differs. Use a new folder, or the arguments that made it."
                 )
         elif self.folder.exists() and (not self.folder.is_dir() or any(self.folder.glob("[!.]*"))):
             raise InputError(f"{folder} exists and is not a checkpoint. Name a new or empty folder.")

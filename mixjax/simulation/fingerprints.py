@@ -11,8 +11,14 @@ from mixjax.model.moments import link_terms
 from mixjax.simulation.batch import Settings
 from mixjax.simulation.scenario import Scenario
 
-# To change any replicate's result, change this, and keep the old digest below so that finished studies still open.
+# To change a replicate's data or its estimator, change this, and keep the old digest below so that finished studies still open.
 SCHEME = "2"
+
+
+def _begin(scheme: str, settings: Settings) -> Any:
+    """The default covariance adds nothing, so checkpoints from before there was a choice keep their digests."""
+    choice = "" if settings.covariance == "model" else settings.covariance
+    return hashlib.sha256((repr((scheme, settings)) + choice).encode())
 
 
 def _update(digest: Any, scenario: Scenario, arrays: Iterable[Any]) -> None:
@@ -28,7 +34,7 @@ def _sorted_leaves(tree: Any) -> list[list[float]]:
 
 
 def fingerprint(scenarios: Sequence[Scenario], settings: Settings) -> str:
-    digest = hashlib.sha256(repr((SCHEME, settings)).encode())
+    digest = _begin(SCHEME, settings)
     for scenario in scenarios:
         source = scenario.source
         rows = source.rows
@@ -43,7 +49,7 @@ def fingerprint(scenarios: Sequence[Scenario], settings: Settings) -> str:
 
 def first_fingerprint(scenarios: Sequence[Scenario], settings: Settings) -> str:
     """The digest that version 0.2 gave the same study."""
-    digest = hashlib.sha256(repr(("0.1.0", settings)).encode())
+    digest = _begin("0.1.0", settings)
     for scenario in scenarios:
         source = scenario.source
         model = scenario.model

@@ -5,27 +5,32 @@ import os
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
 from mixjax.errors import InputError, check_level, choose, whole_number
 from mixjax.families.links import InverseLink
+from mixjax.inference.estimators import check_covariance
 from mixjax.inference.mcmc.sampling import SAMPLERS
+from mixjax.inference.replicates import width
 from mixjax.model.specification import check_seed
 from mixjax.results.estimation import check_method
 from mixjax.results.fit import Fit
 from mixjax.runtime.devices import as_worker, in_float64, workers
 from mixjax.runtime.progress import progress_bar, showing
 from mixjax.simulation import sources
-from mixjax.simulation.batch import Results, Settings, joined, run_batch, width
+from mixjax.simulation.batch import Results, Settings, joined, run_batch
 from mixjax.simulation.checkpoint import Checkpoint
 from mixjax.simulation.scenario import Scenario, build_scenario
 from mixjax.simulation.study import Cell, Study
 
 METHODS = ("mle", "quasi", "nuts", "rwmh")
 GRID_ARGUMENTS = ("X", "trials", "fit_family", "fit_components")
-# A default batch holds as many quick fits as go in step, within these limits. Samplers and groups take the least.
+# A default batch has about this many rows in all, within these limits on its replicates, but never fewer than an
+# accelerator fits at once. Samplers and groups take the least.
+BATCH_ROWS = 2**14
 BATCH_SIZES = (8, 128)
 # Enough to keep a large cluster busy, without holding every task of a huge study at once.
 MAX_IN_FLIGHT = 1000
@@ -76,8 +81,9 @@ def _finished(
 
 
 def _batch_size(scenario: Scenario, settings: Settings) -> int:
-    is_slow = settings.sampling is not None or scenario.rows.groups
-    return BATCH_SIZES[0] if is_slow else int(np.clip(width(scenario), *BATCH_SIZES))
+    if settings.sampling is not None or scenario.rows.groups:
+        return BATCH_SIZES[0]
+    return max(int(np.clip(BATCH_ROWS // len(scenario.rows.y), *BATCH_SIZES)), width(scenario.problem))
 
 
 def _run(
@@ -141,6 +147,7 @@ def simulation_study(
     grid: Mapping[str, Sequence[Any]] | None = None,
     priors: Mapping[str, Any] | None = None,
     level: float = 0.95,
+    covariance: Literal["model", "sandwich", "hessian"] = "model",
     chains: int = 2,
     draws: int = 500,
     warmup: int | None = None,
@@ -169,6 +176,7 @@ def simulation_study(
             "fit_components".
         priors: For MCMC, as in `fit`. A fit's own priors are not carried over.
         level: Of the intervals.
+        covariance: How the standard errors are made, as in `Fit.summary`. "hessian" is the quickest.
         chains: For MCMC, the number of chains.
         draws: For each chain.
         warmup: Draws for each chain to tune on.
@@ -193,6 +201,8 @@ def simulation_study(
         raise InputError("truth and priors must be dicts, such as {'beta': [0, 1], 'pi': [0.3, 0.7], 'kappa': 1.5}.")
     usual = "quasi" if record and record.method == "quasi" else "mle"
     settings = _settings(usual if method is None else method, seed, level, chains, warmup, draws)
+    kind = check_covariance(covariance, settings.method, bool(record and record.design.groupings))
+    settings = replace(settings, covariance=kind)
     if priors and settings.sampling is None:
         raise InputError("Maximum likelihood and quasi-likelihood use no priors. Leave them out, or use method='nuts'.")
     if executor is not None and not hasattr(executor, "submit"):

@@ -2,19 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mixjax.errors import InputError
 from mixjax.families.registry import resolve_family
-from mixjax.inference.baseline import has_scale_free_eta, in_units
 from mixjax.model import moments
+from mixjax.model.draws import draw_outcomes
 from mixjax.model.layout import Layout, Values
 from mixjax.model.model import Model
-from mixjax.model.packing import SEARCH_ROWS, expanded, pack
+from mixjax.model.packing import expanded, in_units, pack, shuffled
 from mixjax.model.predictor import draw_effects
 from mixjax.model.priors import Priors, resolve_priors
+from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows
 from mixjax.model.specification import build_model, check_components
 
@@ -42,8 +44,7 @@ class Scenario:
     fixed: tuple[str, ...]  # these are held at their true values
     priors: Mapping[str, Any] | None  # the user's; None unless the method samples
     # The scales of the scalars, of η and of the outcome. They come from the truth, so every replicate has the same.
-    scale: float
-    eta_unit: float
+    units: tuple[float, float]
     size: float
 
     @property
@@ -61,25 +62,29 @@ class Scenario:
             truth = self.model.family.relabel(truth)
         return self.layout.flatten(truth)
 
-    @property
-    def held(self) -> np.ndarray:
-        return np.where(self.layout.is_fixed(self.fixed), self.targets(), np.nan)
+    @cached_property
+    def problem(self) -> Problem:
+        """Packed, and waiting for its outcomes."""
+        fixed = np.where(self.layout.is_fixed(self.fixed), self.targets(), np.nan)
+        return pack(self.model, self.layout, self.rows.with_response(y=np.zeros(len(self.rows.y))), fixed)
 
     def resolved_priors(self) -> Priors:
-        problem = in_units(pack(self.model, self.layout, self.rows, self.held), self.scale, self.eta_unit)
-        return resolve_priors(problem, self.rows, self.priors or {}, self.fixed, self.size)
+        return resolve_priors(in_units(self.problem, *self.units), self.rows, self.priors or {}, self.fixed, self.size)
 
-    def simulate(self, seed: int, replicate: int) -> np.ndarray:
-        """One data set, with new group effects. It depends on the seed and the replicate's number alone."""
-        generator = np.random.default_rng([seed, replicate])
-        values = self.source.values
-        layout = self.source.layout
-        effects = [
-            draw_effects(generator, covariance, len(grouping.levels))
-            for grouping, covariance in zip(layout.groupings, layout.group_covariances(values), strict=True)
-        ]
-        etas = self.rows.etas(values, effects)
-        return moments.draw(self.source.model, generator, self.rows.trials, etas, values)[0]
+    def simulate(self, seed: int, replicates: np.ndarray) -> np.ndarray:
+        """Outcomes (replicates, rows), with new group effects. Each depends on the seed and its number alone.
+
+        They are drawn in NumPy, so that they are the same on every device, and the same as those in older checkpoints.
+        """
+        values, layout = self.source.values, self.source.layout
+        groupings = list(zip(layout.groupings, layout.group_covariances(values), strict=True))
+        y = np.empty((len(replicates), len(self.rows.y)))
+        for outcomes, replicate in zip(y, replicates, strict=True):
+            generator = np.random.default_rng([seed, replicate])
+            effects = [draw_effects(generator, covariance, len(each.levels)) for each, covariance in groupings]
+            etas = self.rows.etas(values, effects)
+            outcomes[:] = draw_outcomes(self.source.model, generator, self.rows.trials, etas, values)[0]
+        return y
 
 
 def _fitted_model(source: Model, family: str | None, components: int | None) -> Model:
@@ -113,11 +118,10 @@ def build_scenario(
             f"The true mean is {mean[bad][0]:.4g} at row {bad.argmax()}, outside [{low:g}, {high:g}]. Change beta."
         )
     variance = float(moments.variance(source.model, source.rows.trials, etas, source.values).mean())
-    eta_unit = 1.0 if has_scale_free_eta(model) else float(variance / np.mean((source.rows.trials * slope) ** 2)) ** 0.5
+    eta_unit = 1.0 if model.has_scale_free_eta else float(variance / np.mean((source.rows.trials * slope) ** 2)) ** 0.5
     rows = expanded(source.rows)
-    if len(rows.y) > SEARCH_ROWS:
-        rows = rows.take(np.random.default_rng(0).permutation(len(rows.y)))
+    rows = rows.take(shuffled(len(rows.y)))
     scale = variance**0.5 if outcome.has_units else 1.0
-    scenario = Scenario(source, model, rows, (), priors, scale, eta_unit, float(np.mean(mean**2) + variance) ** 0.5)
+    scenario = Scenario(source, model, rows, (), priors, (scale, eta_unit), float(np.mean(mean**2) + variance) ** 0.5)
     known = scenario.layout.is_fixed(fixed) & ~np.isnan(scenario.targets())
     return replace(scenario, fixed=tuple(name for name in fixed if (scenario.layout.is_fixed([name]) & known).any()))

@@ -86,13 +86,13 @@ def test_a_search_that_runs_out_of_steps_says_so(monkeypatch):
 
 
 def test_a_vanishing_weight_is_not_converged(monkeypatch):
-    starts = estimation.Task.starts
+    starts = estimation.Prepared.starts
 
-    def only_vanishing(task, vanishing=False):
-        found = starts(task)[:, :1]
-        return found - 14 * (np.arange(found.shape[2]) == 0) if task.problem.model.n_weights else found
+    def only_vanishing(prepared, vanishing=False):
+        found = starts(prepared)[:, :1]
+        return found - 14 * (np.arange(found.shape[2]) == 0) if prepared.problem.model.n_weights else found
 
-    monkeypatch.setattr(estimation.Task, "starts", only_vanishing)
+    monkeypatch.setattr(estimation.Prepared, "starts", only_vanishing)
     fit = mle(rng.poisson(8 * rng.beta(2, 2, 300)), family="poisson")
     assert not fit.converged and says(fit, "The maximum is on a boundary")
 

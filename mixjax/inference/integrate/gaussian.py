@@ -58,7 +58,7 @@ class Gaussian:
 
         sums = np.array([[np.bincount(codes, w * a * b, levels) for a in main.T] for b in main.T], float)
         lower = np.linalg.cholesky(np.eye(q) + sums.T)
-        self.main_root = linalg.transposed(np.linalg.inv(lower))
+        self.main_root = np.linalg.inv(lower).mT
         self.conditional = linalg.square(self.main_root)
         inverse = sparse.bsr_array((self.conditional, np.arange(levels), np.arange(levels + 1))).tocsr()
         coupling = (self.main_matrix.T @ weighted_rest).tocsr()
@@ -99,13 +99,13 @@ class Gaussian:
         for first in range(0, levels if width else 0, step):
             part = self.regression[first * q : (first + step) * q]
             between = -(part @ self.rest_covariance).reshape(-1, q, width)
-            within[first : first + step] -= between @ linalg.transposed(part.toarray().reshape(between.shape))
+            within[first : first + step] -= between @ part.toarray().reshape(between.shape).mT
             rows = np.flatnonzero((codes >= first) & (codes < first + step))
             index = (codes[rows, None, None] - first, np.arange(q)[:, None], structure.rest_columns[rows, None, :])
             cross[rows] = between[index]
         return within, cross
 
-    def by_factors(self, w: np.ndarray, h: np.ndarray) -> list[np.ndarray]:
+    def d_factors(self, w: np.ndarray, h: np.ndarray) -> list[np.ndarray]:
         """The derivatives of the log normaliser in each L: Σ z·E[(h - w·s)·u]ᵀ over the rows."""
         structure = self.structure
         expected = (h - w * self.shift_mean)[:, None] * self.row_means - w[:, None] * self.row_covariances

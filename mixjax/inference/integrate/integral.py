@@ -16,7 +16,7 @@ class Inputs(NamedTuple):
     """One value of the parameters, as the rows see it."""
 
     etas: Etas  # each (rows,), without group effects
-    shape: Shape  # with a leading axis of 1
+    shape: Shape
     factors: Sequence[np.ndarray]  # L for each grouping
     bandwidth: float
 
@@ -33,8 +33,8 @@ class Integral(NamedTuple):
     """The log marginal likelihood, less the outcome's constant, and its derivatives."""
 
     value: float
-    by_etas: np.ndarray  # (predictors, rows)
-    by_shape: np.ndarray
-    by_factors: list[np.ndarray]
+    d_etas: np.ndarray  # (predictors, rows)
+    d_shape: np.ndarray
+    d_factors: list[np.ndarray]
     effects: list[Effects]
     settled: bool

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mixjax.inference.baseline import Baseline
+from mixjax.inference.controls import Controls
 from mixjax.inference.integrate import quadrature
 from mixjax.inference.integrate.integral import Effects, Inputs, Integral
 from mixjax.inference.integrate.propagation import ROUGHLY_SETTLED, SETTLED, Propagation
 from mixjax.inference.integrate.quadrature import Quadrature
-from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluator, defined
+from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluation, Evaluator
 from mixjax.model.layout import Layout, Values
 from mixjax.model.model import Model
 from mixjax.model.problem import Problem
@@ -48,20 +49,24 @@ def uses_quadrature(rows: Rows) -> bool:
 class MarginalLikelihood:
     problem: Problem
     baseline: Baseline
+    controls: Controls
     resolution: float = 2e-3
     tolerance: float = 2e-4
-    # Each data set's most recent integrator, from which the next one starts.
-    _latest: dict[int, Quadrature | Propagation] = field(default_factory=dict)
+    # The most recent integrator, if there is one. The next starts from its nodes or sites.
+    _latest: list[Quadrature | Propagation] = field(default_factory=list)
 
-    def _integrator(self, data: int, exploring: bool = False) -> Quadrature | Propagation:
-        problem = self.problem
-        kind = Quadrature if uses_quadrature(problem.rows) else Propagation
-        integrator = copy.copy(self._latest.get(data)) or kind(problem.model, problem.rows, problem.y[data])
+    def _integrator(self, exploring: bool = False) -> Quadrature | Propagation:
+        model, rows = self.problem.model, self.problem.rows
+        if not self._latest:
+            is_simple = uses_quadrature(rows)
+            self._latest.append(
+                Quadrature(model, rows) if is_simple else Propagation(model, rows, self.controls.max_sweeps)
+            )
+        integrator = self._latest[0] = copy.copy(self._latest[0])
         if isinstance(integrator, Quadrature):
             integrator.restart(halvings=0)
         else:
             integrator.tolerance = ROUGHLY_SETTLED if exploring else SETTLED
-        self._latest[data] = integrator
         return integrator
 
     def _parts(self, z: np.ndarray) -> np.ndarray:
@@ -74,73 +79,56 @@ class MarginalLikelihood:
         """For one z."""
         problem = self.problem
         bounded = problem.bounded(z)
-        etas = {name: eta[0] for name, eta in problem.etas(z[None]).items()}
-        return Inputs(etas, problem.shape_from(bounded[None]), problem.sizes.group_factors(bounded), bandwidth)
+        return Inputs(
+            problem.etas(z), problem.model.shape_from(bounded), problem.sizes.group_factors(bounded), bandwidth
+        )
 
     def _gradient(self, z: np.ndarray, integral: Integral) -> np.ndarray:
         jacobian = with_jacobian(self._parts, z[: self.problem.n_bounded])[1]
-        by_parts = np.concatenate([integral.by_shape, *(slopes.ravel() for slopes in integral.by_factors)])
-        predictors = zip(integral.by_etas, self.problem.rows.predictors.values(), strict=True)
-        return np.concatenate([jacobian @ by_parts, *(by_eta @ predictor.X for by_eta, predictor in predictors)])
+        d_parts = np.concatenate([integral.d_shape, *(slopes.ravel() for slopes in integral.d_factors)])
+        predictors = zip(integral.d_etas, self.problem.rows.predictors.values(), strict=True)
+        return np.concatenate([jacobian @ d_parts, *(d_eta @ predictor.X for d_eta, predictor in predictors)])
 
-    def evaluator(self, data: np.ndarray, bandwidth: float, exploring: bool = False) -> Evaluator:
-        integrators = [self._integrator(each, exploring) for each in data]
+    def evaluator(self, bandwidth: float, exploring: bool = False) -> Evaluator:
+        integrator = self._integrator(exploring)
 
         @np.errstate(all="ignore")
-        def evaluate(z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            value = np.full(len(z), -np.inf)
-            gradient = np.zeros(z.shape)
-            for i, member in enumerate(active):
-                inputs = self.inputs(z[i], bandwidth)
-                if all(np.isfinite(factor).all() for factor in inputs.factors):
-                    integral = integrators[member](inputs)
-                    value[i] = integral.value + self.problem.constants[data[member]]
-                    gradient[i] = self._gradient(z[i], integral)
-            return defined(value, gradient)
+        def evaluate(z: np.ndarray, _: bool) -> Evaluation:
+            inputs = self.inputs(z, bandwidth)
+            if not all(np.isfinite(factor).all() for factor in inputs.factors):
+                return Evaluation(np.float64(-np.inf), np.zeros(len(z)))
+            integral = integrator(inputs)
+            return Evaluation(integral.value + self.baseline.log_constant, self._gradient(z, integral)).defined()
 
         return evaluate
 
-    def _rough_errors(self, data: int) -> np.ndarray:
-        """Columns (size, free) that each move z by about a standard error."""
+    @np.errstate(all="ignore")
+    def curvature(self, z: np.ndarray) -> np.ndarray:
         problem = self.problem
-        units = self.baseline.units(problem)[data]
-        others = np.ones(problem.size, bool)
-        others[problem.slices["beta"]] = False
         levels = min(len(grouping.levels) for grouping in problem.layout.groupings)
-        units[:, others] /= np.sqrt(levels + EXTRA_LEVELS)
-        return units[:, problem.free]
+        rough_errors = self.baseline.units(problem) / np.where(problem.is_beta, 1, np.sqrt(levels + EXTRA_LEVELS))
+        moves = (STEP_ACROSS_KINKS if problem.model.kinks else STEP) * rough_errors[:, problem.free]
+        evaluate = self.evaluator(CURVATURE_BANDWIDTH)
+        below, above = (np.array([evaluate(z + sign * move, False).gradient for move in moves.T]) for sign in (-1, 1))
+        curvature = np.linalg.pinv(moves).T @ (below - above) / 2 * problem.free
+        return (curvature + curvature.T) / 2
 
     @np.errstate(all="ignore")
-    def curvature(self, z: np.ndarray, data: np.ndarray) -> np.ndarray:
-        step = STEP_ACROSS_KINKS if self.problem.model.kinks else STEP
-        curvatures = []
-        for point, each in zip(z, data, strict=True):
-            evaluate = self.evaluator(each[None], CURVATURE_BANDWIDTH)
-            moves = step * self._rough_errors(each)
-            below, above = (
-                np.vstack([evaluate((point + sign * move)[None], np.zeros(1, int))[1] for move in moves.T])
-                for sign in (-1, 1)
-            )
-            curvature = np.linalg.pinv(moves).T @ (below - above) / 2 * self.problem.free
-            curvatures.append((curvature + curvature.T) / 2)
-        return np.array(curvatures)
-
-    @np.errstate(all="ignore")
-    def effects(self, z: np.ndarray, data: int = 0) -> list[Effects]:
+    def effects(self, z: np.ndarray) -> list[Effects]:
         """Each grouping's effects b given the data, at one z."""
         inputs = self.inputs(z)
         return [
             Effects(u.mean @ factor.T, factor @ u.covariance @ factor.T, factor @ u.conditional @ factor.T)
-            for u, factor in zip(self._integrator(data)(inputs).effects, inputs.factors, strict=True)
+            for u, factor in zip(self._integrator()(inputs).effects, inputs.factors, strict=True)
         ]
 
     @np.errstate(all="ignore")
-    def checked(self, z: np.ndarray, data: int = 0) -> Checked:
+    def checked(self, z: np.ndarray) -> Checked:
         """Quadrature is refined until it settles. Expectation propagation is compared with importance sampling."""
         inputs = self.inputs(z)
-        integrator = self._integrator(data)
+        integrator = self._integrator()
         integral = integrator(inputs)
-        constant = self.problem.constants[data]
+        constant = self.baseline.log_constant
         if isinstance(integrator, Quadrature):
             value, error = _refined(integrator, inputs, integral.value)
             nodes = quadrature.count_nodes(integrator.centres.shape[1], integrator.halvings)
@@ -159,7 +147,7 @@ def _refined(integrator: Quadrature, inputs: Inputs, value: float) -> tuple[floa
         changes.append(abs(finer - value))
         value = finer
         error = max(changes[-2:]) if integrator.model.jumps else changes[-1]
-        next_cost = len(integrator.y) * quadrature.count_nodes(integrator.centres.shape[1], halvings + 1)
+        next_cost = len(integrator.rows.y) * quadrature.count_nodes(integrator.centres.shape[1], halvings + 1)
         if error < ACCURACY or next_cost > MAX_EVALUATIONS:
             break
     return value, changes[-1]
@@ -169,14 +157,13 @@ def _refined(integrator: Quadrature, inputs: Inputs, value: float) -> tuple[floa
 def group_log_likelihoods(model: Model, layout: Layout, rows: Rows, values: Values) -> np.ndarray:
     """Each level's log-likelihood (sets, levels) with its effects integrated out, for one grouping of a few columns."""
     rows = rows.take(rows.informative)
-    integrator = Quadrature(model, rows, rows.y, halvings=int(model.kinks))
+    integrator = Quadrature(model, rows, halvings=int(model.kinks))
     factors = linalg.root(layout.group_covariances(values)[0])
     constants = np.bincount(rows.groups[0].codes, rows.weights * model.family.outcome.log_constant(rows.y, rows.trials))
     found = []
     for i, factor in enumerate(factors):
-        one = {name: x[i, None] for name, x in values.items()}
-        etas = {name: eta[0] for name, eta in rows.etas(one).items()}
+        one = {name: x[i] for name, x in values.items()}
         # A triangular factor changes little from one draw to the next, so the nodes need not move far.
-        integrator(Inputs(etas, {name: one[name] for name in model.shape_names}, [linalg.triangular(factor)], 0.0))
+        integrator(Inputs(rows.etas(one), one, [linalg.triangular(factor)], 0.0))
         found.append(integrator.by_level + constants)
     return np.array(found)

@@ -23,7 +23,6 @@ NODES = np.linspace(-5.6, 5.6, 15)
 SETTLED = 1e-5
 # That much is enough to tell modes apart.
 ROUGHLY_SETTLED = 2e-3
-MAX_SWEEPS = 200
 # In one sweep a row's variance changes by at most these factors. A mean this far off lies beyond the nodes.
 MAX_CHANGE = (0.08, 3.0)
 LOST = 3.0
@@ -50,14 +49,14 @@ class _Tilted(NamedTuple):
 
 
 class Propagation:
-    def __init__(self, model: Model, rows: Rows, y: np.ndarray) -> None:
+    def __init__(self, model: Model, rows: Rows, max_sweeps: int) -> None:
         self.model = model
         self.rows = rows
-        self.y = y
         self.structure = Structure(rows.groups)
         # A site is exp(h·η - ½·w·η²) in the row's whole η, so it stays near its place as the parameters move.
-        self.sites = np.zeros((2, len(y)))
+        self.sites = np.zeros((2, len(rows.y)))
         self.tolerance = SETTLED
+        self.max_sweeps = max_sweeps
 
     def _gaussian(self, inputs: Inputs, sites: np.ndarray) -> Gaussian:
         w, h = sites
@@ -68,9 +67,9 @@ class Propagation:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's log-likelihood less its site's log, and its derivatives, at shifts (rows, k)."""
         count = shifts.shape[1]
-        etas = {name: np.repeat(eta[part], count)[None] for name, eta in inputs.etas.items()}
-        etas["beta"] = etas["beta"] + shifts.reshape(1, -1)
-        y, trials = (np.repeat(x[part], count) for x in (self.y, self.rows.trials))
+        etas = {name: np.repeat(eta[part], count) for name, eta in inputs.etas.items()}
+        etas["beta"] = etas["beta"] + shifts.ravel()
+        y, trials = (np.repeat(x[part], count) for x in (self.rows.y, self.rows.trials))
         value, derivatives = density.scores(self.model, y, trials, etas, inputs.shape, inputs.bandwidth)
         w, h = sites[:, part, None]
         weights = self.rows.weights[part, None]
@@ -94,8 +93,8 @@ class Propagation:
             parts.append((log_ratio, drift, shares @ NODES**2 - drift**2, np.einsum("dnk,nk->dn", derivatives, shares)))
         return _Tilted(*(np.concatenate(arrays, -1) for arrays in zip(*parts, strict=True)))
 
-    def _towards(self, inputs: Inputs, sites: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, Gaussian]:
-        """As far from `sites` to `target` as leaves a distribution. A site may have a negative precision."""
+    def _damped(self, inputs: Inputs, sites: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, Gaussian]:
+        """Damp the update from `sites` to `target` so that the precision matrix stays positive definite."""
         for _ in range(MAX_RETREATS):
             try:
                 return target, self._gaussian(inputs, target)
@@ -105,11 +104,11 @@ class Propagation:
         return target, self._gaussian(inputs, target)
 
     def __call__(self, inputs: Inputs) -> Integral:
-        sites, gaussian = self._towards(inputs, 0 * self.sites, self.sites)
+        sites, gaussian = self._damped(inputs, 0 * self.sites, self.sites)
         history: list[tuple[np.ndarray, np.ndarray]] = []
         damping = 1.0
         before = np.inf
-        for _ in range(MAX_SWEEPS):
+        for _ in range(self.max_sweeps):
             variance = np.maximum(gaussian.shift_variance, MIN_VARIANCE)
             sd = np.sqrt(variance)
             tilted = self._tilt(inputs, sites, gaussian.shift_mean, sd)
@@ -126,16 +125,16 @@ class Propagation:
             history = [*history[-HISTORY:], (sites + damping * step, np.r_[tilted.drift, 1 - ratio])]
             if change > NEAR:
                 history = history[-1:]
-            sites, gaussian = self._towards(inputs, sites, _extrapolated(history))
+            sites, gaussian = self._damped(inputs, sites, _extrapolated(history))
         settled = bool(change < 2 * ROUGHLY_SETTLED)
         if settled:
             self.sites = sites
         w, h = sites
         h = h - w * inputs.etas["beta"]
-        by_etas, by_shape = np.split(tilted.derivatives, [len(inputs.etas)])
-        by_etas[0] = h - w * gaussian.shift_mean
+        d_etas, d_shape = np.split(tilted.derivatives, [len(inputs.etas)])
+        d_etas[0] = h - w * gaussian.shift_mean
         value = gaussian.log_normaliser + tilted.log_ratio.sum()
-        return Integral(value, by_etas, by_shape.sum(1), gaussian.by_factors(w, h), gaussian.effects(), settled)
+        return Integral(value, d_etas, d_shape.sum(1), gaussian.d_factors(w, h), gaussian.effects(), settled)
 
     def correction(self, inputs: Inputs, count: int) -> float:
         """What importance sampling from the last approximation would add to the log integral.
@@ -147,7 +146,7 @@ class Propagation:
         codes = self.rows.groups[self.structure.main].codes
         summing = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
         generator = np.random.default_rng(0)
-        at_once = max(1, len(NODES) * BLOCK // len(self.y))
+        at_once = max(1, len(NODES) * BLOCK // len(self.rows.y))
         by_row = np.full(len(codes), -np.inf)
         by_level = np.full(summing.shape[0], -np.inf)
         totals: list[float] = []

@@ -49,10 +49,9 @@ def count_nodes(columns: int, halvings: int) -> int:
 class Quadrature:
     """`halvings` of the spacing make the rule finer. `by_level` holds each level's last log integral."""
 
-    def __init__(self, model: Model, rows: Rows, y: np.ndarray, halvings: int = 0) -> None:
+    def __init__(self, model: Model, rows: Rows, halvings: int = 0) -> None:
         self.model = model
         self.rows = rows
-        self.y = y
         self.halvings = halvings
         (self.group,) = rows.groups
         self.sizes = np.bincount(self.group.codes)
@@ -71,7 +70,9 @@ class Quadrature:
 
     def __call__(self, inputs: Inputs) -> Integral:
         levels, columns = self.centres.shape
-        by_rows = np.zeros((len(inputs.etas) + self.model.n_weights + len(self.model.scalars) + columns, len(self.y)))
+        row_derivatives = np.zeros(
+            (len(inputs.etas) + self.model.n_weights + len(self.model.scalars) + columns, len(self.rows.y))
+        )
         effects = Effects(np.zeros((levels, columns)), *np.zeros((2, levels, columns, columns)))
         pending = np.ones(levels, bool)
         started = self.centres.copy(), self.roots.copy()
@@ -79,17 +80,19 @@ class Quadrature:
             chosen = np.flatnonzero(pending)
             blocks = np.cumsum(self.sizes[chosen]) * count_nodes(columns, self.halvings) // BLOCK
             for block in np.split(chosen, np.flatnonzero(np.diff(blocks)) + 1):
-                pending[block] = self._integrate(inputs, block, by_rows, effects)
+                pending[block] = self._integrate(inputs, block, row_derivatives, effects)
             if not pending.any() or not np.isfinite(self.by_level).all():
                 break
         if not np.isfinite(self.by_level).all():
             self.centres, self.roots = started
-        by_etas, by_shape, by_u = np.split(by_rows, [len(inputs.etas), -columns])
-        by_factor = self.group.Z.T @ by_u.T
+        d_etas, d_shape, d_u = np.split(row_derivatives, [len(inputs.etas), -columns])
+        d_factor = self.group.Z.T @ d_u.T
         effects = effects._replace(conditional=effects.covariance)
-        return Integral(self.by_level.sum(), by_etas, by_shape.sum(1), [by_factor], [effects], not pending.any())
+        return Integral(self.by_level.sum(), d_etas, d_shape.sum(1), [d_factor], [effects], not pending.any())
 
-    def _integrate(self, inputs: Inputs, levels: np.ndarray, by_rows: np.ndarray, effects: Effects) -> np.ndarray:
+    def _integrate(
+        self, inputs: Inputs, levels: np.ndarray, row_derivatives: np.ndarray, effects: Effects
+    ) -> np.ndarray:
         """Fill in the results for these levels, and move the nodes of those that have drifted. Returns which did."""
         nodes, log_volume = _nodes(self.centres.shape[1], self.halvings)
         is_chosen = np.zeros(len(self.sizes), bool)
@@ -99,11 +102,11 @@ class Quadrature:
         level_of = np.repeat(np.arange(len(levels)), self.sizes[levels])
         weights = self.rows.weights[members]
 
-        u = self.centres[levels, None] + nodes @ linalg.transposed(self.roots[levels])
+        u = self.centres[levels, None] + nodes @ self.roots[levels].mT
         loadings = self.group.Z[members] @ inputs.factors[0]
-        etas = {name: np.repeat(eta[members], len(nodes))[None] for name, eta in inputs.etas.items()}
-        etas["beta"] = etas["beta"] + np.einsum("nkq,nq->nk", u[level_of], loadings).reshape(1, -1)
-        y, trials = (np.repeat(x[members], len(nodes)) for x in (self.y, self.rows.trials))
+        etas = {name: np.repeat(eta[members], len(nodes)) for name, eta in inputs.etas.items()}
+        etas["beta"] = etas["beta"] + np.einsum("nkq,nq->nk", u[level_of], loadings).ravel()
+        y, trials = (np.repeat(x[members], len(nodes)) for x in (self.rows.y, self.rows.trials))
         value, derivatives = density.scores(self.model, y, trials, etas, inputs.shape, inputs.bandwidth)
         # A node that takes the mean out of its range has no mass.
         value = np.nan_to_num(value.reshape(len(members), -1), nan=-np.inf, neginf=-np.inf)
@@ -118,13 +121,13 @@ class Quadrature:
         self.by_level[levels] = (peak + np.log(total))[:, 0] + log_volume + np.linalg.slogdet(self.roots[levels])[1]
 
         row_shares = shares[level_of] * weights[:, None]
-        by_rows[: len(derivatives), members] = np.einsum("dnk,nk->dn", derivatives, row_shares)
-        by_rows[len(derivatives) :, members] = np.einsum("nk,nkq->qn", derivatives[0] * row_shares, u[level_of])
+        row_derivatives[: len(derivatives), members] = np.einsum("dnk,nk->dn", derivatives, row_shares)
+        row_derivatives[len(derivatives) :, members] = np.einsum("nk,nkq->qn", derivatives[0] * row_shares, u[level_of])
         drift = shares @ nodes
         spread = linalg.gram(nodes, shares) - linalg.square(drift[..., None])
         roots = self.roots[levels]
         effects.mean[levels] = self.centres[levels] + (roots @ drift[..., None])[..., 0]
-        effects.covariance[levels] = roots @ spread @ linalg.transposed(roots)
+        effects.covariance[levels] = roots @ spread @ roots.mT
         return self._follow(levels, effects.mean[levels], np.linalg.norm(drift, axis=1), spread)
 
     def _follow(self, levels: np.ndarray, mean: np.ndarray, drift: np.ndarray, spread: np.ndarray) -> np.ndarray:

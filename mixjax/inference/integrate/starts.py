@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixjax.inference.baseline import Baseline
 from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.inference.likelihood import Likelihood
-from mixjax.inference.optimize.search import Search, has_vanishing_weight
+from mixjax.inference.optimize.search import Search
 from mixjax.inference.optimize.starts import starts
 from mixjax.model.layout import Layout
-from mixjax.model.packing import search_transform
+from mixjax.model.packing import in_units, search_transform
+from mixjax.model.predictor import Predictor
 from mixjax.model.problem import Problem
 from mixjax.numerics import linalg
 
@@ -26,33 +26,26 @@ SCALAR_FACTOR = 5.0
 SAME_MODE = 0.05
 
 
-def _given_effects(problem: Problem, simpler: MarginalLikelihood, z: np.ndarray, data: int, scale: float) -> Problem:
+def _given_effects(problem: Problem, simpler: MarginalLikelihood, z: np.ndarray, scale: float) -> Problem:
+    """The problem without group terms, whose offset includes one draw of the effects."""
     generator = np.random.default_rng(0)
     drawn = [
-        (effect.mean + (linalg.root(effect.conditional) @ generator.standard_normal((*effect.mean.shape, 1)))[..., 0])[
-            None
-        ]
-        for effect in simpler.effects(z, data)
+        effect.mean + (linalg.root(effect.conditional) @ generator.standard_normal((*effect.mean.shape, 1)))[..., 0]
+        for effect in simpler.effects(z)
     ]
-    mean = problem.rows.predictors["beta"]
-    mean = replace(
-        mean, offset=mean.offset + np.ravel(sum(t.shift(b) for t, b in zip(mean.terms, drawn, strict=True))), terms=()
-    )
-    rows = replace(problem.rows, predictors={**problem.rows.predictors, "beta": mean})
+    rows = problem.rows
+    offsets = rows.etas({name: np.zeros(each.X.shape[1]) for name, each in rows.predictors.items()}, drawn)
+    rows = replace(rows, predictors={name: Predictor(each.X, offsets[name]) for name, each in rows.predictors.items()})
     layout = Layout(tuple(block for block in problem.layout.blocks if block.name not in ("sd", "cor")))
-    transform = search_transform(problem.model, layout, rows, problem.transform.held[: problem.sizes.shape], scale)
-    return replace(problem, layout=layout, rows=rows, y=problem.y[data, None], transform=transform)
+    transform = search_transform(problem.model, layout, rows, problem.transform.fixed[: problem.sizes.shape])
+    return in_units(replace(problem, layout=layout, rows=rows, transform=transform), scale, 1.0)
 
 
-def _best_modes(problem: Problem, baseline: Baseline, scale: float, count: int, vanishing: bool) -> np.ndarray:
-    search = Search(Likelihood(problem, baseline), baseline, problem.free, avoids_vanishing=not vanishing)
-    data = np.zeros(1, int)
-    found = search.from_starts(starts(problem, baseline, scale, 1.0, vanishing), data)
-    z, heights = found.z[0], found.value[0]
-    is_unwanted = has_vanishing_weight(problem, z, np.zeros(len(z), int)) & (not vanishing)
-    order = np.lexsort((-heights, is_unwanted))
-    is_repeat = np.r_[False, np.abs(np.diff(heights[order])) < SAME_MODE]
-    return z[order[np.argsort(is_repeat, kind="stable")][:count]]
+def _best_modes(search: Search, scale: float, count: int) -> np.ndarray:
+    found = search.from_starts(starts(search.problem, search.baseline, scale, 1.0, not search.avoids_vanishing))
+    order = np.lexsort((-found.value, found.vanishing & search.avoids_vanishing))
+    is_repeat = np.r_[False, np.abs(np.diff(found.value[order])) < SAME_MODE]
+    return found.z[order[np.argsort(is_repeat, kind="stable")][:count]]
 
 
 def _inside(problem: Problem, shape: np.ndarray, simpler: Problem, z: np.ndarray, scale: float) -> np.ndarray:
@@ -69,18 +62,15 @@ def _inside(problem: Problem, shape: np.ndarray, simpler: Problem, z: np.ndarray
 
 
 def mixture_starts(
-    problem: Problem, baseline: Baseline, scale: float, simpler: MarginalLikelihood, fitted: np.ndarray, vanishing: bool
+    problem: Problem, scale: float, simpler: MarginalLikelihood, z: np.ndarray, vanishing: bool
 ) -> np.ndarray:
-    """(data sets, starts, size), from the z at which a one-component model was `fitted` to each data set."""
-    origins = []
-    for data, z in enumerate(fitted):
-        given = _given_effects(problem, simpler, z, data, scale)
-        start = np.r_[np.zeros(given.n_bounded), baseline.start[data, problem.n_bounded :]]
-        start[given.slices["beta"]] = z[simpler.problem.slices["beta"]]
-        own = baseline.subset(np.array([data]))
-        own = replace(own, start=start[None], beta_root=own.glm.root * own.inflation[:, None, None])
-        # A sampler must also be told of the modes that a maximum passes over.
-        modes = _best_modes(given, own, scale, 3 if vanishing else 2, vanishing)
-        bounded = np.array([_inside(problem, shape, simpler.problem, z, scale) for shape in given.bounded(modes)])
-        origins.append(np.hstack([problem.transform.unconstrain(bounded), modes[:, given.n_bounded :]]))
-    return np.array(origins)
+    """(starts, size), from the maximum z of a `simpler` model with one component."""
+    given = _given_effects(problem, simpler, z, scale)
+    baseline = simpler.baseline
+    gamma = np.r_[z[simpler.problem.slices["beta"]], baseline.gamma[problem.rows.X.shape[1] :]]
+    baseline = baseline._replace(gamma=gamma, beta_root=baseline.glm.root * baseline.inflation)
+    search = Search(Likelihood(given, baseline), baseline, given.free, simpler.controls, avoids_vanishing=not vanishing)
+    # A sampler must also be told of the modes that a maximum passes over.
+    modes = _best_modes(search, scale, 3 if vanishing else 2)
+    bounded = np.array([_inside(problem, shape, simpler.problem, z, scale) for shape in given.bounded(modes)])
+    return np.hstack([problem.transform.unconstrain(bounded), modes[:, given.n_bounded :]])

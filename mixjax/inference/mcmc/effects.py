@@ -53,15 +53,13 @@ def bulk_shift(model: Model, shape: Shape, xp: Any) -> Any:
     return -(shape["pi"] * xp.log(model.components * shape["pi"])).sum()
 
 
-def approximate(
-    marginal: MarginalLikelihood, z: np.ndarray, data: int
-) -> tuple[tuple[GroupTarget, ...], tuple[int, ...]]:
+def approximate(marginal: MarginalLikelihood, z: np.ndarray) -> tuple[tuple[GroupTarget, ...], tuple[int, ...]]:
     """The approximations that reproduce each level's mean and spread at z, and their order: the coarsest first."""
     problem = marginal.problem
     rows = problem.rows
     inputs = marginal.inputs(z)
-    effects = marginal.effects(z, data)
-    parts = [(group.Z * effect.mean[group.codes]).sum(1) for group, effect in zip(rows.groups, effects, strict=True)]
+    effects = marginal.effects(z)
+    parts = [group.shift(effect.mean) for group, effect in zip(rows.groups, effects, strict=True)]
     mean, complement, slope = link_terms(problem.model.link, inputs.etas["beta"] + sum(parts))
     with np.errstate(all="ignore"):
         information = rows.weights * rows.trials * slope**2 / problem.model.family.outcome.variance(mean, complement)

@@ -1,8 +1,8 @@
 """The posterior's modes and their Laplace approximations, which start the chains and carry them between modes."""
 
-import functools
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,10 +11,10 @@ from jax import Array
 from mixjax.inference.baseline import fit_baseline
 from mixjax.inference.glm import Penalty
 from mixjax.inference.mcmc.target import log_prior
-from mixjax.inference.objective import SEARCH_BANDWIDTH, Evaluator, Objective, defined, value_at
-from mixjax.inference.optimize.maximum import decompose
+from mixjax.inference.objective import SEARCH_BANDWIDTH, Evaluation, Evaluator, Objective, value_at
+from mixjax.inference.optimize.refine import decompose
 from mixjax.inference.optimize.search import Search
-from mixjax.inference.task import Task
+from mixjax.inference.prepared import Prepared
 from mixjax.model.priors import Priors, padded_coefficients
 from mixjax.model.problem import Problem
 from mixjax.numerics import linalg
@@ -27,7 +27,6 @@ DEPTH = 10.0
 SEPARATION = 2.0
 # No direction's curvature is taken to be below this, which is about a weak prior's.
 MIN_CURVATURE = 0.2
-POINTS_AT_ONCE = 16
 # Of central differences for the prior's curvature, in the search's units.
 STEP = 1e-2
 
@@ -40,12 +39,11 @@ class Mode(NamedTuple):
     height: float
 
 
-def _prior_slopes(*arguments: Array) -> tuple[Array, Array]:
-    *shared, points = arguments
-    return jax.vmap(jax.value_and_grad(functools.partial(log_prior, *shared)))(points)  # type: ignore[arg-type]
+def _prior_and_gradient(*arguments: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(log_prior, len(arguments) - 1)(*arguments)
 
 
-PRIOR_SLOPES = Program(_prior_slopes, purpose="the priors")
+PRIOR_AND_GRADIENT = Program(_prior_and_gradient, purpose="the priors")
 
 
 @dataclass(frozen=True)
@@ -60,72 +58,66 @@ class LogPosterior:
     resolution: float = 1e-2
     tolerance: float = 1e-3
 
+    @cached_property
+    def _prior_arguments(self) -> tuple[Any, ...]:
+        width = padded_coefficients(self.problem.layout)
+        basis, origin = padded(self.problem.basis, width, width), padded(self.problem.origin, width)
+        return jax.device_put((self.priors.arrays, self.priors.transform, basis, origin))
+
     def _prior(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        problem = self.problem
-        width = padded_coefficients(problem.layout)
-        shared = (
-            self.priors.arrays,
-            self.priors.transform,
-            padded(problem.basis, width, width),
-            padded(problem.origin, width),
-        )
-        points = padded(z, POINTS_AT_ONCE * -(-len(z) // POINTS_AT_ONCE), problem.n_bounded + width)
-        parts = [PRIOR_SLOPES(*shared, block) for block in points.reshape(-1, POINTS_AT_ONCE, points.shape[1])]
-        values, gradients = (np.concatenate(arrays)[: len(z)] for arrays in zip(*parts, strict=True))
-        return values, gradients[:, : problem.size]
+        point = padded(z, self.problem.n_bounded + padded_coefficients(self.problem.layout))
+        value, gradient = PRIOR_AND_GRADIENT(*self._prior_arguments, point)
+        return np.asarray(value), np.asarray(gradient)[: len(z)]
 
-    def evaluator(self, data: np.ndarray, bandwidth: float, exploring: bool = False) -> Evaluator:
-        likelihood = self.likelihood.evaluator(data, bandwidth, exploring)
+    def evaluator(self, bandwidth: float, exploring: bool = False) -> Evaluator:
+        likelihood = self.likelihood.evaluator(bandwidth, exploring)
 
-        def evaluate(z: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            value, gradient = likelihood(z, active)
-            prior, slopes = self._prior(z)
-            return defined(value + prior, gradient + slopes)
+        def evaluate(z: np.ndarray, wants_information: bool) -> Evaluation:
+            value, gradient, information = likelihood(z, wants_information)
+            prior, d_prior = self._prior(z)
+            return Evaluation(value + prior, gradient + d_prior, information).defined()
 
         return evaluate
 
-    def curvature(self, z: np.ndarray, data: np.ndarray) -> np.ndarray:
-        curvatures = self.likelihood.curvature(z, data)
-        for curvature, point, each in zip(curvatures, z, data, strict=True):
-            moves = STEP * self.units[each][:, self.problem.free].T
-            bends = np.linalg.pinv(moves) @ (self._prior(point - moves)[1] - self._prior(point + moves)[1]) / 2
-            curvature += (bends + bends.T) / 2
-        return curvatures
+    def curvature(self, z: np.ndarray) -> np.ndarray:
+        moves = STEP * self.units[:, self.problem.free].T
+        of_prior = np.linalg.pinv(moves) @ [self._prior(z - move)[1] - self._prior(z + move)[1] for move in moves] / 2
+        return self.likelihood.curvature(z) + (of_prior + of_prior.T) / 2
 
 
-def beta_penalty(task: Task, priors: Priors) -> Penalty:
+def beta_penalty(prepared: Prepared, priors: Priors) -> Penalty:
     """The prior on β, from its moments, as a penalty on the GLM's γ."""
-    problem = task.problem
+    problem = prepared.problem
     rows = problem.layout.slices["beta"]
     mean, precision = priors.beta_moments(problem.layout)
-    scaled = np.sqrt(precision)[:, None] * problem.basis[rows, : problem.rows.X.shape[1]]
+    scaled = np.sqrt(precision)[:, None] * problem.basis_of("beta")
     centre = np.linalg.lstsq(scaled, np.sqrt(precision) * (mean - problem.origin[rows]))[0]
     # The GLM's objective is taken at a scale of 1.
-    return Penalty(scaled.T @ scaled * task.scale**2, centre)
+    return Penalty(scaled.T @ scaled * prepared.scale**2, centre)
 
 
-def under_priors(task: Task, priors: Priors) -> Task:
-    """The task in a sampler's coordinates, starting from a GLM that heeds the prior on β."""
+def under_priors(prepared: Prepared, priors: Priors) -> Prepared:
+    """The problem in a sampler's coordinates, starting from a GLM that heeds the prior on β."""
     return replace(
-        task, problem=priors.on(task.problem), baseline=fit_baseline(task.problem, beta_penalty(task, priors))
+        prepared,
+        problem=priors.on(prepared.problem),
+        baseline=fit_baseline(prepared.problem, beta_penalty(prepared, priors)),
     )
 
 
 @np.errstate(all="ignore")
-def find_modes(task: Task, priors: Priors) -> list[list[Mode]]:
-    """For each data set, the distinct optima that the search reaches, best first."""
-    problem = task.problem
-    objective = LogPosterior(task.likelihood, priors, task.baseline.units(problem), problem)
-    search = Search(objective, task.baseline, problem.free, avoids_vanishing=False)
-    data = np.arange(len(problem.y))
+def find_modes(prepared: Prepared, priors: Priors) -> list[Mode]:
+    """The distinct optima that the search reaches, best first."""
+    problem, baseline = prepared.problem, prepared.baseline
+    objective = LogPosterior(prepared.likelihood, priors, baseline.units(problem), problem)
+    search = Search(objective, baseline, problem.free, prepared.controls, avoids_vanishing=False)
     # A posterior can have a mode at a vanishing weight, which a sampler must visit and a maximum must not be.
-    found = search.from_starts(task.starts(vanishing=problem.model.family.loses_mean), data)
-    start = search.best_of(found, data).z
-    best = search.ascend(start, data, objective.tolerance)
-    return [_distinct(search, np.vstack([best.z[i], found.z[i]]), i) for i in range(len(data))]
+    found = search.from_starts(prepared.starts(vanishing=problem.model.family.loses_mean))
+    best = search.ascend(search.best_of(found).z, objective.tolerance)
+    return _distinct(search, np.vstack([best.z, found.z]))
 
 
-def _widened(search: Search, factor: np.ndarray, data: int) -> np.ndarray:
+def _widened(search: Search, factor: np.ndarray) -> np.ndarray:
     """A Laplace covariance's factor, with β's variance moved halfway to the GLM's wherever it is smaller.
 
     With large counts a mode is one sharp peak among many, and the posterior is several times wider. Chains that
@@ -135,21 +127,21 @@ def _widened(search: Search, factor: np.ndarray, data: int) -> np.ndarray:
     beta = problem.slices["beta"]
     if not problem.model.n_weights or problem.model.family.symmetric or beta.start == beta.stop:
         return factor
-    _, deviations, directions = np.linalg.svd(np.linalg.pinv(search.baseline.beta_root[data]) @ factor[beta])
+    _, deviations, directions = np.linalg.svd(np.linalg.pinv(search.baseline.beta_root) @ factor[beta])
     stretch = np.maximum(np.maximum(deviations, np.finfo(float).eps) ** -0.5, 1)
     along = directions[: len(deviations)]
     return factor + (factor @ along.T * (stretch - 1)) @ along
 
 
-def _distinct(search: Search, optima: np.ndarray, data: int) -> list[Mode]:
+def _distinct(search: Search, optima: np.ndarray) -> list[Mode]:
     free = search.moving
-    heights = value_at(search.objective, optima, np.full(len(optima), data), SEARCH_BANDWIDTH)
+    heights = np.array([value_at(search.objective, z, SEARCH_BANDWIDTH) for z in optima])
     lowest = heights.max() - DEPTH
     modes: list[Mode] = []
     while len(modes) < MAX_MODES and heights.max() > lowest:
         top = heights.argmax()
-        axes, bends = decompose(search.units[data], search.objective.curvature(optima[top, None], np.array([data]))[0])
-        factor = _widened(search, axes / np.sqrt(np.maximum(np.abs(bends), MIN_CURVATURE)), data)[free]
+        axes, eigenvalues = decompose(search.units, search.objective.curvature(optima[top]))
+        factor = _widened(search, axes / np.sqrt(np.maximum(np.abs(eigenvalues), MIN_CURVATURE)))[free]
         # Triangular, so that the same standardised point means much the same at every mode.
         root = linalg.triangular(factor)
         modes.append(Mode(optima[top], root, heights[top]))

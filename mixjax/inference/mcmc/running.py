@@ -13,32 +13,30 @@ from mixjax.inference.mcmc.chain import BLOCK, ChainState, Draws, Position, Samp
 from mixjax.inference.mcmc.geometry import Learner
 from mixjax.inference.mcmc.modes import Mode
 from mixjax.inference.mcmc.target import Target, build_target
-from mixjax.inference.task import Task
+from mixjax.inference.prepared import Prepared
 from mixjax.model.moments import link_terms
 from mixjax.model.priors import Priors
 from mixjax.model.problem import Problem
 from mixjax.runtime.devices import devices, side_by_side
-from mixjax.runtime.programs import Program, padded
+from mixjax.runtime.programs import Program, padded, stacked
 
 # The covariance is learnt during this share of warm-up. The rest settles the step sizes.
 LEARNING = 0.75
 
 
-def target_for(sampler: Sampler, task: Task, priors: Priors, modes: list[Mode], data: int) -> Target:
-    likelihood = task.likelihood
+def target_for(sampler: Sampler, prepared: Prepared, priors: Priors, modes: list[Mode]) -> Target:
+    likelihood = prepared.likelihood
     groups, order = (
-        effects.approximate(likelihood, modes[0].centre, data)
-        if isinstance(likelihood, MarginalLikelihood)
-        else ((), ())
+        effects.approximate(likelihood, modes[0].centre) if isinstance(likelihood, MarginalLikelihood) else ((), ())
     )
-    return build_target(task.problem, priors, data, groups, order, tight=sampler.latent is not None)
+    return build_target(prepared.problem, priors, groups, order, tight=sampler.latent is not None)
 
 
 def _start(problem: Problem, mode: Mode, generator: np.random.Generator) -> np.ndarray:
     """A draw from the mode's Laplace approximation, unless a link such as the identity puts a mean out of range."""
     z = mode.centre.copy()
     z[problem.free] += mode.root @ generator.standard_normal(len(mode.root))
-    mean = link_terms(problem.model.link, problem.etas(z[None])["beta"])[0]
+    mean = link_terms(problem.model.link, problem.etas(z)["beta"])[0]
     low, high = problem.model.family.outcome.bounds
     return z if ((mean > low) & (mean < high)).all() else mode.centre
 
@@ -83,10 +81,6 @@ class Chain:
 
     def draws(self, warmup: int, count: int) -> Draws:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup : warmup + count], *self.blocks)
-
-
-def stacked(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *parts: np.stack(parts), *trees)
 
 
 def _purpose(sampler: Sampler) -> str:

@@ -13,7 +13,7 @@ from mixjax.inference.mcmc.modes import Mode
 from mixjax.inference.mcmc.nuts import NUTS
 from mixjax.inference.mcmc.running import Chain, run_chains, target_for
 from mixjax.inference.mcmc.rwmh import RWMH
-from mixjax.inference.task import Task
+from mixjax.inference.prepared import Prepared
 from mixjax.model.priors import Priors
 from mixjax.model.problem import Problem
 from mixjax.runtime import arviz_adapter
@@ -73,9 +73,7 @@ def nested_r_hat(draws: np.ndarray, superchain: np.ndarray) -> np.ndarray:
     return np.sqrt(1 + between / within)
 
 
-def summarise(
-    problem: Problem, run: Draws, data: int, free: np.ndarray, superchain: np.ndarray | None = None
-) -> Sample:
+def summarise(problem: Problem, run: Draws, free: np.ndarray, superchain: np.ndarray | None = None) -> Sample:
     """`free` marks the rows of the summary that are not fixed."""
     values = problem.values(run.z[..., : problem.size])
     table = np.full((len(free), 3), np.nan)
@@ -84,7 +82,7 @@ def summarise(
         table[free, 2] = nested_r_hat(values[..., free], superchain)
     pairs = zip(run.effects, problem.layout.groupings, strict=True)
     effects = tuple(effect[..., : len(grouping.levels)].swapaxes(2, 3) for effect, grouping in pairs)
-    return Sample(values, run.log_kernel + problem.constants[data], run.diverging, effects, table)
+    return Sample(values, run.log_kernel + problem.log_constant(), run.diverging, effects, table)
 
 
 def check_modes(modes: list[Mode]) -> None:
@@ -101,12 +99,14 @@ def _first_draws(sampler: Sampler, problem: Problem, plan: Plan) -> int:
     return max(draws * USUAL_CHAINS // plan.chains, MIN_DRAWS) if plan.nested else draws
 
 
-def sample(sampler: Sampler, task: Task, priors: Priors, modes: list[Mode], plan: Plan, free: np.ndarray) -> Sample:
-    """Draw from the posterior of a task that is in a sampler's coordinates."""
+def sample(
+    sampler: Sampler, prepared: Prepared, priors: Priors, modes: list[Mode], plan: Plan, free: np.ndarray
+) -> Sample:
+    """Draw from the posterior of a problem that is in a sampler's coordinates."""
     check_modes(modes)
-    problem = task.problem
+    problem = prepared.problem
     warmup = sampler.warmup if plan.warmup is None else plan.warmup
-    target = target_for(sampler, task, priors, modes, 0)
+    target = target_for(sampler, prepared, priors, modes)
     origins = np.arange(plan.chains) % (SUPERCHAINS if plan.nested else plan.chains)
     chains = [
         Chain(sampler, problem, target, modes, [plan.seed], origin, i) for i, origin in enumerate(origins.tolist())
@@ -116,7 +116,7 @@ def sample(sampler: Sampler, task: Task, priors: Priors, modes: list[Mode], plan
         while True:
             bar.total = plan.chains * BLOCK * -(-(warmup + draws) // BLOCK)
             run = run_chains(sampler, chains, warmup, draws, plan.vectorized, bar.update)
-            found = summarise(problem, run, 0, free, origins if plan.nested else None)
+            found = summarise(problem, run, free, origins if plan.nested else None)
             least_ess = found.diagnostics[free, :2].min()
             passes = least_ess >= MIN_ESS and found.diagnostics[free, 2].max() <= MAX_R_HAT
             if plan.draws or passes or draws >= sampler.max_draws:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from mixjax.inference.mcmc.effects import GroupTarget, bulk_shift, place_effects
-from mixjax.model.kernel import TILE
+from mixjax.model.kernel import TILE, rows_at_once
 from mixjax.model.model import Model
 from mixjax.model.priors import PriorArrays, Priors, padded_coefficients
 from mixjax.model.problem import Problem
@@ -27,7 +27,6 @@ from mixjax.runtime.programs import padded, padded_size
 # computed, it takes more.
 LOOSE_TILES = (64, 8)
 TIGHT_TILES = (4, 2)
-LARGEST_TILE = 2**16
 
 
 class Tiles(NamedTuple):
@@ -63,10 +62,6 @@ class Target:
         """Of the padded z."""
         return self.n_bounded + len(self.origin)
 
-    def shape(self, bounded: Array) -> dict[str, Array]:
-        weights = {"pi": bounded[: self.model.n_weights]} if self.model.n_weights else {}
-        return weights | {p.name: bounded[i] for i, p in enumerate(self.model.scalars, self.model.n_weights)}
-
     def etas(self, tiles: Tiles, gamma: Array) -> dict[str, Array]:
         """Without group effects, for one tile or for all."""
         etas = (self.owners * gamma) @ tiles.X + tiles.offsets
@@ -74,12 +69,13 @@ class Target:
 
 
 def build_target(
-    problem: Problem, priors: Priors, data: int, groups: tuple[GroupTarget, ...], order: tuple[int, ...], tight: bool
+    problem: Problem, priors: Priors, groups: tuple[GroupTarget, ...], order: tuple[int, ...], tight: bool
 ) -> Target:
     """`groups` hold the rows unpadded. A `tight` target has little padding, for a sampler that computes every row."""
     rows = problem.rows
     count = len(rows.y)
-    size = min(padded_size(count, TILE, 2), LARGEST_TILE) if on_accelerator() else TILE
+    # An accelerator takes the usual four chains at once, and computes every row of a tile.
+    size = min(padded_size(count, TILE, 2), max(rows_at_once(problem.model) // 4, TILE)) if on_accelerator() else TILE
     used = -(-count // size)
     tiles = used if on_accelerator() else padded_size(used, *(TIGHT_TILES if tight or groups else LOOSE_TILES))
     source = np.minimum(np.arange(tiles * size), count - 1).reshape(tiles, size)
@@ -96,7 +92,7 @@ def build_target(
     return Target(
         model=problem.model,
         order=order,
-        tiles=Tiles(X, offsets, problem.y[data][source], rows.trials[source], rows.weights[source] * is_real),
+        tiles=Tiles(X, offsets, rows.y[source], rows.trials[source], rows.weights[source] * is_real),
         used=None if on_accelerator() else np.array(used),
         owners=owners[:, problem.n_bounded :],
         basis=padded(problem.basis, width, width),
@@ -128,11 +124,11 @@ def unpack(target: Target, x: Array) -> tuple[Unpacked, Array, list[Array]]:
     gamma = z[target.n_bounded :]
     prior = log_prior(target.priors, target.transform, target.basis, target.origin, z)
     if not target.groups:
-        return Unpacked(gamma, target.shape(bounded), None), prior, []
-    eta = target.etas(target.tiles, gamma)["beta"] + bulk_shift(target.model, target.shape(bounded), jnp)
+        return Unpacked(gamma, target.model.shape_from(bounded), None), prior, []
+    eta = target.etas(target.tiles, gamma)["beta"] + bulk_shift(target.model, target.model.shape_from(bounded), jnp)
     factors = target.transform.sizes.group_factors(bounded, jnp)
     effects, shifts, log_density = place_effects(target.groups, target.order, factors, standardised, eta.ravel())
-    return Unpacked(gamma, target.shape(bounded), shifts.reshape(eta.shape)), prior + log_density, effects
+    return Unpacked(gamma, target.model.shape_from(bounded), shifts.reshape(eta.shape)), prior + log_density, effects
 
 
 def _tile_total(target: Target, bandwidth: Any, tile: Tiles, at: Unpacked) -> Array:

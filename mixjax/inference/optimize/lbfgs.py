@@ -1,181 +1,184 @@
-"""Many ascents at once by Optax's L-BFGS, in step, so that each call of the objective serves them all.
+"""The one optimizer: Optax's L-BFGS with a weak Wolfe line search, as a pure `init` and `step`.
 
-Optax's part is one small program that knows nothing of the model. The line search is a weak Wolfe bracket, which
-gets past the kinks of the Binomial likelihood where a strong Wolfe search stalls.
+A weak Wolfe search gets past the kinks of the Binomial likelihood, where Optax's strong Wolfe search stalls. An ascent
+moves along the columns of a `root` (size, k), such that root·rootᵀ approximates the inverse curvature.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from mixjax.inference.objective import Evaluator
-from mixjax.model.problem import times
 from mixjax.numerics import linalg
-from mixjax.runtime.devices import in_float64
-from mixjax.runtime.programs import Program, padded_size
+from mixjax.numerics.control_flow import cond, while_loop
+from mixjax.numerics.special import namespace
+from mixjax.runtime.programs import Program, padded, padded_size
 
 MEMORY = 12
-# Ascents in one call of the program, and the sizes to which their coordinates are padded: 64, 512, ...
-WIDTH = 16
+# From NumPy, Optax's update is a small compiled program, whose coordinates are padded to 64, 512, ...
 MIN_SIZE = 64
 GROWTH = 8
 # The Wolfe conditions, with the usual constants for a quasi-Newton method (Nocedal and Wright, 2006, section 3.1).
 SUFFICIENT_RISE = 1e-4
 SUFFICIENT_FLATTENING = 0.9
-# A line search takes any rise after PATIENT_TRIES, and gives up after MAX_TRIES.
+# A line search accepts any rise after PATIENT_TRIES, and gives up after MAX_TRIES.
 PATIENT_TRIES = 10
 MAX_TRIES = 14
 EXPANSION = 4.0
 BACKTRACKING = (0.1, 0.5)
-# An ascent has settled after this many steps in a row that gain next to nothing.
+# An ascent has settled after this many steps in a row that gain almost nothing.
 STALLS = 3
 ROUNDING = 1e-14
+# Far from a maximum, the outer product of the scores can be nearly singular or huge. Its eigenvalues, in the units of
+# the first root, are therefore kept in this range.
+INFORMATION_RANGE = (0.03, 30.0)
 
 
-class OptimizerResult(NamedTuple):
-    """Every array has the ascents as its first axis."""
-
-    z: np.ndarray
-    value: np.ndarray
-    gradient: np.ndarray
-    settled: np.ndarray  # it stopped because it could rise no further, not because it ran out of steps
-
-    def take(self, chosen: np.ndarray) -> "OptimizerResult":
-        return OptimizerResult(*(field[chosen] for field in self))
-
-    def put(self, chosen: np.ndarray, other: "OptimizerResult") -> None:
-        for field, new in zip(self, other, strict=True):
-            field[chosen] = new
+class LineSearch(NamedTuple):
+    slope: Any  # along the direction, at the line's start
+    length: Any  # the next to try
+    longest: Any
+    low: Any = 0.0  # the bracket
+    high: Any = np.inf
+    tries: Any = 0
 
 
-def _directions(memory: Any, points: Array, moved: Array) -> tuple[Any, Array]:
-    """For each ascent that has moved, its new memory and direction, from its position and gradient (2, size)."""
-    lbfgs = optax.scale_by_lbfgs(MEMORY)
+class State(NamedTuple):
+    z: Any  # the best point so far
+    value: Any
+    gradient: Any
+    root: Any
+    position: Any  # z less the start, and the direction of the line search, both in the columns of `root`
+    direction: Any
+    line: LineSearch
+    memory: Any  # Optax's state
+    stalls: Any = 0
+    evaluations: Any = 0
 
-    def one(memory: Any, point: Array, moved: Array) -> tuple[Any, Array]:
-        position, uphill = point
-        downhill, updated = lbfgs.update(-uphill, memory, position)
-        # A memory that no longer points uphill is forgotten.
-        usable = downhill @ uphill < 0
-        updated = optax.tree.where(usable, updated, lbfgs.init(position))
-        return optax.tree.where(moved, updated, memory), jax.numpy.where(usable, -downhill, uphill)
+    @property
+    def trial(self) -> Any:
+        """The point to evaluate next."""
+        return self.z + self.line.length * (self.root @ self.direction)
 
-    return jax.vmap(one)(memory, points, moved)
-
-
-DIRECTIONS = Program(_directions, purpose="the optimizer")
+    @property
+    def settled(self) -> Any:
+        """Whether it can rise no further."""
+        return self.stalls >= STALLS
 
 
-@functools.cache
-@in_float64
-def _empty_memory(size: int) -> Any:
-    shapes = jax.eval_shape(jax.vmap(optax.scale_by_lbfgs(MEMORY).init), np.zeros((WIDTH, size)))
-    return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+def _optax_lbfgs() -> Any:
+    import optax  # a fit whose programs are all cached never needs it
+
+    return optax.scale_by_lbfgs(MEMORY)
+
+
+def _update(memory: Any, position: Array, uphill: Array) -> tuple[Any, Array]:
+    """The new memory and direction. A memory that no longer points uphill is reset."""
+    lbfgs = _optax_lbfgs()
+    downhill, updated = lbfgs.update(-uphill, memory, position)
+    return cond(downhill @ uphill < 0, lambda: (updated, -downhill), lambda: (lbfgs.init(position), uphill))
+
+
+def _flat_update(memory: Array, point: Array) -> tuple[Array, Array]:
+    """`_update` on one flat array, which is quicker to pass. All zeros is the empty memory."""
+    empty, unravel = ravel_pytree(_optax_lbfgs().init(point[0]))
+    updated, direction = _update(unravel(memory[: len(empty)]), *point)
+    return memory.at[: len(empty)].set(ravel_pytree(updated)[0]), direction
+
+
+FLAT_UPDATE = Program(_flat_update, purpose="the optimizer")
+
+
+def _flat_arguments(size: int) -> tuple[np.ndarray, np.ndarray]:
+    size = padded_size(size, MIN_SIZE, GROWTH)
+    return np.zeros((2 * MEMORY + 3) * size), np.zeros((2, size))
 
 
 def prepare(size: int) -> None:
-    """Begin to load or compile the program on a spare core."""
-    size = padded_size(size, MIN_SIZE, GROWTH)
-    DIRECTIONS.prepare(_empty_memory(size), np.empty((WIDTH, 2, size)), np.empty(WIDTH, bool))
+    """Begin to load or compile the update on a spare core."""
+    FLAT_UPDATE.prepare(*_flat_arguments(size))
 
 
-class _Memory:
-    """The L-BFGS memories of any number of ascents."""
+def _direction(memory: Any, position: Any, uphill: Any) -> tuple[Any, Any]:
+    if namespace(uphill) is jnp:
+        return _update(memory, position, uphill)
+    point = padded(np.array([position, uphill]), padded_size(len(uphill), MIN_SIZE, GROWTH))
+    memory, direction = FLAT_UPDATE(memory, point)
+    return memory, np.asarray(direction)[: len(uphill)]
 
-    def __init__(self, count: int, size: int) -> None:
-        calls = -(-count // WIDTH)
-        padded = padded_size(size, MIN_SIZE, GROWTH)
-        self.states = [_empty_memory(padded)] * calls
-        self.points = np.zeros((calls * WIDTH, 2, padded))
 
-    def directions(self, moved: np.ndarray, position: np.ndarray, uphill: np.ndarray) -> np.ndarray:
-        """For the ascents numbered in `moved`."""
-        size = position.shape[1]
-        self.points[moved, 0, :size] = position
-        self.points[moved, 1, :size] = uphill
-        flags = np.zeros(len(self.points), bool)
-        flags[moved] = True
-        directions = np.empty((len(self.points), size))
-        for call in set((moved // WIDTH).tolist()):
-            part = slice(call * WIDTH, (call + 1) * WIDTH)
-            self.states[call], found = DIRECTIONS(self.states[call], self.points[part].copy(), flags[part])
-            directions[part] = np.asarray(found)[:, :size]
-        return directions[moved]
+def init(z: Any, root: Any) -> State:
+    """The state before any evaluation, whose `trial` is z."""
+    xp = namespace(z, root)
+    origin = xp.zeros(root.shape[1])
+    memory = _optax_lbfgs().init(origin) if xp is jnp else _flat_arguments(len(origin))[0]
+    return State(z, -np.inf, xp.zeros(len(z)), root, origin, origin, LineSearch(0.0, 0.0, 0.0), memory)
+
+
+def step(state: State, value: Any, gradient: Any, tolerance: Any, reach: Any, is_newton: bool) -> State:
+    """The next state, given the objective's value and gradient at `state.trial`.
+
+    The ascent settles when its gradient, in the units of `root`, is below `tolerance`. No step moves a coordinate
+    further than its `reach`, which keeps the search off plateaus. If the root `is_newton`, the first step is whole.
+    """
+    xp = namespace(gradient)
+    line = state.line
+    is_first = state.evaluations == 0
+    gain = value - state.value
+    noise = ROUNDING * xp.abs(value)
+    uphill = gradient @ state.root
+    rises = xp.isfinite(value) & (gain >= SUFFICIENT_RISE * line.length * line.slope - noise)
+    flattens = uphill @ state.direction <= SUFFICIENT_FLATTENING * line.slope
+    accepted = is_first | (rises & (flattens | (line.length >= line.longest) | (line.tries >= PATIENT_TRIES)))
+
+    def move() -> State:
+        """Move to the trial point, and begin a line search from there."""
+        position = state.position + line.length * state.direction
+        memory, direction = _direction(state.memory, position, uphill)
+        direction = xp.where(is_first & is_newton, uphill, direction)
+        longest = 1 / (xp.abs(state.root @ direction) / reach).max(initial=0)
+        stalls = xp.where(gain < 10 * tolerance**2 + noise, state.stalls + 1, 0)
+        stalls = xp.where(xp.abs(uphill).max(initial=0) < tolerance, STALLS, stalls)
+        following = LineSearch(direction @ uphill, xp.minimum(1.0, longest), longest)
+        return State(state.trial, value, gradient, state.root, position, direction, following, memory, stalls)
+
+    def narrow() -> State:
+        """Choose the next length to try: further, the middle of the bracket, or the top of a parabola."""
+        low, high = xp.where(rises, line.length, line.low), xp.where(rises, line.high, line.length)
+        expected = line.length * line.slope
+        parabola = line.length * xp.clip(xp.nan_to_num(0.5 * expected / (expected - gain)), *BACKTRACKING)
+        inside = xp.where(low > 0, (low + high) / 2, parabola)
+        length = xp.where(xp.isinf(high), xp.minimum(EXPANSION * line.length, line.longest), inside)
+        following = LineSearch(line.slope, length, line.longest, low, high, line.tries + 1)
+        return state._replace(line=following, stalls=xp.where(line.tries >= MAX_TRIES, STALLS, state.stalls))
+
+    return cond(accepted, move, narrow)._replace(evaluations=state.evaluations + 1)
+
+
+def _preconditioned(root: Any, information: Any) -> Any:
+    xp = namespace(root)
+    values, vectors = linalg.eigen(root.T @ information @ root)
+    return root @ (vectors / xp.sqrt(xp.clip(values, *INFORMATION_RANGE)) @ vectors.T)
 
 
 @np.errstate(all="ignore")
 def ascend(
-    evaluate: Evaluator, start: np.ndarray, root: np.ndarray, reach: np.ndarray, steps: int, tolerance: float
-) -> OptimizerResult:
-    """Maximise from each start (ascents, size), in at most `steps` evaluations.
+    evaluate: Evaluator, z: Any, root: Any, rescales: Any, tolerance: Any, reach: Any, goes_on: Callable[[State], Any]
+) -> State:
+    """Maximise from z, until the ascent settles or `goes_on` is false.
 
-    An ascent moves along the columns of its `root` (ascents, size, k), where root·rootᵀ guesses the inverse curvature.
-    No step moves a coordinate further than its `reach`, which keeps the search off plateaus. An ascent stops when its
-    gradient, in units of `root`, is below `tolerance`.
+    If it `rescales`, the root is first improved by the outer product of the scores at z, which costs no evaluation.
     """
-    count = len(start)
-    across = np.ascontiguousarray(linalg.transposed(root))
-    value, gradient = evaluate(start, np.arange(count))
-    best = OptimizerResult(start.copy(), value, gradient, np.zeros(count, bool))
-    memory = _Memory(count, root.shape[2])
-    position = np.zeros((count, root.shape[2]))  # z = start + root·position
-    direction = np.zeros(position.shape)
-    # The line search: the slope at its start, the length to try, the longest allowed, and the bracket.
-    slope, length, longest, low, high = np.zeros((5, count))
-    tries, stalls = np.zeros((2, count), int)
 
-    def turn(moved: np.ndarray) -> None:
-        """Begin a line search from where these ascents now are, unless they have arrived."""
-        uphill = times(best.gradient[moved], root[moved])
-        stalls[moved[np.abs(uphill).max(1, initial=0) < tolerance]] = STALLS
-        going = stalls[moved] < STALLS
-        moved = moved[going]
-        if len(moved):
-            direction[moved] = memory.directions(moved, position[moved], uphill[going])
-            slope[moved] = (direction[moved] * uphill[going]).sum(1)
-            longest[moved] = 1 / (np.abs(times(direction[moved], across[moved])) / reach).max(1)
-            length[moved] = np.minimum(1, longest[moved])
-            low[moved] = 0
-            high[moved] = np.inf
-            tries[moved] = 0
+    def iterate(state: State) -> State:
+        wanted = rescales & (state.evaluations == 0)
+        value, gradient, information = evaluate(state.trial, wanted)
+        if information is not None:
+            state = state._replace(root=cond(wanted, lambda: _preconditioned(root, information), lambda: state.root))
+        return step(state, value, gradient, tolerance, reach, information is not None)
 
-    def narrow(stayed: np.ndarray, rises: np.ndarray, gain: np.ndarray) -> None:
-        """Choose the next length to try: further, the middle of the bracket, or the top of a parabola."""
-        tried = length[stayed]
-        low[stayed] = np.where(rises, tried, low[stayed])
-        high[stayed] = np.where(rises, high[stayed], tried)
-        expected = tried * slope[stayed]
-        parabola = tried * np.clip(np.nan_to_num(0.5 * expected / (expected - gain)), *BACKTRACKING)
-        inside = np.where(low[stayed] > 0, (low[stayed] + high[stayed]) / 2, parabola)
-        length[stayed] = np.where(np.isinf(high[stayed]), np.minimum(EXPANSION * tried, longest[stayed]), inside)
-        tries[stayed] += 1
-        stalls[stayed[tries[stayed] > MAX_TRIES]] = STALLS
-
-    turn(np.arange(count))
-    for _ in range(steps - 1):
-        active = np.flatnonzero(stalls < STALLS)
-        if not len(active):
-            break
-        trial = position[active] + length[active, None] * direction[active]
-        z = start[active] + times(trial, across[active])
-        value, gradient = evaluate(z, active)
-        gain = value - best.value[active]
-        noise = ROUNDING * np.abs(value)
-        rises = np.isfinite(value) & (gain >= SUFFICIENT_RISE * length[active] * slope[active] - noise)
-        flattens = (times(gradient, root[active]) * direction[active]).sum(1) <= SUFFICIENT_FLATTENING * slope[active]
-        accepted = rises & (flattens | (length[active] >= longest[active]) | (tries[active] >= PATIENT_TRIES))
-        if not accepted.all():
-            narrow(active[~accepted], rises[~accepted], gain[~accepted])
-        if accepted.any():
-            moved = active[accepted]
-            position[moved] = trial[accepted]
-            best.z[moved] = z[accepted]
-            best.value[moved] = value[accepted]
-            best.gradient[moved] = gradient[accepted]
-            stalls[moved] = np.where((gain < 10 * tolerance**2 + noise)[accepted], stalls[moved] + 1, 0)
-            turn(moved)
-    return best._replace(settled=stalls >= STALLS)
+    return while_loop(lambda state: (state.stalls < STALLS) & goes_on(state), iterate, init(z, root))

@@ -1,22 +1,22 @@
-"""The search for the highest mode of an objective, on every data set at once."""
+"""Ascents of an objective from several starts, to find its highest mode."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mixjax.inference.baseline import Baseline
+from mixjax.inference.controls import Controls
 from mixjax.inference.objective import SEARCH_BANDWIDTH, Objective
-from mixjax.inference.optimize import starts
-from mixjax.inference.optimize.lbfgs import OptimizerResult, ascend
+from mixjax.inference.optimize import lbfgs, starts
 from mixjax.model.moments import family_mean
-from mixjax.model.problem import Problem, times
-from mixjax.numerics import linalg
+from mixjax.model.problem import Problem
+from mixjax.numerics.control_flow import cond, for_loop, put, select
+from mixjax.numerics.special import namespace
 
-# The evaluations and the tolerance for telling the modes apart.
-EXPLORING_STEPS = 150
+# The gradient, in standard errors, at which an ascent is near enough to its mode to be compared with others.
 EXPLORING_TOLERANCE = 2e-2
-MAX_STEPS = 1000
 # No step moves a coordinate other than β's further than this, on its log or logit scale.
 REACH = 2.0
 # Before any curvature is known, a coordinate other than β's is taken to have this SD, over √n.
@@ -25,29 +25,49 @@ GUESSED_ROW_SD = 3.0
 GUESSED_LEVEL_SD = 0.5
 # A weight has vanished if no count reaches this share of the mean that its component would have.
 UNSEEN = 0.1
-# A rugged likelihood is searched from this many random starts in each round, until PATIENCE rounds gain nothing.
-HOPS = 16
-MAX_HOP_ROUNDS = 6
-HOP_PATIENCE = 2
-HOP_GAIN = 0.01
-# One round is enough if it finds no other maximum between these depths below the best.
-RIVAL_DEPTHS = (0.05, 3.0)
-# Each start gets the first number of evaluations, and the best few then get the second.
-HOP_STEPS = (6, 40)
-HOPS_FOLLOWED = 4
-# They lie about the best maximum so far, at these multiples of the GLM's standard errors.
-HOP_DISTANCES = (0.4, 0.8, 1.2, 1.8)
+# An ascent is bound for a known mode if it lies within this depth of it, and a quadratic explains that depth to within
+# this share.
+MERGING_DEPTH = 1.0
+MERGING_MISFIT = 0.25
 
 
-def has_vanishing_weight(problem: Problem, z: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """Whether a component holds a share of the mean, at a level beyond every observation and with no weight."""
-    vanishing = np.zeros(len(z), bool)
-    if problem.model.family.loses_mean and problem.has_free_weights:
-        smallest = problem.bounded(z)[:, 0]
-        for i in np.flatnonzero(smallest * problem.n_obs < 1):
-            mean = family_mean(problem.model, problem.etas(z[i, None]))[0]
-            vanishing[i] = (problem.y[data[i]] * problem.model.components * smallest[i] <= UNSEEN * mean).all()
-    return vanishing
+class Ends(NamedTuple):
+    """Where ascents ended. With several, each array has them as its first axis."""
+
+    z: Any
+    value: Any
+    vanishing: Any
+    evaluations: Any
+
+    def __getitem__(self, index: Any) -> "Ends":  # type: ignore[override]
+        return Ends(*(field[index] for field in self))
+
+
+class Start(NamedTuple):
+    z: Any
+    max_evaluations: Any
+    merges: Any  # whether the ascent stops once it is bound for the best mode so far
+
+
+# From the number of an ascent, and the ends of those before it.
+Plan = Callable[[Any, Ends], Start]
+
+
+def has_vanishing_weight(problem: Problem, z: Any) -> Any:
+    """Whether a component with almost no weight holds a share of the mean, at a level beyond every observation."""
+    if not (problem.model.family.loses_mean and problem.has_free_weights):
+        return np.False_
+    smallest = problem.bounded(z)[0]
+    scaled = problem.rows.y * problem.model.components * smallest
+    return (smallest * problem.n_obs < 1) & (scaled <= UNSEEN * family_mean(problem.model, problem.etas(z))).all()
+
+
+def _is_bound_for(mode: Ends, state: lbfgs.State) -> Any:
+    """On a quadratic, the depth below the mode is half the gradient times the distance, and L-BFGS expects no more."""
+    depth = mode.value - state.value
+    misfit = abs(state.gradient @ (mode.z - state.z) / 2 - depth)
+    expects_no_more = state.line.slope / 2 < (1 + 2 * MERGING_MISFIT) * depth
+    return (depth < MERGING_DEPTH) & (misfit < MERGING_MISFIT * depth) & expects_no_more
 
 
 @dataclass(frozen=True)
@@ -57,6 +77,7 @@ class Search:
     objective: Objective
     baseline: Baseline
     moving: np.ndarray
+    controls: Controls
     # As a weight vanishes the fit leaves the model: θ is no longer the mean of what can be observed. A maximum
     # without one is therefore preferred, even if it is lower. A posterior's modes must all be visited.
     avoids_vanishing: bool = True
@@ -65,95 +86,85 @@ class Search:
     def problem(self) -> Problem:
         return self.objective.problem
 
-    @cached_property
-    def units(self) -> np.ndarray:
-        """(data sets, size, moving)."""
-        return np.ascontiguousarray(self.baseline.units(self.problem)[:, :, self.moving])
+    @property
+    def units(self) -> Any:
+        """(size, moving)."""
+        return self.baseline.units(self.problem)[:, self.moving]
 
-    @cached_property
-    def is_beta(self) -> np.ndarray:
-        mask = np.zeros(self.problem.size, bool)
-        mask[self.problem.slices["beta"]] = True
-        return mask
-
-    @cached_property
-    def first_root(self) -> np.ndarray:
-        """A guess at the square root of z's covariance."""
+    @property
+    def rough_root(self) -> Any:
+        """A guess (size, moving) at the square root of z's covariance."""
         problem = self.problem
-        guesses = np.where(self.is_beta, 1.0, GUESSED_ROW_SD / np.sqrt(problem.n_obs))
+        guesses = problem.xp.where(problem.is_beta, 1.0, GUESSED_ROW_SD / problem.n_obs**0.5)
         if problem.rows.groups:
             levels = min(len(grouping.levels) for grouping in problem.layout.groupings)
             first = problem.sizes.weight_coordinates + problem.sizes.scalars
             guesses[first : problem.n_bounded] = GUESSED_LEVEL_SD / np.sqrt(levels)
         return self.units * guesses[self.moving]
 
+    @property
+    def reach(self) -> np.ndarray:
+        return np.where(self.problem.is_beta, np.inf, REACH)
+
     def ascend(
         self,
-        z: np.ndarray,
-        data: np.ndarray,
-        tolerance: float,
-        root: np.ndarray | None = None,
-        bandwidth: float = SEARCH_BANDWIDTH,
-        steps: int | None = None,
-    ) -> OptimizerResult:
-        """An ascent with a number of `steps` is only exploring, and may be given a cheaper objective."""
-        return ascend(
-            self.objective.evaluator(data, bandwidth, exploring=steps is not None),
-            z,
-            self.first_root[data] if root is None else root,
-            np.where(self.is_beta, np.inf, REACH),
-            steps or MAX_STEPS,
-            tolerance,
-        )
+        z: Any,
+        tolerance: Any,
+        root: Any = None,
+        rescales: Any = True,
+        bandwidth: Any = SEARCH_BANDWIDTH,
+        max_evaluations: Any = None,
+    ) -> lbfgs.State:
+        """One ascent on all the rows."""
+        root = self.rough_root if root is None else root
+        limit = self.controls.max_evaluations if max_evaluations is None else max_evaluations
+        evaluate = self.objective.evaluator(bandwidth)
+        return lbfgs.ascend(evaluate, z, root, rescales, tolerance, self.reach, lambda s: s.evaluations < limit)
 
-    def explore(self, origins: np.ndarray, data: np.ndarray, steps: int | None = None) -> OptimizerResult:
-        """Rough ascents from (data sets, starts, size). The results have those two axes."""
-        each = np.repeat(data, origins.shape[1])
-        z = origins.reshape(len(each), -1)
-        found = self.ascend(z, each, EXPLORING_TOLERANCE, steps=steps or EXPLORING_STEPS)
-        return OptimizerResult(*(field.reshape(*origins.shape[:2], *field.shape[1:]) for field in found))
+    def best_of(self, ends: Ends) -> Ends:
+        xp = namespace(ends.value)
+        avoided = ends.vanishing & self.avoids_vanishing & (~ends.vanishing & xp.isfinite(ends.value)).any()
+        return ends[xp.where(avoided, -np.inf, ends.value).argmax()]
 
-    def best_of(self, found: OptimizerResult, data: np.ndarray) -> OptimizerResult:
-        """For each data set, the best of its ascents."""
-        heights = found.value
-        if self.avoids_vanishing:
-            each = np.repeat(data, heights.shape[1])
-            vanishing = has_vanishing_weight(self.problem, found.z.reshape(len(each), -1), each).reshape(heights.shape)
-            has_other = (~vanishing & np.isfinite(heights)).any(1, keepdims=True)
-            heights = np.where(vanishing & has_other, -np.inf, heights)
-        return OptimizerResult(*(field[np.arange(len(data)), heights.argmax(1)] for field in found))
+    @np.errstate(all="ignore")
+    def explore(self, plan: Plan, count: Any, capacity: int) -> Ends:
+        """`count` rough ascents in turn. The other places, up to `capacity`, have a value of -∞."""
+        root = self.rough_root
 
-    def from_starts(self, origins: np.ndarray, data: np.ndarray) -> OptimizerResult:
-        """Explore from these starts and then, with four or more components, from splits of the best's weights."""
-        found = self.explore(origins, data)
-        if self.problem.has_free_weights and self.problem.sizes.weights > 3 and not self.problem.rows.groups:
-            found = _joined(found, self.explore(starts.splits(self.problem, self.best_of(found, data).z), data))
-        return found
+        def one(number: Any, ends: Ends) -> Ends:
+            start, best = plan(number, ends), self.best_of(ends)
 
-    def hop(self, best: OptimizerResult, data: np.ndarray) -> OptimizerResult:
-        """Restart from random coefficients, since sharp edges give a likelihood many local maxima in β."""
-        best = best.take(np.arange(len(data)))
-        generator = np.random.default_rng(0)
-        distances = np.resize(HOP_DISTANCES, HOPS)[:, None]
-        failures = np.zeros(len(data), int)
-        for _ in range(MAX_HOP_ROUNDS):
-            noise = distances * generator.standard_normal((HOPS, self.first_root.shape[2]))
-            active = np.flatnonzero(failures < HOP_PATIENCE)
-            if not len(active):
-                break
-            origins = best.z[active, None] + times(noise, linalg.transposed(self.first_root[data[active], None]))
-            held = OptimizerResult(*(field[active, None] for field in best))
-            tried = self.explore(origins, data[active], HOP_STEPS[0])
-            promising = np.argsort(-tried.value, 1)[:, :HOPS_FOLLOWED, None]
-            hops = self.explore(np.take_along_axis(tried.z, promising, 1), data[active], HOP_STEPS[1])
-            found = self.best_of(_joined(held, hops), data[active])
-            depths = found.value[:, None] - hops.value
-            has_rivals = ((depths > RIVAL_DEPTHS[0]) & (depths < RIVAL_DEPTHS[1])).any(1)
-            gained = found.value > best.value[active] + HOP_GAIN
-            failures[active] = np.where(gained, 0, np.where(has_rivals, failures[active] + 1, HOP_PATIENCE))
-            best.put(active, found)
-        return best
+            def goes_on(state: lbfgs.State) -> Any:
+                return (state.evaluations < start.max_evaluations) & ~(start.merges & _is_bound_for(best, state))
 
+            evaluate = self.objective.evaluator(SEARCH_BANDWIDTH, exploring=True)
+            found = lbfgs.ascend(evaluate, start.z, root, True, EXPLORING_TOLERANCE, self.reach, goes_on)
+            own = (found.z, found.value, has_vanishing_weight(self.problem, found.z))
+            end = select(start.merges & _is_bound_for(best, found), (best.z, best.value, best.vanishing), own)
+            return Ends(*(put(field, number, x) for field, x in zip(ends, (*end, found.evaluations), strict=True)))
 
-def _joined(first: OptimizerResult, second: OptimizerResult) -> OptimizerResult:
-    return OptimizerResult(*(np.concatenate(pair, 1) for pair in zip(first, second, strict=True)))
+        return for_loop(count, one, self.no_ends(capacity))
+
+    def no_ends(self, capacity: int) -> Ends:
+        xp = self.problem.xp
+        z = xp.zeros((capacity, self.problem.size))
+        return Ends(z, xp.zeros(capacity) - np.inf, xp.zeros(capacity, bool), xp.zeros(capacity, int))
+
+    def plan_for(self, origins: Any) -> tuple[Plan, int]:
+        """Start from each origin and then, with four or more components, from splits of the best end's weights."""
+        problem, count = self.problem, len(origins)
+        has_splits = problem.has_free_weights and problem.sizes.weights > 3 and not problem.rows.groups
+
+        def plan(number: Any, ends: Ends) -> Start:
+            z = cond(
+                number >= count if has_splits else False,
+                lambda: starts.splits(problem, self.best_of(ends[:count]).z)[number - count],
+                lambda: origins[number],
+            )
+            return Start(z, self.controls.exploring_evaluations, True)
+
+        return plan, count + has_splits * starts.N_SPLITS
+
+    def from_starts(self, origins: Any) -> Ends:
+        plan, count = self.plan_for(origins)
+        return self.explore(plan, count, count)

@@ -1,11 +1,14 @@
 """Where the search for the main mode begins."""
 
+from typing import Any
+
 import numpy as np
 
 from mixjax.inference.baseline import Baseline
 from mixjax.model.packing import unit_factor
-from mixjax.model.problem import Problem, partial_correlations, times
+from mixjax.model.problem import Problem, partial_correlations
 from mixjax.numerics import linalg
+from mixjax.numerics.control_flow import put
 
 # From the smallest weight to the largest, in patterns from nearly equal to very unequal.
 WEIGHT_RATIOS = (1.6, 4.0, 20.0)
@@ -15,6 +18,7 @@ SMALL_WEIGHTS = ([0.3], [0.08], [0.3, 0.35], [0.2, 0.45], [0.05, 0.2, 0.5])
 VANISHING_WEIGHTS = ([0.005], [0.005, 0.3], [0.005, 0.01, 0.3], [0.005, 0.01, 0.015, 0.3])
 # Two weights are merged, and their sum is split anew in these shares. None is ½: a tie would never part.
 SPLIT_SHARES = (0.47, 0.2)
+N_SPLITS = 2 * len(SPLIT_SHARES)
 # Extra zeros start at these logits below the share of all zeros: most of the zeros, or few.
 ZERO_SHIFTS = (0.5, 2.5)
 # Group effects start at this share of their natural unit.
@@ -37,15 +41,15 @@ def _group_start(problem: Problem, eta_unit: float) -> np.ndarray:
     return np.concatenate([*deviations, partial_correlations(problem.layout, covariances)])
 
 
-def _constant(problem: Problem, name: str, value: float) -> np.ndarray:
-    """The γ that comes nearest to adding `value` to a predictor."""
+def _constant(problem: Problem, name: str) -> Any:
+    """The move in z that comes nearest to adding 1 to a predictor."""
     weights = problem.rows.weights
-    return value * times(weights / weights.sum(), problem.rows.predictors[name].X)
+    return put(np.zeros(problem.size), problem.slices[name], weights @ problem.rows.predictors[name].X / weights.sum())
 
 
-def starts(problem: Problem, baseline: Baseline, scale: float, eta_unit: float, vanishing: bool = False) -> np.ndarray:
-    """z for each data set and start: (data sets, starts, size)."""
-    model = problem.model
+def starts(problem: Problem, baseline: Baseline, scale: Any, eta_unit: Any, vanishing: bool = False) -> Any:
+    """z (starts, size)."""
+    model, xp = problem.model, problem.xp
     weights = (
         starting_weights(model.components, vanishing) if problem.has_free_weights else np.ones((1, model.n_weights))
     )
@@ -54,40 +58,26 @@ def starts(problem: Problem, baseline: Baseline, scale: float, eta_unit: float, 
     pairs = [(0, choice) for choice in range(3 if has_choice else 1)]
     pairs += [(pattern, (pattern - 1) % 2) for pattern in range(1, len(weights))]
     if problem.rows.groups and not model.n_weights:
-        pairs = pairs[:1]  # a group effect is costly, and a single component's shape has no rival modes
-    inflates = model.zeros is not None and not model.zeros.truncates
-    groups = _group_start(problem, eta_unit)
+        pairs = pairs[:1]  # a group effect is costly, and a single component's shape has only one mode
+    patterns, choices = np.array(pairs).T
 
-    moves = []
-    for pattern, choice in pairs:
-        move = np.zeros(problem.size)
-        scalars = [scale * scalar.starts[choice] for scalar in model.scalars]
-        move[: problem.n_bounded] = problem.transform.unconstrain(np.r_[weights[pattern], scalars, groups])
-        if model.dispersion_replaces_scalar:
-            (scalar,) = model.family_scalars
-            value = scalar.starts[choice]
-            move[problem.slices["dispersion"]] = _constant(
-                problem, "dispersion", np.log(value / (1 - value / scalar.upper))
-            )
-        for shift in ZERO_SHIFTS if inflates else ():
-            moves.append(move.copy())
-            moves[-1][problem.slices["zero"]] = _constant(problem, "zero", -shift)
-        if not inflates:
-            moves.append(move)
-    return baseline.start[:, None] + np.array(moves)
+    scalars = np.reshape([scalar.starts for scalar in model.scalars], (-1, 3)).T[choices]
+    bounded = xp.hstack([weights[patterns], scale * scalars, np.tile(_group_start(problem, eta_unit), (len(pairs), 1))])
+    z = xp.hstack([problem.transform.unconstrain(bounded), xp.tile(baseline.gamma, (len(pairs), 1))])
+    if model.dispersion_replaces_scalar:
+        (scalar,) = model.family_scalars
+        values = np.array(scalar.starts)[choices, None]
+        z = z + np.log(values / (1 - values / scalar.upper)) * _constant(problem, "dispersion")
+    if model.zeros and not model.zeros.truncates:
+        z = (z[:, None] - np.array(ZERO_SHIFTS)[:, None] * _constant(problem, "zero")).reshape(-1, problem.size)
+    return z
 
 
-def splits(problem: Problem, best: np.ndarray) -> np.ndarray:
-    """Further starts (data sets, 4, size), which merge the two smallest or the two largest weights and split them."""
-    found = []
-    for first in (0, problem.sizes.weights - 2):
-        for share in SPLIT_SHARES:
-            bounded = problem.bounded(best)
-            pair = bounded[:, first : first + 2]
-            pair[:] = pair.sum(1, keepdims=True) * [share, 1 - share]
-            z = best.copy()
-            count = problem.sizes.weight_coordinates
-            with np.errstate(all="ignore"):
-                z[:, :count] = problem.transform.unconstrain(bounded)[:, :count]
-            found.append(z)
-    return np.stack(found, 1)
+@np.errstate(all="ignore")
+def splits(problem: Problem, z: Any) -> Any:
+    """Further starts (N_SPLITS, size), which merge the two smallest or the two largest weights and split them anew."""
+    xp, bounded = problem.xp, problem.bounded(z)
+    pairs = (slice(2), slice(problem.sizes.weights - 2, problem.sizes.weights))
+    split = [put(bounded, pair, bounded[pair].sum() * np.array([s, 1 - s])) for pair in pairs for s in SPLIT_SHARES]
+    count = problem.sizes.weight_coordinates
+    return xp.hstack([problem.transform.unconstrain(xp.stack(split))[:, :count], xp.tile(z[count:], (N_SPLITS, 1))])

@@ -18,7 +18,7 @@ NO_DISPERSION = 1.5
 
 def of_separation(record: Record, baseline: Baseline) -> Iterator[Finding]:
     layout = record.layout
-    separated = baseline.separated[0, layout.slices["beta"]]
+    separated = baseline.separated[layout.slices["beta"]]
     if separated.any():
         labels = layout["beta"].labels
         least = "all 0 or 1" if record.model.zeros and record.model.zeros.truncates else "all 0"
@@ -38,12 +38,12 @@ def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
             f"pi and kappa are not identified: with one sigma, any number of Normal components gives a mixture of two. "
             f"The coefficients are unaffected. Use components={model.family.identified_to}."
         )
-    if model.is_glm or model != model.plain or record.design.groupings:
+    if model.is_glm or model != model.unmodified or record.design.groupings:
         return
     outcome = model.family.outcome
-    dispersion = baseline.glm.dispersion[0]
+    dispersion = baseline.glm.dispersion
     excess = (dispersion - 1) / np.sqrt(2 / max(record.n_obs - record.layout.n_coefficients, 1))
-    gain = record.log_likelihood - baseline.log_likelihood[0]
+    gain = record.log_likelihood - baseline.log_likelihood
     if gain < NEGLIGIBLE_GAIN and (outcome.has_units or excess < CLEAR_DISPERSION):
         name = model.scalars[0].name
         remedy = f"Use family='{outcome.glm}' with components=1."
@@ -60,28 +60,28 @@ def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
 
 
 def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
-    rival = record.model.family.outcome.overdispersed
+    comparison = record.model.family.outcome.overdispersed
     grouped = bool(record.design.groupings)
-    safe = f"family='{rival}'" if grouped else "method='quasi' for coefficients that do not depend on the shape"
-    if checks.beaten[0]:
+    safe = f"family='{comparison}'" if grouped else "method='quasi' for coefficients that do not depend on the shape"
+    if checks.beaten:
         harm = (
             "Predictions and residuals suffer"
             if record.method == "quasi"
             else "A wrong shape can bias the coefficients"
         )
-        other = f"family='{rival}'" if record.method == "quasi" else safe
+        other = f"family='{comparison}'" if record.method == "quasi" else safe
         yield Finding(
-            f"The {rival} family fits clearly better than {record.model.components} components: its AIC is lower by "
-            f"{checks.rival_gain[0]:.1f}. {harm}. Use components='auto', or {other}."
+            f"The {comparison} family fits clearly better than {record.model.components} components: its AIC is "
+            f"lower by {checks.aic_gain:.1f}. {harm}. Use components='auto', or {other}."
         )
-    if checks.drifted[0].any():
+    if checks.drifted.any():
         labels = record.layout["beta"].labels
-        first = int(np.argmax(checks.drifted[0]))
-        reference = f"the {rival} fit's" if grouped else "the quasi estimate"
+        first = int(np.argmax(checks.drifted))
+        reference = f"the {comparison} fit's" if grouped else "the quasi estimate"
         allowed = " Its standard error allows for the gap." if record.method == "mle" else ""
         yield Finding(
-            f"The estimate of {listed(labels, checks.drifted[0])} is further from {reference} than chance allows "
-            f"({labels[first]}: {record.values['beta'][first]:.4g} here, {checks.reference[0, first]:.4g} there)."
+            f"The estimate of {listed(labels, checks.drifted)} is further from {reference} than chance allows "
+            f"({labels[first]}: {record.values['beta'][first]:.4g} here, {checks.reference[first]:.4g} there)."
             f"{allowed} Mixture Link coefficients can be biased when the shape or the formula is wrong, and the other "
             f"is swayed by outliers. Check the residuals. Use components='auto', or {safe}."
         )

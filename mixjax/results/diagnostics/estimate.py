@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixjax.inference.point import PointFit
-from mixjax.inference.task import Task
+from mixjax.inference.estimators import PointFit, Status
+from mixjax.inference.prepared import Prepared
 from mixjax.results.diagnostics.finding import Finding, listed
 from mixjax.results.record import Record
 
@@ -22,10 +22,10 @@ AT_END = 0.01
 FEW_CLUSTERS = 8
 
 
-def of_estimate(record: Record, task: Task, fit: PointFit) -> Iterator[Finding]:
+def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[Finding]:
     layout = record.layout
-    flat = layout.unflatten(fit.flat[0])
-    if not fit.converged[0]:
+    flat = layout.unflatten(fit.undetermined)
+    if fit.status in (Status.STILL_RISING, Status.NOT_IDENTIFIED):
         cause = "it is still rising"
         if flat["beta"].any():
             cause = f"the data do not determine {listed(layout.labels, flat['beta'])}"
@@ -35,17 +35,17 @@ def of_estimate(record: Record, task: Task, fit: PointFit) -> Iterator[Finding]:
             "mean in its range, or method='nuts'.",
             fatal=True,
         )
-    vanishing = bool(fit.maximum.vanishing[0])
+    vanishing = bool(fit.maximum.vanishing)
     if vanishing:
         yield Finding(f"The maximum is on a boundary: {VANISHING}", fatal=record.method == "mle")
 
     undetermined = []
-    if task.problem.has_free_weights and not vanishing:
+    if prepared.problem.has_free_weights and not vanishing:
         yield from _of_weights(record)
         if flat["pi"].any() and record.values["pi"][0] * record.n_obs >= EMPTY:
             undetermined.append("pi")
     for scalar in (scalar for scalar in record.model.scalars if flat[scalar.name]):
-        value = float(record.values[scalar.name]) / task.scale
+        value = float(record.values[scalar.name]) / float(prepared.scale)
         low, high = scalar.search
         if (1 + AT_END) * low < value < (1 - AT_END) * high:
             undetermined.append(scalar.name)

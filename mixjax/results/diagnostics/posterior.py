@@ -7,7 +7,7 @@ from numpyro.distributions import Distribution
 
 from mixjax.inference.baseline import Baseline
 from mixjax.inference.mcmc.sampling import MAX_R_HAT, MIN_ESS, USUAL_CHAINS
-from mixjax.inference.task import Task
+from mixjax.inference.prepared import Prepared
 from mixjax.model.priors import Priors
 from mixjax.results.criteria import dic_fails
 from mixjax.results.diagnostics.estimate import VANISHING
@@ -92,19 +92,19 @@ def of_bounded_priors(record: Record, priors: Priors) -> Iterator[Finding]:
             )
 
 
-def of_beta_prior(task: Task, penalised: Baseline) -> Iterator[Finding]:
+def of_beta_prior(prepared: Prepared, penalised: Baseline) -> Iterator[Finding]:
     """Whether the prior changes a coefficient of the GLM."""
-    problem = task.problem
-    plain = task.baseline
-    basis = problem.basis[problem.layout.slices["beta"], : problem.rows.X.shape[1]]
+    problem = prepared.problem
+    unpenalised = prepared.baseline
+    basis = problem.basis_of("beta")
     # Both are taken at the same dispersion, so that only the prior tells them apart.
     error, narrowed = (
-        np.linalg.norm(basis @ each.beta_root[0], axis=1) / each.inflation[0] * plain.inflation[0]
-        for each in (plain, penalised)
+        np.linalg.norm(basis @ each.beta_root, axis=1) / each.inflation * unpenalised.inflation
+        for each in (unpenalised, penalised)
     )
-    moved = np.abs(basis @ (penalised.glm.gamma[0] - plain.glm.gamma[0]))
+    moved = np.abs(basis @ (penalised.glm.gamma - unpenalised.glm.gamma))
     driven = (moved > MOVED * error) | (narrowed < NARROWED * error)
-    if driven.any() and not plain.separated[0, : len(basis)].any():
+    if driven.any() and not unpenalised.separated[: len(basis)].any():
         yield Finding(
             f"The prior on beta drives the estimate of {listed(problem.layout.labels, driven)}. If that is not what "
             "you intend, centre and scale the covariates, or pass a wider prior, such as "

@@ -100,7 +100,7 @@ def of_zero_part(record: Record, baseline: Baseline) -> Iterator[Finding]:
             f"coefficients {lacking}. Leave it out or, if zeros cannot be observed, use truncated=True."
         )
         return
-    if (separated := baseline.separated[0, own]).any():
+    if (separated := baseline.separated[own]).any():
         yield Finding(
             f"The data cannot estimate {listed(labels, separated)}: the rows that determine it are all zeros or have "
             f"none (separation in the zero part). Merge that level with another, or drop the term from {argument}.",

@@ -1,13 +1,15 @@
 """What a fit was asked for, and what it found, as read-only attributes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from mixjax.families import zeros
+from mixjax.regression.regression import Regression, of_fit
 from mixjax.results import criteria
-from mixjax.results.record import Posterior, Record
+from mixjax.results.record import Posterior, Record, fixed_values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,6 +113,22 @@ class Attributes:
     def warnings(self) -> list[str]:
         """Sentences that each name a cause and a remedy, the most serious first."""
         return list(self._record.warnings)
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """The estimates, or the posterior means, as `regression` takes them.
+
+        They are under "beta" and, where the model has them, "zero", "dispersion", "pi", scalars such as "kappa", "sd"
+        and "cor". Each array follows its rows in the summary.
+        """
+        return {name: np.array(x) for name, x in self._record.values.items()}
+
+    @cached_property
+    def regression(self) -> Regression:
+        """The model and the data as pure JAX functions."""
+        record = self._record
+        settings = record.given_priors, fixed_values(record), record.priors
+        return of_fit(record.model, record.layout, record.design.rows, *settings)
 
     @property
     def draws(self) -> dict[str, np.ndarray]:

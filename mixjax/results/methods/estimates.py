@@ -1,27 +1,15 @@
 """The methods of `Fit` that describe its parameters."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Literal
 
 import pandas as pd
 
-from mixjax.errors import choose
 from mixjax.results import hypotheses, likelihood_intervals, summaries
+from mixjax.results.likelihood_intervals import with_covariance
 from mixjax.results.methods.attributes import Attributes
-from mixjax.results.record import Record
 
 Covariance = Literal["model", "sandwich", "hessian"]
-
-
-def with_covariance(record: Record, covariance: str) -> Record:
-    """The record, with its standard errors made in the way that the user names."""
-    match choose("covariance", covariance, ("model", "sandwich", "hessian")):
-        case "sandwich":
-            return replace(record, result=likelihood_intervals.sandwich(record))
-        case "hessian":
-            return replace(record, result=likelihood_intervals.curvature(record))
-    return record
 
 
 class Estimates(Attributes):

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from mixjax.errors import check_level
 from mixjax.model import moments
+from mixjax.model.draws import draw_outcomes
 from mixjax.model.model import Etas, Model
 from mixjax.model.rows import Rows, distinct_rows
 from mixjax.results.parameters import MAX_LOG_MEAN, ParameterSets, Predictors, at_estimate, blocks
@@ -87,7 +88,7 @@ def _limits(record: Record, rows: Rows, tail: float, seed: int) -> np.ndarray:
         for row, trials in enumerate(block.trials):
             generator.bit_generator.state = start
             own = {name: eta[runs, row] for name, eta in etas.items()}
-            new[row] = moments.draw(model, generator, trials, own, shape).ravel()
+            new[row] = draw_outcomes(model, generator, trials, own, shape).ravel()
         if model.family.outcome.discrete:
             ends.append(np.quantile(new, [tail, 1 - tail], 1, method="inverted_cdf"))
         else:

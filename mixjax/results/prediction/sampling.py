@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixjax.model import moments
+from mixjax.model.draws import draw_outcomes
 from mixjax.model.predictor import NEW_LEVEL, draw_effects
 from mixjax.model.rows import Rows
 from mixjax.results.parameters import ParameterSets, blocks
@@ -46,7 +46,7 @@ def sample_outcomes(
         own = sets.take(part)
         at = drawn_predictors(own, rows)
         etas = at.shifted(model, _random_effects(own, rows, labels, generator))
-        outcomes[part] = moments.draw(model, generator, rows.trials, etas, at.shape)
+        outcomes[part] = draw_outcomes(model, generator, rows.trials, etas, at.shape)
     return outcomes
 
 

@@ -16,7 +16,8 @@ from mixjax.formula.design import Design
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.specification import RANGES, build_model, check_components, single_names
-from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record, layout_of
+from mixjax.regression.specification import layout_of
+from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
 from mixjax.results.storage.archive import Arrays, Header, require, under, within
 
 FORMAT = 2

@@ -1,0 +1,1 @@
+"""The covariance of a point estimate. `pipeline.py` lists the steps."""

@@ -1,0 +1,112 @@
+"""The covariance of a point estimate, as a factor F (size, k) in z such that F·Fᵀ is the covariance.
+
+1. The base: the inverse information, or a sandwich (`sandwich.py`).
+2. For a mixture's maximum, β's covariance is made conservative against a wrong shape (`conservative.py`).
+3. For a mixture, the shape's covariance is raised to its lower bounds (`shape_floors.py`).
+
+The kind "hessian" stops after the first step.
+"""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from mixjax.inference import quasi
+from mixjax.inference.covariance import sandwich, shape_floors
+from mixjax.inference.covariance.conservative import Reference, conservative_columns, reference_for
+from mixjax.inference.optimize.refine import Maximum
+from mixjax.inference.optimize.search import Search
+from mixjax.inference.prepared import Prepared
+from mixjax.model.packing import SEARCH_ROWS
+from mixjax.model.problem import Problem
+from mixjax.numerics import linalg
+from mixjax.numerics.control_flow import put
+
+Kind = Literal["model", "sandwich", "hessian"]
+KINDS = ("model", "sandwich", "hessian")
+JACKKNIFE = "the cluster jackknife (CR3)"
+SANDWICH = "the sandwich"
+EXPECTED = "the expected information"
+OBSERVED = "the likelihood's curvature"
+
+
+class Covariance(NamedTuple):
+    factor: Any
+    degrees_of_freedom: Any  # of the t distribution for intervals; ∞ for the Normal
+    reference: Reference | None = None  # if step 2 was taken
+
+
+def is_conservative(problem: Problem) -> bool:
+    """No shape biases a symmetric family's β, so step 2 would only discard its resistance to outliers."""
+    return bool(problem.model.n_weights) and not problem.model.family.symmetric
+
+
+def _base_name(problem: Problem, kind: Kind) -> str:
+    if problem.n_clusters and kind != "hessian":
+        return JACKKNIFE
+    if kind == "sandwich":
+        return SANDWICH
+    fixes_nothing = problem.free.all() and problem.basis.shape[0] == problem.basis.shape[1]
+    return EXPECTED if problem.model.is_glm and fixes_nothing and not problem.rows.groups else OBSERVED
+
+
+def describe(problem: Problem, method: str, kind: Kind) -> str:
+    """How the standard errors are made, as a phrase for the printed fit."""
+    if method == "quasi":
+        return JACKKNIFE if problem.n_clusters else "the small-sample sandwich"
+    if kind == "hessian" or not is_conservative(problem):
+        return _base_name(problem, kind)
+    source = f"the {problem.model.family.outcome.overdispersed} fit" if problem.rows.groups else "the quasi estimate"
+    return f"{_base_name(problem, kind)}, guarded by {source}"
+
+
+def _base(prepared: Prepared, found: Maximum, kind: Kind) -> Covariance:
+    problem, baseline = prepared.problem, prepared.baseline
+    name = _base_name(problem, kind)
+    if name == JACKKNIFE:
+        factor = sandwich.likelihood_sandwich(prepared.rowwise, found, quasi.solve(problem, found.z)[1].information)
+        return Covariance(factor, sandwich.degrees_of_freedom(problem))
+    if name == SANDWICH:
+        return Covariance(sandwich.likelihood_sandwich(prepared.rowwise, found), np.inf)
+    if name == OBSERVED:
+        return Covariance(found.covariance_factor, np.inf)
+    # GLM software uses the expected information, and the unbiased variance. Give the numbers that it gives.
+    errors = problem.xp.diag(problem.xp.linalg.norm(found.covariance_factor, axis=1))
+    return Covariance(put(errors, (problem.slices["beta"],) * 2, baseline.glm.root * baseline.scale), np.inf)
+
+
+def _with_shape_floors(prepared: Prepared, search: Search, found: Maximum, z: Any, factor: Any) -> Any:
+    """Step 3, with the scores taken at z. It is too costly with group effects, and with many rows needs no profile."""
+    problem = prepared.problem
+    shape = np.flatnonzero(problem.free[: problem.n_bounded])
+    if not problem.model.n_weights or problem.rows.groups or not len(shape):
+        return factor
+    current = linalg.square(factor[shape])
+    raised = linalg.larger(current, shape_floors.score_floor(prepared.rowwise, z)[np.ix_(shape, shape)])
+    if len(problem.rows.y) <= SEARCH_ROWS:
+        raised = shape_floors.with_profile_floor(search, found, raised)
+    return problem.xp.hstack([factor, np.eye(problem.size)[:, shape] @ linalg.root(raised - current)])
+
+
+@np.errstate(all="ignore")
+def of_maximum(prepared: Prepared, found: Maximum, kind: Kind) -> Covariance:
+    problem, xp = prepared.problem, prepared.problem.xp
+    factor, freedom, _ = base = _base(prepared, found, kind)
+    if kind == "hessian" or not problem.model.n_weights:
+        return base
+    z, reference = found.z, None
+    if is_conservative(problem):
+        reference = reference_for(prepared, found.z)
+        factor = xp.hstack([factor, conservative_columns(problem, found, factor, reference)])
+        z, freedom = put(z, problem.slices["beta"], reference.gamma), sandwich.degrees_of_freedom(problem)
+    else:
+        residual = xp.maximum(problem.n_obs - problem.free.sum(), 1.0)
+        factor, freedom = factor * xp.sqrt(problem.n_obs / residual), xp.minimum(freedom, residual)
+    return Covariance(_with_shape_floors(prepared, prepared.search(), found, z, factor), freedom, reference)
+
+
+@np.errstate(all="ignore")
+def of_quasi(prepared: Prepared, found: Maximum, equation: quasi.Equation) -> Covariance:
+    factor = sandwich.stacked_sandwich(prepared.rowwise, found, equation)
+    factor = _with_shape_floors(prepared, prepared.search(moves_beta=False), found, found.z, factor)
+    return Covariance(factor, sandwich.degrees_of_freedom(prepared.problem))

@@ -1,0 +1,148 @@
+"""Closing in on one maximum, which may lie on a boundary, a kink or a jump, and taking the curvature there."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixjax.inference.objective import SEARCH_BANDWIDTH, value_at
+from mixjax.inference.optimize.search import EXPLORING_TOLERANCE, Ends, Search, has_vanishing_weight
+from mixjax.model.transforms import SearchTransform
+from mixjax.numerics import linalg
+from mixjax.numerics.control_flow import for_loop, put, select, when, while_loop
+from mixjax.numerics.special import namespace
+
+# An eigenvalue below this means a standard error above 30: in GLM standard errors for β, and in logs for the rest.
+FLAT = 1e-3
+# An eigenvalue below minus this is a saddle, and not rounding error.
+SADDLE = 0.1
+# Tied weights have no gradient, so they stay tied in any ascent. This small step takes them off a saddle.
+OFF_SADDLE = 0.05
+# Along a kink the gradient never vanishes, and an ascent ends when its steps gain less than ten times this squared.
+TOLERANCE_ON_KINKS = 1e-3
+# The half-widths in logit θ by which the smoothing of jumps narrows.
+NARROWING = (SEARCH_BANDWIDTH, 0.06, 0.02, 0.005)
+# On a kink or among jumps, a fit has converged when a fresh ascent gains less than this.
+GAIN_ON_KINKS = 2e-3
+GAIN_AMONG_JUMPS = 0.05
+# A parameter goes to the end of its range if that costs less log-likelihood than this.
+BOUNDARY_SLACK = 1e-4
+
+
+class Maximum(NamedTuple):
+    z: Any
+    value: Any
+    curvature: Any  # (size, size)
+    axes: Any  # (size, moving): its eigenvectors, in the search's units
+    eigenvalues: Any  # (moving,), ascending
+    converged: Any
+    vanishing: Any
+    evaluations: Any  # of the objective and its gradient, by the optimizer
+    others: Ends | None = None  # where the fixed starts ended
+
+    @property
+    def covariance_factor(self) -> Any:
+        return flat_inverse_root(self.axes, self.eigenvalues)
+
+
+def flat_inverse_root(axes: Any, eigenvalues: Any) -> Any:
+    """The root of the inverse curvature. Leaving out the flat directions keeps the other errors valid."""
+    return axes / namespace(axes).where(eigenvalues > FLAT, eigenvalues, np.inf) ** 0.5
+
+
+def decompose(units: Any, curvature: Any) -> tuple[Any, Any]:
+    """Axes A and eigenvalues λ such that the inverse of `curvature`, within the span of `units`, is A·diag(1/λ)·Aᵀ."""
+    eigenvalues, vectors = linalg.eigen(units.T @ curvature @ units)
+    return units @ vectors, eigenvalues
+
+
+def no_maximum(search: Search, z: Any) -> Maximum:
+    """What a loop starts from."""
+    xp, size, moving = search.problem.xp, len(z), search.moving.sum()
+    return Maximum(z, -np.inf, xp.zeros((size, size)), search.units, xp.zeros(moving), np.False_, np.False_, 0)
+
+
+def at_estimate(search: Search, z: Any) -> Maximum:
+    """A maximum that was found before."""
+    curvature = search.objective.curvature(z)
+    value = value_at(search.objective, z)
+    return Maximum(z, value, curvature, *decompose(search.units, curvature), np.True_, np.False_, 0)
+
+
+def _boundaries(search: Search, z: Any) -> tuple[np.ndarray, Any]:
+    """The positions of the moving coordinates that have a boundary, and the value of z's nearer one for each."""
+    problem, xp = search.problem, search.problem.xp
+    transform, sizes = problem.transform, problem.sizes
+    assert isinstance(transform, SearchTransform)
+    positions = sizes.weight_coordinates + np.arange(sizes.scalars + sizes.deviations)
+    is_high = z[positions[: sizes.scalars]] > np.log([scalar.starts[0] for scalar in problem.model.scalars])
+    ends = xp.concatenate([xp.where(is_high, transform.ends[1] + 1, transform.ends[0] - 1), np.zeros(sizes.deviations)])
+    return positions[search.moving[positions]], ends[search.moving[positions]]
+
+
+def _ascend_to_boundaries(
+    search: Search, z: Any, tolerance: Any, root: Any, rescales: Any, bandwidth: Any, probes: Any
+) -> Any:
+    """An ascent only approaches a boundary. Afterwards it `probes` each one, and moves there if that costs nothing.
+
+    A probe is an ascent of one evaluation, so that one loop, which is compiled once, serves both.
+    """
+    xp = search.problem.xp
+    count = len(_boundaries(search, z)[0])
+
+    def one(number: Any, best: tuple[Any, ...]) -> tuple[Any, ...]:
+        z, value, gradient, settled, evaluations = best
+        is_ascent = number == 0
+        positions, ends = _boundaries(search, z)
+        start = select(is_ascent, z, put(z, xp.asarray(positions)[number - 1], ends[number - 1])) if count else z
+        limit = xp.where(is_ascent, search.controls.max_evaluations, 1)
+        found = search.ascend(start, tolerance, root, rescales & is_ascent, bandwidth, limit)
+        kept = is_ascent | (found.value > value - BOUNDARY_SLACK)
+        point = select(kept, (found.z, found.value, found.gradient), (z, value, gradient))
+        return *point, select(is_ascent, found.settled, settled), evaluations + found.evaluations
+
+    return for_loop(1 + count * probes, one, (z, -np.inf, xp.zeros(len(z)), False, 0))
+
+
+@np.errstate(all="ignore")
+def refine(search: Search, z: Any) -> Maximum:
+    """Ascend on all rows. While Newton's method expects more, ascend again in the curvature's own scale."""
+    model, objective, xp = search.problem.model, search.objective, search.problem.xp
+    tolerance = EXPLORING_TOLERANCE / 2 if model.jumps else TOLERANCE_ON_KINKS if model.kinks else objective.tolerance
+    no_gain = GAIN_AMONG_JUMPS if model.jumps else max(objective.resolution, GAIN_ON_KINKS)
+
+    def one_round(state: tuple[Any, Maximum]) -> tuple[Any, Maximum]:
+        # Rounds with a negative number only narrow the smoothing of jumps.
+        number, last = state
+        bandwidth = xp.asarray(NARROWING)[xp.minimum(number, 0) - 1]
+        newton_root = last.axes / xp.sqrt(xp.maximum(xp.abs(last.eigenvalues), SADDLE))
+        root = select(number > 0, newton_root, search.rough_root)
+        on_saddle = (last.eigenvalues < -SADDLE) & (np.arange(len(last.eigenvalues)) == 0) & (not model.kinks)
+        z, value, gradient, settled, evaluations = _ascend_to_boundaries(
+            search,
+            last.z + OFF_SADDLE * last.axes @ on_saddle,
+            xp.where(number < 0, EXPLORING_TOLERANCE, tolerance),
+            root,
+            number <= 0,
+            bandwidth,
+            number >= 0,
+        )
+
+        def judged(found: Maximum) -> Maximum:
+            curvature = objective.curvature(z)
+            axes, eigenvalues = decompose(search.units, curvature)
+            expected_gain = 0.5 * ((gradient @ flat_inverse_root(axes, eigenvalues)) ** 2).sum()
+            converged = (expected_gain < objective.resolution) & (eigenvalues.min(initial=0) > -SADDLE)
+            if model.kinks:
+                converged |= settled & (value - last.value < no_gain)
+            converged &= xp.isfinite(value + curvature.sum())
+            return Maximum(z, value, curvature, axes, eigenvalues, converged, found.vanishing, found.evaluations)
+
+        moved = last._replace(z=z, evaluations=last.evaluations + evaluations)
+        return number + 1, when(number >= 0, judged, moved) if model.jumps else judged(moved)
+
+    def goes_on(state: tuple[Any, Maximum]) -> Any:
+        return (state[0] < search.controls.max_refinements) & ~state[1].converged
+
+    found = while_loop(goes_on, one_round, (1 - len(NARROWING) if model.jumps else 0, no_maximum(search, z)))[1]
+    found = found._replace(vanishing=has_vanishing_weight(search.problem, found.z))
+    return found._replace(value=value_at(objective, found.z)) if model.jumps else found

@@ -1,0 +1,100 @@
+"""A problem with what every method of fitting starts from: its GLM, its units and its starting values."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from mixjax.families.registry import FAMILIES
+from mixjax.inference import controls
+from mixjax.inference.baseline import Baseline, fit_baseline
+from mixjax.inference.controls import Controls
+from mixjax.inference.integrate.marginal import MarginalLikelihood
+from mixjax.inference.integrate.starts import mixture_starts
+from mixjax.inference.likelihood import Likelihood
+from mixjax.inference.objective import Objective
+from mixjax.inference.optimize import lbfgs
+from mixjax.inference.optimize.maximum import maximise
+from mixjax.inference.optimize.refine import Maximum
+from mixjax.inference.optimize.search import Search
+from mixjax.inference.optimize.starts import ZERO_SHIFTS, starts
+from mixjax.model import kernel
+from mixjax.model.packing import in_units, search_transform
+from mixjax.model.problem import Problem
+
+
+def comparison_problem(problem: Problem) -> Problem | None:
+    """For a mixture, the same regression in the family that is usually fitted to overdispersed data."""
+    name = problem.model.family.outcome.overdispersed
+    if name is None or not problem.model.n_weights:
+        return None
+    model = replace(problem.model, family=FAMILIES[name], components=1)
+    layout = problem.layout.for_model(model)
+    groups = problem.transform.fixed[problem.sizes.shape :] if problem.rows.groups else []
+    transform = search_transform(model, layout, problem.rows, np.r_[np.full(len(model.scalars), np.nan), groups])
+    return replace(problem, model=model, layout=layout, transform=transform)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Prepared:
+    problem: Problem
+    baseline: Baseline
+    scale: Any  # the unit of the scalars
+    eta_unit: Any  # the size of a large change in the mean's predictor
+    controls: Controls = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, problem: Problem, units: tuple[Any, Any] | None = None) -> "Prepared":
+        """From a problem as `pack` gives it. The scale and the unit of η come from the GLM, unless they are given."""
+        baseline = fit_baseline(problem)
+        if units is None:
+            units = baseline.scale, problem.xp.ones(()) if problem.model.has_scale_free_eta else baseline.row_spread
+        return cls(in_units(problem, *units), baseline, *units, controls.CONTROLS)
+
+    @cached_property
+    def likelihood(self) -> Objective:
+        """With any group effects integrated out."""
+        grouped = self.problem.rows.groups
+        return MarginalLikelihood(self.problem, self.baseline, self.controls) if grouped else self.rowwise
+
+    @property
+    def rowwise(self) -> Likelihood:
+        return Likelihood(self.problem, self.baseline)
+
+    def search(self, moves_beta: bool = True) -> Search:
+        moving = self.problem.free & (moves_beta | ~self.problem.is_beta)
+        return Search(self.likelihood, self.baseline, moving, self.controls)
+
+    def starts(self, vanishing: bool = False) -> Any:
+        """z (starts, size). `vanishing` adds starts at which weights are near 0."""
+        if self.problem.rows.groups and self.comparison:
+            simpler = self.comparison.likelihood
+            assert isinstance(simpler, MarginalLikelihood)
+            return mixture_starts(self.problem, self.scale, simpler, self.comparison.maximum.z, vanishing)
+        return starts(self.problem, self.baseline, self.scale, self.eta_unit, vanishing)
+
+    @cached_property
+    def comparison(self) -> "Prepared | None":
+        problem = comparison_problem(self.problem)
+        return problem and replace(self, problem=in_units(problem, self.scale, self.eta_unit))
+
+    def few_starts(self) -> Any:
+        """A single component's shape has one mode, so its most usual start is enough. Extra zeros can add another."""
+        inflates = self.problem.model.zeros and not self.problem.model.zeros.truncates
+        return self.starts()[: len(ZERO_SHIFTS) if inflates else 1]
+
+    @cached_property
+    def maximum(self) -> Maximum:
+        """The maximum from `few_starts`, for a comparison family."""
+        return maximise(self.search(), self.few_starts())
+
+
+def preload(problem: Problem) -> None:
+    """Begin to load or compile, on a spare core, the programs that a fit from NumPy will call."""
+    kernel.prepare(problem.model)
+    lbfgs.prepare(problem.size)
+    if comparison := comparison_problem(problem):
+        kernel.prepare(comparison.model)

@@ -1,0 +1,115 @@
+"""Point estimates for many outcomes on one design, as one compiled program.
+
+A CPU fits the replicates in turn, since in step each would wait for the slowest. An accelerator vmaps as many as its
+memory holds. Either way a replicate's result does not depend on the others, or on their number.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mixjax.inference import controls
+from mixjax.inference.controls import Controls
+from mixjax.inference.covariance.pipeline import Kind
+from mixjax.inference.estimators import highest_maximum
+from mixjax.inference.prepared import Prepared, preload
+from mixjax.inference.shape_checks import Evidence, ShapeChecks, fit_with_evidence, judge
+from mixjax.model.kernel import bytes_per_row
+from mixjax.model.problem import Problem
+from mixjax.runtime.devices import batch_bytes, on_accelerator
+from mixjax.runtime.programs import Program, padded, padded_size, stacked
+
+# A call has room for this many replicates, or this many outcomes in all if that is fewer. Unused room is not computed.
+# A batch that would need more than MAX_CALLS takes a program with 8, 64, ... times the room.
+ROOM = 1024
+MAX_OUTCOMES = 2**22
+MAX_CALLS = 16
+
+
+class Replicate(NamedTuple):
+    """What a study keeps of a fit."""
+
+    values: Any
+    std_errors: Any
+    degrees_of_freedom: Any
+    status: Any
+    log_likelihood: Any
+    evidence: Evidence
+
+
+def width(problem: Problem) -> int:
+    """How many replicates are vmapped together: 1 on a CPU, and otherwise the power of 2 that the memory holds."""
+    if not on_accelerator():
+        return 1
+    each = len(problem.rows.y) * (bytes_per_row(problem.model) + 8 * 16 * problem.size)
+    return min(2 ** max((batch_bytes() // each).bit_length() - 1, 0), ROOM)
+
+
+def _fit(method: str, kind: Kind, prepared: Prepared) -> Replicate:
+    fit, evidence = fit_with_evidence(method, kind, prepared)
+    return Replicate(fit.values, fit.std_errors, fit.degrees_of_freedom, fit.status, fit.maximum.value, evidence)
+
+
+def _highest(prepared: Prepared) -> Any:
+    return highest_maximum(prepared).value
+
+
+WORK: dict[str, Callable[..., Any]] = {"fit": _fit, "highest": _highest}
+
+
+def batch_program(work: tuple[str, ...], _: Controls, problem: Problem, units: Any, y: Array, count: Array) -> Any:
+    """The results for the first `count` chunks of y (chunks, width, rows). The controls are part of the program's key."""
+
+    @jax.jit
+    def chunk(y: Array) -> Any:
+        def one(y: Array) -> Any:
+            return WORK[work[0]](*work[1:], Prepared.of(problem.with_y(y), units))
+
+        return jax.vmap(one)(y) if len(y) > 1 else jax.tree.map(lambda x: x[None], one(y[0]))
+
+    def fill(i: Array, results: Any) -> Any:
+        return jax.tree.map(lambda kept, new: kept.at[i].set(new), results, chunk(y[i]))
+
+    empty = jax.tree.map(lambda x: jnp.zeros((len(y), *x.shape), x.dtype), jax.eval_shape(chunk, y[0]))
+    return lax.fori_loop(0, count, fill, empty)
+
+
+def _for_each(work: tuple[str, ...], problem: Problem, units: tuple[float, float], y: np.ndarray) -> Any:
+    if problem.rows.groups:
+        preload(problem)
+        return stacked([WORK[work[0]](*work[1:], Prepared.of(problem.with_y(each), units)) for each in y])
+    together, n_rows = width(problem), y.shape[1]
+    room = padded_size(-(-len(y) // MAX_CALLS), max(min(ROOM, MAX_OUTCOMES // n_rows) // together, 1) * together, 8)
+    program = Program(batch_program, work, controls.CONTROLS, purpose="this study's fits")
+    design = jax.device_put((problem, tuple(map(np.float64, units))))
+    parts = []
+    for start in range(0, len(y), room):
+        own = y[start : start + room]
+        chunks = -(-len(own) // together)
+        # The last chunk is filled with repeats.
+        filled = padded(np.resize(own, (chunks * together, n_rows)), room, n_rows).reshape(-1, together, n_rows)
+        results = jax.device_get(program(*design, filled, np.array(chunks)))
+        parts.append(jax.tree.map(functools.partial(_first, len(own)), results))
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def _first(count: int, chunked: np.ndarray) -> np.ndarray:
+    return chunked.reshape(len(chunked) * chunked.shape[1], *chunked.shape[2:])[:count]
+
+
+def fit_replicates(
+    method: str, kind: Kind, problem: Problem, units: tuple[float, float], y: np.ndarray
+) -> tuple[Replicate, ShapeChecks]:
+    """For outcomes y (replicates, rows) in place of a packed problem's own. Results have the replicates first."""
+    fits = _for_each(("fit", method, kind), problem, units, y)
+    checks = judge(problem, fits.evidence, fits.log_likelihood)
+    if method != "mle" and checks.beaten.any():
+        highest = fits.log_likelihood.copy()
+        highest[checks.beaten] = _for_each(("highest",), problem, units, y[checks.beaten])
+        checks = judge(problem, fits.evidence, np.fmax(highest, fits.log_likelihood))
+    return fits, checks

@@ -1,0 +1,1 @@
+"""`Regression`: a model and its data as pure JAX functions."""

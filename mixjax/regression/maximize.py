@@ -1,0 +1,80 @@
+"""A whole maximum-likelihood fit as one pure function, which `vmap` maps in the way that suits the device."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mixjax.inference.covariance.pipeline import Kind
+from mixjax.inference.estimators import Status, point_fit
+from mixjax.inference.prepared import Prepared
+from mixjax.model.problem import Problem
+from mixjax.numerics import linalg
+from mixjax.numerics.control_flow import is_traced
+from mixjax.numerics.derivatives import promoting_ranks
+from mixjax.numerics.special import by_platform
+from mixjax.regression.outcome import is_possible
+from mixjax.runtime.devices import on_accelerator
+
+
+class MaximizeResult(NamedTuple):
+    """`Regression.maximize` describes the fields."""
+
+    params: dict[str, Array]
+    log_likelihood: Array
+    covariance: Array
+    converged: Array
+    status: Array
+    evaluations: Array
+
+
+def _fit(kind: Kind, problem: Problem, y: Any, is_valid: Any) -> MaximizeResult:
+    xp = problem.xp
+    fit = point_fit("mle", kind, Prepared.of(problem.with_y(y)))
+    covariance = xp.where(fit.undetermined | fit.undetermined[:, None], np.nan, linalg.square(fit.factor))
+    values, value, covariance = (xp.where(is_valid, x, np.nan) for x in (fit.values, fit.maximum.value, covariance))
+    status = xp.where(is_valid, fit.status, int(Status.INVALID_OUTCOME))
+    params = problem.layout.unflatten(values)
+    return MaximizeResult(params, value, covariance, status == 0, status, fit.maximum.evaluations)
+
+
+def _mapped_by_device(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which under `vmap` takes the members in turn on a CPU, and all at once on an accelerator.
+
+    Vectorized, every member waits for the slowest in each loop. On a CPU that is several times slower.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    @promoting_ranks
+    def rule(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        is_batched = tuple(is_batched)
+
+        def member(i: Array) -> Any:
+            return wrapped(*jax.tree.map(lambda x, flag: x[i] if flag else x, arguments, is_batched))
+
+        def at_once() -> Any:
+            return jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, is_batched))(*arguments)
+
+        results = by_platform(lambda: lax.map(member, jnp.arange(size)), at_once)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+@functools.cache
+def _traced_fit(kind: Kind) -> Callable[..., MaximizeResult]:
+    return jax.jit(_mapped_by_device(jax.jit(promoting_ranks(functools.partial(_fit, kind)))))
+
+
+def maximize(kind: Kind, problem: Problem, y: Array) -> MaximizeResult:
+    """An impossible y is replaced by the observed one, so that its fit takes no longer than the others of a batch."""
+    is_valid = is_possible(problem.model, y, problem.rows.trials).all()
+    y = jnp.where(is_valid, y, problem.rows.y)
+    if is_traced(problem, y) or on_accelerator():
+        return _traced_fit(kind)(problem, y, is_valid)
+    return jax.tree.map(jnp.asarray, _fit(kind, *jax.device_get((problem, y, is_valid))))

@@ -1,0 +1,94 @@
+"""The distribution of the outcome given the parameters on the user's scale: its log probability, and draws, in JAX."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mixjax.families.family import Shape
+from mixjax.model import kernel
+from mixjax.model.layout import Layout
+from mixjax.model.model import Model
+from mixjax.model.rows import Rows
+from mixjax.numerics import linalg
+from mixjax.numerics.derivatives import promoting_ranks
+from mixjax.regression.arguments import effect_name
+
+Params = Mapping[str, Array]
+
+
+def _shape(model: Model, params: Params) -> tuple[Shape, Any]:
+    """The shape, with weights that sum to 1, and whether it is in its range."""
+    shape = {name: params[name] for name in model.shape_names}
+    in_range: Any = True
+    for scalar in model.scalars:
+        in_range &= (shape[scalar.name] >= 0) & (shape[scalar.name] <= scalar.upper)
+    if model.n_weights:
+        in_range &= (shape["pi"] >= 0).all()
+        shape["pi"] = shape["pi"] / shape["pi"].sum()
+    return shape, in_range
+
+
+def is_possible(model: Model, y: Array, trials: Array) -> Array:
+    """Whether each outcome is in the model's support."""
+    outcome = model.family.outcome
+    if not outcome.discrete:
+        return jnp.isfinite(y)
+    least = 1 if model.zeros and not model.zeros.has_predictor else 0
+    return jnp.isfinite(y) & (y == jnp.floor(y)) & (y >= least) & (y <= trials * outcome.bounds[1])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@promoting_ranks
+def log_likelihood(model: Model, rows: Rows, params: Params, effects: Sequence[Array]) -> Array:
+    """Each row's weight times its log probability."""
+    shape, in_range = _shape(model, params)
+    possible = is_possible(model, rows.y, rows.trials)
+    # Other rows take harmless values, so that their derivatives are 0 and not NaN.
+    used = possible & rows.informative
+    first = jnp.argmax(used)
+    columns = jnp.stack([rows.y, rows.trials, *rows.etas(params, effects).values()])
+
+    def log_prob(columns: Array) -> Array:
+        y, trials, *etas = columns
+        value = model.log_kernel(y, trials, dict(zip(model.predictors, etas, strict=True)), shape)
+        return value + model.family.outcome.log_constant(y, trials)
+
+    value = kernel.in_blocks(model, log_prob, jnp.where(used, columns, columns[:, first, None]))
+    value = jnp.where(possible, value, jnp.where(jnp.isnan(rows.y), jnp.nan, -jnp.inf))
+    return jnp.where(in_range, rows.weights * jnp.where(rows.informative, value, 0.0), jnp.nan)
+
+
+def draw_missing_effects(key: Array, layout: Layout, params: Params) -> list[Array]:
+    """Each grouping's effects (levels, q): those in `params`, or else new ones."""
+    effects = []
+    for number, (grouping, covariance) in enumerate(
+        zip(layout.groupings, layout.group_covariances(params), strict=True)
+    ):
+        normals = jax.random.normal(jax.random.fold_in(key, number), (len(grouping.levels), len(covariance)))
+        effects.append(params.get(effect_name(grouping), normals @ linalg.root(covariance).T))
+    return effects
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@promoting_ranks
+def sample(model: Model, rows: Rows, key: Array, params: Params, effects: Sequence[Array]) -> Array:
+    shape, in_range = _shape(model, params)
+    etas = rows.etas(params, effects)
+    theta = model.link.inverse(model.count_eta(etas, jnp))
+    low, high = model.family.outcome.bounds
+    in_range &= jnp.isfinite(theta) & (theta >= low) & (theta <= high)
+    family = model.family.distribution(jnp.where(in_range, theta, 0.5), rows.trials, model.row_shape(shape, etas, jnp))
+    family_key, zero_key = jax.random.split(key)
+    if model.zeros and model.zeros.truncates:
+        # By inverting the distribution function above P(Y = 0), since rejection would never end where that is near 1.
+        above = -jnp.expm1(family.log_prob(0)) * jax.random.uniform(family_key, theta.shape)
+        y = jnp.maximum(family.icdf(jnp.minimum(1 - above, 1 - jnp.finfo(float).eps)), jnp.minimum(rows.trials, 1))
+    else:
+        y = family.sample(family_key).astype(float)
+    if "zero" in etas:
+        y = jnp.where(jax.random.bernoulli(zero_key, jax.nn.sigmoid(etas["zero"])), 0.0, y)
+    return jnp.where(in_range & ~jnp.isnan(sum(etas.values())), y, jnp.nan)

@@ -1,0 +1,263 @@
+"""`mixjax.Regression`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from mixjax.errors import InputError
+from mixjax.families.links import InverseLink
+from mixjax.inference.estimators import check_covariance
+from mixjax.inference.prepared import Prepared
+from mixjax.model.layout import Layout
+from mixjax.model.model import Model
+from mixjax.model.packing import check_enough_rows, pack, shuffled
+from mixjax.model.priors import resolve_priors, root_mean_square
+from mixjax.model.rows import Rows
+from mixjax.model.specification import fixed_rows
+from mixjax.numerics.derivatives import promoting_ranks
+from mixjax.regression import arguments, outcome, sites
+from mixjax.regression.maximize import MaximizeResult, maximize
+from mixjax.regression.specification import layout_of, specify
+from mixjax.runtime.devices import in_float64
+
+Params = Mapping[str, Any]
+
+
+@jax.tree_util.register_pytree_node_class
+class Regression:
+    """A regression model and its data, as pure JAX functions. It is a pytree, and needs float64 to be on.
+
+    It takes the arguments of `mixjax.fit` that describe the model and the data. `Fit.regression` is that of a fit.
+    Its rows are those of the data that have no missing value.
+
+    Args:
+        formula: Such as "y ~ x".
+        data: A pandas or Polars frame, a dict of columns, or the path of a table.
+        family: The family's name.
+        components: J, 2 by default.
+        trials: A Binomial's trials.
+        offset: Added to the mean's linear predictor.
+        weights: Frequencies.
+        link: A link's name, or a JAX function from the linear predictor to the mean.
+        dispersion: A formula for the dispersion.
+        zero_inflation: A formula for the logit of the chance of an extra zero.
+        hurdle: A formula for the logit of P(Y = 0).
+        truncated: Zeros cannot be observed.
+        marginalized: With `zero_inflation`, link β to the overall mean.
+        cluster: A column of clusters, for the covariance that `maximize` gives.
+        priors: NumPyro distributions by name, for `numpyro_model`.
+        fixed: Values by name, which `maximize` and `numpyro_model` hold fixed.
+
+    Example:
+        >>> import jax, mixjax
+        >>> regression = mixjax.Regression("y ~ 1", {"y": [0, 0, 3]}, "poisson", components=1)
+        >>> with jax.enable_x64(True):
+        ...     jax.grad(regression.log_likelihood)({"beta": jax.numpy.zeros(1)})["beta"].round(6).tolist()
+        [0.0]
+    """
+
+    _model: Model
+    _layout: Layout
+
+    @in_float64
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        family: str = "binomial",
+        *,
+        components: int | None = None,
+        trials: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        link: str | InverseLink | None = None,
+        dispersion: str | None = None,
+        zero_inflation: str | None = None,
+        hurdle: str | None = None,
+        truncated: bool = False,
+        marginalized: bool = False,
+        cluster: Any = None,
+        priors: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> None:
+        if isinstance(components, str) and components == "auto":
+            raise InputError(
+                'A Regression is one model. Give a number of components, or take that of a fit with "auto".'
+            )
+        found = specify(
+            formula, data, family, components, link, dispersion, zero_inflation, hurdle, truncated, marginalized,
+            priors, fixed, trials=trials, offset=offset, weights=weights, cluster=cluster,
+        )  # fmt: skip
+        for note in found.design.notes:
+            warnings.warn(note, stacklevel=3)
+        self._build(found.model, layout_of(found.model, found.design), found.design.rows, *found.settings(found.model))
+
+    def _build(self, model: Model, layout: Layout, rows: Rows, priors: Params, fixed: Params) -> dict[str, str]:
+        """Set the attributes, and return a description of each prior."""
+        self._model, self._layout, self._rows = model, layout, rows
+        # `maximize` works on the informative rows, with their designs orthonormalised.
+        self._positions = np.flatnonzero(rows.informative)[shuffled(rows.informative.sum())]
+        values = fixed_rows(model, layout, fixed)
+        self._problem = pack(model, layout, rows.take(self._positions), values)
+        check_enough_rows(self._problem)
+        in_units = Prepared.of(self._problem).problem
+        resolved = resolve_priors(in_units, rows, priors, tuple(fixed), root_mean_square(rows))
+        self._priors: dict[str, Any] | None = sites.priors_by_site(in_units, resolved, priors, values)
+        return dict(resolved.described)
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self._rows, self._positions, self._problem, self._priors), (self._model, self._layout)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, arrays: Any) -> "Regression":
+        regression = cls.__new__(cls)
+        regression._model, regression._layout = static
+        regression._rows, regression._positions, regression._problem, regression._priors = arrays
+        return regression
+
+    def __repr__(self) -> str:
+        parameters = ", ".join(self._layout.labels)
+        return f"<Regression: {self._model.family.name}, {np.shape(self._rows.y)[-1]:,} rows; {parameters}>"
+
+    @promoting_ranks
+    def log_likelihood(self, params: Params, y: ArrayLike | None = None, pointwise: bool = False) -> Array:
+        """The exact log-likelihood, with its constants. It works under `jit`, `vmap`, `grad` and `hessian`.
+
+        Args:
+            params: Arrays by name, as in `Fit.params`. "pi" is divided by its sum. With group terms it must also hold
+                each factor g's effects (levels, terms) under "effect[g]", and the likelihood is conditional on them.
+            y: Outcomes (rows,), in place of the observed ones.
+            pointwise: Give each row's term, which is its frequency weight times its log probability.
+
+        Returns:
+            A scalar, or an array (rows,). An impossible outcome gives -∞, and a parameter out of its range NaN.
+
+        Example:
+            >>> import jax, mixjax
+            >>> regression = mixjax.Regression("y ~ 1", {"y": [0, 0, 3]}, "poisson", components=1)
+            >>> with jax.enable_x64(True):
+            ...     regression.log_likelihood({"beta": [0.0]}, y=[0, 1, 0], pointwise=True).round(6).tolist()
+            [-1.0, -1.0, -1.0]
+        """
+        params = arguments.checked_params(self._layout, params, needs_effects=True)
+        each = outcome.log_likelihood(self._model, self._with_y(y), params, arguments.effects_in(self._layout, params))
+        return each if pointwise else each.sum()
+
+    @promoting_ranks
+    def sample(self, key: Array, params: Params) -> Array:
+        """Draw one outcome for each row. It works under `jit` and `vmap`.
+
+        Args:
+            key: A JAX random key.
+            params: As for `log_likelihood`. Any group effects that it does not hold are drawn afresh.
+
+        Returns:
+            Floats (rows,), with NaN where a parameter or a mean is out of its range. A row with a frequency weight
+            gets one outcome, which `maximize` counts that many times.
+
+        Example:
+            >>> import jax, mixjax
+            >>> regression = mixjax.Regression("y ~ 1", {"y": [0, 0, 3]}, "poisson", components=1)
+            >>> with jax.enable_x64(True):
+            ...     regression.sample(jax.random.key(0), {"beta": [1.0]}).shape
+            (3,)
+        """
+        params = arguments.checked_params(self._layout, params, needs_effects=False)
+        key, effects_key = jax.random.split(key)
+        effects = outcome.draw_missing_effects(effects_key, self._layout, params)
+        return outcome.sample(self._model, self._rows, key, params, effects)
+
+    @promoting_ranks
+    def maximize(
+        self, y: ArrayLike | None = None, *, covariance: Literal["model", "sandwich", "hessian"] = "model"
+    ) -> MaximizeResult:
+        """The whole of `fit(method="mle")`: its starts, its search and its covariance. It works under `jit` and `vmap`.
+
+        Args:
+            y: Outcomes (rows,), in place of the observed ones.
+            covariance: As for `Fit.summary`. "hessian" is the quickest.
+
+        Returns:
+            A named tuple of arrays:
+
+            - `params`: the estimates by name, as in `Fit.params`.
+            - `log_likelihood`.
+            - `covariance`: a matrix over the rows of a fit's summary, with NaN for a parameter that is on a boundary or
+              is not identified.
+            - `converged`: whether `status` is 0.
+            - `status`: 0, converged; 1, still rising; 2, a coefficient is not identified; 3, separation; 4, a weight
+              has vanished; 5, `y` has an impossible or missing value.
+            - `evaluations`: how often the optimizer evaluated the likelihood and its gradient.
+
+        Raises:
+            InputError: If the formula has group terms.
+
+        Example:
+            >>> import jax, mixjax
+            >>> regression = mixjax.Regression("y ~ 1", {"y": [0, 0, 3]}, "poisson", components=1)
+            >>> with jax.enable_x64(True):
+            ...     result = regression.maximize([2, 3, 4])
+            ...     bool(result.converged), jax.numpy.exp(result.params["beta"]).round(4).tolist()
+            (True, [3.0])
+        """
+        if self._layout.groupings:
+            raise InputError(
+                "maximize() cannot integrate group effects out. Use mixjax.fit(..., method='mle') for the maximum, "
+                "mixjax.simulation_study(fit) for a study, or `numpyro_model` for the posterior."
+            )
+        if not self._problem.free.any():
+            raise InputError("Every parameter is fixed, so there is nothing to fit.")
+        kind = check_covariance(covariance, "mle", has_groups=False)
+        return maximize(kind, self._problem, jnp.asarray(self._with_y(y).y)[self._positions])
+
+    @promoting_ranks
+    def numpyro_model(self, y: ArrayLike | None = None) -> Array:
+        """A NumPyro model with the priors of `fit`, for NumPyro's own `MCMC`, `SVI` and `Predictive`.
+
+        Its sites are the names in `Fit.params`, "effect[g]" for each grouping factor g, and "y". The weights are in
+        ascending order. The likelihood is exact, so that of a Binomial with three or more components has jumps, which
+        a gradient does not see: NumPyro's NUTS mixes slowly there, and `fit` is the better sampler.
+
+        Args:
+            y: Outcomes (rows,), in place of the observed ones. `Predictive` draws new ones either way.
+
+        Returns:
+            The value of the site "y".
+
+        Example:
+            >>> import jax, mixjax, numpyro
+            >>> regression = mixjax.Regression("y ~ 1", {"y": [0, 0, 3]}, "poisson", components=1)
+            >>> with jax.enable_x64(True):
+            ...     predictive = numpyro.infer.Predictive(regression.numpyro_model, {"beta": jax.numpy.ones((5, 1))})
+            ...     predictive(jax.random.key(0))["y"].shape
+            (5, 3)
+        """
+        rows = self._with_y(y)
+        if self._priors is None:
+            raise InputError(
+                "This fit had priors of your own, and a file holds only their descriptions (see fit.priors). Build "
+                "the model with them again: mixjax.Regression(formula, data, ..., priors=...)."
+            )
+        return sites.run_model(self._model, self._layout, rows, self._priors)
+
+    def _with_y(self, y: ArrayLike | None) -> Rows:
+        arguments.require_float64("The regression's data", self._rows.y)
+        return (
+            self._rows if y is None else self._rows.with_response(y=arguments.checked_array("y", y, self._rows.y.shape))
+        )
+
+
+@in_float64
+def of_fit(model: Model, layout: Layout, rows: Rows, priors: Params, fixed: Params, described: Params) -> Regression:
+    """The regression of a fit. If `priors` are not the ones that the fit `described`, it has no NumPyro model."""
+    regression = Regression.__new__(Regression)
+    rebuilt = regression._build(model, layout, rows, priors, fixed)
+    if described and rebuilt != described:
+        regression._priors = None
+    return regression

@@ -1,0 +1,151 @@
+"""A regression as a NumPyro model: a site for each block of parameters, each grouping's effects, and the outcome."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints, transforms
+
+from mixjax.model.layout import Block, Layout, correlated_pairs
+from mixjax.model.model import Model
+from mixjax.model.priors import Priors, lkj_powers
+from mixjax.model.problem import Problem
+from mixjax.model.rows import Rows
+from mixjax.model.specification import partial_correlations
+from mixjax.model.transforms import SearchTransform, Sizes
+from mixjax.regression import outcome
+from mixjax.regression.arguments import effect_name
+
+
+class _OrderedSimplex(constraints.ParameterFreeConstraint):
+    event_dim = 1
+
+    def __call__(self, x: Array) -> Array:
+        return constraints.simplex(x) & (jnp.diff(x) >= 0).all(-1)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return _Ascending()(constraints.simplex.feasible_like(prototype))
+
+
+class _Ascending(transforms.ParameterFreeTransform):
+    """The linear map π_j = Σ_{i ≤ j} s_i/(J - i + 1), from the simplex onto its ordered part."""
+
+    domain = constraints.simplex
+    codomain = _OrderedSimplex()
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.cumsum(x / jnp.broadcast_to(np.arange(x.shape[-1], 0, -1), x.shape), -1)
+
+    def _inverse(self, y: Array) -> Array:
+        return jnp.diff(y, prepend=0) * jnp.broadcast_to(np.arange(y.shape[-1], 0, -1), y.shape)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        return jnp.full(x.shape[:-1], -np.log(np.arange(1, x.shape[-1] + 1)).sum())
+
+
+@transforms.biject_to.register(_OrderedSimplex)
+def _to_ordered_simplex(_: Any) -> transforms.Transform:
+    return transforms.ComposeTransform([transforms.StickBreakingTransform(), _Ascending()])
+
+
+class _Site(dist.Distribution):
+    """A distribution from its support, its log density and a function that draws one value."""
+
+    support = None
+
+    def __init__(self, support: Any, log_prob: Callable[..., Array], draw: Callable[..., Array], *shapes: Any) -> None:
+        self.support, self._log_prob, self._draw = support, log_prob, draw
+        super().__init__(*shapes, validate_args=False)
+
+    def log_prob(self, value: Any) -> Array:
+        return self._log_prob(value)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        if not sample_shape:
+            return self._draw(key)
+        return jax.vmap(lambda key: self.sample(key, sample_shape[1:]))(jax.random.split(key, sample_shape[0]))
+
+
+def priors_by_site(problem: Problem, priors: Priors, given: Mapping[str, Any], fixed: np.ndarray) -> dict[str, Any]:
+    """Under each block's name and some rows' labels: a prior, or else a fixed value. `fixed` is NaN for a free row."""
+    layout, transform = problem.layout, problem.transform
+    assert isinstance(transform, SearchTransform)
+    found = {name: x for name, x in priors.distributions.items() if name in given or name in layout.slices}
+    if layout.groupings:
+        found["sd"] = given.get("sd", dist.Exponential(1 / transform.units[problem.sizes.scalars :]))
+    if "cor" in layout.slices:
+        stretch = transforms.AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
+        found["cor"] = dist.TransformedDistribution(dist.Beta(lkj_powers(layout) + 1, lkj_powers(layout) + 1), stretch)
+    found |= {label: value for label, value in zip(layout.labels, fixed, strict=True) if not np.isnan(value)}
+    return found
+
+
+def _block(block: Block, priors: Mapping[str, Any], name: str) -> Any:
+    """One block's value, at the site `name`.
+
+    If some of its rows are fixed or have priors of their own, that site is deterministic. The block's prior is then
+    sampled at "<name>_prior", and those rows are replaced.
+    """
+
+    def value(label: str, site: str) -> Any:
+        prior = priors[label]
+        return numpyro.sample(site, prior) if isinstance(prior, dist.Distribution) else prior
+
+    if block.is_scalar:
+        found = value(name, name)
+        return found if isinstance(priors[name], dist.Distribution) else numpyro.deterministic(name, jnp.asarray(found))
+    size = len(block.labels)
+    own = {i: label for i, label in enumerate(block.labels) if label in priors}
+    values = jnp.zeros(size)
+    if len(own) < size:
+        prior = priors[block.name]
+        if block.name == "pi":
+            prior = _Site(
+                _Ascending.codomain, prior.log_prob, lambda key: jnp.sort(priors["pi"].sample(key)), (), (size,)
+            )
+        values = numpyro.sample(
+            f"{name}_prior" if own else name, prior if prior.event_shape else prior.expand([size]).to_event(1)
+        )
+        if not own:
+            return values
+    for i, label in own.items():
+        values = values.at[i].set(
+            value(label, label if label.startswith(f"{block.name}[") else f"{block.name}[{label}]")
+        )
+    return numpyro.deterministic(name, values)
+
+
+def _effects(layout: Layout, params: dict[str, Array], partials: Array) -> list[Array]:
+    """Non-centred effects. `partials` are the partial correlations, on which the LKJ prior is stated."""
+    sizes = Sizes(0, 0, tuple(grouping.blocks for grouping in layout.groupings))
+    if partial_correlations(layout):
+        factors = sizes.group_factors(jnp.concatenate([jnp.ones(sizes.deviations), partials]), jnp)
+        pairs = zip(layout.groupings, factors, strict=True)
+        numpyro.deterministic("cor", jnp.stack([L[i] @ L[j] for g, L in pairs for i, j in correlated_pairs(g)]))
+    effects = []
+    factors = sizes.group_factors(jnp.concatenate([params["sd"], partials]), jnp)
+    for grouping, factor in zip(layout.groupings, factors, strict=True):
+        standard = dist.Normal().expand([len(grouping.levels), len(factor)]).to_event(2)
+        name = effect_name(grouping)
+        effects.append(numpyro.deterministic(name, numpyro.sample(f"standard_{name}", standard) @ factor.T))
+    return effects
+
+
+def run_model(model: Model, layout: Layout, rows: Rows, priors: Mapping[str, Any]) -> Array:
+    names = {"cor": "partial_cor"} if partial_correlations(layout) else {}
+    params = {block.name: _block(block, priors, names.get(block.name, block.name)) for block in layout.blocks}
+    effects = _effects(layout, params, params.get("cor", jnp.zeros(0))) if layout.groupings else []
+    likelihood = _Site(
+        constraints.nonnegative_integer if model.family.outcome.discrete else constraints.real,
+        lambda y: outcome.log_likelihood(model, rows.with_response(y=jnp.asarray(y, float)), params, effects),
+        lambda key: outcome.sample(model, rows, key, params, effects),
+        rows.y.shape,
+    )
+    # `Predictive` masks every log density, which is the sign that new outcomes are wanted.
+    with numpyro.plate("row", len(rows.y)):
+        return numpyro.sample("y", likelihood, obs=None if numpyro.get_mask() is False else rows.y)
