@@ -1,7 +1,8 @@
 """Each component's share of a Mixture Link's density, in NumPy and to a plot's accuracy."""
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from mixjax.errors import choose
 from mixjax.families.family import Shape
@@ -24,7 +25,7 @@ def _cells(a: float, b: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _binomial(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: Shape) -> np.ndarray:
     if len(pi) == 1 or not 0 < mean < 1:
-        return stats.binom.pmf(y, trials, mean)
+        return scipy.stats.binom.pmf(y, trials, mean)
     latent = matching_numpy.unit_latent(
         np.full((1, 1), mean), pi[None], shape["kappa"], np.arange(len(pi))[:, None, None]
     )
@@ -40,14 +41,15 @@ def _binomial(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: 
 
 
 def _poisson(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: Shape) -> np.ndarray:
+    pmf = scipy.stats.poisson.pmf
     if len(pi) == 1:
-        return stats.poisson.pmf(y, mean)
+        return pmf(y, mean)
     points, chances = _cells(*positive_shapes(np.asarray(shape["kappa"], float), len(pi)))
-    return np.array([chances @ stats.poisson.pmf(y, top * points[:, None]) for top in mean / np.where(pi > 0, pi, 1.0)])
+    return np.array([chances @ pmf(y, top * points[:, None]) for top in mean / np.where(pi > 0, pi, 1.0)])
 
 
 def _normal(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: Shape) -> np.ndarray:
-    return stats.norm.pdf(y, mean, np.sqrt(component_variances(shape)[1])[:, None])
+    return scipy.stats.norm.pdf(y, mean, np.sqrt(component_variances(shape)[1])[:, None])
 
 
 def component_probabilities(family_name: str, y: np.ndarray, mean: float, trials: float, shape: Shape) -> np.ndarray:

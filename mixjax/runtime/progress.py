@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from tqdm.auto import tqdm
-
 _shown = contextvars.ContextVar("progress_shown", default=True)
 
 
@@ -22,6 +20,8 @@ def showing(shown: bool) -> Iterator[None]:
 
 
 def notify(message: str) -> None:
+    from tqdm.auto import tqdm  # slow to import, and a cached fit prints no notice
+
     if _shown.get() and sys.stderr is not None:
         with suppress(OSError, ValueError):  # a closed stream must not stop a fit
             tqdm.write(f"mixjax: {message}", file=sys.stderr)
@@ -30,6 +30,8 @@ def notify(message: str) -> None:
 @contextmanager
 def progress_bar(total: int, label: str, unit: str) -> Iterator[Any]:
     """A bar that appears only if the work takes a while, and writes rarely to a log file."""
+    from tqdm.auto import tqdm
+
     interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
     hidden = not _shown.get()
     with tqdm(total=total, desc=label, unit=unit, disable=hidden, delay=1, mininterval=interval, leave=False) as bar:

@@ -9,8 +9,6 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-import charset_normalizer
-
 from mixjax.errors import InputError
 from mixjax.tables.options import option
 
@@ -45,6 +43,8 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
         text = content.decode("cp1252", "replace")
         # Western European words have an accent here and there. Other scripts come out as runs of them.
         if "\0" not in text and re.search(r"[^\x00-\x7f]{3}|\ufffd", text):
+            import charset_normalizer  # slow to import, and needed only for this hint
+
             guess = charset_normalizer.from_bytes(content).best()
             hint = f" (perhaps {guess.encoding})" if guess else ""
             raise InputError(

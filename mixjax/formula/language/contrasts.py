@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from formulaic.transforms import TRANSFORMS, ContrastsRegistry
-
 from mixjax.formula.language.options import ContrastCall
 from mixjax.tables.columns import level_text
 
@@ -15,6 +13,8 @@ def choose_contrasts(call: ContrastCall, levels: list[Any], as_in_r: bool) -> tu
 
     In R, the first argument counts the levels and `base` is a position. In formulaic, both name a level.
     """
+    from formulaic.transforms import TRANSFORMS, ContrastsRegistry  # slow to import, and few formulas need it
+
     if not call.name.startswith("contr."):
         return TRANSFORMS[call.name](*call.arguments, **call.keywords), ""
     make = getattr(ContrastsRegistry, call.name.removeprefix("contr."))

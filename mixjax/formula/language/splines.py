@@ -3,11 +3,17 @@
 from typing import Any
 
 import numpy as np
-from formulaic.transforms import TRANSFORMS
+import scipy
 
 from mixjax.formula.language.transforms import Sample
 
 _CUBIC = 3
+
+
+def _formulaic_basis(function: str, x: np.ndarray, **settings: Any) -> dict[int, np.ndarray]:
+    from formulaic.transforms import TRANSFORMS  # slow to import, and few formulas need it
+
+    return dict(TRANSFORMS[function](x, **settings))
 
 
 class BSpline:
@@ -24,25 +30,16 @@ class BSpline:
         self.doubt = _doubt(sample, self.lower, self.knots, self.upper)
 
     def __call__(self, x: np.ndarray) -> dict[int, np.ndarray]:
-        basis = TRANSFORMS["bs"](
-            x,
-            knots=self.knots.tolist(),
-            degree=self.degree,
-            include_intercept=self.intercept,
-            lower_bound=self.lower,
-            upper_bound=self.upper,
-            extrapolation="extend",
-            _state={},
-        )
-        return {key: np.broadcast_to(column, len(x)) for key, column in dict(basis).items()}
+        settings = {"degree": self.degree, "include_intercept": self.intercept, "extrapolation": "extend"}
+        settings |= {"knots": self.knots.tolist(), "lower_bound": self.lower, "upper_bound": self.upper}
+        basis = _formulaic_basis("bs", x, **settings, _state={})
+        return {key: np.broadcast_to(column, len(x)) for key, column in basis.items()}
 
 
 class NaturalSpline:
     """ns(): the cubic splines with no curvature at the boundary knots, continued as straight lines."""
 
     def __init__(self, sample: Sample, options: dict[str, Any]) -> None:
-        from scipy import interpolate  # A tenth of a second, which few formulas need.
-
         intercept = bool(options.get("intercept"))
         self.ends = _boundary(sample, options)
         knots = np.sort(_interior_knots(_within(sample, *self.ends), options, 1 + intercept))
@@ -53,9 +50,9 @@ class NaturalSpline:
             raise ValueError(self.doubt)
         # Only the first B-spline is not 0 at the lower end. Without it, the basis spans no constant.
         chosen = np.eye(len(knots) + _CUBIC + 1)[:, 0 if intercept else 1 :]
-        curvature = interpolate.BSpline(padded, chosen, _CUBIC)(self.ends, nu=2)
+        curvature = scipy.interpolate.BSpline(padded, chosen, _CUBIC)(self.ends, nu=2)
         without_curvature = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
-        self.curves = interpolate.BSpline(padded, chosen @ without_curvature, _CUBIC)
+        self.curves = scipy.interpolate.BSpline(padded, chosen @ without_curvature, _CUBIC)
 
     def __call__(self, x: np.ndarray) -> dict[int, np.ndarray]:
         nearest = np.clip(x, *self.ends)
@@ -72,7 +69,7 @@ class RegressionSpline:
         if "knots" in settings:
             settings["knots"] = sample.places(settings["knots"])
         state: dict[str, Any] = {}
-        TRANSFORMS[function](sample.x, **settings, _state=state)
+        _formulaic_basis(function, sample.x, **settings, _state=state)
         lower, *knots, upper = state["knots"]
         self.settings = {"knots": knots, "lower_bound": lower, "upper_bound": upper}
         if settings["constraints"] == "center":
@@ -83,7 +80,7 @@ class RegressionSpline:
             self.settings["constraints"] = settings["constraints"]
 
     def __call__(self, x: np.ndarray) -> dict[int, np.ndarray]:
-        return dict(TRANSFORMS[self.function](x, **self.settings, _state={}))
+        return _formulaic_basis(self.function, x, **self.settings, _state={})
 
 
 def _boundary(sample: Sample, options: dict[str, Any]) -> tuple[float, float]:

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import stats
-from scipy.special import expit
+from scipy.special import betainc, betaincc, expit
 
 from mixjax.inference.baseline import Baseline
 from mixjax.model import density
@@ -73,13 +72,14 @@ def of_zero_count(record: Record) -> Iterator[Finding]:
         return
     # The Binomial with the same mean and variance is close to the sum of unequal chances, even in its tails.
     typical = max(scale * sample.weights @ chances**2 / max(expected, 1e-300), 1e-12)
-    count = stats.binom(np.ceil(expected / typical), typical)
-    if observed > expected and count.sf(observed - 1) < LEVEL and not model.zeros:
+    n = np.ceil(expected / typical)
+    p_at_least = betainc(observed, n - observed + 1, typical) if observed <= n else 0.0
+    if observed > expected and p_at_least < LEVEL and not model.zeros:
         yield Finding(
             f"The data have too many zeros {counts}. Try zero_inflation='~ 1', with covariates if they explain the "
             "zeros, or hurdle='~ 1'. Too little overdispersion has this effect too."
         )
-    elif observed < expected and count.cdf(observed) < LEVEL:
+    elif observed < expected and betaincc(observed + 1, n - observed, typical) < LEVEL:
         yield Finding(f"The data have too few zeros {counts}. Try hurdle='~ 1', which gives them a model of their own.")
 
 

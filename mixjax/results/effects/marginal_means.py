@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy.special import ndtr
 
 from mixjax.errors import InputError, check_level, choose
@@ -47,8 +48,7 @@ def _tukey(statistic: np.ndarray, n_means: int, level: float, freedom: float) ->
     """The critical value for simultaneous intervals, and adjusted p-values, from the studentized range."""
     if n_means == 2:
         return critical_value(level, freedom), p_value(statistic, freedom)
-    from scipy.stats import studentized_range  # which takes longer to import than most fits take
-
+    studentized_range = scipy.stats.studentized_range
     single = p_value(statistic, freedom)
     p = studentized_range.sf(np.sqrt(2) * np.abs(statistic), n_means, freedom)
     # The adjusted p lies between the single test's and Bonferroni's, and nears the latter as it falls.
