@@ -1,4 +1,4 @@
-"""Each component's share of a Mixture Link's density, in NumPy and to a plot's accuracy."""
+"""The contribution of each component to a Mixture Link density, computed in NumPy accurately enough to plot."""
 
 import numpy as np
 import scipy
@@ -10,17 +10,17 @@ from mixjax.families.normal import component_variances
 from mixjax.numerics import matching_numpy
 from mixjax.numerics.matching import positive_shapes
 
-# Each Beta is cut into cells, at this many points evenly spaced in probability and as many in the variable itself.
+# A Beta is discretized at this many cut points spaced by probability, and as many spaced by the variable itself.
 CUTS = 400
 
 
-def _cells(a: float, b: float) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of Beta(a, b) in each cell, and the cell's probability."""
-    even = np.sin(np.linspace(0, np.pi / 2, CUTS)) ** 2  # closer near the ends, where counts resolve more
+def _discretized_beta(a: float, b: float) -> tuple[np.ndarray, np.ndarray]:
+    """Split Beta(a, b) into intervals, and return the conditional mean and the probability of each."""
+    even = np.sin(np.linspace(0, np.pi / 2, CUTS)) ** 2  # denser near 0 and 1, where the mass changes fastest
     cuts = np.unique(np.r_[even, special.betaincinv(a, b, even)])
-    chances = np.diff(special.betainc(a, b, cuts))
+    probabilities = np.diff(special.betainc(a, b, cuts))
     totals = a / (a + b) * np.diff(special.betainc(a + 1, b, cuts))
-    return np.clip(totals / np.where(chances > 0, chances, 1.0), cuts[:-1], cuts[1:]), chances
+    return np.clip(totals / np.where(probabilities > 0, probabilities, 1.0), cuts[:-1], cuts[1:]), probabilities
 
 
 def _binomial(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: Shape) -> np.ndarray:
@@ -33,10 +33,10 @@ def _binomial(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: 
     log_choose = -np.log1p(trials) - special.betaln(rarer + 1, trials - rarer + 1)
     masses = []
     for lower, upper, a, b in np.stack(np.broadcast_arrays(*latent), -1).reshape(-1, 4):
-        points, chances = _cells(a, b)
+        points, probabilities = _discretized_beta(a, b)
         p = np.clip(lower + (upper - lower) * points, 0, 1)
         log_mass = log_choose + special.xlogy(rarer, p[:, None]) + special.xlog1py(trials - rarer, -p[:, None])
-        masses.append(chances @ np.exp(log_mass))
+        masses.append(probabilities @ np.exp(log_mass))
     return np.where((y >= 0) & (y <= trials), masses, 0.0)
 
 
@@ -44,8 +44,8 @@ def _poisson(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: S
     pmf = scipy.stats.poisson.pmf
     if len(pi) == 1:
         return pmf(y, mean)
-    points, chances = _cells(*positive_shapes(np.asarray(shape["kappa"], float), len(pi)))
-    return np.array([chances @ pmf(y, top * points[:, None]) for top in mean / np.where(pi > 0, pi, 1.0)])
+    points, probabilities = _discretized_beta(*positive_shapes(np.asarray(shape["kappa"], float), len(pi)))
+    return np.array([probabilities @ pmf(y, upper * points[:, None]) for upper in mean / np.where(pi > 0, pi, 1.0)])
 
 
 def _normal(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: Shape) -> np.ndarray:

@@ -47,11 +47,11 @@ def code_terms(terms: tuple[Term, ...], scope: Scope, active: np.ndarray) -> tup
     dependent = _dependent_columns(R)
     if coding.logical:
         # In 0 + male + female, or x + I(x - 2):I(x > 2), it is R's column for FALSE that is redundant.
-        plain = Coding(terms, scope, plain_logicals=True)
-        plain_X = plain.matrix(scope)
+        as_scalar = Coding(terms, scope, plain_logicals=True)
+        plain_X = as_scalar.matrix(scope)
         if has_full_rank(triangle(plain_X, active)[0]):
-            same_span = len(plain.columns) == len(coding.columns) - len(dependent)
-            return (plain, plain_X, []) if same_span else (coding, X, dependent)
+            same_span = len(as_scalar.columns) == len(coding.columns) - len(dependent)
+            return (as_scalar, plain_X, []) if same_span else (coding, X, dependent)
     aliased, involved = _aliased_by_cells(coding, R, dependent)
     kept = [j for j in range(X.shape[1]) if j not in aliased]
     try:

@@ -16,7 +16,7 @@ from mixjax.formula.language.logic import is_logical
 from mixjax.formula.language.steps import smooth_inputs, steps_in
 from mixjax.formula.language.syntax import called, column_node, label
 from mixjax.model.rows import Rows
-from mixjax.tables.columns import occurring, plain
+from mixjax.tables.columns import as_scalar, drop_unused
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def _slope(mover: Mover, node: ast.expr, steps: list[ast.expr], linear: bool) ->
     if len(values) > 1 and not mover.design.recipe.aliases:
         for end in steep:
             pair = values[:2] if end == values[0] else values[-2:]
-            yield from _contrasts(mover, node, [plain(value) for value in pair])
+            yield from _contrasts(mover, node, [as_scalar(value) for value in pair])
 
 
 def _step(mover: Mover, step: ast.expr) -> Iterator[Change]:
@@ -95,7 +95,7 @@ def _step(mover: Mover, step: ast.expr) -> Iterator[Change]:
     value = evaluate(mover.scope, step)
     if isinstance(value, pd.Categorical):
         coded = [c.levels[f] for c in mover.design.recipe.all_codings() for f in c.levels if label(f) == label(step)]
-        levels = coded[0] if coded else [plain(level) for level in occurring(value).categories]
+        levels = coded[0] if coded else [as_scalar(level) for level in drop_unused(value).categories]
         yield from _contrasts(mover, step, levels)
         return
     x = floats(mover.scope, step)
@@ -105,7 +105,7 @@ def _step(mover: Mover, step: ast.expr) -> Iterator[Change]:
     if is_logical(step, mover.scope.table):
         yield from _contrasts(mover, step, (False, True))
     elif len(values) == 2:
-        yield from _contrasts(mover, step, [plain(value) for value in values])
+        yield from _contrasts(mover, step, [as_scalar(value) for value in values])
     else:
         gap = 1.0 if (values % 1 == 0).all() else np.diff(values).min()
         after = mover.at({label(step): x + gap})

@@ -25,7 +25,7 @@ from mixjax.model.predictor import Grouping
 from mixjax.model.response import Response
 from mixjax.model.rows import Rows
 from mixjax.tables.columns import tidy
-from mixjax.tables.reading import table_that_suits
+from mixjax.tables.reading import read_for_model
 
 Kind = Literal["successes", "count", "real"]
 
@@ -60,7 +60,7 @@ class Design:
 
     def read(self, data: Any) -> pd.DataFrame:
         """New data as a table. In a workbook, that is the one sheet with the model's variables."""
-        return table_that_suits(data, lambda names: set(self.variables) <= set(names))
+        return read_for_model(data, lambda names: set(self.variables) <= set(names))
 
     def new_rows(
         self, data: Any, *, trials: Any = None, offset: Any = None, need_groups: bool = True
@@ -132,7 +132,7 @@ def build_design(
     request = Request(
         formula, [], {**texts}, extras, dispersion_intercept, cluster if isinstance(cluster, str) else None
     )
-    table = table_that_suits(data, lambda columns: can_read(replace(request, names=columns)))
+    table = read_for_model(data, lambda columns: can_read(replace(request, names=columns)))
     if not len(table):
         raise InputError("The data have no rows.")
     arguments, arrays = split_arguments(table, kind, **given)

@@ -9,7 +9,7 @@ from mixjax.formula.arguments import Complete
 from mixjax.formula.language.request import Formulas
 from mixjax.formula.language.syntax import label
 from mixjax.formula.recipe import Recipe
-from mixjax.tables.column_warnings import check_plain_term, look_alikes
+from mixjax.tables.column_warnings import check_bare_column, check_similar_levels
 from mixjax.tables.columns import ENCODING_NOTE, MISSING_WORDS, SHEET_NOTE
 
 _COLUMNS_SHOWN = 12
@@ -42,8 +42,8 @@ def notes_on_rows(table: pd.DataFrame, complete: Complete) -> list[str]:
 def notes_on_columns(table: pd.DataFrame, frame: pd.DataFrame, formulas: Formulas) -> list[str]:
     """`frame` holds the complete rows of `table`."""
     plain_terms = dict.fromkeys(label(factor) for factor in formulas.factors() if isinstance(factor, ast.Name))
-    notes = [note for name in plain_terms for note in check_plain_term(frame, name, table)]
-    return notes + [note for name in frame for note in look_alikes(frame, name)]
+    notes = [note for name in plain_terms for note in check_bare_column(frame, name, table)]
+    return notes + [note for name in frame for note in check_similar_levels(frame, name)]
 
 
 def notes_on_file(table: pd.DataFrame, recipe: Recipe) -> list[str]:

@@ -18,7 +18,7 @@ from mixjax.formula.language.request import Formulas, Request
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import called, column_name
 from mixjax.model.predictor import Predictor, RandomTerm
-from mixjax.tables.columns import as_numbers, name_rows, plain
+from mixjax.tables.columns import as_numbers, as_scalar, name_rows
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class Recipe:
 
 def _levels(column: pd.Series) -> tuple[Any, ...]:
     values = column.array if isinstance(column.array, pd.Categorical) else pd.Categorical(column)
-    return tuple(map(plain, values.categories.tolist()))
+    return tuple(map(as_scalar, values.categories.tolist()))
 
 
 def _factor_columns(factor: ast.expr, table: pd.DataFrame) -> list[str]:

@@ -62,8 +62,8 @@ def restore_rows(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> t
     check_rows(frame, meta["kind"], dict(values), {key: key for key in values})
     scope = Scope(frame, weights=values["weights"], edition=model["edition"])
     informative = (values["weights"] > 0) & (values["trials"] > 0)
-    plain = model.get("plain_logicals", [])
-    codings = {key: Coding(side.terms, scope, key in plain) for key, side in formulas.sides.items()}
+    as_scalar = model.get("plain_logicals", [])
+    codings = {key: Coding(side.terms, scope, key in as_scalar) for key, side in formulas.sides.items()}
     recipe = Recipe(request, formulas, scope, informative, codings)
     # Transforms in the offset and the trials learn from the fitted rows too.
     total(scope, [*formulas.sources.get("offset", []), *formulas.sources.get("trials", [])])

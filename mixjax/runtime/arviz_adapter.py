@@ -1,4 +1,4 @@
-"""Everything that is asked of ArviZ, whose 0.x and 1.x series differ. It is imported on first use."""
+"""Every call to ArviZ, whose 0.x and 1.x series have different interfaces. ArviZ is imported on first use."""
 
 import importlib
 import sys
@@ -12,7 +12,7 @@ import platformdirs
 from scipy.special import logsumexp
 
 DIAGNOSTICS = ("ess_bulk", "ess_tail", "r_hat")
-# A log-likelihood that moves by less than this over the draws does not depend on them.
+# A log-likelihood whose range over the draws is below this is treated as constant.
 MIN_RANGE = 1e-9
 
 
@@ -31,7 +31,7 @@ def _import_without_cache() -> Any:
 
 @cache
 def load() -> tuple[Any, Any]:
-    """The package, and its array functions if it is 1.0 or later."""
+    """Return the arviz module and its array-level statistics, which are None before ArviZ 1.0."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
         try:
@@ -42,14 +42,14 @@ def load() -> tuple[Any, Any]:
     return arviz, None if old else importlib.import_module("arviz_stats.base").array_stats
 
 
-def _columns(draws: np.ndarray) -> np.ndarray:
-    """(k, chain, draw), each in its own units: ArviZ takes draws that span less than 1e-15 for constant."""
+def _rescaled_columns(draws: np.ndarray) -> np.ndarray:
+    """Draws as (k, chain, draw), divided by their range, since ArviZ treats a range under 1e-15 as constant."""
     spans = np.ptp(draws, axis=(0, 1))
     return np.moveaxis(draws / np.where(spans > 0, spans, 1), -1, 0)
 
 
 def diagnostics(draws: np.ndarray) -> np.ndarray:
-    """DIAGNOSTICS (k, 3) for draws (chain, draw, k)."""
+    """Bulk ESS, tail ESS and R-hat, (k, 3), from draws (chain, draw, k). A single chain is split in two."""
     arviz, arrays = load()
     if len(draws) == 1:
         half = draws.shape[1] // 2
@@ -58,26 +58,27 @@ def diagnostics(draws: np.ndarray) -> np.ndarray:
     tails = {} if arrays is None else {"prob": (0.05, 0.95)}
     with np.errstate(all="ignore"):
         rows = [
-            (stats.ess(x, method="bulk"), stats.ess(x, method="tail", **tails), stats.rhat(x)) for x in _columns(draws)
+            (stats.ess(x, method="bulk"), stats.ess(x, method="tail", **tails), stats.rhat(x))
+            for x in _rescaled_columns(draws)
         ]
     return np.array(rows, float).reshape(-1, 3)
 
 
 def relative_efficiency(draws: np.ndarray) -> float:
-    """Effective draws for each draw (chain, draw, k), averaged over the parameters as in `arviz.loo`."""
+    """ESS divided by the number of draws (chain, draw, k), averaged over the parameters as in `arviz.loo`."""
     if len(draws) == 1:
         return 1.0
     arviz, arrays = load()
     stats = arviz if arrays is None else arrays
     with np.errstate(all="ignore"):
-        effective = np.mean([stats.ess(x, method="mean") for x in _columns(draws)])
+        effective = np.mean([stats.ess(x, method="mean") for x in _rescaled_columns(draws)])
     return float(effective / draws[..., 0].size) if effective > 0 else 1.0
 
 
 def smoothed_weights(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
-    """Pareto-smoothed log weights for leaving each row out, and each row's k, from (rows, draws).
+    """PSIS log weights for leaving out each row, and each row's Pareto k, from log-likelihoods (rows, draws).
 
-    Where the draws are too few or too alike to fit a tail, the weights stay as they are, and k is infinite.
+    If the draws are too few or too alike to fit the Pareto tail, the weights are not smoothed and k is infinite.
     """
     arviz, arrays = load()
     weights = -log_likelihood - logsumexp(-log_likelihood, 1, keepdims=True)
@@ -86,7 +87,7 @@ def smoothed_weights(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.
     k = np.where(varies | ~varies.any(), np.inf, 0.0)
     for row in np.flatnonzero(varies):
         with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # k says the same
+            warnings.simplefilter("ignore")  # the returned k carries the same information
             try:
                 if arrays is None:
                     smoothed, shape = arviz.psislw(-log_likelihood[row], efficiency)

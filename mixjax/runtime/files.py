@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or absent."""
+"""Atomic file writes, and a guard against overwriting an input."""
 
 import os
 import uuid
@@ -11,7 +11,7 @@ from mixjax.errors import InputError
 
 
 def check_not_input(path: str | os.PathLike[str], *inputs: str | os.PathLike[str] | None) -> None:
-    """Refuse to write over a file that the result was made from, under any of its names."""
+    """Raise an InputError if `path` is the same file as one of the inputs, even through a link."""
     for source in inputs:
         if source is not None and os.path.exists(path) and os.path.exists(source) and os.path.samefile(path, source):
             raise InputError(f"{os.fspath(path)} is an input, and is never overwritten. Choose another name.")

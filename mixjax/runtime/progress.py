@@ -1,4 +1,4 @@
-"""Telling the user, on standard error, what they are waiting for."""
+"""Progress notices and bars, written to standard error."""
 
 import contextvars
 import sys
@@ -11,7 +11,7 @@ _shown = contextvars.ContextVar("progress_shown", default=True)
 
 @contextmanager
 def showing(shown: bool) -> Iterator[None]:
-    """Allow or silence the notices and bars of this block."""
+    """Turn progress notices and bars on or off inside a `with` block."""
     token = _shown.set(shown)
     try:
         yield

@@ -1,7 +1,7 @@
-"""Read a long, regular text file with pandas' parser, where that provably gives what the careful reader would.
+"""The fast path for long, regular text files: pandas' parser, used only where it matches the cell-by-cell reader.
 
-The top of the file settles its delimiter and header. A scan of the bytes then checks every line's width and quotes.
-A column that might hide a doubt (a leading zero, a stray word, 1.234) is read as text and examined cell by cell.
+The first lines determine the delimiter and the header. A scan of the bytes then checks every line's width and quotes. A
+column that pandas might misread (a leading zero, a stray word, an ambiguous 1.234) is read as text instead.
 """
 
 import io
@@ -24,16 +24,16 @@ from mixjax.tables.values import (
     TOTAL,
     Cells,
     Typed,
-    narrowed,
+    int_if_whole,
     notations_for,
     typed_table,
 )
 
-_TOP = re.compile(rf"(?:[^\r\n]*\r?\n){{{3 * HEADER_SAMPLE}}}")
+_HEAD = re.compile(rf"(?:[^\r\n]*\r?\n){{{3 * HEADER_SAMPLE}}}")
 _NEWLINE, _RETURN, _QUOTE, _SPACE, _ZERO, _NINE = b'\n\r" 09'
 # Small enough that the scan's arrays stay in the processor's cache.
 _CHUNK_BYTES = 2**17
-_LONGEST = 255
+_MAX_LENGTH = 255
 _POWERS_OF_TEN = 10 ** np.arange(1, 17)
 _MISSING_SPELLINGS = [*MISSING, *MISSING_NUMBER, *map(str.upper, MISSING_NUMBER)]
 # Before 3.1, pandas' default parser can miss a number's last bit.
@@ -43,43 +43,43 @@ _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VER
 
 @dataclass(frozen=True)
 class _Grid:
-    """What the bytes show of the cells, inside any quotes."""
+    """The length and padding of the cells, found by scanning the bytes. Enclosing quotes are not counted."""
 
     lengths: np.ndarray  # (rows, columns), up to _LONGEST
     zero_padded: np.ndarray  # (columns,): whether a cell starts with a 0 and another digit
-    spaced: np.ndarray  # (columns,): whether a cell starts or ends with a space
+    space_padded: np.ndarray  # (columns,): whether a cell starts or ends with a space
 
 
 def read_in_bulk(text: str, file: TableFile) -> pd.DataFrame | None:
-    """The table, or None if the file is short or irregular."""
+    """Read the table, or return None if the file is short or irregular and needs the cell-by-cell reader."""
     if "\n" not in text:
         text = text.replace("\r", "\n")
-    if not (top := _TOP.match(text)):
+    if not (head := _HEAD.match(text)):
         return None
     try:
-        rows, delimiter = split_rows(top[0], file.delimiter, file.skip_rows or 0)
+        rows, delimiter = split_rows(head[0], file.delimiter, file.skip_rows or 0)
         _, names, sample = split_header(rows, file)
     except InputError:
         return None
     if len(sample) < HEADER_SAMPLE or delimiter == " " or not delimiter.isascii():
         return None
     first_line = sample[0][0]
-    above = sum(len(line) + 1 for line in top[0].split("\n")[: first_line - 1])
+    above = sum(len(line) + 1 for line in head[0].split("\n")[: first_line - 1])
     body = text[above:].encode()
     if not body.endswith(b"\n") or body.endswith((b"\n\n", b"\n\r\n")):
         body = body.rstrip(b"\r\n") + b"\n"
     grid = _scan(body, delimiter, len(names))
     if grid is None:
         return None
-    tops = [Cells.of([cells[place] for _, cells in sample]) for place in range(len(names))]
-    columns = _read_columns(body, grid, delimiter, tops, file)
+    heads = [Cells.of([cells[place] for _, cells in sample]) for place in range(len(names))]
+    columns = _read_columns(body, grid, delimiter, heads, file)
     if _has_empty_row(columns):
         return None
     return typed_table(names, columns, range(first_line, first_line + len(grid.lengths)), file, delimiter)
 
 
 def _scan(body: bytes, delimiter: str, width: int) -> _Grid | None:
-    """The grid, if each line has `width` cells, each quote opens or closes one, and a return only ends a line."""
+    """Measure the cells. Return None unless every line has `width` cells, with no stray quote or carriage return."""
     parts = []
     start = 0
     while start < len(body):
@@ -91,7 +91,7 @@ def _scan(body: bytes, delimiter: str, width: int) -> _Grid | None:
     return _Grid(
         np.concatenate([part.lengths for part in parts]),
         np.any([part.zero_padded for part in parts], axis=0),
-        np.any([part.spaced for part in parts], axis=0),
+        np.any([part.space_padded for part in parts], axis=0),
     )
 
 
@@ -104,7 +104,7 @@ def _scan_lines(lines: bytes, delimiter: str, width: int) -> _Grid | None:
         is_quote = content == _QUOTE
         quotes = np.flatnonzero(is_quote)
         edges = separators | is_quote | returns
-        # Before the first byte comes the last, which is a newline.
+        # A quote must open or close a cell. Index -1 wraps around to the last byte, which is a newline.
         if len(quotes) % 2 or not edges[np.r_[quotes[::2] - 1, quotes[1::2] + 1]].all():
             return None
         is_outside = np.tile([True, False], len(quotes) // 2 + 1)[:-1]
@@ -124,51 +124,53 @@ def _scan_lines(lines: bytes, delimiter: str, width: int) -> _Grid | None:
         quoted = is_quote[starts]
         starts += quoted
         ends -= quoted
-    lengths = np.minimum(ends - starts, _LONGEST).astype(np.uint8)
+    lengths = np.minimum(ends - starts, _MAX_LENGTH).astype(np.uint8)
     first = content.take(starts)
     second = content.take(starts + 1, mode="clip")
     zero_padded = (first == _ZERO) & (second >= _ZERO) & (second <= _NINE)
-    spaced = (np.minimum(first, content.take(ends - 1)) <= _SPACE) & (lengths > 0)
-    columns = [np.bincount(np.flatnonzero(cells) % width, minlength=width) > 0 for cells in (zero_padded, spaced)]
+    space_padded = (np.minimum(first, content.take(ends - 1)) <= _SPACE) & (lengths > 0)
+    columns = [np.bincount(np.flatnonzero(cells) % width, minlength=width) > 0 for cells in (zero_padded, space_padded)]
     return _Grid(lengths.reshape(-1, width), *columns)
 
 
-def _read_columns(body: bytes, grid: _Grid, delimiter: str, tops: list[Cells], file: TableFile) -> list[Cells | Typed]:
-    """`tops` holds the first cells of each column."""
+def _read_columns(body: bytes, grid: _Grid, delimiter: str, heads: list[Cells], file: TableFile) -> list[Cells | Typed]:
+    """Parse with pandas, then reread as text any column that fails its check. `heads` has each column's first cells."""
     notations = notations_for(file)
-    marks = [list(top.readings(notations)) if any(top.distinct) else [] for top in tops]
+    marks = [list(head.readings(notations)) if any(head.distinct) else [] for head in heads]
     mark = next((found[0] for found in marks if len(found) == 1 and found[0] != delimiter), next(iter(notations)))
-    places = list(range(len(tops)))
-    padded = grid.zero_padded | grid.spaced
+    places = list(range(len(heads)))
+    padded = grid.zero_padded | grid.space_padded
     numeric = [place for place in places if mark in marks[place] and mark != delimiter and not padded[place]]
-    # pandas is quickest at words when left to find them itself.
+    # Columns of words get no dtype, because pandas reads them fastest when it infers the type itself.
     as_text = [place for place in places if padded[place] or (marks[place] and place not in numeric)]
     table = _parse(body, delimiter, mark, places, numeric, as_text)
     is_ascii = body.isascii()
     columns: dict[int, Cells | Typed] = {}
     for place in places:
         if place in numeric:
-            if numbers := _vouch(table[place].to_numpy(), grid.lengths[:, place], mark, marks[place] == [mark]):
+            if numbers := _verified_numbers(
+                table[place].to_numpy(), grid.lengths[:, place], mark, marks[place] == [mark]
+            ):
                 columns[place] = numbers
         elif pd.api.types.infer_dtype(table[place]) in ("string", "boolean"):
-            is_tidy = is_ascii and not grid.spaced[place] and not marks[place]
-            words = _words(table[place], tops[place], file) if is_tidy else None
+            is_tidy = is_ascii and not grid.space_padded[place] and not marks[place]
+            words = _words(table[place], heads[place], file) if is_tidy else None
             columns[place] = words or _cells(table[place])
-    if doubtful := [place for place in places if place not in columns]:
-        table = _parse(body, delimiter, mark, doubtful, [], doubtful)
-        columns |= {place: _cells(table[place]) for place in doubtful}
+    if unverified := [place for place in places if place not in columns]:
+        table = _parse(body, delimiter, mark, unverified, [], unverified)
+        columns |= {place: _cells(table[place]) for place in unverified}
     return [columns[place] for place in places]
 
 
-def _words(column: pd.Series, top: Cells, file: TableFile) -> Typed | None:
-    """A column that needs no trimming, if its top shows that it holds words and its end is not a total."""
+def _words(column: pd.Series, head: Cells, file: TableFile) -> Typed | None:
+    """Finish a text column that needs no trimming. Return None if it may be boolean or ends in a "Total" row."""
     missing = MISSING - file.kept_words
-    if top.as_words(MISSING).dtype == "boolean" or TOTAL.fullmatch(column.iloc[-1]):
+    if head.as_words(MISSING).dtype == "boolean" or TOTAL.fullmatch(column.iloc[-1]):
         return None
     absent = column.isin(missing)
     if not absent.any():
         return Typed(column.infer_objects().array)
-    return Typed(column.mask(absent, None).infer_objects().array, lost_na=bool((column[absent] == "NA").any()))
+    return Typed(column.mask(absent, None).infer_objects().array, na_was_masked=bool((column[absent] == "NA").any()))
 
 
 def _cells(column: pd.Series) -> Cells:
@@ -179,7 +181,7 @@ def _cells(column: pd.Series) -> Cells:
 def _parse(
     body: bytes, delimiter: str, mark: str, places: list[int], numeric: list[int], as_text: list[int]
 ) -> pd.DataFrame:
-    """The columns at these places. Only the numeric ones have missing values."""
+    """Parse the columns at positions `places`. Missing values are recognized only in the `numeric` ones."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # A stray word: that column is read again.
         return pd.read_csv(
@@ -196,24 +198,24 @@ def _parse(
         )
 
 
-def _vouch(values: np.ndarray, lengths: np.ndarray, mark: str, mark_is_certain: bool) -> Typed | None:
-    """pandas' numbers, unless a cell could be a long identifier, or have its thousands grouped by `mark`."""
+def _verified_numbers(values: np.ndarray, lengths: np.ndarray, mark: str, mark_is_certain: bool) -> Typed | None:
+    """Accept pandas' numbers, or return None if a cell may be a long identifier or use `mark` to group thousands."""
     if values.dtype.kind not in "if":
         return None
     if values.dtype.kind == "i":
         return Typed(values, None) if -EXACT_INTEGERS < values.min() <= values.max() < EXACT_INTEGERS else None
     if mark_is_certain:
-        return Typed(narrowed(values), mark)
+        return Typed(int_if_whole(values), mark)
     sizes = np.abs(values)
     present = ~np.isnan(values)
     fractions = sizes[present & (sizes != np.rint(sizes))]
     if len(fractions):
-        # A grouped thousand has one to three digits before its mark, and three after.
+        # 1.234 could be a grouped thousand. A value below 1, from 1000 up, or with over three decimals could not.
         certain = ((fractions < 1) | (fractions >= 1000) | (fractions != fractions.round(3))).any()
         return Typed(values, mark) if certain else None
     digits = 1 + np.searchsorted(_POWERS_OF_TEN, sizes, "right") + (values < 0)
-    is_plain = (digits == lengths)[present].all() and (sizes[present] < EXACT_INTEGERS).all()
-    return Typed(narrowed(values), None) if is_plain else None
+    only_digits = (digits == lengths)[present].all() and (sizes[present] < EXACT_INTEGERS).all()
+    return Typed(int_if_whole(values), None) if only_digits else None
 
 
 def _has_empty_row(columns: list[Cells | Typed]) -> bool:

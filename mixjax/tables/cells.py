@@ -1,4 +1,4 @@
-"""From rows of cells to a table: find its header, and check that its lines fit."""
+"""Turn rows of cells into a table: find the header, and check that every line has the right number of cells."""
 
 import unicodedata
 from collections import Counter
@@ -17,7 +17,7 @@ HEADER_SAMPLE = 200
 
 
 def split_header(rows: list[Row], file: TableFile) -> tuple[int, list[str], list[Row]]:
-    """The header's line and names, and the rows below it that are not empty."""
+    """Return the header's line number, the column names, and the non-empty rows below the header."""
     rows = [row for row in rows if any(str(cell).strip() for cell in row[1])]
     if not rows:
         raise InputError("The file has no rows: it is empty.")
@@ -33,7 +33,7 @@ def split_header(rows: list[Row], file: TableFile) -> tuple[int, list[str], list
 
 
 def table_from_rows(rows: list[Row], file: TableFile, delimiter: str | None) -> pd.DataFrame:
-    """A spreadsheet has no delimiter, and its cells may be numbers."""
+    """Build a typed table. For a spreadsheet, `delimiter` is None and the cells may already be numbers."""
     header_line, names, body = split_header(rows, file)
     # R's write.table puts no name above its row names.
     if delimiter != "," and all(
@@ -53,7 +53,7 @@ def table_from_rows(rows: list[Row], file: TableFile, delimiter: str | None) -> 
 
 
 def _header_position(rows: list[Row]) -> int:
-    """Pass over titles and comments: the rows at the top that stop well short of the table's last column."""
+    """The index of the header row. Titles and comments above it are recognized by being narrower than the table."""
     filled = [[place for place, cell in enumerate(cells) if str(cell).strip()] for _, cells in rows[:HEADER_SAMPLE]]
     margin = min(places[0] for places in filled)
     extents = [places[-1] + 1 - margin for places in filled]

@@ -1,4 +1,4 @@
-"""Look at the columns that a model uses for signs of a slip: numbers or dates as text, and look-alike levels."""
+"""Check a model's columns for data-entry errors: numbers or dates stored as text, and near-duplicate levels."""
 
 import re
 import unicodedata
@@ -7,17 +7,18 @@ import numpy as np
 import pandas as pd
 
 from mixjax.errors import InputError
-from mixjax.tables.columns import ZERO_PADDED, by_row, like_numbers, name_rows, read_number, subset, tidy
+from mixjax.tables.columns import ZERO_PADDED, looks_numeric, map_levels, name_rows, read_number, subset, tidy
 from mixjax.tables.dates import is_date
-from mixjax.tables.names import spelt
+from mixjax.tables.names import quote_name
 
-# Beyond this, levels are identifiers, in which case may matter.
+# A factor with more levels than this probably holds identifiers, in which case may matter, so it is not checked.
 _MAX_LEVELS_COMPARED = 5_000
-_SETS_SHOWN = 5
-# Enough to know a column of dates by.
+_MAX_SETS_SHOWN = 5
+# About this many levels are sampled to decide whether a column holds dates.
 _DATES_EXAMINED = 200
 _EIGHT_DIGIT_DATES = (19_000_101, 20_991_231)
-# Colour codes and markup; accents and invisible characters; marks at either end; and gaps, except inside a number.
+# Ignored when comparing levels: colour codes, markup, accents, invisible characters, punctuation at either end, spaces,
+# and separators such as hyphens that follow a letter.
 _IGNORED = re.compile(
     r"\x1b\[[\d;]*m|</?[a-z]+>|^\*\*|(?<=\w)\*\*$|"
     r"""[\u0300-\u036f\u00ad\u200b-\u200f\u2060\ufeff]|^[\s'"]+|[\s.,;:'"]+$|(?<=[^\W\d])[-–_.'’]+(?=\w)|\s"""
@@ -25,13 +26,10 @@ _IGNORED = re.compile(
 _CYRILLIC_AS_LATIN = str.maketrans("авекмнорстх", "abekmhopctx")
 
 
-def check_plain_term(frame: pd.DataFrame, name: str, source: pd.DataFrame) -> list[str]:
-    """Warn of, or refuse, a column that stands alone in a term, where text becomes a factor.
-
-    `frame` holds the complete rows of `source`.
-    """
+def check_bare_column(frame: pd.DataFrame, name: str, source: pd.DataFrame) -> list[str]:
+    """Check a column used as a bare term, where text becomes a factor. `frame` is the complete rows of `source`."""
     values = frame[name].array
-    remedy = f"For a trend, write days({spelt(name)}). For a level for each date, write C({spelt(name)})."
+    remedy = f"For a trend, write days({quote_name(name)}). For a level for each date, write C({quote_name(name)})."
     if not isinstance(values, pd.Categorical):
         if _eight_digit_dates(values.to_numpy()):
             return [f"Column {name!r} looks like dates, written as {values[0]:.0f}, but is used as numbers. {remedy}"]
@@ -39,30 +37,30 @@ def check_plain_term(frame: pd.DataFrame, name: str, source: pd.DataFrame) -> li
     original = source[name]
     if isinstance(original.dtype, pd.CategoricalDtype):
         return []
-    held = pd.api.types.infer_dtype(original)
-    if original.dtype.kind in "mM" or held in ("date", "datetime"):
+    inferred = pd.api.types.infer_dtype(original)
+    if original.dtype.kind in "mM" or inferred in ("date", "datetime"):
         raise InputError(f"Column {name!r} holds dates or times. {remedy}")
     examined = values.categories[:: 1 + len(values.categories) // _DATES_EXAMINED].tolist()
-    if held == "period" or np.mean([not text.isdigit() and is_date(text) for text in examined]) > 0.5:
+    if inferred == "period" or np.mean([not text.isdigit() and is_date(text) for text in examined]) > 0.5:
         return [f"Column {name!r} holds dates, and became a factor with {len(values.categories):,} levels. {remedy}"]
     return _check_numbers_as_text(frame, name, source)
 
 
-def look_alikes(frame: pd.DataFrame, name: str) -> list[str]:
-    """A warning for levels that differ only in case, width, accents, spaces or a stray mark."""
+def check_similar_levels(frame: pd.DataFrame, name: str) -> list[str]:
+    """Warn of levels that differ only in case, character width, accents, spaces or punctuation."""
     values = frame[name].array
     if not isinstance(values, pd.Categorical) or len(values.categories) > _MAX_LEVELS_COMPARED:
         return []
     levels = values.categories.tolist()
     by_appearance: dict[str, list[int]] = {}
     for code, level in enumerate(levels):
-        by_appearance.setdefault(_appearance(str(level)), []).append(code)
+        by_appearance.setdefault(_normalized(str(level)), []).append(code)
     sets = [codes for codes in by_appearance.values() if len(codes) > 1]
     if not sets:
         return []
     counts = np.bincount(values.codes[values.codes >= 0], minlength=len(levels))
     sentences = []
-    for codes in sets[:_SETS_SHOWN]:
+    for codes in sets[:_MAX_SETS_SHOWN]:
         codes.sort(key=lambda code: -counts[code])
         spellings = ", ".join(f"{levels[code]!r} ({counts[code]:,})" for code in codes)
         sentences.append(f"{spellings}; the rarest is {name_rows(frame, values.codes == codes[-1], values)}.")
@@ -72,7 +70,7 @@ def look_alikes(frame: pd.DataFrame, name: str) -> list[str]:
     ]
 
 
-def _appearance(text: str) -> str:
+def _normalized(text: str) -> str:
     return _IGNORED.sub("", unicodedata.normalize("NFKD", text).casefold()).translate(_CYRILLIC_AS_LATIN)
 
 
@@ -84,7 +82,7 @@ def _eight_digit_dates(x: np.ndarray) -> bool:
 
 def _check_numbers_as_text(frame: pd.DataFrame, name: str, source: pd.DataFrame) -> list[str]:
     values = frame[name].array
-    numeric = like_numbers(values)
+    numeric = looks_numeric(values)
     if not numeric.any():
         return []
     if numeric.all() and len(frame) < len(source):
@@ -92,18 +90,20 @@ def _check_numbers_as_text(frame: pd.DataFrame, name: str, source: pd.DataFrame)
         whole = tidy(source[name])
         frame = subset(source, {name: whole}, ~pd.isna(whole))
         values = frame[name].array
-        numeric = like_numbers(values)
-    remedy = f"If it is a factor, write C({spelt(name)})."
+        numeric = looks_numeric(values)
+    remedy = f"If it is a factor, write C({quote_name(name)})."
     if numeric.all() and any(map(ZERO_PADDED.fullmatch, values.categories)):
-        return [f"Column {name!r} has leading zeros, so it is a factor. For numbers, write as.numeric({spelt(name)})."]
+        return [
+            f"Column {name!r} has leading zeros, so it is a factor. For numbers, write as.numeric({quote_name(name)})."
+        ]
     if numeric.all():
-        unread = np.isnan(by_row(values, map(read_number, values.categories), np.nan))
+        unread = np.isnan(map_levels(values, map(read_number, values.categories), np.nan))
         cells = name_rows(frame, unread if unread.any() else numeric, values)
         raise InputError(
             f"Column {name!r} holds numbers as text: {cells}. "
             f"Convert them to plain numbers, with one decimal mark and no units. {remedy}"
         )
-    # Distinct values count too, for a measurement that mostly reads "not detected".
+    # Also count distinct values, to catch a measurement in which most cells read "not detected".
     if numeric.mean() >= 0.5 or len(np.unique(values.codes[numeric])) > max(5, len(values.categories) / 2):
         raise InputError(
             f"Column {name!r} is mostly numbers, but has {name_rows(frame, ~numeric, values)}. "

@@ -1,4 +1,4 @@
-"""Bring a column of any dtype to numbers, booleans or a categorical, and name its faulty cells."""
+"""Convert a column of any dtype to numbers, booleans or a Categorical, and locate bad cells for error messages."""
 
 import re
 from numbers import Real
@@ -9,15 +9,15 @@ import pandas as pd
 
 from mixjax.errors import InputError
 from mixjax.tables.dates import is_date
-from mixjax.tables.names import spelt
+from mixjax.tables.names import quote_name
 
-# In `attrs` of a table from a file: the line of its first row, or 0 where rows do not map to lines.
+# Keys in `attrs` of a table read from a file. The line number of its first row, or 0 if rows do not map to lines:
 FIRST_LINE = "mixjax_first_line"
-# Also there: a warning that applies if the model uses any text beyond ASCII.
+# A warning about the assumed encoding, shown only if the model uses non-ASCII text:
 ENCODING_NOTE = "mixjax_encoding_note"
-# And the note that says which sheet of a workbook was picked.
+# A note that says which sheet of a workbook was chosen:
 SHEET_NOTE = "mixjax_sheet_note"
-# And for each column of words, a spelling such as NA that was read as missing.
+# For each text column, a spelling such as NA that was read as missing:
 MISSING_WORDS = "mixjax_missing_words"
 MIDNIGHT = " 00:00:00"
 ZERO_PADDED = re.compile(r"0[0-9]+")
@@ -25,7 +25,7 @@ _LIKE_A_NUMBER = re.compile(r"[-+−($€£\s]{0,4}[.,]?\d[\d.,'’\s]*(?:[eE][+
 
 
 def name_rows(table: pd.DataFrame, faulty: np.ndarray, values: Any) -> str:
-    """The first faulty rows and their values: by index label in a frame, as a person counts in a file."""
+    """Describe the first three faulty cells: by index label for a data frame, and by row and line for a file."""
     first_line = table.attrs.get(FIRST_LINE)
     positions = np.flatnonzero(faulty)
     cells = []
@@ -38,8 +38,8 @@ def name_rows(table: pd.DataFrame, faulty: np.ndarray, values: Any) -> str:
     return ", ".join(cells) + (f" and {len(positions) - 3:,} more rows" if len(positions) > 3 else "")
 
 
-def plain(value: Any) -> Any:
-    """A level as a Python scalar. 2.0 is 2, since one missing cell turns a column of integers into floats."""
+def as_scalar(value: Any) -> Any:
+    """Convert a level to a Python scalar. 2.0 becomes 2, since one missing cell turns integers into floats."""
     if type(value) is str:
         return value
     if isinstance(value, np.number | np.bool_):
@@ -50,23 +50,23 @@ def plain(value: Any) -> Any:
 
 
 def level_text(value: Any) -> str:
-    return str(plain(value))
+    return str(as_scalar(value))
 
 
 def tidy(column: pd.Series) -> Any:
     """The column as a numeric or boolean array, or as a Categorical. Missing cells stay missing."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = [plain(level) for level in column.cat.categories]
+        levels = [as_scalar(level) for level in column.cat.categories]
         if len({str(level) for level in levels}) == len(levels):
             return column.array.rename_categories(levels)
         column = column.astype(object)
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "O":
-        column = column.astype(object)  # Decimals, for one.
+        column = column.astype(object)  # for example, Arrow decimals
     if column.dtype == object:
-        held = pd.api.types.infer_dtype(column)
-        if held in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        inferred = pd.api.types.infer_dtype(column)
+        if inferred in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
             return column.mask(column.isna(), np.nan).astype(float).array
-        if held == "boolean":
+        if inferred == "boolean":
             column = column.astype("boolean")
     if column.dtype.kind in "biuf":
         return column.array
@@ -81,12 +81,12 @@ def tidy(column: pd.Series) -> Any:
 
 
 def subset(table: pd.DataFrame, columns: dict[str, Any], keep: np.ndarray) -> pd.DataFrame:
-    """A new frame of tidy columns on some rows: NumPy dtypes, and only the levels that occur."""
+    """Build a frame from the rows `keep` of tidy columns, with NumPy dtypes and no unused levels."""
     kept = {}
     for name, column in columns.items():
         values = column[keep]
         if isinstance(values, pd.Categorical):
-            kept[name] = occurring(values)
+            kept[name] = drop_unused(values)
         elif values.isna().any():
             kept[name] = values.to_numpy(float, na_value=np.nan)
         else:
@@ -96,33 +96,33 @@ def subset(table: pd.DataFrame, columns: dict[str, Any], keep: np.ndarray) -> pd
     return frame
 
 
-def occurring(values: pd.Categorical) -> pd.Categorical:
-    """Without unused levels. Counting is much quicker than pandas' sort, and mostly finds none."""
+def drop_unused(values: pd.Categorical) -> pd.Categorical:
+    """Drop unused levels. Usually there are none, and counting shows that much faster than pandas' sort does."""
     counts = np.bincount(values.codes[values.codes >= 0], minlength=len(values.categories))
     return values if counts.all() else values.remove_unused_categories()
 
 
 def as_numbers(values: Any, name: str, table: pd.DataFrame) -> np.ndarray:
-    """Float64 values for a place in the model that needs numbers. A missing cell is NaN."""
+    """Convert to float64 where the model needs numbers. Missing cells become NaN, and other text is an error."""
     if not isinstance(values, pd.Categorical):
         return np.asarray(values, float)
-    numbers = by_row(values, [read_number(level) for level in values.categories], np.nan)
+    numbers = map_levels(values, [read_number(level) for level in values.categories], np.nan)
     unread = np.isnan(numbers) & (values.codes >= 0)
     if unread.any():
-        words = unread & ~like_numbers(values)
+        words = unread & ~looks_numeric(values)
         cells = name_rows(table, words if words.any() else unread, values)
         raise InputError(f"{name!r} must hold numbers, but has {cells}. {_remedy_for_text(values[unread][0], name)}")
     return numbers
 
 
-def by_row(values: pd.Categorical, of_levels: Any, of_missing: Any) -> np.ndarray:
-    """Spread one result for each level over the rows."""
-    return np.array([*of_levels, of_missing])[values.codes]
+def map_levels(values: pd.Categorical, per_level: Any, if_missing: Any) -> np.ndarray:
+    """Look up each row's level in `per_level`. Missing rows get `if_missing`."""
+    return np.array([*per_level, if_missing])[values.codes]
 
 
-def like_numbers(values: pd.Categorical) -> np.ndarray:
-    """Which rows a person would read as a number, with or without its unit."""
-    return by_row(values, [bool(_LIKE_A_NUMBER.fullmatch(str(level))) for level in values.categories], False)
+def looks_numeric(values: pd.Categorical) -> np.ndarray:
+    """Mask of the rows that look like a number, perhaps with grouped digits, a currency sign or a percent sign."""
+    return map_levels(values, [bool(_LIKE_A_NUMBER.fullmatch(str(level))) for level in values.categories], False)
 
 
 def read_number(level: Any) -> float:
@@ -132,20 +132,20 @@ def read_number(level: Any) -> float:
         return np.nan
 
 
-def other_spelling(level: str) -> str:
-    """A date column's levels show midnight, and the same dates as text do not."""
+def toggle_midnight(level: str) -> str:
+    """Add or remove " 00:00:00", which a datetime column's levels have and the same dates as text lack."""
     return level.removesuffix(MIDNIGHT) if level.endswith(MIDNIGHT) else level + MIDNIGHT
 
 
 def _remedy_for_text(cell: Any, name: str) -> str:
     if is_date(str(cell)):
-        return f"For dates as numbers, write days({spelt(name)})."
+        return f"For dates as numbers, write days({quote_name(name)})."
     if str(cell).endswith("%"):
         return (
             "Remove the % signs. Percentages of m trials are an outcome once they are counts: "
-            f"I(round({spelt(name)} * m / 100)) ~ x with trials='m'."
+            f"I(round({quote_name(name)} * m / 100)) ~ x with trials='m'."
         )
     return (
         "Correct those cells, or leave them empty if they are missing. "
-        f"To turn a level into 0 and 1, write I({spelt(name)} == {str(cell)!r})."
+        f"To turn a level into 0 and 1, write I({quote_name(name)} == {str(cell)!r})."
     )

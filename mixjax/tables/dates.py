@@ -1,4 +1,4 @@
-"""Read dates, periods and durations from the text of a column's levels, as numbers of days."""
+"""Parse dates, periods and durations from text, as numbers of days."""
 
 import re
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ _MONTHS = "january february march april may june july august september october n
 _MONTH_NUMBERS = {
     spelling: number for number, name in enumerate(_MONTHS.split(), 1) for spelling in (name, name[:3], name[:4])
 }
-# A time zone is passed over, so that a date means what the local calendar showed.
+# A time zone is ignored, so that the date is the local calendar date.
 _TIME = (
     r"(?:[T ,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?"
     r" ?(?P<half>[ap]m)?(?: ?(?:Z|UTC|GMT|[-+]\d\d:?\d\d))?)?"
@@ -54,17 +54,16 @@ def read_date(text: str, day_first: bool) -> float | None:
         return int(duration["days"]) + _time_of_day(duration.groupdict())
     for spelling in _SPELLINGS:
         if found := spelling.fullmatch(text):
+            fields = found.groupdict()
             try:
-                return (
-                    _calendar_date(found.groupdict(), day_first).toordinal() - _EPOCH + _time_of_day(found.groupdict())
-                )
+                return _calendar_date(fields, day_first).toordinal() - _EPOCH + _time_of_day(fields)
             except ValueError:
                 continue
     return None
 
 
 def possible_orders(texts: Sequence[str]) -> list[bool]:
-    """The values of `day_first` that read every text. There are two only if they give different dates."""
+    """The values of `day_first` under which every text parses. Both are returned only if the dates then differ."""
     readings = {}
     for day_first in (True, False):
         days = []
@@ -74,14 +73,14 @@ def possible_orders(texts: Sequence[str]) -> list[bool]:
             days.append(day)
         else:
             readings[day_first] = days
-    # Those who write dates with full stops put the day first.
+    # By convention, dates written with full stops (01.02.2021) have the day first.
     if len(readings) == 2 and (readings[True] == readings[False] or all(text.count(".") == 2 for text in texts)):
         return [True]
     return list(readings)
 
 
 def with_format(text: str, form: str) -> str | None:
-    """The ISO spelling of a date that is written as `form` says, such as "%d/%m/%Y"."""
+    """Parse with a strptime format such as "%d/%m/%Y", and return the ISO date, or None if the text does not match."""
     try:
         return datetime.strptime(text, form).date().isoformat()
     except (ValueError, re.error):
@@ -89,7 +88,7 @@ def with_format(text: str, form: str) -> str | None:
 
 
 def formats_like(text: str) -> list[str]:
-    """The formats that read a date such as 01/02/2021 with the day first, and with the month first."""
+    """The day-first and month-first strptime formats for a date such as 01/02/2021."""
     found = _SPELLINGS[1].fullmatch(text)
     if not found:
         return ["%d/%m/%Y", "%m/%d/%Y"]

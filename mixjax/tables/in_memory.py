@@ -1,4 +1,4 @@
-"""Tables that are already in memory, as pandas frames."""
+"""Convert a table that is already in memory to a pandas frame."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -55,7 +55,7 @@ def _from_columns(source: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 def _from_polars(column: Any) -> Any:
-    """Polars' own `to_pandas` needs pyarrow."""
+    """Convert a Polars column without its `to_pandas`, which needs pyarrow."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
     if column.dtype.is_integer() or column.dtype.is_float():

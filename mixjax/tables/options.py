@@ -8,13 +8,13 @@ from mixjax.errors import InputError
 
 
 def option(name: str) -> str:
-    """An option, as both the command and Python spell it."""
+    """Name an option in a message, in both its command-line and its Python spelling."""
     return f"--{name.replace('_', '-')} (in Python, read_table(path, {name}=...))"
 
 
 @dataclass(frozen=True)
 class TableFile:
-    """A file and `read_table`'s options, not yet read. Given as a model's data, it lets the model pick the sheet."""
+    """A path and `read_table`'s options. Reading is deferred so that the model's columns can choose the sheet."""
 
     path: str | os.PathLike[str]
     encoding: str | None = None

@@ -17,9 +17,9 @@ from mixjax.tables.in_memory import from_memory
 from mixjax.tables.options import TableFile
 from mixjax.tables.text import decode, split_rows
 from mixjax.tables.values import require_distinct
-from mixjax.tables.workbooks import Suits, read_workbook
+from mixjax.tables.workbooks import HeaderTest, read_workbook
 
-# Files are known by their first bytes, since exports are often misnamed.
+# Formats are recognized by their first bytes, since exported files often have the wrong extension.
 _SIGNATURES = {
     "Excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
     "Parquet": rb"PAR1[\x00-\x1f]",
@@ -65,20 +65,20 @@ def read_table(
     """
     if isinstance(source, str | os.PathLike):
         source = TableFile(source, encoding, delimiter, decimal, thousands, sheet, skip_rows, keep_levels)
-    return table_that_suits(source, None)
+    return read_for_model(source, None)
 
 
-def table_that_suits(source: Any, suits: Suits | None) -> pd.DataFrame:
-    """`read_table` for a model. In a workbook, it takes the one sheet whose column names the model accepts."""
+def read_for_model(source: Any, accepts: HeaderTest | None) -> pd.DataFrame:
+    """`read_table` for a model. From a workbook it reads the one sheet whose column names pass `accepts`."""
     if isinstance(source, str | os.PathLike):
         source = TableFile(source)
-    table = _read_file(source, suits) if isinstance(source, TableFile) else from_memory(source)
+    table = _read_file(source, accepts) if isinstance(source, TableFile) else from_memory(source)
     names = [str(name) for name in table.columns]
     require_distinct(names)
     return table.set_axis(names, axis=1)
 
 
-def _read_file(file: TableFile, suits: Suits | None) -> pd.DataFrame:
+def _read_file(file: TableFile, accepts: HeaderTest | None) -> pd.DataFrame:
     content = _read_bytes(file.path)
     if content.startswith((b"$FL2", b"$FL3")):
         raise InputError(f"{file.path} is an SPSS file. Export it as CSV, or pass pandas.read_spss(path) as the data.")
@@ -86,10 +86,10 @@ def _read_file(file: TableFile, suits: Suits | None) -> pd.DataFrame:
     if form is None:
         return _read_text(content, file)
     try:
-        return read_workbook(content, file, suits) if form == "Excel" else _read_typed(content, form, file.encoding)
+        return read_workbook(content, file, accepts) if form == "Excel" else _read_typed(content, form, file.encoding)
     except (InputError, MissingExtraError):
         raise
-    except Exception as error:  # Each format's reader fails on damage in its own way.
+    except Exception as error:  # Each format's reader raises its own exceptions on a damaged file.
         raise InputError(
             f"Cannot read {file.path} as {form} ({type(error).__name__}: {error}). Export it again."
         ) from error
@@ -114,16 +114,16 @@ def _read_bytes(source: str | os.PathLike[str]) -> bytes:
         raise InputError(f"Cannot open {source}: {getattr(error, 'strerror', error)}. Check the path.") from error
 
 
-def _read_transport(content: bytes, encoding: str | None) -> pd.DataFrame:
+def _read_sas_transport(content: bytes, encoding: str | None) -> pd.DataFrame:
     """A SAS transport file."""
     if content.startswith(b"HEADER RECORD*******LIBV8"):
         raise InputError("This is a SAS transport file of version 8. Export it as version 5, .sas7bdat or CSV.")
     if content.count(b"HEADER RECORD*******MEMBER  HEADER RECORD") > 1:
         raise InputError("The SAS transport file holds several data sets. Export the one to fit on its own.")
     reader: Any = pd.read_sas(io.BytesIO(content), format="xport", encoding=encoding or "utf-8", iterator=True)
-    # The file states no number of rows. pandas takes blanks inside the last rows for padding, and drops those rows.
+    # The format stores no row count, and pandas drops final rows whose blanks it mistakes for padding.
     reader.nobs = -(-len(content[reader.record_start :].rstrip(b" ")) // reader.record_length)
-    # It also reads this format's zero as 16^-65.
+    # pandas also reads this format's zero as 16^-65.
     return reader.read().replace(16.0**-65, 0.0)
 
 
@@ -140,7 +140,7 @@ def _read_typed(content: bytes, form: str, encoding: str | None) -> pd.DataFrame
             if table[name].cat.categories.inferred_type != "string":
                 table[name] = table[name].astype(object)
     elif form == "xport":
-        table = _read_transport(content, encoding)
+        table = _read_sas_transport(content, encoding)
     else:
         table = pd.read_sas(stream, format=form, encoding=encoding or "infer")
     if table.index.equals(pd.RangeIndex(len(table))):

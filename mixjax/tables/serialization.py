@@ -1,4 +1,4 @@
-"""A frame as JSON and plain arrays. Saved fits hold this layout, so it may grow but never change."""
+"""Store a frame as JSON and NumPy arrays. Saved fits use this layout, so it may be extended but not changed."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixjax.tables.columns import plain
+from mixjax.tables.columns import as_scalar
 
 
 def store_frame(frame: pd.DataFrame, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -28,14 +28,14 @@ def restore_frame(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> 
 
 def _store(values: Any, key: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     dtype = values.dtype
-    entry: dict[str, Any] = {"name": None if values.name is None else plain(values.name), "array": key}
+    entry: dict[str, Any] = {"name": None if values.name is None else as_scalar(values.name), "array": key}
     if isinstance(dtype, pd.CategoricalDtype):
         arrays[key] = np.asarray(values.array.codes)
         levels = _store(dtype.categories, f"{key}_levels", arrays)
         return entry | {"type": "category", "levels": levels, "ordered": bool(dtype.ordered)}
     if isinstance(dtype, pd.DatetimeTZDtype):
         arrays[key] = values.tz_convert(None).to_numpy()
-        # A zone without a name, such as one read from a file, keeps its instants in UTC.
+        # A time zone without a name, such as one read from a file, is saved as UTC. The instants are unchanged.
         return entry | {"type": "zoned", "zone": "UTC" if "(" in str(dtype.tz) else str(dtype.tz)}
     if isinstance(dtype, pd.PeriodDtype):
         arrays[key] = values.to_timestamp().to_numpy()
@@ -44,7 +44,7 @@ def _store(values: Any, key: str, arrays: dict[str, np.ndarray]) -> dict[str, An
         arrays[key] = values.to_numpy()
         return entry | {"type": "array"}
     arrays[key], distinct = pd.factorize(values)
-    return entry | {"type": "labels", "labels": [plain(value) for value in distinct]}
+    return entry | {"type": "labels", "labels": [as_scalar(value) for value in distinct]}
 
 
 def _restore(entry: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> pd.Index:

@@ -1,4 +1,4 @@
-"""From the bytes of a text file to rows of cells: its encoding and its delimiter."""
+"""Split the bytes of a text file into rows of cells, detecting the encoding and the delimiter."""
 
 import codecs
 import csv
@@ -12,20 +12,20 @@ from typing import Any
 from mixjax.errors import InputError
 from mixjax.tables.options import option
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
+# UTF-32's little-endian byte order mark begins with UTF-16's, so it is tested first.
+_BYTE_ORDER_MARKS = {
     "utf-8": (codecs.BOM_UTF8,),
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
-# A tie goes to the earlier one: commas and spaces also occur inside numbers.
+# Ties go to the earlier delimiter. Commas and spaces come last because they also occur inside numbers.
 _DELIMITERS = "\t;|, "
 _SAMPLE_LINES = 200
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
-    """The text, and a warning if its code page had to be assumed."""
-    encoding = encoding or next((name for name, marks in _MARKS.items() if content.startswith(marks)), None)
+    """Return the decoded text, and a warning (otherwise "") if Windows-1252 had to be assumed."""
+    encoding = encoding or next((name for name, marks in _BYTE_ORDER_MARKS.items() if content.startswith(marks)), None)
     even, odd = content[:400:2].count(0), content[1:400:2].count(0)
     if encoding is None and max(even, odd) > 4 * min(even, odd) + 2:
         encoding = "utf-16-be" if even > odd else "utf-16-le"
@@ -41,7 +41,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
                 f"The file looks like UTF-8, but line {line} is not. Retype it, or set {option('encoding')}."
             ) from error
         text = content.decode("cp1252", "replace")
-        # Western European words have an accent here and there. Other scripts come out as runs of them.
+        # Western European text has isolated accents. A run of non-ASCII characters suggests another code page.
         if "\0" not in text and re.search(r"[^\x00-\x7f]{3}|\ufffd", text):
             import charset_normalizer  # slow to import, and needed only for this hint
 
@@ -66,20 +66,20 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
 
 
 def _mostly_utf8(content: bytes) -> bool:
-    """Whether more of its characters beyond ASCII are valid UTF-8 than are not."""
+    """Whether most of the non-ASCII characters are valid UTF-8."""
     beyond = re.findall(r"[^\x00-\x7f]", content.decode("utf-8", "replace"))
     return len(beyond) > 2 * beyond.count("\ufffd")
 
 
 def split_rows(text: str, delimiter: str | None, skip: int) -> tuple[list[tuple[int, list[str]]], str]:
-    """Each record with the number of its line, and the delimiter."""
+    """Return each record's line number and cells, and the delimiter, which is detected if it is None."""
     lines = io.StringIO(text, newline=None).readlines()[skip:]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         lines[0], delimiter = "\n", delimiter or declared[1]
     delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
     if delimiter is None:
         sample = list(itertools.islice(filter(str.strip, lines), _SAMPLE_LINES))
-        scores = {candidate: _agreement(sample, candidate) for candidate in _DELIMITERS}
+        scores = {candidate: _delimiter_score(sample, candidate) for candidate in _DELIMITERS}
         delimiter = max(scores, key=scores.__getitem__) if any(scores.values()) else ","
     if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"{option('delimiter')} must be one character, or 'tab', not {delimiter!r}.")
@@ -104,8 +104,8 @@ def _reader(lines: Iterable[str], delimiter: str, strict: bool) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _agreement(sample: list[str], delimiter: str) -> int:
-    """How many lines this delimiter splits into their commonest number of cells, if that is more than one."""
+def _delimiter_score(sample: list[str], delimiter: str) -> int:
+    """Count the lines that this delimiter splits into the commonest number of cells, ignoring one-cell lines."""
     try:
         widths = Counter(map(len, _reader(sample, delimiter, strict=False)))
     except csv.Error:

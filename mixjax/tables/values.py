@@ -1,4 +1,4 @@
-"""From columns of cells to typed columns: their missing values, and their way of writing numbers."""
+"""Give each column of cells a type, detecting missing values, the decimal mark and thousands separators."""
 
 import re
 import unicodedata
@@ -15,7 +15,7 @@ from mixjax.tables.columns import FIRST_LINE, MISSING_WORDS, ZERO_PADDED
 from mixjax.tables.options import TableFile, option
 
 MISSING = {"", "NA", ".", "#N/A", "NaN"}
-# Among words these may be levels, so they are missing only among numbers.
+# These could be levels of a text column, so they count as missing only in a numeric column.
 MISSING_NUMBER = {"na", "n/a", "nan", "null", "<na>"}
 EXACT_INTEGERS = 2**53
 _BOOLEANS = {"true": True, "false": False}
@@ -56,7 +56,7 @@ class Notation:
 
 
 class Cells:
-    """A column as its distinct cells, so that each is examined once."""
+    """A factorized column: its distinct cells and each row's code, so that each distinct cell is parsed once."""
 
     def __init__(self, codes: np.ndarray, distinct: Sequence[Any]) -> None:
         self.codes = codes
@@ -71,7 +71,7 @@ class Cells:
 
     @classmethod
     def of(cls, cells: list[Any]) -> "Cells":
-        # As text, a spreadsheet's TRUE stays apart from 1.
+        # Booleans become text, because factorize would otherwise merge a spreadsheet's TRUE with 1.
         codes, distinct = pd.factorize(np.array([str(c) if isinstance(c, bool) else c for c in cells], object))
         return cls(codes, distinct.tolist())
 
@@ -80,7 +80,7 @@ class Cells:
         return bool(TOTAL.fullmatch(str(last))) and all(self.distinct[code] != last for code in self.codes[:-1])
 
     def readings(self, notations: dict[str, Notation]) -> dict[str, np.ndarray]:
-        """The distinct cells as numbers, under each decimal mark that explains them all."""
+        """The distinct cells as numbers, for each decimal mark under which they all parse. Empty if any is like 007."""
         tried = {mark: notation.read_all(self.distinct) for mark, notation in notations.items()}
         found = {mark: numbers for mark, numbers in tried.items() if numbers is not None}
         if found and any(isinstance(cell, str) and ZERO_PADDED.fullmatch(cell) for cell in self.distinct):
@@ -90,7 +90,7 @@ class Cells:
     def as_numbers(self, numbers: np.ndarray) -> Any:
         if (np.abs(numbers) >= EXACT_INTEGERS).any() and all(str(cell).isdigit() for cell in self.distinct):
             return self.as_words(MISSING)  # Floats would merge long identifiers.
-        return narrowed(numbers)[self.codes]
+        return int_if_whole(numbers)[self.codes]
 
     def as_words(self, missing: set[str]) -> Any:
         words = self.distinct
@@ -103,19 +103,19 @@ class Cells:
 
 @dataclass(frozen=True)
 class Typed:
-    """A column that is already read."""
+    """A column that pandas has already parsed."""
 
     values: Any
-    mark: str | None = None  # its decimal mark, unless either would have done
-    lost_na: bool = False  # whether it holds words, and NA was read as missing
+    mark: str | None = None  # its decimal mark, or None if both marks give the same numbers
+    na_was_masked: bool = False  # whether it is a text column in which NA was read as missing
 
 
 def notations_for(file: TableFile) -> dict[str, Notation]:
     return {mark: Notation(mark, file.thousands) for mark in file.decimal or ".," if mark != file.thousands}
 
 
-def narrowed(numbers: np.ndarray) -> np.ndarray:
-    """As integers, if that loses nothing."""
+def int_if_whole(numbers: np.ndarray) -> np.ndarray:
+    """Convert to int64 if every value is a whole number that a float holds exactly."""
     whole = (numbers == np.rint(numbers)).all() and (np.abs(numbers) < EXACT_INTEGERS).all()
     return numbers.astype(np.int64) if whole else numbers
 
@@ -128,7 +128,7 @@ def require_distinct(names: list[str]) -> None:
 def typed_table(
     names: list[str], columns: Sequence[Cells | Typed], lines: Sequence[int], file: TableFile, delimiter: str | None
 ) -> pd.DataFrame:
-    """Type each column. Where 1.234 or 1,234 could be read in two ways, the other columns decide."""
+    """Give each column a type. If 1.234 or 1,234 is ambiguous, the other columns decide the decimal mark."""
     pairs = [
         (name or f"Unnamed: {place}", column)
         for place, (name, column) in enumerate(zip(names, columns, strict=True))
@@ -140,18 +140,20 @@ def typed_table(
         raise InputError(f"Line {lines[-1]} is a row of totals, which would be fitted as data. Remove it.")
     notations = notations_for(file)
     readings = {name: column.readings(notations) for name, column in pairs if isinstance(column, Cells)}
-    shown = {mark for found in readings.values() if len(found) == 1 for mark in found}
-    shown |= {column.mark for column in columns if isinstance(column, Typed) and column.mark}
+    known_marks = {mark for found in readings.values() if len(found) == 1 for mark in found}
+    known_marks |= {column.mark for column in columns if isinstance(column, Typed) and column.mark}
     missing = MISSING - file.kept_words
     typed = {}
     missing_words = {}
     for name, column in pairs:
         if isinstance(column, Typed):
             typed[name] = column.values
-            if column.lost_na:
+            if column.na_was_masked:
                 missing_words[name] = "NA"
         elif readings[name]:
-            typed[name] = column.as_numbers(_settle(name, column, readings[name], shown, lines, delimiter))
+            typed[name] = column.as_numbers(
+                _choose_reading(name, column, readings[name], known_marks, lines, delimiter)
+            )
         else:
             typed[name] = column.as_words(missing)
             if "NA" in missing and "NA" in column.distinct:
@@ -163,17 +165,22 @@ def typed_table(
     return table
 
 
-def _settle(
-    name: str, column: Cells, found: dict[str, np.ndarray], shown: set[str], lines: Sequence[int], delimiter: str | None
+def _choose_reading(
+    name: str,
+    column: Cells,
+    found: dict[str, np.ndarray],
+    known_marks: set[str],
+    lines: Sequence[int],
+    delimiter: str | None,
 ) -> np.ndarray:
-    """One of a column's readings. `shown` holds the decimal marks that other columns leave no doubt of."""
+    """Choose between the readings with "." and "," as the decimal mark. `known_marks` come from the other columns."""
     if len(found) == 1 or not (differ := (found["."] != found[","]) & ~np.isnan(found["."])).any():
         return next(iter(found.values()))
     row = int(np.argmax(differ[column.codes]))
     code = column.codes[row]
     cell = column.distinct[code]
     # Software that separates cells with commas writes a decimal point.
-    marks = shown or ({"."} if delimiter == "," and "," not in cell else set())
+    marks = known_marks or ({"."} if delimiter == "," and "," not in cell else set())
     if len(marks) != 1:
         raise InputError(
             f"In column {name!r}, {cell!r} on line {lines[row]} could be {found['.'][code]:g} "

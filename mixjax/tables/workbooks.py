@@ -11,22 +11,22 @@ from mixjax.tables.cells import HEADER_SAMPLE, Row, split_header, table_from_row
 from mixjax.tables.columns import SHEET_NOTE
 from mixjax.tables.options import TableFile, option
 
-# Whether a table with these column names will do.
-Suits = Callable[[list[str]], bool]
+# Given a sheet's column names, says whether the model can use that sheet.
+HeaderTest = Callable[[list[str]], bool]
 
 
-def read_workbook(content: bytes, file: TableFile, suits: Suits | None) -> pd.DataFrame:
+def read_workbook(content: bytes, file: TableFile, accepts: HeaderTest | None) -> pd.DataFrame:
     is_zipped = content.startswith(b"PK")
     import_extra("openpyxl" if is_zipped else "python_calamine", "files", "Reading an Excel workbook")
     with pd.ExcelFile(io.BytesIO(content), engine="openpyxl" if is_zipped else "calamine") as book:
         names = [str(name) for name in book.sheet_names]
         note = ""
         if file.sheet is None:
-            # Room for titles and empty rows, besides the rows in which the header is sought.
-            tops = {name: _rows(book, name, 2 * HEADER_SAMPLE + (file.skip_rows or 0)) for name in names}
-            chosen = [name for name in names if tops[name]] or names[:1]
-            if len(chosen) > 1 and suits is not None:
-                chosen = [name for name in chosen if suits(_header(tops[name], file))]
+            # Read enough rows to find the header, with room for titles and empty rows above it.
+            heads = {name: _rows(book, name, 2 * HEADER_SAMPLE + (file.skip_rows or 0)) for name in names}
+            chosen = [name for name in names if heads[name]] or names[:1]
+            if len(chosen) > 1 and accepts is not None:
+                chosen = [name for name in chosen if accepts(_header(heads[name], file))]
                 note = f"Read the sheet {''.join(chosen)!r}, the only one in the workbook with the model's columns."
         else:
             chosen = [name for name in names if name == str(file.sheet)]

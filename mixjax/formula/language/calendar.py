@@ -11,7 +11,7 @@ from mixjax.errors import InputError
 from mixjax.formula.language.factors import renamed
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import label
-from mixjax.tables.columns import by_row, level_text, name_rows
+from mixjax.tables.columns import level_text, map_levels, name_rows
 from mixjax.tables.dates import formats_like, is_date, possible_orders, read_date, with_format
 
 
@@ -32,9 +32,9 @@ def day_numbers(scope: Scope, node: ast.expr, value: Any) -> np.ndarray:
     texts = [_full_date(level_text(level)) for level in values.categories]
     day_first = scope.learnt(_order_key(label(node)), lambda: _order(node, texts))
     days = [read_date(text, day_first) for text in texts]
-    unread = by_row(values, [day is None for day in days], False)
+    unread = map_levels(values, [day is None for day in days], False)
     scope.reject(unread, lambda: _not_dates(scope, node, unread, values))
-    return by_row(values, [np.nan if day is None else day for day in days], np.nan)
+    return map_levels(values, [np.nan if day is None else day for day in days], np.nan)
 
 
 def as_date(scope: Scope, node: ast.expr, value: Any, form: str | None) -> pd.Categorical:

@@ -16,7 +16,7 @@ from mixjax.formula.language.scope import Scope, as_floats
 from mixjax.formula.language.splines import BSpline, NaturalSpline, RegressionSpline
 from mixjax.formula.language.syntax import called, column_name, label
 from mixjax.formula.language.transforms import Polynomial, Scaling, summarise
-from mixjax.tables.columns import by_row, level_text, like_numbers, name_rows, occurring
+from mixjax.tables.columns import drop_unused, level_text, looks_numeric, map_levels, name_rows
 
 
 def evaluate(scope: Scope, node: ast.expr) -> Any:
@@ -63,7 +63,7 @@ def quotient_of(remainder: ast.BinOp) -> ast.BinOp:
 
 def _is_words(value: Any) -> bool:
     is_text = isinstance(value, pd.Categorical) and value.categories.inferred_type == "string"
-    return is_text and not like_numbers(value).any()
+    return is_text and not looks_numeric(value).any()
 
 
 def _blame(scope: Scope, node: ast.expr, faulty: np.ndarray) -> str:
@@ -180,10 +180,10 @@ def _factor(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> pd.Catego
     if called(node) == "as.character":
         return factors.renamed(values, [level_text(level) for level in values.categories])
     if called(node) == "relevel":
-        first = scope.learnt(label(node), lambda: factors.reference_level(occurring(values), settings.get("ref")))
+        first = scope.learnt(label(node), lambda: factors.reference_level(drop_unused(values), settings.get("ref")))
         return factors.reordered(values, [first])
     if "labels" in settings:
-        levels = scope.learnt(label(node), lambda: settings.get("levels", list(occurring(values).categories)))
+        levels = scope.learnt(label(node), lambda: settings.get("levels", list(drop_unused(values).categories)))
         return factors.relabelled(values, levels, listed(settings["labels"]))
     return factors.reordered(values, settings["levels"]) if "levels" in settings and not scope.legacy else values
 
@@ -212,7 +212,7 @@ def _cast(scope: Scope, node: ast.Call) -> np.ndarray:
     if not levels:
         return as_floats(scope, inner, value)
     values = categories(scope, inner)
-    found = by_row(values, [levels.get(level_text(level), 0) for level in values.categories], np.nan)
+    found = map_levels(values, [levels.get(level_text(level), 0) for level in values.categories], np.nan)
     scope.reject(
         found == 0,
         lambda: (
@@ -227,7 +227,7 @@ def _numbered_levels(scope: Scope, node: ast.Call, value: Any) -> dict[str, int]
     inner = node.args[0]
     if not isinstance(value, pd.Categorical) or called(inner) == "as.character":
         return {}
-    if isinstance(inner, ast.Name) and isinstance(value.categories[0], str) and like_numbers(value).mean() >= 0.5:
+    if isinstance(inner, ast.Name) and isinstance(value.categories[0], str) and looks_numeric(value).mean() >= 0.5:
         return {}
     levels = {level_text(level): place for place, level in enumerate(value.categories, 1)}
     if isinstance(inner, ast.Name):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mixjax.formula.language.options import check_width, listed
 from mixjax.formula.language.transforms import Sample
-from mixjax.tables.columns import MIDNIGHT, by_row, level_text, plain
+from mixjax.tables.columns import MIDNIGHT, as_scalar, level_text, map_levels
 
 # Asked for a number of intervals, R's manual says that it moves the outer limits by 0.1% of the range.
 _MARGIN = 1e-3
@@ -91,7 +91,7 @@ def relabelled(values: pd.Categorical, levels: list[Any], labels: list[Any]) -> 
 
 def reference_level(values: pd.Categorical, ref: Any) -> Any:
     """The level that relevel() puts first. As in R, text is a name and a number is a position."""
-    levels = [plain(level) for level in values.categories]
+    levels = [as_scalar(level) for level in values.categories]
     if type(ref) is int and 1 <= ref <= len(levels):
         return levels[ref - 1]
     if level_text(ref) not in map(level_text, levels):
@@ -111,7 +111,7 @@ def combine(factors: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[tuple[A
     numbers = np.zeros(len(factors[0]), np.int64)
     for factor in factors:
         _, first, numbers = np.unique(numbers * len(factor.categories) + factor.codes, True, True)
-    levels = [map(plain, factor.categories[factor.codes[first]].tolist()) for factor in factors]
+    levels = [map(as_scalar, factor.categories[factor.codes[first]].tolist()) for factor in factors]
     return numbers, list(zip(*levels, strict=True))
 
 
@@ -119,4 +119,4 @@ def as_text(value: Any, whole_days: bool = False) -> np.ndarray:
     """Each row's value as text, or None where it is missing. With `whole_days`, a date does not show midnight."""
     values = value if isinstance(value, pd.Categorical) else pd.Categorical(np.atleast_1d(value))
     texts = [level_text(level).removesuffix(MIDNIGHT if whole_days else "") for level in values.categories]
-    return by_row(values, texts, None)
+    return map_levels(values, texts, None)

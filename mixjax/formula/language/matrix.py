@@ -19,7 +19,7 @@ from mixjax.formula.language.options import check_width, options
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import called, label
 from mixjax.formula.language.terms import Term, term_label
-from mixjax.tables.columns import by_row, level_text, name_rows, occurring, other_spelling, plain
+from mixjax.tables.columns import as_scalar, drop_unused, level_text, map_levels, name_rows, toggle_midnight
 
 # A run of columns: the product of these factors, each categorical one by contrasts (True) or indicators.
 _Block = dict[ast.expr, bool]
@@ -99,7 +99,7 @@ class Coding:
             if not self.numeric[factor]:
                 raise InputError(f"{name} makes no columns. Give it a higher degree.")
             return
-        present = {level_text(level): plain(level) for level in occurring(value).categories.tolist()}
+        present = {level_text(level): as_scalar(level) for level in drop_unused(value).categories.tolist()}
         if len(present) > limits.DESIGN_COLUMNS:
             raise InputError(
                 f"The factor {name} has {len(present):,} levels; the limit is {limits.DESIGN_COLUMNS:,} "
@@ -169,7 +169,7 @@ class Coding:
         values = categories(scope, factor)
         known = {level_text(level): code for code, level in enumerate(self.levels[factor])}
         texts = map(level_text, values.categories.tolist())
-        codes = by_row(values, [known.get(text, known.get(other_spelling(text), -1)) for text in texts], -1)
+        codes = map_levels(values, [known.get(text, known.get(toggle_midnight(text), -1)) for text in texts], -1)
         unseen = codes < 0
         scope.reject(
             unseen,

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from mixjax import limits
 from mixjax.errors import InputError
-from mixjax.tables.names import BARE_NAME, spelt
+from mixjax.tables.names import BARE_NAME, quote_name
 
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)L?|(?P<name>{BARE_NAME}|`[^`]+`)"
@@ -32,7 +32,7 @@ _PREFIX: dict[str, tuple[int, Any]] = {"-": (8, ast.USub), "+": (8, ast.UAdd), "
 
 def column_node(name: str) -> ast.Name:
     """The node that stands for a column, in backticks where a formula would need them."""
-    return ast.Name(spelt(name))
+    return ast.Name(quote_name(name))
 
 
 def column_name(node: ast.Name) -> str:
