@@ -1,1 +1,1 @@
-"""From formulas and a table to the checked rows of a regression."""
+"""Apply formulas to a table, to get the checked design matrices and response of a regression."""

@@ -1,4 +1,4 @@
-"""Line up the arguments that give a value for each row with the table, and keep the complete rows."""
+"""Align per-row arguments (trials, offset, weights) with the table, and drop the rows with missing values."""
 
 import ast
 from collections.abc import Iterable, Sequence
@@ -11,7 +11,7 @@ import pandas as pd
 
 from mixjax.errors import InputError
 from mixjax.formula.language.functions import require_column
-from mixjax.formula.language.missing import gaps, has_gaps, tested_columns
+from mixjax.formula.language.missing import can_be_missing, missing_rows, tested_columns
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import label
 from mixjax.tables.columns import subset, tidy
@@ -19,12 +19,12 @@ from mixjax.tables.columns import subset, tidy
 
 @dataclass(frozen=True)
 class Complete:
-    """The complete rows of a table, and of the arrays beside it."""
+    """The rows of a table, and of its per-row arrays, that have no missing values. `mask` marks them in the table."""
 
     frame: pd.DataFrame
     arrays: dict[str, Any]
     mask: np.ndarray
-    counts: dict[str, int]  # the missing values of each column, array or term that has some
+    counts: dict[str, int]  # the number of missing values in each column, array or term that has any
 
     @property
     def missing(self) -> str:
@@ -32,7 +32,7 @@ class Complete:
 
 
 def split_arguments(table: pd.DataFrame, kind: str, **given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arguments that were given, as text, a number, or None for an array; and those arrays, aligned."""
+    """Return the given arguments (text, a number, or None for an array), and the arrays aligned with the table."""
     if kind != "successes" and given["trials"] is not None:
         raise InputError("`trials` is for Binomial families. For a count's exposure, pass offset='log(exposure)'.")
     arguments: dict[str, Any] = {}
@@ -57,12 +57,8 @@ def aligned(value: Any, key: str, index: pd.Index) -> pd.Series:
         return pd.Series(array, name=key)
     if value.index.equals(index):
         return value
-    if (
-        value.index.is_unique
-        and index.is_unique
-        and value.index.nlevels == index.nlevels
-        and index.isin(value.index).all()
-    ):
+    is_unique = value.index.is_unique and index.is_unique
+    if is_unique and value.index.nlevels == index.nlevels and index.isin(value.index).all():
         return value.reindex(index)
     raise InputError(
         f"The index of the Series `{key}` does not match the data's. Pass a column's name, or "
@@ -87,11 +83,11 @@ def complete_rows(
             mask &= ~absent
             counts[name] = int(absent.sum())
     frame = subset(table, columns, mask)
-    if len(frame) and (uncertain := [node for node in nodes if has_gaps(node, tested)]):
+    if len(frame) and (nullable := [node for node in nodes if can_be_missing(node, tested)]):
         tolerant = replace(scope.on(frame) if scope else Scope(frame), undefined=np.zeros(len(frame), bool))
         positions = np.flatnonzero(mask)
-        for node in uncertain:
-            if (absent := gaps(tolerant, node)).any():
+        for node in nullable:
+            if (absent := missing_rows(tolerant, node)).any():
                 mask[positions[absent]] = False
                 counts[label(node)] = int(absent.sum())
         frame = subset(table, columns, mask)

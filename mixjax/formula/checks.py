@@ -11,13 +11,13 @@ import pandas as pd
 from mixjax.errors import InputError
 from mixjax.tables.columns import name_rows
 
-# With columns of unit length, rounding leaves an exact dependence near 1e-15, and a cubic in five
-# consecutive years has a least singular value near 1e-10.
-_SINGULAR = 1e-12
+# With columns of unit length, the smallest singular value is near 1e-15 for an exact dependence, and near 1e-10 for a
+# cubic in five consecutive years, which must be accepted.
+_MIN_SINGULAR_VALUE = 1e-12
 _QR_ROWS = 16_384
-# A column's part in a dependence, below which it is rounding.
-_INVOLVED = 1e-8
-_WEIGHTS = (
+# A column whose entry in the null vector is below this is not named as part of the collinearity.
+_MIN_LOADING = 1e-8
+_WEIGHTS_HINT = (
     "`weights` are frequencies: how many times a row occurs. `trials` is how many tries its successes came "
     "from. Pass trials='m', or write cbind(y, m - y) ~ x."
 )
@@ -35,10 +35,7 @@ def check_counts(table: pd.DataFrame, values: np.ndarray, subject: str, remedy: 
 
 
 def check_rows(table: pd.DataFrame, kind: str, values: dict[str, np.ndarray], names: Mapping[str, str]) -> None:
-    """Check y, and the trials and weights that were given. Counts are rounded in place in `values`.
-
-    `names` spells each as a formula would.
-    """
+    """Validate y, trials and weights, and round the counts in `values` in place. `names` labels them in messages."""
     y = values["y"]
     outcome = f"The values of the outcome {names['y']!r}"
     if kind != "real":
@@ -58,7 +55,7 @@ def check_rows(table: pd.DataFrame, kind: str, values: dict[str, np.ndarray], na
                 f"{trials[over][0]:.0f}. Correct those rows, or check that the two columns are not swapped."
                 + percentages
             )
-        remedy = _WEIGHTS if "weights" in values else "Pass trials='m', or write cbind(y, m - y) ~ x."
+        remedy = _WEIGHTS_HINT if "weights" in values else "Pass trials='m', or write cbind(y, m - y) ~ x."
         raise InputError(
             f"{outcome} are not all 0 or 1 ({cells}), and no trials were given. {remedy} "
             f"For counts with no upper limit, use family='poisson'.{percentages}"
@@ -82,7 +79,7 @@ def _remedy_for_fractions(y: np.ndarray, kind: str, names: Mapping[str, str]) ->
 
 def _as_counts(names: Mapping[str, str], whole: int) -> str:
     trials = names.get("trials") or names.get("weights") or "m"
-    if trials in ("trials", "weights"):  # These stand for arrays.
+    if trials in ("trials", "weights"):  # These names mean that an array was passed, so there is no column to name.
         trials = "m"
     divisor = "" if whole == 1 else f" / {whole}"
     return f"write I(round({_operand(names['y'])} * {_operand(trials)}{divisor})) ~ x with trials={trials!r}."
@@ -93,7 +90,7 @@ def _operand(text: str) -> str:
 
 
 def check_variation(y: np.ndarray, trials: np.ndarray, kind: str, name: str) -> None:
-    """Refuse an outcome whose likelihood has no maximum. The rows are those that count."""
+    """Reject a constant outcome, for which the likelihood has no maximum. Pass only the informative rows."""
     if kind == "real" and np.ptp(y) == 0:
         fault = f"constant, at {y[0]:g}"
     elif not y.any():
@@ -105,41 +102,41 @@ def check_variation(y: np.ndarray, trials: np.ndarray, kind: str, name: str) -> 
     raise InputError(f"The outcome {name!r} is {fault}, so there is nothing to estimate. Check that column.")
 
 
-def triangle(X: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """R from the QR of the active rows of X / units, and those units. Each column of R has length 1 or 0."""
+def scaled_r_factor(X: np.ndarray, informative: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R from the QR decomposition of X[informative] / scales, and the scales, which give R's columns length 1 or 0."""
     scale = np.maximum(X.max(axis=0), -X.min(axis=0))
     scale[scale == 0] = 1
     R: Any = np.empty((0, X.shape[1]))
     for start in range(0, len(X), _QR_ROWS):
         rows = slice(start, start + _QR_ROWS)
-        R = np.linalg.qr(np.vstack([R, X[rows][active[rows]] / scale]), mode="r")
+        R = np.linalg.qr(np.vstack([R, X[rows][informative[rows]] / scale]), mode="r")
     lengths = np.linalg.norm(R, axis=0)
     lengths[lengths == 0] = 1
     return R / lengths, scale * lengths
 
 
 def has_full_rank(R: np.ndarray) -> bool:
-    return len(R) >= R.shape[1] and bool(np.linalg.svd(R, compute_uv=False)[-1] >= _SINGULAR)
+    return len(R) >= R.shape[1] and bool(np.linalg.svd(R, compute_uv=False)[-1] >= _MIN_SINGULAR_VALUE)
 
 
-def check_rank(X: np.ndarray, active: np.ndarray, columns: Sequence[str]) -> None:
-    """Name the first set of columns that are linearly dependent on the active rows."""
-    count = int(active.sum())
+def check_rank(X: np.ndarray, informative: np.ndarray, columns: Sequence[str]) -> None:
+    """Raise an InputError that names the first set of linearly dependent columns, if there is one."""
+    count = int(informative.sum())
     if count < len(columns):
         raise InputError(
             f"There are fewer rows ({count}) than coefficients ({len(columns)}). Use more rows, or a simpler formula."
         )
-    R = triangle(X, active)[0]
+    R = scaled_r_factor(X, informative)[0]
     if has_full_rank(R):
         return
     last = bisect.bisect_left(range(1, len(columns) + 1), True, key=lambda width: not has_full_rank(R[:width, :width]))
-    if np.ptp(column := X[active, last]) == 0:
+    if np.ptp(column := X[informative, last]) == 0:
         raise InputError(
             f"The design column {columns[last]!r} is constant ({column[0]:g} in every row that counts), "
             "so its effect cannot be estimated. Remove it."
         )
     null = np.abs(np.linalg.svd(R[: last + 1, : last + 1])[2][-1])
-    involved = [repr(columns[j]) for j in range(last + 1) if null[j] > _INVOLVED or j == last]
+    involved = [repr(columns[j]) for j in range(last + 1) if null[j] > _MIN_LOADING or j == last]
     raise InputError(
         f"The design columns {', '.join(involved)} are collinear: one is a linear combination of the others. "
         "Remove one from the formula. For high powers of one variable, use poly(); for a spline, lower its df."

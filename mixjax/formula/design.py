@@ -1,4 +1,4 @@
-"""From formulas and a table to the checked arrays of a regression."""
+"""Build a `Design`: the checked design matrices and response that formulas make from a table."""
 
 import ast
 from collections.abc import Mapping
@@ -59,21 +59,17 @@ class Design:
         return self.predictors["beta"].terms
 
     def read(self, data: Any) -> pd.DataFrame:
-        """New data as a table. In a workbook, that is the one sheet with the model's variables."""
+        """Read new data as a table. From a workbook, take the one sheet that has the model's variables."""
         return read_for_model(data, lambda names: set(self.variables) <= set(names))
 
     def new_rows(
         self, data: Any, *, trials: Any = None, offset: Any = None, need_groups: bool = True
     ) -> tuple[Rows, np.ndarray]:
-        """One row for each row of `data`, and a mask of the complete ones.
+        """Apply the fitted formulas to `data`. Return all its rows, and a mask of those with no missing values.
 
         Without `need_groups`, every row is in a new group, and the grouping columns may be absent.
         """
         return new_data.new_rows(self.recipe, self.kind, self.read(data), trials, offset, need_groups)
-
-    def rows_at(self, frame: pd.DataFrame) -> Rows:
-        """The fitted rows, with every matrix and offset expression computed from an edited copy of `self.frame`."""
-        return new_data.rows_at(self.recipe, self.rows, self.frame, frame)
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Strict JSON, and arrays that hold no Python objects."""
@@ -98,7 +94,7 @@ class Design:
             ):
                 raise ValueError("its description and its arrays do not agree")
             return _design(recipe, meta["kind"], rows, cluster, meta["notes"], int(meta["n_input"]))
-        except Exception as error:  # pandas answers malformed input with many kinds of exception.
+        except Exception as error:  # pandas raises many kinds of exception on malformed input.
             raise InputError(f"The saved fit's data are damaged ({type(error).__name__}: {error}).") from error
 
 
@@ -125,13 +121,12 @@ def build_design(
         cluster: A column's name, "a:b", an array or a Series.
         names: The user's names for `zero` and `dispersion`, for messages.
     """
-    spellings = names or {}
+    argument_names = names or {}
     extras = {key: text for key, text in (("zero", zero), ("dispersion", dispersion)) if text is not None}
     given = {"trials": trials, "offset": offset, "weights": weights}
     texts = {key: value for key, value in given.items() if isinstance(value, str)}
-    request = Request(
-        formula, [], {**texts}, extras, dispersion_intercept, cluster if isinstance(cluster, str) else None
-    )
+    cluster_text = cluster if isinstance(cluster, str) else None
+    request = Request(formula, [], {**texts}, extras, dispersion_intercept, cluster_text)
     table = read_for_model(data, lambda columns: can_read(replace(request, names=columns)))
     if not len(table):
         raise InputError("The data have no rows.")
@@ -139,7 +134,7 @@ def build_design(
     if cluster is not None and request.cluster is None:
         arrays["cluster"] = tidy(aligned(cluster, "cluster", table.index))
     request = replace(request, names=list(table.columns), arguments=arguments)
-    formulas = read_request(request, spellings)
+    formulas = read_request(request, argument_names)
     if kind != "successes" and "trials" in formulas.sources:
         raise InputError("cbind(successes, failures) is for Binomial families. Put one column on the left of ~.")
 
@@ -157,11 +152,11 @@ def build_design(
     matrices = {}
     aliased = {}
     for key, side in formulas.sides.items():
-        place = "" if key == "beta" else f"In `{spellings.get(key, key)}`: "
+        place = "" if key == "beta" else f"In `{argument_names.get(key, key)}`: "
         try:
             codings[key], matrices[key], aliased[key] = code_terms(side.terms, scope, informative)
         except InputError as error:
-            # Dates that became a factor, say, are the likely cause of too many columns.
+            # Add the column warnings, which often give the cause, such as dates that became a factor.
             raise InputError(" ".join([place + str(error), *column_notes])) from None
         if aliased[key]:
             notes.append(place + note_on_aliased([codings[key].columns[j] for j in aliased[key]]))
@@ -178,14 +173,14 @@ def build_design(
         codes = _cluster_codes([categories(scope, node) for node in formulas.cluster], informative, description)
     predictors = recipe.predictors(scope, matrices, values["offset"], recipe.codes(scope))
     rows = Rows(predictors, Response(values["y"], values["trials"], values["weights"]), frame.index, codes)
-    notes += [*column_notes, *scope.doubts.values(), *notes_on_file(table, recipe)]
+    notes += [*column_notes, *scope.warnings.values(), *notes_on_file(table, recipe)]
     return _design(recipe, kind, rows, description, notes, len(table))
 
 
 def _checked_values(
     frame: pd.DataFrame, formulas: Formulas, arrays: dict[str, Any], kind: Kind
 ) -> tuple[Scope, dict[str, np.ndarray]]:
-    """y, trials, offset and weights, and the scope in which transforms learn under those weights."""
+    """Return a scope that carries the frequency weights, and the validated y, trials, offset and weights."""
     labels = {key: " + ".join(map(ast.unparse, nodes)) or key for key, nodes in formulas.sources.items()}
     values = row_values(Scope(frame), formulas.sources, arrays, ["weights"])
     weights = values.get("weights")
@@ -205,7 +200,7 @@ def _checked_values(
 
 
 def _cluster_codes(factors: list[pd.Categorical], informative: np.ndarray, name: str) -> np.ndarray:
-    """Codes from 0 without gaps. Rows that add nothing to the likelihood join the first cluster."""
+    """Consecutive cluster codes from 0. Rows that add nothing to the likelihood are put in the first cluster."""
     codes = np.zeros(len(informative), np.int64)
     codes[informative] = combine([factor[informative] for factor in factors])[0]
     if not codes.any():

@@ -1,4 +1,4 @@
-"""The warnings of a design."""
+"""Warnings from building a design: dropped rows, suspect columns, the file's encoding, and aliased columns."""
 
 import ast
 
@@ -12,11 +12,11 @@ from mixjax.formula.recipe import Recipe
 from mixjax.tables.column_warnings import check_bare_column, check_similar_levels
 from mixjax.tables.columns import ENCODING_NOTE, MISSING_WORDS, SHEET_NOTE
 
-_COLUMNS_SHOWN = 12
+_MAX_COLUMNS_SHOWN = 12
 
 
 def notes_on_rows(table: pd.DataFrame, complete: Complete) -> list[str]:
-    """Count the rows that were dropped. To drop them all is an error."""
+    """Report how many rows were dropped for missing values. Raise an InputError if none is left."""
     if not complete.counts:
         return []
     hints = [
@@ -29,20 +29,19 @@ def notes_on_rows(table: pd.DataFrame, complete: Complete) -> list[str]:
         hints.append(
             " A value outside the breaks of cut() is missing, and so is the lowest without include.lowest=TRUE."
         )
+    hint = "".join(hints)
     if not len(complete.frame):
-        raise InputError(
-            f"There are no rows to fit: every row has a missing value ({complete.missing}).{''.join(hints)}"
-        )
+        raise InputError(f"There are no rows to fit: every row has a missing value ({complete.missing}).{hint}")
     return [
         f"Dropped {len(table) - len(complete.frame):,} of {len(table):,} rows with missing values "
-        f"({complete.missing}). Fill them in, or leave those columns out, to use every row.{''.join(hints)}"
+        f"({complete.missing}). Fill them in, or leave those columns out, to use every row.{hint}"
     ]
 
 
 def notes_on_columns(table: pd.DataFrame, frame: pd.DataFrame, formulas: Formulas) -> list[str]:
-    """`frame` holds the complete rows of `table`."""
-    plain_terms = dict.fromkeys(label(factor) for factor in formulas.factors() if isinstance(factor, ast.Name))
-    notes = [note for name in plain_terms for note in check_bare_column(frame, name, table)]
+    """Warn of likely data-entry errors in the model's columns. `frame` holds the complete rows of `table`."""
+    bare_columns = dict.fromkeys(label(factor) for factor in formulas.factors() if isinstance(factor, ast.Name))
+    notes = [note for name in bare_columns for note in check_bare_column(frame, name, table)]
     return notes + [note for name in frame for note in check_similar_levels(frame, name)]
 
 
@@ -56,9 +55,9 @@ def notes_on_file(table: pd.DataFrame, recipe: Recipe) -> list[str]:
 
 
 def note_on_aliased(columns: list[str]) -> str:
-    more = f" and {len(columns) - _COLUMNS_SHOWN:,} more" if len(columns) > _COLUMNS_SHOWN else ""
+    more = f" and {len(columns) - _MAX_COLUMNS_SHOWN:,} more" if len(columns) > _MAX_COLUMNS_SHOWN else ""
     return (
         f"Left out {len(columns):,} design column(s) that the data cannot estimate, because factors are nested or a "
-        f"combination of levels has too few rows: {', '.join(map(repr, columns[:_COLUMNS_SHOWN]))}{more}. "
+        f"combination of levels has too few rows: {', '.join(map(repr, columns[:_MAX_COLUMNS_SHOWN]))}{more}. "
         "Combinations that do not occur cannot be predicted."
     )

@@ -1,4 +1,4 @@
-"""Move the fitted rows a little way along one variable, without crossing a jump."""
+"""Finite differences of the design matrices along one variable, with steps that never cross a discontinuity."""
 
 import ast
 from collections.abc import Mapping, Sequence
@@ -16,65 +16,66 @@ from mixjax.formula.new_data import rows_in
 from mixjax.model.predictor import Predictor, RandomTerm
 from mixjax.model.rows import Rows
 
-# In standard deviations: near the cube root of float64's precision, which suits a central difference.
-_DISTANCE = 1e-5
-# A side is straight enough if a move, and one this many times shorter, give the same slope within _CURVATURE.
+# In standard deviations. It is near the cube root of float64's epsilon, which is best for a central difference.
+_STEP_SIZE = 1e-5
+# A row is linear over a step if that step, and one _SHRINK times shorter, give slopes within _CURVATURE (relative).
 _SHRINK = 16
 _CURVATURE = 1e-3
-# A fifth round would move by 1e-11 standard deviations, and measure rounding.
-_ROUNDS = 4
-# Relative to a column's largest value.
+# A fifth round would step by 1e-11 standard deviations, and measure only rounding error.
+_MAX_ROUNDS = 4
+# The rounding error allowed in a column, relative to its largest value.
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Moved:
+class Perturbed:
     rows: Rows
     defined: np.ndarray  # the rows on which every predictor is finite and can be estimated
 
 
-class Mover:
-    """Computes a design's rows with some expressions held at other values."""
+class Perturber:
+    """Recomputes a design's rows with some expressions, identified by their labels, fixed at other values."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
         self.scope = design.recipe.scope.on(design.frame)
-        self.counted = design.rows.informative
+        self.informative = design.rows.informative
 
-    def holding(self, held: Mapping[str, Any]) -> Scope:
-        return replace(self.scope, held=held, undefined=np.zeros(len(self.scope.table), bool))
+    def scope_with(self, fixed: Mapping[str, Any]) -> Scope:
+        return replace(self.scope, fixed=fixed, undefined=np.zeros(len(self.scope.table), bool))
 
-    def at(self, held: Mapping[str, Any]) -> Moved:
-        scope = self.holding(held)
+    def at(self, fixed: Mapping[str, Any]) -> Perturbed:
+        scope = self.scope_with(fixed)
         rows = rows_in(self.design.recipe, self.design.rows, self.design.frame, scope)
         assert scope.undefined is not None
-        return Moved(rows, ~scope.undefined)
+        return Perturbed(rows, ~scope.undefined)
 
 
-def slope_ends(
-    mover: Mover, name: str, x: np.ndarray, steps: Sequence[ast.expr], linear: bool
-) -> tuple[Moved, Moved, np.ndarray]:
-    """The rows above and below x, and the distance between them. `linear` says that x enters only as itself.
+def difference_points(
+    perturber: Perturber, name: str, x: np.ndarray, steps: Sequence[ast.expr], linear: bool
+) -> tuple[Perturbed, Perturbed, np.ndarray]:
+    """The rows with x stepped up and down, and the distance between them. `linear` means x is never transformed.
 
-    A row with a jump on one side uses the other side. With jumps on both, its steps are held as they were fitted.
+    A row with a jump on one side gets a one-sided difference. With jumps on both sides, the step functions in `steps`
+    are fixed at their fitted values.
     """
-    distance = _DISTANCE * (np.nanstd(x) or 1.0)
+    distance = _STEP_SIZE * (np.nanstd(x) or 1.0)
     if linear:
-        return mover.at({name: x + distance}), mover.at({name: x - distance}), (x + distance) - (x - distance)
-    held = {label(step): evaluate(mover.scope, step) for step in steps}
-    # A remainder that serves as an indicator, such as k %% 2, would otherwise rise between the whole numbers.
-    indicators = {label(step): held[label(step)] for step in steps if is_remainder(step)}
-    above, rise = _straight_move(mover, name, x, distance, indicators)
-    below, fall = _straight_move(mover, name, x, -distance, indicators)
-    stuck = (rise == 0) & (fall == 0)
+        return perturber.at({name: x + distance}), perturber.at({name: x - distance}), (x + distance) - (x - distance)
+    fixed = {label(step): evaluate(perturber.scope, step) for step in steps}
+    # Fix any remainder that acts as an indicator, such as k %% 2, or it would have a slope between whole numbers.
+    indicators = {label(step): fixed[label(step)] for step in steps if is_remainder(step)}
+    above, up = _linear_move(perturber, name, x, distance, indicators)
+    below, down = _linear_move(perturber, name, x, -distance, indicators)
+    stuck = (up == 0) & (down == 0)
     if stuck.any() and steps:
-        held_above, held_rise = _straight_move(mover, name, x, distance, held)
-        held_below, held_fall = _straight_move(mover, name, x, -distance, held)
-        above = choose_rows(stuck, held_above, above)
-        below = choose_rows(stuck, held_below, below)
-        rise = np.where(stuck, held_rise, rise)
-        fall = np.where(stuck, held_fall, fall)
-    return Moved(above, rise > fall), Moved(below, rise > fall), rise - fall
+        fixed_above, fixed_up = _linear_move(perturber, name, x, distance, fixed)
+        fixed_below, fixed_down = _linear_move(perturber, name, x, -distance, fixed)
+        above = choose_rows(stuck, fixed_above, above)
+        below = choose_rows(stuck, fixed_below, below)
+        up = np.where(stuck, fixed_up, up)
+        down = np.where(stuck, fixed_down, down)
+    return Perturbed(above, up > down), Perturbed(below, up > down), up - down
 
 
 def choose_rows(mask: np.ndarray, chosen: Rows, other: Rows) -> Rows:
@@ -92,28 +93,28 @@ def choose_rows(mask: np.ndarray, chosen: Rows, other: Rows) -> Rows:
 
 
 def same_rows(first: Rows, second: Rows, fitted: Rows) -> np.ndarray:
-    """Which rows are equal, up to rounding."""
-    return (np.abs(_values(first) - _values(second)) <= _ROUNDING * np.abs(_values(fitted)).max(axis=0)).all(axis=1)
+    """Mask of the rows whose design matrices and offsets are equal, up to rounding error."""
+    return (np.abs(_stacked(first) - _stacked(second)) <= _ROUNDING * np.abs(_stacked(fitted)).max(axis=0)).all(axis=1)
 
 
-def _straight_move(
-    mover: Mover, name: str, x: np.ndarray, distance: float, held: Mapping[str, Any]
+def _linear_move(
+    perturber: Perturber, name: str, x: np.ndarray, distance: float, fixed: Mapping[str, Any]
 ) -> tuple[Rows, np.ndarray]:
-    """The longest move, up to `distance`, over which each row is straight. A row that has none stays put."""
-    rows = mover.design.rows
-    start = _values(rows)
+    """Move each row by the longest step, up to `distance`, over which it is linear in x. If none, its step is 0."""
+    rows = perturber.design.rows
+    start = _stacked(rows)
     noise = _ROUNDING * np.abs(start).max(axis=0)
     moves = np.zeros(len(x))
-    far = mover.at({**held, name: x + distance})
-    for _ in range(_ROUNDS):
-        near = mover.at({**held, name: x + distance / _SHRINK})
+    far = perturber.at({**fixed, name: x + distance})
+    for _ in range(_MAX_ROUNDS):
+        near = perturber.at({**fixed, name: x + distance / _SHRINK})
         far_move = (x + distance) - x
         near_move = (x + distance / _SHRINK) - x
-        change = _values(far.rows) - start
+        change = _stacked(far.rows) - start
         with np.errstate(all="ignore"):
-            bend = change - (_values(near.rows) - start) * (far_move / near_move)[:, None]
-        straight = (np.abs(bend) <= _CURVATURE * np.abs(change) + noise).all(axis=1)
-        found = straight & far.defined & near.defined & (moves == 0)
+            nonlinearity = change - (_stacked(near.rows) - start) * (far_move / near_move)[:, None]
+        is_linear = (np.abs(nonlinearity) <= _CURVATURE * np.abs(change) + noise).all(axis=1)
+        found = is_linear & far.defined & near.defined & (moves == 0)
         rows = choose_rows(found, far.rows, rows)
         moves[found] = far_move[found]
         if moves.all():
@@ -123,5 +124,5 @@ def _straight_move(
     return rows, moves
 
 
-def _values(rows: Rows) -> np.ndarray:
+def _stacked(rows: Rows) -> np.ndarray:
     return np.column_stack([array for predictor in rows.predictors.values() for array in predictor.arrays()])

@@ -1,4 +1,4 @@
-"""Rows for a table other than the fitted one, made by the fitted recipe."""
+"""Apply a fitted recipe to new data, or to the fitted data with some values changed."""
 
 import ast
 from collections.abc import Mapping
@@ -13,17 +13,16 @@ from mixjax.formula.arguments import complete_rows, split_arguments
 from mixjax.formula.checks import check_counts
 from mixjax.formula.language.request import columns_read, read_argument
 from mixjax.formula.language.scope import Scope
-from mixjax.formula.recipe import Recipe, row_values, total, with_defaults
+from mixjax.formula.recipe import Recipe, evaluate_sum, row_values, with_defaults
 from mixjax.model.predictor import NEW_LEVEL, Predictor, RandomTerm
 from mixjax.model.response import Response
 from mixjax.model.rows import Rows
-from mixjax.tables.columns import subset, tidy
 
 
 def new_rows(
     recipe: Recipe, kind: str, table: pd.DataFrame, trials: Any, offset: Any, need_groups: bool
 ) -> tuple[Rows, np.ndarray]:
-    """One row for each row of the table, and a mask of the complete ones. The others hold zeros."""
+    """Return a row for each row of the table, and a mask of the complete ones. Incomplete rows hold zeros."""
     given, arrays = split_arguments(table, kind, trials=trials, offset=offset)
     sources, needed = _sources(recipe, given, list(table.columns))
     formulas = recipe.formulas
@@ -47,28 +46,19 @@ def new_rows(
     return Rows(predictors, Response(values["y"], np.rint(values["trials"]), values["weights"]), table.index), complete
 
 
-def rows_at(recipe: Recipe, fitted: Rows, frame: pd.DataFrame, edited: pd.DataFrame) -> Rows:
-    """The fitted rows, with their predictors computed from an edited copy of their frame."""
-    if len(edited) != len(frame):
-        raise InputError(f"The edited frame has {len(edited):,} rows, but {len(frame):,} were fitted.")
-    columns = {name: tidy((edited if name in edited else frame)[name]) for name in frame}
-    table = subset(frame, columns, np.ones(len(frame), bool))
-    return rows_in(recipe, fitted, frame, recipe.scope.on(table))
-
-
 def rows_in(recipe: Recipe, fitted: Rows, frame: pd.DataFrame, scope: Scope) -> Rows:
-    """The rows that were fitted to `frame`, with their predictors computed in another scope of the same length."""
+    """Recompute the predictors of the rows fitted to `frame` in another scope. An offset array is carried over."""
     nodes = recipe.formulas.sources.get("offset", [])
-    offset = total(scope, nodes)
+    offset = evaluate_sum(scope, nodes)
     if recipe.request.arguments.get("offset", "") is None:
-        offset += fitted.offset - total(recipe.scope.on(frame), nodes)
+        offset += fitted.offset - evaluate_sum(recipe.scope.on(frame), nodes)
     codes = [group.codes for group in fitted.groups]
     matrices = recipe.matrices(scope, fitted.informative)
     return replace(fitted, predictors=recipe.predictors(scope, matrices, offset, codes))
 
 
 def _sources(recipe: Recipe, given: Mapping[str, Any], names: list[str]) -> tuple[dict[str, list[ast.expr]], list[str]]:
-    """The expressions for the trials and the mean's offset, given anew or as fitted, and the columns that they read."""
+    """The expressions for the trials and the mean's offset, from `given` or else the fit, and the columns they use."""
     sources = {key: [read_argument(value, names)] for key, value in given.items() if value is not None}
     needed = list(columns_read(sum(sources.values(), []), names))
     for key in ("trials", "offset"):

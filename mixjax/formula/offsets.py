@@ -11,10 +11,10 @@ from mixjax.formula.language.functions import descendants
 from mixjax.formula.language.syntax import called
 
 # An offset of 30 multiplies a mean by 1e13, which no exposure does.
-_IMPLAUSIBLE = 30
-# A true offset can fit somewhat worse than its logarithm, when covariates work against it.
-_WORSE_FIT = 3
-# Below this range, an offset and its logarithm are too alike for the data to choose.
+_MAX_OFFSET = 30
+# Flag an offset whose deviance is this many times that of its logarithm. Covariates can explain a smaller ratio.
+_MAX_DEVIANCE_RATIO = 3
+# An offset with a smaller range than this is too like its logarithm for the deviances to tell them apart.
 _MIN_RANGE = 2
 _NAMED_AS_LOG = re.compile(r"(?<![a-z])(log|ln)|(log|ln)(?![a-z])", re.IGNORECASE)
 
@@ -27,13 +27,13 @@ def check_offset(design: Design, link_name: str) -> list[str]:
     if link_name not in ("log", "cloglog") or rows.offset.min() < 0 or (logged and all(logged)):
         return []
     text = " + ".join(map(ast.unparse, nodes))
-    suspect = rows.offset.max() > _IMPLAUSIBLE
+    suspect = rows.offset.max() > _MAX_OFFSET
     if not suspect and not _NAMED_AS_LOG.search(text) and rows.offset.min() > 0 and np.ptp(rows.offset) > 0:
         suspect = (rows.offset % 1 == 0).all() or (
             design.kind == "count"
             and np.ptp(rows.offset) > _MIN_RANGE
             and _deviance(rows.y, np.exp(rows.offset), rows.weights)
-            > _WORSE_FIT * _deviance(rows.y, rows.offset, rows.weights)
+            > _MAX_DEVIANCE_RATIO * _deviance(rows.y, rows.offset, rows.weights)
         )
     if not suspect:
         return []
@@ -46,6 +46,6 @@ def check_offset(design: Design, link_name: str) -> list[str]:
 
 
 def _deviance(y: np.ndarray, exposure: np.ndarray, weights: np.ndarray) -> float:
-    """Of the Poisson model with one rate for all rows."""
+    """The deviance of the Poisson model with one rate for all rows."""
     mean = exposure * (weights @ y) / (weights @ exposure)
     return 2 * float(weights @ special.kl_div(y, mean))

@@ -1,4 +1,4 @@
-"""How a table becomes linear predictors: learnt from the fitted rows, and kept to treat new rows in the same way."""
+"""The recipe that turns a table into linear predictors. It is learnt from the fitted rows and reused for new data."""
 
 import ast
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ from mixjax.tables.columns import as_numbers, as_scalar, name_rows
 
 @dataclass(frozen=True)
 class Terms:
-    """The fixed columns of one modelled parameter."""
+    """The fixed-effect columns and terms of one modelled parameter."""
 
     formula: str
     columns: tuple[str, ...]
@@ -32,7 +32,7 @@ class Terms:
 
 
 class Recipe:
-    """The codings of every formula of a model. `scope` holds the fitted rows."""
+    """The codings of a model's formulas, keyed by "beta", "zero" and "dispersion". `scope` holds the fitted rows."""
 
     def __init__(
         self, request: Request, formulas: Formulas, scope: Scope, informative: np.ndarray, codings: dict[str, Coding]
@@ -44,7 +44,7 @@ class Recipe:
         self.aliases: dict[str, Aliases] = {}
         self.codings = codings
         self.groups = code_groups(formulas.sides["beta"].groups, scope, informative)
-        # The positions of the columns that are fitted, among those that each coding makes.
+        # For each formula, the positions of the coded columns that are kept in the fit.
         self.kept = {key: list(range(len(coding.columns))) for key, coding in self.codings.items()}
         if "dispersion" in self.kept and not request.dispersion_intercept:
             self.kept["dispersion"].remove(0)
@@ -54,7 +54,7 @@ class Recipe:
         return tuple(dict.fromkeys(sum(self.formulas.covariates.values(), ())))
 
     def leave_out(self, key: str, X: np.ndarray, aliased: Sequence[int]) -> None:
-        """Fit one formula without these columns of its matrix X, which the others span."""
+        """Drop the aliased columns of X from the formula `key`, and remember how the other columns determine them."""
         if aliased:
             self.aliases[key] = Aliases(X, self.informative, aliased)
             self.kept[key] = [j for j in self.kept[key] if j not in aliased]
@@ -96,17 +96,17 @@ class Recipe:
             variables=self.formulas.covariates[key],
         )
 
-    def matrices(self, scope: Scope, counted: np.ndarray | bool = True) -> dict[str, np.ndarray]:
-        """Every column that each formula makes, fitted or not. The `counted` rows must not be in an empty cell."""
+    def matrices(self, scope: Scope, checked: np.ndarray | bool = True) -> dict[str, np.ndarray]:
+        """Each formula's full matrix, aliased columns included. The `checked` rows must be estimable."""
         matrices = {key: coding.matrix(scope) for key, coding in self.codings.items()}
         for key, aliases in self.aliases.items():
-            self._require_estimable(scope, key, aliases.unestimable(matrices[key]) & counted)
+            self._require_estimable(scope, key, aliases.unestimable(matrices[key]) & checked)
         return matrices
 
     def predictors(
         self, scope: Scope, matrices: Mapping[str, np.ndarray], mean_offset: np.ndarray, codes: Sequence[np.ndarray]
     ) -> dict[str, Predictor]:
-        """`codes` has each row's level of each grouping factor."""
+        """Drop the unfitted columns, and add offsets and group terms. `codes` has the rows' levels of each grouping."""
         predictors = {}
         for key, full in matrices.items():
             X = full if len(self.kept[key]) == full.shape[1] else full[:, self.kept[key]]
@@ -115,7 +115,7 @@ class Recipe:
                 groups = tuple(RandomTerm(levels, group.matrix(scope)) for group, levels in pairs)
                 predictors[key] = Predictor(X, mean_offset, groups)
             else:
-                predictors[key] = Predictor(X, total(scope, self.formulas.sides[key].offsets))
+                predictors[key] = Predictor(X, evaluate_sum(scope, self.formulas.sides[key].offsets))
         return predictors
 
     def codes(self, scope: Scope) -> list[np.ndarray]:
@@ -123,7 +123,7 @@ class Recipe:
 
     def _require_estimable(self, scope: Scope, key: str, faulty: np.ndarray) -> None:
         def message() -> str:
-            factors = [factor for j in self.aliases[key].aliased for factor in self.codings[key].owners[j]]
+            factors = [factor for j in self.aliases[key].aliased for factor in self.codings[key].column_terms[j]]
             names = list(dict.fromkeys(name for factor in factors for name in variables(factor, scope.table.columns)))
             cells = np.array([":".join(map(str, row)) for row in scope.table[names].itertuples(index=False)], object)
             return (
@@ -149,7 +149,7 @@ def _factor_columns(factor: ast.expr, table: pd.DataFrame) -> list[str]:
     return []
 
 
-def total(scope: Scope, nodes: Sequence[ast.expr]) -> np.ndarray:
+def evaluate_sum(scope: Scope, nodes: Sequence[ast.expr]) -> np.ndarray:
     return sum((numbers(scope, node) for node in nodes), np.zeros(len(scope.table)))
 
 
@@ -157,7 +157,7 @@ def row_values(
     scope: Scope, sources: Mapping[str, list[ast.expr]], arrays: Mapping[str, Any], keys: Sequence[str]
 ) -> dict[str, np.ndarray]:
     """For each of `keys` (y, trials, offset or weights) that was given, the sum of its expressions and its array."""
-    values = {key: total(scope, sources[key]) for key in keys if key in sources}
+    values = {key: evaluate_sum(scope, sources[key]) for key in keys if key in sources}
     for key in keys:
         if key in arrays:
             values[key] = values.get(key, 0.0) + scope.finite(as_numbers(arrays[key], key, scope.table), key)

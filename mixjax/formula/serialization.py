@@ -1,4 +1,4 @@
-"""A recipe and its rows as JSON and plain arrays. What 0.2 wrote has no "model" entry."""
+"""Store a recipe and its rows as JSON and NumPy arrays. Files written by mixjax 0.2 have no "model" entry."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,14 +10,14 @@ from mixjax.formula.checks import check_rows
 from mixjax.formula.language.matrix import Coding
 from mixjax.formula.language.request import Request, read_request
 from mixjax.formula.language.scope import EDITION, Scope
-from mixjax.formula.recipe import Recipe, total
+from mixjax.formula.recipe import Recipe, evaluate_sum
 from mixjax.model.response import Response
 from mixjax.model.rows import Rows
 from mixjax.tables.serialization import restore_frame, store_frame
 
 _MODEL_OF_0_2 = {"edition": 1, "extras": {}, "dispersion_intercept": True, "cluster": None, "kept": None}
-# Another machine's log or exp may differ in the last digits.
-_AGREEMENT = 1e-8
+# Relative tolerance between a saved matrix and the recomputed one, since log and exp vary between machines.
+_TOLERANCE = 1e-8
 
 
 def save_rows(recipe: Recipe, rows: Rows) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -37,7 +37,7 @@ def save_rows(recipe: Recipe, rows: Rows) -> tuple[dict[str, Any], dict[str, np.
             "dispersion_intercept": request.dispersion_intercept,
             "cluster": request.cluster,
             "kept": recipe.kept,
-            "plain_logicals": [key for key, coding in recipe.codings.items() if coding.plain_logicals],
+            "plain_logicals": [key for key, coding in recipe.codings.items() if coding.numeric_logicals],
         },
     }
     return meta, arrays
@@ -62,11 +62,11 @@ def restore_rows(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> t
     check_rows(frame, meta["kind"], dict(values), {key: key for key in values})
     scope = Scope(frame, weights=values["weights"], edition=model["edition"])
     informative = (values["weights"] > 0) & (values["trials"] > 0)
-    as_scalar = model.get("plain_logicals", [])
-    codings = {key: Coding(side.terms, scope, key in as_scalar) for key, side in formulas.sides.items()}
+    binary = model.get("plain_logicals", [])
+    codings = {key: Coding(side.terms, scope, key in binary) for key, side in formulas.sides.items()}
     recipe = Recipe(request, formulas, scope, informative, codings)
-    # Transforms in the offset and the trials learn from the fitted rows too.
-    total(scope, [*formulas.sources.get("offset", []), *formulas.sources.get("trials", [])])
+    # Evaluate the offset and the trials, so that any transforms in them learn their state from the fitted rows.
+    evaluate_sum(scope, [*formulas.sources.get("offset", []), *formulas.sources.get("trials", [])])
     matrices = recipe.matrices(scope)
     if model["kept"] is not None:
         for key, X in matrices.items():
@@ -74,7 +74,7 @@ def restore_rows(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> t
     predictors = recipe.predictors(scope, matrices, values["offset"], recipe.codes(scope))
     for key, predictor in predictors.items():
         X = _floats(arrays[_matrix_key(key)], predictor.X.shape)
-        _require((np.abs(X - predictor.X) <= _AGREEMENT * np.abs(X).max(axis=0)).all(), "its table and arrays differ")
+        _require((np.abs(X - predictor.X) <= _TOLERANCE * np.abs(X).max(axis=0)).all(), "its table and arrays differ")
         predictor.X[:] = X
     cluster = arrays.get("cluster")
     if cluster is not None:

@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 
 from mixjax.errors import InputError
 from mixjax.formula.design import Design, build_design
+from mixjax.formula.new_data import rows_in
 from mixjax.formula.offsets import check_offset
 
 DATA = pd.DataFrame(
@@ -29,6 +32,11 @@ def build(formula="y ~ x", data=DATA, kind="successes", **arguments):
 
 def first(column, value):
     return DATA.assign(**{column: [value, *DATA[column][1:]]})
+
+
+def rows_with(design, **columns):
+    """The fitted rows, recomputed with these columns changed."""
+    return rows_in(design.recipe, design.rows, design.frame, design.recipe.scope.on(design.frame.assign(**columns)))
 
 
 def reloaded(design):
@@ -130,7 +138,7 @@ def test_transforms_are_reused(terms):
     design = reloaded(build(f"y ~ {terms}"))
     rows, _ = design.new_rows(DATA.drop(columns="y")[3:4])
     np.testing.assert_allclose(rows.X, design.rows.X[3:4], atol=1e-14)
-    np.testing.assert_allclose(design.rows_at(DATA.assign(x=DATA.x + 1e-7)).X, design.rows.X, atol=1e-6)
+    np.testing.assert_allclose(rows_with(design, x=DATA.x + 1e-7).X, design.rows.X, atol=1e-6)
 
 
 def test_new_rows_follow_the_input():
@@ -214,9 +222,9 @@ def test_designs_saved_by_0_2_keep_their_columns():
             np.testing.assert_allclose(rows.offset, case["offset"], atol=1e-12)
 
 
-def test_rows_at_recomputes_expressions_and_keeps_arrays():
+def test_rows_in_recomputes_expressions_and_keeps_arrays():
     design = build("y ~ x + offset(log(x)) + (0 + x | g)", offset=np.arange(8.0), zero="~ I(x^2) + offset(x)")
-    rows = design.rows_at(design.frame.assign(x=2 * DATA.x, m=1, g="b"))
+    rows = rows_with(design, x=2 * DATA.x, m=1, g="b")
     np.testing.assert_allclose(rows.offset, np.arange(8) + np.log(2 * DATA.x))
     assert rows.X[:, 1].tolist() == rows.groups[0].Z[:, 0].tolist() == (2 * DATA.x).tolist()
     assert rows.predictors["zero"].offset.tolist() == (2 * DATA.x).tolist()
@@ -245,3 +253,12 @@ YEARS = np.array([0.5, 0.2, 9.5, 4.5, 12.5, 8.2, 0.3, 5.1])
 def test_an_offset_that_looks_unlogged(offset, link, remedy):
     notes = check_offset(build("y ~ 1", DATA.assign(days=DAYS, years=YEARS), "count", offset=offset), link)
     assert [remedy in note for note in notes] == ([True] if remedy else [])
+
+
+def test_an_ordinary_formula_imports_no_slow_module():
+    script = (
+        "import mixjax, sys; mixjax.fit; from mixjax.formula.design import build_design; "
+        "build_design('y ~ log(x) + g', {'y': [1, 0, 3, 2], 'x': [1, 2, 3, 5], 'g': list('abab')}, kind='count'); "
+        "assert not {'formulaic', 'scipy.stats', 'scipy.interpolate', 'matplotlib', 'jinja2'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,1 +1,1 @@
-"""Formulas: parsed and interpreted, never run as Python, because a saved fit holds one."""
+"""The formula language. Formulas are interpreted, never run as Python, because a saved fit may be untrusted."""

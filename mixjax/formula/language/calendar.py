@@ -16,7 +16,7 @@ from mixjax.tables.dates import formats_like, is_date, possible_orders, read_dat
 
 
 def holds_dates(value: Any) -> bool:
-    """Whether text or a factor starts with a date. Eight digits are a number unless a formula says otherwise."""
+    """Whether a string, or a factor's first level, is a date. Eight digits such as 20210102 count as a number."""
     if isinstance(value, pd.Categorical) and len(value.categories):
         value = value.categories[0]
     return isinstance(value, str) and not value.isdigit() and is_date(value)
@@ -30,7 +30,7 @@ def day_numbers(scope: Scope, node: ast.expr, value: Any) -> np.ndarray:
     """Days since 1970 on each row. The fitted rows decide whether the day or the month comes first."""
     values = _as_factor(scope, value)
     texts = [_full_date(level_text(level)) for level in values.categories]
-    day_first = scope.learnt(_order_key(label(node)), lambda: _order(node, texts))
+    day_first = scope.memoize(_order_key(label(node)), lambda: _is_day_first(node, texts))
     days = [read_date(text, day_first) for text in texts]
     unread = map_levels(values, [day is None for day in days], False)
     scope.reject(unread, lambda: _not_dates(scope, node, unread, values))
@@ -57,7 +57,7 @@ def _as_factor(scope: Scope, value: Any) -> pd.Categorical:
 
 
 def _full_date(text: str) -> str:
-    """A yearly period shows only its year."""
+    """Turn "2021", which is how a yearly period prints, into "2021-01"."""
     return f"{text}-01" if len(text) == 4 and text.isdigit() else text
 
 
@@ -65,7 +65,7 @@ def _order_key(name: str) -> str:
     return f"the day comes first in {name}"
 
 
-def _order(node: ast.expr, texts: list[str]) -> bool:
+def _is_day_first(node: ast.expr, texts: list[str]) -> bool:
     orders = possible_orders(texts) or possible_orders([text for text in texts if is_date(text)])
     if len(orders) == 2:
         text = next(text for text in texts if read_date(text, True) != read_date(text, False))

@@ -9,9 +9,9 @@ _WITH_BASELINE = ("contr.treatment", "contr.SAS")
 
 
 def choose_contrasts(call: ContrastCall, levels: list[Any], as_in_r: bool) -> tuple[Any, str]:
-    """The contrasts, and a warning if a number could be read in two ways.
+    """Return the contrasts, and a warning (otherwise "") if a numeric argument is ambiguous.
 
-    In R, the first argument counts the levels and `base` is a position. In formulaic, both name a level.
+    In R, the first argument is the number of levels and `base` is a position. In formulaic, both name a level.
     """
     from formulaic.transforms import TRANSFORMS, ContrastsRegistry  # slow to import, and few formulas need it
 
@@ -23,27 +23,27 @@ def choose_contrasts(call: ContrastCall, levels: list[Any], as_in_r: bool) -> tu
     if not as_in_r:
         return make(*arguments, **keywords), ""
     count = len(levels)
-    counted = keywords.get("n") == count
-    if counted:
+    has_count = keywords.get("n") == count
+    if has_count:
         del keywords["n"]
     elif arguments and type(arguments[0]) is int and arguments[0] == count:
-        counted = True
+        has_count = True
         del arguments[0]
     if call.name not in _WITH_BASELINE:
         return make(*arguments, **keywords), ""
-    if arguments and not counted and level_text(arguments[0]) not in map(level_text, levels):
+    if arguments and not has_count and level_text(arguments[0]) not in map(level_text, levels):
         raise ValueError(f"{arguments[0]!r} is neither one of them nor their number.")
     base = arguments.pop(0) if arguments else keywords.pop("base", None)
-    baseline, doubt = _baseline(call.name, base, levels, counted)
-    return make(baseline, *arguments, **keywords), doubt
+    baseline, warning = _baseline(call.name, base, levels, has_count)
+    return make(baseline, *arguments, **keywords), warning
 
 
-def _baseline(name: str, base: Any, levels: list[Any], counted: bool) -> tuple[Any, str]:
+def _baseline(name: str, base: Any, levels: list[Any], has_count: bool) -> tuple[Any, str]:
     by_text = {level_text(level): level for level in levels}
     count = len(levels)
     if base is None:
         baseline = levels[-1] if name == "contr.SAS" else levels[0]
-        if counted and by_text.get(str(count), baseline) != baseline:
+        if has_count and by_text.get(str(count), baseline) != baseline:
             return baseline, (
                 f"{count} is the number of levels, as in R, so the baseline is {baseline!r}. "
                 f'For the level {count} as baseline, write contr.treatment("{count}").'
@@ -53,7 +53,7 @@ def _baseline(name: str, base: Any, levels: list[Any], counted: bool) -> tuple[A
     named = by_text.get(level_text(base))
     if at_position is None:
         return base if named is None else named, ""
-    if counted or named is None or named == at_position:
+    if has_count or named is None or named == at_position:
         return at_position, ""
     return named, (
         f"the baseline is the level {named!r}. R counts positions, which gives the level {at_position!r}. "

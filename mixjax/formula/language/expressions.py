@@ -1,4 +1,4 @@
-"""Evaluate the allowed expressions. As in R, a part may be infinite or undefined as long as the whole is not."""
+"""Evaluate formula expressions. As in R, a subexpression may be infinite or NaN if the final value is finite."""
 
 import ast
 from typing import Any
@@ -10,7 +10,7 @@ from mixjax.errors import InputError
 from mixjax.formula.language import factors
 from mixjax.formula.language.calendar import as_date, day_numbers, holds_dates
 from mixjax.formula.language.functions import CONDITIONALS, CONSTANTS, FACTOR_FUNCTIONS, MATHS, OPERATORS, operands
-from mixjax.formula.language.logic import compare, connect, is_member
+from mixjax.formula.language.logic import compare, is_member, logical_operation
 from mixjax.formula.language.options import CASTS, SUMMARIES, listed, literal, options
 from mixjax.formula.language.scope import Scope, as_floats
 from mixjax.formula.language.splines import BSpline, NaturalSpline, RegressionSpline
@@ -20,9 +20,9 @@ from mixjax.tables.columns import drop_unused, level_text, looks_numeric, map_le
 
 
 def evaluate(scope: Scope, node: ast.expr) -> Any:
-    """An array, a Categorical, a scalar, or a basis as a dict of columns."""
-    if scope.held and label(node) in scope.held and not isinstance(node, ast.Constant):
-        return scope.held[label(node)]
+    """Evaluate a node to an array, a Categorical, a scalar, or a dict of columns for a basis such as a spline."""
+    if scope.fixed and label(node) in scope.fixed and not isinstance(node, ast.Constant):
+        return scope.fixed[label(node)]
     try:
         with np.errstate(all="ignore"):
             return _evaluate(scope, node)
@@ -43,7 +43,7 @@ def numbers(scope: Scope, node: ast.expr) -> np.ndarray:
     faulty = ~np.isfinite(values)
     if not faulty.any():
         return values
-    scope.reject(faulty, lambda: _blame(scope, node, faulty))
+    scope.reject(faulty, lambda: _non_finite_message(scope, node, faulty))
     return np.where(faulty, 0.0, values)
 
 
@@ -57,7 +57,7 @@ def categories(scope: Scope, node: ast.expr) -> pd.Categorical:
 
 
 def quotient_of(remainder: ast.BinOp) -> ast.BinOp:
-    """a %/% b for a %% b: the part of a remainder that jumps."""
+    """Return a %/% b for a %% b. The remainder is a - b * (a %/% b), so the quotient carries all its jumps."""
     return ast.BinOp(remainder.left, ast.FloorDiv(), remainder.right)
 
 
@@ -66,8 +66,8 @@ def _is_words(value: Any) -> bool:
     return is_text and not looks_numeric(value).any()
 
 
-def _blame(scope: Scope, node: ast.expr, faulty: np.ndarray) -> str:
-    """Name the innermost part that makes the first faulty row so."""
+def _non_finite_message(scope: Scope, node: ast.expr, faulty: np.ndarray) -> str:
+    """Build an error message that names the innermost subexpression that is not finite on the first faulty row."""
     row = int(np.argmax(faulty))
     parts = operands(node)
     if called(node) in CONDITIONALS:
@@ -75,7 +75,7 @@ def _blame(scope: Scope, node: ast.expr, faulty: np.ndarray) -> str:
     for part in parts:
         value = evaluate(scope, part)
         if isinstance(value, np.ndarray) and not np.isfinite(value[row]):
-            return _blame(scope, part, faulty & ~np.isfinite(value))
+            return _non_finite_message(scope, part, faulty & ~np.isfinite(value))
     return scope.not_finite(label(node), faulty, floats(scope, node))
 
 
@@ -88,10 +88,10 @@ def _evaluate(scope: Scope, node: ast.expr) -> Any:
         case ast.Name():
             return CONSTANTS[node.id]
         case ast.UnaryOp(op=ast.Invert()) | ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
-            return connect(node.op, [floats(scope, part) for part in operands(node)])
+            return logical_operation(node.op, [floats(scope, part) for part in operands(node)])
         case ast.UnaryOp():
             return OPERATORS[type(node.op)](floats(scope, node.operand))
-        case ast.BinOp(op=ast.Mod()) if scope.held and label(quotient_of(node)) in scope.held:
+        case ast.BinOp(op=ast.Mod()) if scope.fixed and label(quotient_of(node)) in scope.fixed:
             return floats(scope, node.left) - floats(scope, node.right) * floats(scope, quotient_of(node))
         case ast.BinOp():
             values = [evaluate(scope, part) for part in operands(node)]
@@ -109,7 +109,7 @@ def _evaluate(scope: Scope, node: ast.expr) -> Any:
 def _call(scope: Scope, node: ast.Call, function: str) -> Any:
     parts = operands(node)
     if function in CONDITIONALS:
-        return _choose(scope, *parts)
+        return _ifelse(scope, *parts)
     if function == "I" and not scope.legacy:
         value = evaluate(scope, parts[0])
         return value if _is_words(value) and not holds_dates(value) else as_floats(scope, parts[0], value)
@@ -122,7 +122,7 @@ def _call(scope: Scope, node: ast.Call, function: str) -> Any:
         values = _cast(scope, node)
         return np.trunc(values) if function == "as.integer" else values
     if function in SUMMARIES:
-        return scope.learnt(label(node), lambda: _summary(scope, node, settings))
+        return scope.memoize(label(node), lambda: _summary(scope, node, settings))
     match function:
         case "is.na":
             return pd.isna(evaluate(scope, parts[0]))
@@ -136,9 +136,9 @@ def _call(scope: Scope, node: ast.Call, function: str) -> Any:
             days = day_numbers(scope, parts[0], evaluate(scope, parts[0]))
             if "origin" in settings:
                 return days - day_numbers(scope, ast.Constant(settings["origin"]), settings["origin"])
-            return days - scope.learnt(label(node), lambda: scope.sample(days).x.min())
+            return days - scope.memoize(label(node), lambda: scope.sample(days).x.min())
     x = numbers(scope, parts[0])
-    return scope.learnt(label(node), lambda: _learn_transform(scope, node, x, settings))(x)
+    return scope.memoize(label(node), lambda: _learn_transform(scope, node, x, settings))(x)
 
 
 def _summary(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> float:
@@ -161,11 +161,11 @@ def _learn_transform(scope: Scope, node: ast.Call, x: np.ndarray, settings: dict
             spline = NaturalSpline(sample, settings)
         case _:
             return RegressionSpline(function, sample, settings)
-    scope.doubt(node, spline.doubt)
+    scope.warn(node, spline.warning)
     return spline
 
 
-def _choose(scope: Scope, test: ast.expr, yes: ast.expr, no: ast.expr) -> Any:
+def _ifelse(scope: Scope, test: ast.expr, yes: ast.expr, no: ast.expr) -> Any:
     condition = floats(scope, test)
     values = [evaluate(scope, yes), evaluate(scope, no)]
     if any(isinstance(value, str) or _is_words(value) for value in values):
@@ -180,17 +180,17 @@ def _factor(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> pd.Catego
     if called(node) == "as.character":
         return factors.renamed(values, [level_text(level) for level in values.categories])
     if called(node) == "relevel":
-        first = scope.learnt(label(node), lambda: factors.reference_level(drop_unused(values), settings.get("ref")))
+        first = scope.memoize(label(node), lambda: factors.reference_level(drop_unused(values), settings.get("ref")))
         return factors.reordered(values, [first])
     if "labels" in settings:
-        levels = scope.learnt(label(node), lambda: settings.get("levels", list(drop_unused(values).categories)))
+        levels = scope.memoize(label(node), lambda: settings.get("levels", list(drop_unused(values).categories)))
         return factors.relabelled(values, levels, listed(settings["labels"]))
     return factors.reordered(values, settings["levels"]) if "levels" in settings and not scope.legacy else values
 
 
 def _cut(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> Any:
     x = numbers(scope, node.args[0])
-    intervals = scope.learnt(label(node), lambda: factors.Intervals(scope.sample(x), settings))
+    intervals = scope.memoize(label(node), lambda: factors.Intervals(scope.sample(x), settings))
     codes = intervals.codes(x)
     scope.reject(
         codes < 0,
@@ -208,7 +208,7 @@ def _cast(scope: Scope, node: ast.Call) -> np.ndarray:
     value = evaluate(scope, inner)
     if holds_dates(value):
         return day_numbers(scope, inner, value)
-    levels = scope.learnt(label(node), lambda: _numbered_levels(scope, node, value))
+    levels = scope.memoize(label(node), lambda: _numbered_levels(scope, node, value))
     if not levels:
         return as_floats(scope, inner, value)
     values = categories(scope, inner)
@@ -223,7 +223,7 @@ def _cast(scope: Scope, node: ast.Call) -> np.ndarray:
 
 
 def _numbered_levels(scope: Scope, node: ast.Call, value: Any) -> dict[str, int]:
-    """Each level's position, or nothing if the value is numbers, or text that is meant as numbers."""
+    """Map each level to its position from 1. Empty if the value is numeric, or is text to be parsed as numbers."""
     inner = node.args[0]
     if not isinstance(value, pd.Categorical) or called(inner) == "as.character":
         return {}
@@ -232,5 +232,5 @@ def _numbered_levels(scope: Scope, node: ast.Call, value: Any) -> dict[str, int]
     levels = {level_text(level): place for place, level in enumerate(value.categories, 1)}
     if isinstance(inner, ast.Name):
         order = ", ".join(f"{level} is {place}" for level, place in list(levels.items())[:5])
-        scope.doubt(node, f"levels count by position: {order}. Set the order with factor({inner.id}, levels=c(...)).")
+        scope.warn(node, f"levels count by position: {order}. Set the order with factor({inner.id}, levels=c(...)).")
     return levels

@@ -10,7 +10,7 @@ from mixjax.formula.language.options import check_width, listed
 from mixjax.formula.language.transforms import Sample
 from mixjax.tables.columns import MIDNIGHT, as_scalar, level_text, map_levels
 
-# Asked for a number of intervals, R's manual says that it moves the outer limits by 0.1% of the range.
+# Given a number of intervals, R's cut() moves the outer limits outwards by 0.1% of the range.
 _MARGIN = 1e-3
 
 
@@ -19,7 +19,7 @@ class Intervals:
 
     def __init__(self, sample: Sample, options: dict[str, Any]) -> None:
         self.right = bool(options.get("right", True))
-        self.closed = bool(options.get("include.lowest"))
+        self.include_lowest = bool(options.get("include.lowest"))
         self.breaks = _breaks(sample, options.get("breaks"))
         self.numbered = options.get("labels") is False
         if "labels" in options and not self.numbered:
@@ -31,21 +31,21 @@ class Intervals:
 
     def codes(self, x: np.ndarray) -> np.ndarray:
         codes = np.searchsorted(self.breaks, x, "left" if self.right else "right") - 1
-        if self.closed:
+        if self.include_lowest:
             codes[x == self.breaks[0]] = 0
             codes[x == self.breaks[-1]] = len(self.labels) - 1
         return np.where(codes < len(self.labels), codes, -1)
 
     def _notation(self) -> list[str]:
-        """Such as (0,2.5], with three digits unless more are needed to tell the breaks apart."""
+        """Labels such as (0,2.5], with three digits unless more are needed to tell the breaks apart."""
         for digits in range(3, 18):
             ends = [f"{end + 0:.{digits}g}".replace("inf", "Inf") for end in self.breaks]
             if len(set(ends)) == len(ends):
                 break
         labels = []
         for place in range(len(ends) - 1):
-            opening = "(" if self.right and not (self.closed and place == 0) else "["
-            closing = "]" if self.right or (self.closed and place == len(ends) - 2) else ")"
+            opening = "(" if self.right and not (self.include_lowest and place == 0) else "["
+            closing = "]" if self.right or (self.include_lowest and place == len(ends) - 2) else ")"
             labels.append(f"{opening}{ends[place]},{ends[place + 1]}{closing}")
         return labels
 
@@ -60,7 +60,7 @@ def _breaks(sample: Sample, option: Any) -> np.ndarray:
         breaks = np.linspace(sample.x.min(), sample.x.max(), int(option) + 1)
         breaks[[0, -1]] += _MARGIN * np.ptp(sample.x) * np.array([-1, 1])
         return breaks
-    breaks = np.sort(sample.places(option))
+    breaks = np.sort(sample.cut_points(option))
     if len(breaks) < 2:
         raise ValueError("it needs at least 2 breaks.")
     if (tied := breaks[1:] == breaks[:-1]).any():
@@ -69,12 +69,12 @@ def _breaks(sample: Sample, option: Any) -> np.ndarray:
 
 
 def renamed(values: pd.Categorical, names: Sequence[Any], order: Sequence[Any] | None = None) -> pd.Categorical:
-    """With a new name for each level. Equal names merge, and None is missing. `order` defaults to sorted."""
+    """Rename the levels. Equal names merge, and None becomes missing. `order` defaults to sorted."""
     return pd.Categorical([*names, None], order)[values.codes]
 
 
 def reordered(values: pd.Categorical, first: Sequence[Any]) -> pd.Categorical:
-    """With these levels first, as far as they occur."""
+    """Move the levels in `first` to the front, ignoring any that the factor does not have."""
     levels = {level_text(level): level for level in values.categories}
     order = dict.fromkeys([*(text for text in map(level_text, first) if text in levels), *levels])
     return values.reorder_categories([levels[text] for text in order])
@@ -107,7 +107,7 @@ def interaction(factors: Sequence[pd.Categorical], separator: str) -> pd.Categor
 
 
 def combine(factors: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
-    """Each row's number among the combinations of levels that occur, and those combinations in order."""
+    """Return each row's code among the combinations of levels that occur, and those combinations in sorted order."""
     numbers = np.zeros(len(factors[0]), np.int64)
     for factor in factors:
         _, first, numbers = np.unique(numbers * len(factor.categories) + factor.codes, True, True)
@@ -116,7 +116,7 @@ def combine(factors: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[tuple[A
 
 
 def as_text(value: Any, whole_days: bool = False) -> np.ndarray:
-    """Each row's value as text, or None where it is missing. With `whole_days`, a date does not show midnight."""
+    """Each row's value as text, or None where it is missing. `whole_days` strips " 00:00:00" from dates."""
     values = value if isinstance(value, pd.Categorical) else pd.Categorical(np.atleast_1d(value))
     texts = [level_text(level).removesuffix(MIDNIGHT if whole_days else "") for level in values.categories]
     return map_levels(values, texts, None)

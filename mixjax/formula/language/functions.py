@@ -24,7 +24,7 @@ _ONE_ARGUMENT = (
     "sin cos tan sinh cosh tanh asin acos atan asinh arcsin arccos arctan arcsinh"
 )
 _SEVERAL = tuple(range(2, 100))
-# Name: the function, and the numbers of arguments that it takes.
+# Each name maps to its function and the numbers of arguments that it accepts.
 MATHS: dict[str, tuple[Callable[..., Any], tuple[int, ...]]] = {
     **{name: (getattr(np, name), (1,)) for name in _ONE_ARGUMENT.split()},
     **dict.fromkeys(("maximum", "pmax"), (lambda *parts: reduce(np.maximum, parts), _SEVERAL)),
@@ -43,7 +43,7 @@ _ARGUMENT_NAMES = {"log": ("x", "base"), "round": ("x", "digits"), "ifelse": ("t
 FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "as.character", "relevel")
 CONDITIONALS = ("ifelse", "where")
 CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "np.e": np.e, "Inf": np.inf, "T": True, "F": False}
-_SPELLINGS = {
+_HINTS = {
     "offset": "Add it as a term of its own: y ~ x + offset(log(t)).",
     "cbind": "It goes on the left, with two columns: cbind(y, m - y) ~ x.",
     **dict.fromkeys(("ordered", "as.ordered"), "Write C(g, contr.poly)."),
@@ -52,7 +52,7 @@ _SPELLINGS = {
 }
 
 
-def nearest(name: str, known: Collection[str]) -> str:
+def suggestion(name: str, known: Collection[str]) -> str:
     """A sentence that suggests the closest known name, or lists a few."""
     folded = {other.casefold(): other for other in known}
     if close := difflib.get_close_matches(name.casefold(), folded, 1):
@@ -62,7 +62,7 @@ def nearest(name: str, known: Collection[str]) -> str:
 
 def require_column(name: str, names: Collection[str]) -> str:
     if name not in names:
-        raise InputError(f"The data have no column {name!r}. {nearest(name, names)}")
+        raise InputError(f"The data have no column {name!r}. {suggestion(name, names)}")
     return name
 
 
@@ -76,7 +76,7 @@ def variables(node: ast.expr, names: Collection[str]) -> list[str]:
 
 
 def operands(node: ast.expr) -> list[ast.expr]:
-    """The expressions that a node is computed from, in order, without its literal options."""
+    """A node's subexpressions, in order and without literal options. Raises if the node is not on the allow-list."""
     function = called(node)
     match node:
         case ast.Constant() | ast.Name():
@@ -107,12 +107,12 @@ def operands(node: ast.expr) -> list[ast.expr]:
                 f"The list {label(node)} cannot stand there. For successes and failures, write cbind(s, f) ~ x. "
                 "To test for several values, write I(x %in% c(1, 2))."
             )
-    hint = _SPELLINGS.get(function or "") or nearest(function or "", [*OPTIONS, *MATHS])
+    hint = _HINTS.get(function or "") or suggestion(function or "", [*OPTIONS, *MATHS])
     raise InputError(f"{label(node)} is not allowed there in a formula. {hint}")
 
 
 def descendants(node: ast.expr) -> Iterator[ast.expr]:
-    """The node, and every expression that it is computed from."""
+    """Yield the node and, recursively, all its subexpressions."""
     yield node
     for part in operands(node):
         yield from descendants(part)

@@ -19,7 +19,7 @@ from mixjax.tables.columns import MIDNIGHT
 
 
 class GroupCoding:
-    """All the terms of one grouping factor. Its levels are those of the informative rows."""
+    """The coding of all the group terms of one grouping factor. Only levels with informative rows are kept."""
 
     def __init__(self, terms: Sequence[GroupTerm], scope: Scope, informative: np.ndarray) -> None:
         self.factor = terms[0].factor
@@ -67,7 +67,7 @@ def code_groups(terms: Sequence[GroupTerm], scope: Scope, informative: np.ndarra
 
 
 def _key(combination: tuple[Any, ...]) -> tuple[str, ...]:
-    """As text, so that 7 or a date in one table matches its text in another."""
+    """Convert levels to text, so that 7 or a date in one table matches the same value as text in another."""
     return tuple(str(level).removesuffix(MIDNIGHT) for level in combination)
 
 

@@ -1,4 +1,4 @@
-"""Comparisons and logical values, with R's third state, unknown, which is held as NaN."""
+"""Comparisons and logical operators with R's three-valued logic. NA is represented by NaN."""
 
 import ast
 from collections.abc import Sequence
@@ -35,8 +35,8 @@ def logical(truth: Any, unknown: Any) -> np.ndarray:
     return np.where(unknown, np.nan, truth) if np.any(unknown) else truth
 
 
-def connect(sign: ast.AST, parts: Sequence[np.ndarray]) -> np.ndarray:
-    """Not, and, or. A false part settles an and, and a true part an or, whatever the other is."""
+def logical_operation(sign: ast.AST, parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Evaluate !, & or |. As in R, FALSE & NA is FALSE, and TRUE | NA is TRUE."""
     unknown = np.any([np.isnan(part) for part in parts], axis=0)
     if isinstance(sign, ast.Invert):
         return logical(parts[0] == 0, unknown)
@@ -53,7 +53,7 @@ def compare(scope: Scope, node: ast.Compare, values: list[Any]) -> np.ndarray:
     operator = OPERATORS[type(node.ops[0])]
     equality = isinstance(node.ops[0], ast.Eq | ast.NotEq)
     textual = any(isinstance(v, str) for v in values) or all(isinstance(v, pd.Categorical) for v in values)
-    if equality and textual and not scope.learnt(label(node), lambda: _equates_dates(scope, sides, values)):
+    if equality and textual and not scope.memoize(label(node), lambda: _equates_dates(scope, sides, values)):
         left, right = (as_text(value, whole_days=not scope.legacy) for value in values)
     else:
         read = day_numbers if any(map(holds_dates, values)) else as_floats
@@ -62,7 +62,7 @@ def compare(scope: Scope, node: ast.Compare, values: list[Any]) -> np.ndarray:
 
 
 def _equates_dates(scope: Scope, sides: list[ast.expr], values: list[Any]) -> bool:
-    """Whether == compares dates, however spelt. Text that cannot be read as dates may still match as it stands."""
+    """Whether == should compare its sides as dates. If they do not all parse, a match as text takes priority."""
     if scope.legacy or not all(map(holds_dates, values)):
         return False
     try:

@@ -13,7 +13,7 @@ from mixjax import limits
 from mixjax.errors import InputError
 from mixjax.formula.language.contrasts import choose_contrasts
 from mixjax.formula.language.expressions import categories, evaluate, numbers
-from mixjax.formula.language.functions import FACTOR_FUNCTIONS, nearest
+from mixjax.formula.language.functions import FACTOR_FUNCTIONS, suggestion
 from mixjax.formula.language.logic import is_logical
 from mixjax.formula.language.options import check_width, options
 from mixjax.formula.language.scope import Scope
@@ -21,39 +21,39 @@ from mixjax.formula.language.syntax import called, label
 from mixjax.formula.language.terms import Term, term_label
 from mixjax.tables.columns import as_scalar, drop_unused, level_text, map_levels, name_rows, toggle_midnight
 
-# A run of columns: the product of these factors, each categorical one by contrasts (True) or indicators.
+# A block of design columns is a product of factors. True codes a factor by contrasts, and False by indicators.
 _Block = dict[ast.expr, bool]
 
 
 class Coding:
-    """What the fitted rows fix: each factor's levels and contrasts, and the names of the columns.
+    """How terms become design columns: each factor's levels and contrasts, and the column names, set when fitting.
 
-    As in R, a logical is a factor with two levels. With `plain_logicals` it is always one column of 0s and 1s.
+    As in R, a logical is a factor with two levels. With `numeric_logicals` it is always one column of 0s and 1s.
     """
 
-    def __init__(self, terms: tuple[Term, ...], scope: Scope, plain_logicals: bool = False) -> None:
-        self.plain_logicals = plain_logicals or scope.legacy
+    def __init__(self, terms: tuple[Term, ...], scope: Scope, numeric_logicals: bool = False) -> None:
+        self.numeric_logicals = numeric_logicals or scope.legacy
         self.levels: dict[ast.expr, list[Any]] = {}
         self.logical: list[ast.expr] = []
         self.numeric: dict[ast.expr, list[str]] = {}
         self.contrasts: dict[tuple[ast.expr, bool], np.ndarray] = {}
         self.blocks: list[_Block] = []
         self.columns: list[str] = []
-        self.owners: list[Term] = []  # each column's term
+        self.column_terms: list[Term] = []  # each column's term
         self.terms: dict[str, tuple[int, ...]] = {}
         spanned: set[frozenset[ast.expr]] = set()
         for term in terms:
             start = len(self.columns)
             for factor in term:
                 self._learn(factor, scope)
-            # A term spans 2^k smaller terms.
+            # A term with k categorical factors spans 2^k subterms, which `_blocks` enumerates.
             check_width(2 ** sum(factor not in self.numeric for factor in term))
             for block in self._blocks(term, spanned):
                 names = [self._names(factor, reduced, scope) for factor, reduced in block.items()]
                 check_width(len(self.columns) + math.prod(map(len, names)))
                 self.columns += [":".join(parts) or "Intercept" for parts in _products(names)]
                 self.blocks.append(block)
-            self.owners += [term] * (len(self.columns) - start)
+            self.column_terms += [term] * (len(self.columns) - start)
             self.terms[term_label(term)] = tuple(range(start, len(self.columns)))
         if repeated := [name for name, count in Counter(self.columns).items() if count > 1]:
             raise InputError(f"Two design columns would be called {repeated[0]!r}. Rename that data column.")
@@ -64,7 +64,7 @@ class Coding:
         values = {factor: self.numeric_columns(factor, scope) for factor in [*self.logical, *self.numeric]}
 
         def choices(factor: ast.expr, reduced: bool) -> list[tuple[np.ndarray, Any]]:
-            # A categorical's columns stay as short tables of levels until they are multiplied in.
+            # A categorical column is stored as one value per level, and is indexed by the row codes when multiplied.
             if factor in codes:
                 return [(column, codes[factor]) for column in self.contrasts[factor, reduced].T]
             columns = values[factor]
@@ -89,7 +89,7 @@ class Coding:
     def _learn(self, factor: ast.expr, scope: Scope) -> None:
         if factor in self.levels or factor in self.numeric or factor in self.logical:
             return
-        if not self.plain_logicals and is_logical(factor, scope.table):
+        if not self.numeric_logicals and is_logical(factor, scope.table):
             self.logical.append(factor)
             return
         value = evaluate(scope, factor)
@@ -108,7 +108,7 @@ class Coding:
         if len(present) < 2:
             raise InputError(f"The factor {name} is constant: its one level is {''.join(present)!r}. Remove it.")
         if called(factor) == "as.Date":
-            scope.doubt(factor, f"each date is a level. For a trend, write days({name}); to keep it so, C({name}).")
+            scope.warn(factor, f"each date is a level. For a trend, write days({name}); to keep it so, C({name}).")
         settings = _options(factor)
         order = dict.fromkeys(map(level_text, present if "labels" in settings else settings.get("levels", present)))
         if unlisted := [text for text in present if text not in order]:
@@ -118,8 +118,8 @@ class Coding:
     def _blocks(self, term: Term, spanned: set[frozenset[ast.expr]]) -> list[_Block]:
         """The columns that a term adds to the span of earlier terms, so that no coding is redundant.
 
-        Indicators span a constant and the contrasts, so a term is the sum of one block for each subset of
-        its categorical factors. Those not yet spanned are kept, and merged into indicators where possible.
+        Indicators span a constant and the contrasts, so a term is the sum of one block for each subset of its
+        categorical factors. Blocks that earlier terms do not span are kept, and merged into indicators where possible.
         """
         blocks: list[_Block] = []
         choices = [([factor],) if factor in self.numeric else ([factor], []) for factor in term]
@@ -149,16 +149,15 @@ class Coding:
         call = _options(factor).get("contrasts")
         if call is None:
             self.contrasts[factor, reduced] = np.eye(len(levels))[:, 1:] if reduced else np.eye(len(levels))
-            return (
-                [f"{name}[T.{level}]" for level in levels[1:]] if reduced else [f"{name}[{level}]" for level in levels]
-            )
+            fields = [f"T.{level}" for level in levels[1:]] if reduced else levels
+            return [f"{name}[{field}]" for field in fields]
         try:
-            contrasts, doubt = choose_contrasts(call, levels, as_in_r=not scope.legacy)
+            contrasts, warning = choose_contrasts(call, levels, as_in_r=not scope.legacy)
             coding = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
         except (ValueError, TypeError, ArithmeticError) as error:
             known = ", ".join(map(repr, levels[:20]))
             raise InputError(f"Cannot code {name}, whose {len(levels)} levels are {known}: {error}") from error
-        scope.doubt(factor, doubt)
+        scope.warn(factor, warning)
         self.contrasts[factor, reduced] = coding.to_numpy(float)
         pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
         fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
@@ -175,7 +174,7 @@ class Coding:
             unseen,
             lambda: (
                 f"{label(factor)} has a level that was not seen in fitting: "
-                f"{name_rows(scope.table, unseen, values)}. {nearest(level_text(values[unseen][0]), known)}"
+                f"{name_rows(scope.table, unseen, values)}. {suggestion(level_text(values[unseen][0]), known)}"
             ),
         )
         return codes

@@ -1,4 +1,4 @@
-"""The rows that a model cannot use, where that takes more than a look at the columns: is.na() and cut()."""
+"""Find the missing rows of expressions that use is.na() or cut(), where the columns alone do not determine them."""
 
 import ast
 from collections.abc import Collection, Iterable
@@ -21,15 +21,15 @@ def tested_columns(nodes: Iterable[ast.expr], names: Collection[str]) -> set[str
     return {name for test in tests for name in variables(test, names)}
 
 
-def has_gaps(node: ast.expr, tested: Collection[str]) -> bool:
-    """Whether the expression can be missing on a row whose untested columns are complete."""
+def can_be_missing(node: ast.expr, tested: Collection[str]) -> bool:
+    """Whether the expression can be NA on a row whose only missing values are in the `tested` columns."""
     return any(
         called(part) == "cut" or (isinstance(part, ast.Name) and label(part) in tested) for part in descendants(node)
     )
 
 
-def gaps(scope: Scope, node: ast.expr) -> np.ndarray:
-    """The rows where R would give NA for lack of a value, or of an interval. `scope` must tolerate them."""
+def missing_rows(scope: Scope, node: ast.expr) -> np.ndarray:
+    """Mask of the rows where R would give NA. `scope.undefined` must be set, so that those rows raise no error."""
     function = called(node)
     parts = operands(node)
     found = np.zeros(len(scope.table), bool)
@@ -38,9 +38,11 @@ def gaps(scope: Scope, node: ast.expr) -> np.ndarray:
     if function == "is.na" or function in SUMMARIES:
         return found
     if function in CONDITIONALS:
-        return gaps(scope, parts[0]) | np.where(floats(scope, parts[0]), gaps(scope, parts[1]), gaps(scope, parts[2]))
+        return missing_rows(scope, parts[0]) | np.where(
+            floats(scope, parts[0]), missing_rows(scope, parts[1]), missing_rows(scope, parts[2])
+        )
     for part in parts:
-        found |= gaps(scope, part)
+        found |= missing_rows(scope, part)
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
         return found & np.isnan(floats(scope, node))
     if isinstance(node, ast.Call) and function == "cut" and isinstance(options(node).get("breaks"), list):

@@ -1,4 +1,4 @@
-"""The options that functions take after their column. They are literals, with their sizes bounded."""
+"""Parse the options that follow a function's first argument. They must be literals, and their sizes are limited."""
 
 import ast
 import math
@@ -12,7 +12,7 @@ from mixjax.formula.language.syntax import called, label
 SUMMARIES = ("mean", "median", "min", "max", "std", "sd", "var", "quantile")
 CASTS = ("as.numeric", "as.double", "as.integer")
 _BOUNDS = ("lower_bound", "upper_bound")
-# In their positional order.
+# Each function's options, in positional order.
 OPTIONS: dict[str, tuple[str, ...]] = {
     "C": ("contrasts", "levels"),
     "factor": ("levels", "labels"),
@@ -38,8 +38,8 @@ CONTRASTS = (
 _WORDS = {"T": True, "F": False, "Inf": math.inf, "np.inf": math.inf}
 _QUARTILES = [0, 0.25, 0.5, 0.75, 1]
 # Higher powers overflow or lose every digit, and a spline's cost grows with the square of its degree.
-_HIGHEST_DEGREE = 25
-# seq(0, 0.3, 0.1) reaches its end, although 0.3 / 0.1 is just under 3.
+_MAX_DEGREE = 25
+# Tolerance that lets seq(0, 0.3, 0.1) reach its end, although 0.3 / 0.1 is just under 3.
 _SEQUENCE_SLACK = 1e-10
 
 
@@ -76,14 +76,14 @@ def options(call: ast.Call) -> dict[str, Any]:
     if len(given) != len(unnamed) + len(call.keywords) or not set(given) <= set(allowed):
         raise InputError(f"In {label(call)}, the options after the column are: {', '.join(allowed) or 'none'}.")
     values = {key: _option(key, node, call.args[0]) for key, node in given.items()}
-    for key, most in (("degree", _HIGHEST_DEGREE), ("df", limits.DESIGN_COLUMNS)):
-        if key in values and not (isinstance(values[key], int) and 0 <= values[key] <= most):
-            raise InputError(f"In {label(call)}, {key} must be a whole number within the limit of {most:,}.")
+    for key, limit in (("degree", _MAX_DEGREE), ("df", limits.DESIGN_COLUMNS)):
+        if key in values and not (isinstance(values[key], int) and 0 <= values[key] <= limit):
+            raise InputError(f"In {label(call)}, {key} must be a whole number within the limit of {limit:,}.")
     return values
 
 
 def is_list(node: ast.expr) -> bool:
-    """Whether the right of %in% gives values. Otherwise it gives terms, as in R's site %in% region."""
+    """Whether the right side of %in% is a list of values. Otherwise it holds terms, as in R's site %in% region."""
     if isinstance(node, ast.BinOp):
         return is_list(node.right)
     return isinstance(node, ast.List | ast.Constant) or called(node) == "seq"

@@ -1,4 +1,4 @@
-"""Bind all the text of a model (its formulas, trials, offset, weights and cluster) to a table's column names."""
+"""Parse a model's formulas, trials, offset, weights and cluster, and check them against a table's column names."""
 
 import ast
 from collections.abc import Collection, Iterable, Mapping
@@ -12,7 +12,7 @@ from mixjax.formula.language.terms import RightSide, Term, expand, summands
 
 @dataclass(frozen=True)
 class Request:
-    """What the user wrote. Saved fits hold these fields."""
+    """The model's text as the user wrote it. These fields are stored in saved fits."""
 
     formula: str
     names: list[str]  # the table's columns
@@ -24,7 +24,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Formulas:
-    """A checked request. `sources` gives the expressions whose sum is y, trials, the mean's offset or weights."""
+    """A parsed request. `sources` maps y, trials, offset and weights to the expressions that sum to each."""
 
     sides: Mapping[str, RightSide]
     sources: Mapping[str, list[ast.expr]]
@@ -33,11 +33,11 @@ class Formulas:
     used: tuple[str, ...]
 
     def factors(self) -> list[ast.expr]:
-        """What the terms of every formula multiply together."""
+        """The expressions that appear in the terms of any formula."""
         return [factor for side in self.sides.values() for factor in side.factors()]
 
     def other_offsets(self) -> list[ast.expr]:
-        """Those that are not the mean's."""
+        """The offsets of the zero and dispersion formulas."""
         return [node for key, side in self.sides.items() if key != "beta" for node in side.offsets]
 
     def grouping(self) -> list[ast.expr]:
@@ -48,12 +48,12 @@ class Formulas:
         return [*sources, *self.factors(), *self.other_offsets(), *self.grouping(), *self.cluster]
 
 
-def read_request(request: Request, spellings: Mapping[str, str]) -> Formulas:
-    """`spellings` gives the user's name for the argument of each extra formula."""
+def read_request(request: Request, argument_names: Mapping[str, str]) -> Formulas:
+    """Parse and check a request. `argument_names` has the user's name for each extra formula, for messages."""
     if not isinstance(request.formula, str):
         raise InputError(f"The formula must be text such as 'y ~ x', not {type(request.formula).__name__}.")
     try:
-        return _read(request, spellings)
+        return _read(request, argument_names)
     except RecursionError:
         raise InputError("The formula is nested too deeply. Compute its long expressions as columns.") from None
 
@@ -82,12 +82,12 @@ def columns_read(nodes: Iterable[ast.expr], names: Collection[str]) -> tuple[str
     return tuple(dict.fromkeys(name for node in nodes for name in variables(node, names)))
 
 
-def _read(request: Request, spellings: Mapping[str, str]) -> Formulas:
+def _read(request: Request, argument_names: Mapping[str, str]) -> Formulas:
     names = dict.fromkeys(request.names)
     left, right = _two_sides(request.formula)
     sources = _sources(left, request.arguments, names)
     cluster = _cluster(request.cluster, names)
-    taken = columns_read([*sum(sources.values(), []), *cluster, *_set_apart(right, names)], names)
+    taken = columns_read([*sum(sources.values(), []), *cluster, *_excluded_from_dot(right, names)], names)
     mean = expand(right, names, [(column_node(name),) for name in names if name not in taken])
     if not mean.terms:
         raise InputError("The formula has no terms. For an intercept alone, write 'y ~ 1'.")
@@ -96,7 +96,7 @@ def _read(request: Request, spellings: Mapping[str, str]) -> Formulas:
     sides = {"beta": mean}
     for key, text in request.extras.items():
         force_intercept = key == "dispersion" and not request.dispersion_intercept
-        sides[key] = _extra(text, spellings.get(key, key), names, mean, force_intercept)
+        sides[key] = _extra(text, argument_names.get(key, key), names, mean, force_intercept)
     outcome = label(sources["y"][0])
     if any(label(factor) == outcome for side in sides.values() for factor in side.factors()):
         raise InputError(f"The outcome {outcome} is also on the right of ~. Remove it there.")
@@ -144,8 +144,8 @@ def _cluster(text: str | None, names: Collection[str]) -> Term:
     return terms[0]
 
 
-def _set_apart(right: ast.expr, names: Collection[str]) -> list[ast.expr]:
-    """The offsets and the grouping factors, which a full stop leaves out."""
+def _excluded_from_dot(right: ast.expr, names: Collection[str]) -> list[ast.expr]:
+    """The offsets and the grouping factors, whose columns the "." in y ~ . does not include."""
     offsets = [node for node in ast.walk(right) if isinstance(node, ast.Call) and called(node) == "offset"]
     nodes = [argument for node in offsets for argument in node.args]
     for _, part in summands(right):
@@ -155,7 +155,7 @@ def _set_apart(right: ast.expr, names: Collection[str]) -> list[ast.expr]:
 
 
 def _extra(text: str, argument: str, names: Collection[str], mean: RightSide, force_intercept: bool) -> RightSide:
-    """A one-sided formula, in which a full stop stands for the mean's fixed terms."""
+    """Parse the one-sided zero or dispersion formula, in which "." stands for the mean's fixed terms."""
     expected = f"`{argument}` takes a formula with nothing left of its ~, such as '~ z' or '~ 1', not {text!r}."
     if not isinstance(text, str):
         raise InputError(expected)

@@ -1,4 +1,4 @@
-"""What an expression is evaluated in: a table, and all that was learnt from the fitted one."""
+"""The environment in which expressions are evaluated: a table, and the state that transforms learnt when fitting."""
 
 import ast
 from collections.abc import Callable, Mapping
@@ -13,7 +13,7 @@ from mixjax.formula.language.syntax import label
 from mixjax.formula.language.transforms import Sample
 from mixjax.tables.columns import as_numbers, name_rows
 
-# The rules by which formulas become columns. A saved fit keeps its own: those of mixjax 0.2 are edition 1.
+# The version of the rules that turn formulas into columns. A saved fit keeps its own; mixjax 0.2 used edition 1.
 EDITION = 2
 _Learnt = TypeVar("_Learnt")
 
@@ -21,11 +21,11 @@ _Learnt = TypeVar("_Learnt")
 @dataclass(frozen=True)
 class Scope:
     table: pd.DataFrame  # tidy columns
-    weights: np.ndarray | None = None  # frequencies, for what transforms learn
+    weights: np.ndarray | None = None  # frequency weights, used when a transform learns its state
     edition: int = EDITION
     state: dict[str, Any] = field(default_factory=dict)  # what transforms have learnt, by their label
-    doubts: dict[str, str] = field(default_factory=dict)  # warnings, by the label of their expression
-    held: Mapping[str, Any] = field(default_factory=dict)  # values that replace the expressions with these labels
+    warnings: dict[str, str] = field(default_factory=dict)  # warnings, by the label of their expression
+    fixed: Mapping[str, Any] = field(default_factory=dict)  # values that replace the expressions with these labels
     undefined: np.ndarray | None = None  # if given, rows without a value are marked here, and raise no error
 
     @property
@@ -34,27 +34,27 @@ class Scope:
         return self.edition == 1
 
     def on(self, table: pd.DataFrame) -> "Scope":
-        """The same transforms, for another table."""
+        """A scope for another table, with the transforms' learnt state."""
         return Scope(table, None, self.edition, dict(self.state))
 
-    def learnt(self, key: str, learn: Callable[[], _Learnt]) -> _Learnt:
-        """Learn from the first table, and remember."""
+    def memoize(self, key: str, learn: Callable[[], _Learnt]) -> _Learnt:
+        """Call `learn` the first time that `key` is seen, which is on the fitted table, and reuse its result."""
         if key not in self.state:
             self.state[key] = learn()
         return self.state[key]
 
     def sample(self, x: np.ndarray) -> Sample:
-        """The values that count, for a transform to learn from."""
+        """The non-missing values of x that have positive weight, for a transform to learn from."""
         weights = np.ones(len(x)) if self.weights is None or self.legacy else self.weights
-        counted = (weights > 0) & ~np.isnan(x)
-        return Sample(x[counted], weights[counted])
+        informative = (weights > 0) & ~np.isnan(x)
+        return Sample(x[informative], weights[informative])
 
-    def doubt(self, node: ast.expr, text: str) -> None:
+    def warn(self, node: ast.expr, text: str) -> None:
         if text:
-            self.doubts[label(node)] = f"In {label(node)}, {text}"
+            self.warnings[label(node)] = f"In {label(node)}, {text}"
 
     def reject(self, rows: np.ndarray, message: Callable[[], str]) -> None:
-        """Refuse these rows, if there are any."""
+        """Raise an InputError if the mask `rows` has any True, or only record those rows if `undefined` is set."""
         if self.undefined is not None:
             self.undefined[rows] = True
         elif rows.any():

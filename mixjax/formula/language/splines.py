@@ -1,4 +1,4 @@
-"""Spline bases, with their knots learnt from the fitted rows. `doubt` says what is wrong with the knots."""
+"""Spline bases, with knots learnt from the fitted rows. A spline's `warning` reports tied or out-of-range knots."""
 
 from typing import Any
 
@@ -23,11 +23,11 @@ class BSpline:
         self.degree = options.get("degree", _CUBIC)
         self.intercept = bool(options.get("include_intercept", options.get("intercept")))
         self.lower, self.upper = _boundary(sample, options)
-        # formulaic's bounds leave the quantiles alone, and R's do not.
+        # R puts knots at quantiles of the values inside Boundary.knots. formulaic's bounds use all the values.
         inside = _within(sample, self.lower, self.upper) if "Boundary.knots" in options else sample
         knots = _interior_knots(inside, options, self.degree + self.intercept)
         self.knots = np.sort(knots) if sort_knots else knots
-        self.doubt = _doubt(sample, self.lower, self.knots, self.upper)
+        self.warning = _knot_warning(sample, self.lower, self.knots, self.upper)
 
     def __call__(self, x: np.ndarray) -> dict[int, np.ndarray]:
         settings = {"degree": self.degree, "include_intercept": self.intercept, "extrapolation": "extend"}
@@ -43,11 +43,11 @@ class NaturalSpline:
         intercept = bool(options.get("intercept"))
         self.ends = _boundary(sample, options)
         knots = np.sort(_interior_knots(_within(sample, *self.ends), options, 1 + intercept))
-        self.doubt = _doubt(sample, self.ends[0], knots, self.ends[1])
+        self.warning = _knot_warning(sample, self.ends[0], knots, self.ends[1])
         padded = np.r_[[self.ends[0]] * (_CUBIC + 1), knots, [self.ends[1]] * (_CUBIC + 1)]
         outside = (knots <= self.ends[0]) | (knots >= self.ends[1])
         if outside.any() or self.ends[0] == self.ends[1] or (knots[_CUBIC:] == knots[:-_CUBIC]).any():
-            raise ValueError(self.doubt)
+            raise ValueError(self.warning)
         # Only the first B-spline is not 0 at the lower end. Without it, the basis spans no constant.
         chosen = np.eye(len(knots) + _CUBIC + 1)[:, 0 if intercept else 1 :]
         curvature = scipy.interpolate.BSpline(padded, chosen, _CUBIC)(self.ends, nu=2)
@@ -67,7 +67,7 @@ class RegressionSpline:
         self.function = function
         settings = {"constraints": "center"} | options
         if "knots" in settings:
-            settings["knots"] = sample.places(settings["knots"])
+            settings["knots"] = sample.cut_points(settings["knots"])
         state: dict[str, Any] = {}
         _formulaic_basis(function, sample.x, **settings, _state=state)
         lower, *knots, upper = state["knots"]
@@ -95,22 +95,22 @@ def _within(sample: Sample, lower: float, upper: float) -> Sample:
     return Sample(sample.x[inside], sample.weights[inside])
 
 
-def _interior_knots(sample: Sample, options: dict[str, Any], least_df: int) -> np.ndarray:
-    """Those given, or one quantile for each degree of freedom beyond `least_df`."""
+def _interior_knots(sample: Sample, options: dict[str, Any], min_df: int) -> np.ndarray:
+    """The given knots, or evenly spaced quantiles: one for each degree of freedom beyond `min_df`."""
     if "knots" in options:
         if "df" in options:
             raise ValueError("give df or knots, not both.")
-        return sample.places(options["knots"])
-    count = (options.get("df") or least_df) - least_df
+        return sample.cut_points(options["knots"])
+    count = (options.get("df") or min_df) - min_df
     if count < 0:
-        raise ValueError(f"df must be at least {least_df}.")
+        raise ValueError(f"df must be at least {min_df}.")
     return sample.quantiles(np.linspace(0, 1, count + 2)[1:-1])
 
 
-def _doubt(sample: Sample, lower: float, knots: np.ndarray, upper: float) -> str:
-    places, counts = np.unique(np.r_[lower, knots, upper], return_counts=True)
+def _knot_warning(sample: Sample, lower: float, knots: np.ndarray, upper: float) -> str:
+    cut_points, counts = np.unique(np.r_[lower, knots, upper], return_counts=True)
     if (counts > 1).any():
-        fault = f"its knots tie at {_listing(places[counts > 1])}"
+        fault = f"its knots tie at {_listing(cut_points[counts > 1])}"
     elif (outside := (knots < lower) | (knots > upper)).any():
         fault = f"its knots at {_listing(knots[outside])} lie outside the range from {lower:g} to {upper:g}"
     else:

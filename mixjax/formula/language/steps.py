@@ -1,4 +1,4 @@
-"""Find what varies smoothly in a model's expressions, and what jumps."""
+"""Split a model's expressions into smooth inputs and step functions, for marginal effects."""
 
 import ast
 from collections.abc import Iterable, Iterator
@@ -11,20 +11,21 @@ from mixjax.formula.language.calendar import holds_dates
 from mixjax.formula.language.expressions import evaluate, floats, quotient_of
 from mixjax.formula.language.functions import CONDITIONALS, FACTOR_FUNCTIONS, operands
 from mixjax.formula.language.logic import is_logical
-from mixjax.formula.language.options import SUMMARIES
+from mixjax.formula.language.options import CASTS, SUMMARIES
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import called, label
 
 _ROUNDING = ("round", "floor", "ceil", "ceiling", "trunc", "sign", "as.integer")
+_STEP_FUNCTIONS = (*_ROUNDING, *FACTOR_FUNCTIONS, "cut", "interaction", "as.Date")
 
 
 def steps_in(scope: Scope, nodes: Iterable[ast.expr]) -> list[ast.expr]:
-    """The outermost parts that are constant between jumps, once each."""
+    """The outermost piecewise-constant subexpressions, such as I(x > 2) or floor(x), without duplicates."""
     return list({label(step): step for node in nodes for step in _steps(scope, node)}.values())
 
 
 def smooth_inputs(scope: Scope, node: ast.expr) -> Iterator[ast.expr]:
-    """What the expression follows between its jumps: columns, and dates as numbers."""
+    """The inputs in which the expression varies smoothly between its jumps: columns, and dates converted to days."""
     if called(node) in SUMMARIES or _is_step(scope, node):
         return
     parts = operands(node)
@@ -54,16 +55,10 @@ def _steps(scope: Scope, node: ast.expr) -> Iterator[ast.expr]:
 def _is_step(scope: Scope, node: ast.expr) -> bool:
     if isinstance(node, ast.Name | ast.Constant):
         return False
-    if is_logical(node, scope.table) or called(node) in (
-        *_ROUNDING,
-        *FACTOR_FUNCTIONS,
-        "cut",
-        "interaction",
-        "as.Date",
-    ):
+    if is_logical(node, scope.table) or called(node) in _STEP_FUNCTIONS:
         return not _counts_days(scope, node)
     if is_remainder(node):
-        # k %% 2 is an indicator, however it is spelt.
+        # A remainder with at most two values, such as k %% 2, is an indicator.
         return len(np.unique(floats(scope, node))) <= 2
     if called(node) in CONDITIONALS:
         return isinstance(evaluate(scope, node), pd.Categorical)
@@ -74,6 +69,6 @@ def _counts_days(scope: Scope, node: ast.expr) -> bool:
     if called(node) == "days":
         return True
     subtracts = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub)
-    if not subtracts and called(node) not in ("as.numeric", "as.double", "as.integer"):
+    if not subtracts and called(node) not in CASTS:
         return False
     return all(holds_dates(evaluate(scope, part)) for part in operands(node))

@@ -42,7 +42,7 @@ def column_name(node: ast.Name) -> str:
 def label(node: ast.expr) -> str:
     if isinstance(node, ast.Name):
         return column_name(node)
-    # Nodes never change, and are labelled many times over.
+    # Cache the label on the node, since nodes never change and are labelled many times.
     if "label" not in vars(node):
         vars(node)["label"] = ast.unparse(node)
     return str(vars(node)["label"])
@@ -67,7 +67,7 @@ def parse(text: str) -> list[ast.expr]:
 
 
 def has_bare_bar(text: str) -> bool:
-    """Whether a | stands outside all brackets. The tree does not keep them."""
+    """Whether a | appears outside all parentheses. This reads the text, because the tree does not keep parentheses."""
     depth = 0
     for token in _TOKEN.finditer(text):
         depth += {"(": 1, ")": -1}.get(token[0], 0)

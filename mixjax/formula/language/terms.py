@@ -41,7 +41,7 @@ def term_label(term: Term) -> str:
 
 
 def expand(node: ast.expr, names: Collection[str], dot: Sequence[Term], intercept: bool = True) -> RightSide:
-    """`dot` holds the terms that a full stop stands for. `intercept` applies unless the formula says 0 or 1."""
+    """Expand a right side. `dot` has the terms that "." stands for, and `intercept` applies unless it says 0 or 1."""
     expansion = _Expansion(names, dot, intercept)
     terms = sorted(expansion.sum(node, top=True).values(), key=len)
     if expansion.intercept:
@@ -51,7 +51,7 @@ def expand(node: ast.expr, names: Collection[str], dot: Sequence[Term], intercep
 
 def summands(node: ast.expr) -> list[tuple[bool, ast.expr]]:
     """The parts of a sum, and whether each is added."""
-    # A loop, since a sum of hundreds of terms is deeper than Python's stack.
+    # Loop rather than recurse, since a sum of hundreds of terms would overflow Python's stack.
     parts = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
         parts.append((isinstance(node.op, ast.Add), node.right))
@@ -72,12 +72,12 @@ def _group_terms(bar: ast.BinOp, names: Collection[str], dot: Sequence[Term]) ->
 
 
 def _without_wrapper(node: ast.expr) -> ast.expr:
-    """After a bar, C(g) is g."""
+    """Strip C() or factor() from a grouping factor, so that (1 | C(g)) means (1 | g)."""
     return node.args[0] if isinstance(node, ast.Call) and called(node) in FACTOR_FUNCTIONS else node
 
 
 class _Expansion:
-    """It notes the intercept, the offsets and the group terms as it meets them."""
+    """Expands a tree into terms, and records the intercept, the offsets and the group terms on the way."""
 
     def __init__(self, names: Collection[str], dot: Sequence[Term], intercept: bool) -> None:
         self.names = names
@@ -110,7 +110,7 @@ class _Expansion:
         return terms
 
     def shared(self, node: ast.expr) -> ast.expr:
-        """One node for each spelling, since nodes are compared by identity."""
+        """Return one shared node for all expressions with the same label, since nodes are compared by identity."""
         return self.factors.setdefault(label(node), node)
 
     def product(self, node: ast.expr) -> _Terms:
@@ -152,7 +152,7 @@ class _Expansion:
 
 
 def _cross(left: _Terms, right: _Terms) -> _Terms:
-    # Equal products merge, but never more than tenfold in a formula that is within the limit.
+    # Fail early on a huge product. In a formula within the limit, merging duplicates shrinks it tenfold at most.
     check_width(len(left) * len(right) // 10)
     terms: _Terms = {}
     for first, a in left.items():

@@ -1,4 +1,4 @@
-"""Summaries, scaling and polynomials, learnt from a sample in which each value has a frequency."""
+"""Summary statistics, scaling and polynomial bases, learnt from values with frequency weights."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ from mixjax.formula.language.options import Quantiles
 
 @dataclass(frozen=True)
 class Sample:
-    """Every statistic is that of the values repeated as their weights say. No weight is 0."""
+    """Values with positive frequency weights. Each statistic treats a value of weight w as w repeats."""
 
     x: np.ndarray
     weights: np.ndarray
@@ -23,17 +23,17 @@ class Sample:
 
     def quantiles(self, probabilities: Any) -> np.ndarray:
         """Linear between order statistics: the default of R and NumPy."""
-        shares = np.asarray(probabilities, float)
-        if ((shares < 0) | (shares > 1)).any():
+        levels = np.asarray(probabilities, float)
+        if ((levels < 0) | (levels > 1)).any():
             raise ValueError("probabilities must lie between 0 and 1.")
         order = np.argsort(self.x)
         counts = np.cumsum(self.weights[order])
-        ranks = shares * (counts[-1] - 1)
+        ranks = levels * (counts[-1] - 1)
         below = self.x[order[np.searchsorted(counts, np.floor(ranks), "right")]]
         above = self.x[order[np.searchsorted(counts, np.ceil(ranks), "right")]]
         return below + (ranks % 1) * (above - below)
 
-    def places(self, option: Any) -> np.ndarray:
+    def cut_points(self, option: Any) -> np.ndarray:
         """Knots or breaks, given as numbers or as quantiles."""
         return self.quantiles(option.probabilities) if isinstance(option, Quantiles) else np.array(option, float)
 
