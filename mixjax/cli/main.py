@@ -1,4 +1,4 @@
-"""The `mixjax` command: its process, its errors and its exit codes."""
+"""The entry point of the `mixjax` command, which turns errors into messages and exit codes."""
 
 import io
 import sys
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", ConvergenceWarning)
             return DONE if COMMANDS[options.command](options) else NOT_CONVERGED
     except SystemExit as stop:
-        show("")  # argparse leaves its help in the buffer, where a closed pipe would fail at exit
+        show("")  # flush argparse's help now, since a closed pipe would otherwise raise at exit
         return BAD_INPUT if stop.code else DONE
     except (InputError, MissingExtraError, OSError) as error:
         say(f"mixjax: error: {error}")

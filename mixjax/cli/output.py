@@ -1,4 +1,4 @@
-"""Tables as text, CSV and JSON, and the checks on the files that they go to."""
+"""Format tables as text, CSV or JSON, and check and write output files."""
 
 import csv
 import io
@@ -23,7 +23,7 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None], force: bool) -> None:
-    """Refuse, before any slow work, a file that cannot or must not be written."""
+    """Before any slow work, reject an output that is unwritable, repeated, an input, or exists without --force."""
     seen = set()
     for name in (name for name in outputs if name is not None):
         path = Path(os.path.realpath(os.path.expanduser(name)))
@@ -38,22 +38,22 @@ def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None], f
             raise InputError(f"{name} exists. Choose another name, or pass --force to replace it.")
 
 
-def _strict(value: Any) -> Any:
-    """Plain Python values, with None for what is missing or infinite."""
+def _json_safe(value: Any) -> Any:
+    """Convert to Python values that are valid JSON. Missing and infinite values become None."""
     if isinstance(value, np.ndarray | np.number | np.bool_):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: _json_safe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
+        return [_json_safe(item) for item in value]
     return None if pd.isna(value) or (isinstance(value, float) and math.isinf(value)) else value
 
 
 def as_json(value: Any) -> str:
-    return json.dumps(_strict(value), allow_nan=False, indent=2, default=str) + "\n"
+    return json.dumps(_json_safe(value), allow_nan=False, indent=2, default=str) + "\n"
 
 
-def _cell(value: Any) -> Any:
+def _csv_cell(value: Any) -> Any:
     if isinstance(value, str):
         return "'" + value if value.startswith(FORMULA_STARTS) else value
     return "" if pd.isna(value) is True else value
@@ -71,17 +71,17 @@ def as_table(table: pd.DataFrame, form: str | None) -> str:
         return as_json(table.to_dict("records"))
     text = io.StringIO()
     rows = [table.columns, *table.itertuples(index=False, name=None)]
-    csv.writer(text).writerows(map(_cell, row) for row in rows)
+    csv.writer(text).writerows(map(_csv_cell, row) for row in rows)
     return text.getvalue()
 
 
 def form_of(path: str | None, form: str | None = None) -> str | None:
-    """`form` if a flag chose it, and otherwise the one that the file's name asks for."""
+    """The output format: `form` if a flag set it, or else the one that the file's extension implies."""
     return form or {".csv": "csv", ".json": "json"}.get(Path(path or "").suffix.lower())
 
 
 def deliver(text: str, path: str | None) -> None:
-    """Write to the file, or without one to standard output."""
+    """Write the text to `path`, or to standard output if `path` is None."""
     if path is None:
         show(text.replace("\r\n", "\n"))
         return

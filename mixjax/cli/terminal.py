@@ -8,7 +8,7 @@ from mixjax.text import printable
 
 
 def show(text: str, stream: TextIO | None = None) -> None:
-    """Write a result. A reader that has left, such as `head`, does not stop the rest of the work."""
+    """Write a result. A closed pipe, as after `| head`, is ignored so that the rest of the work finishes."""
     stream = stream or sys.stdout
     try:
         stream.write(text)
@@ -19,5 +19,5 @@ def show(text: str, stream: TextIO | None = None) -> None:
 
 
 def say(message: str) -> None:
-    """Write a message, apart from the results."""
+    """Write a message to standard error."""
     show(printable(message) + "\n", sys.stderr)

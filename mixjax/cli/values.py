@@ -1,4 +1,4 @@
-"""Priors, numbers and JSON, from the text of a flag. None of it is run as code."""
+"""Parse priors, numbers and JSON from the text of a flag, without running any of it as code."""
 
 import ast
 import json
@@ -27,7 +27,7 @@ def _numbers(source: str | ast.expr) -> np.ndarray:
 
 @in_float64
 def prior(text: str) -> tuple[str, dist.Distribution]:
-    """From "x=Normal(0, scale=10)". Both the name and the arguments may hold equals signs."""
+    """Parse "x=Normal(0, scale=10)". Both the name and the arguments may contain equals signs."""
     advice = 'Write it as --prior "beta=Normal(0, 10)" or --prior "pi=Dirichlet([2, 2])".'
     if not (match := re.fullmatch(r"(.+?)=\s*(\w+)\s*(\([^()]*\))\s*", text)):
         raise InputError(f"Cannot read the prior {text!r}. {advice}")
@@ -41,7 +41,7 @@ def prior(text: str) -> tuple[str, dist.Distribution]:
 
 
 def fixed(text: str) -> tuple[str, Any]:
-    """From "kappa=1" or "pi=0.3,0.7"."""
+    """Parse "kappa=1" or "pi=0.3,0.7"."""
     name, _, value = text.rpartition("=")
     try:
         return name.strip(), _numbers(value.strip() if name else "").tolist()
@@ -50,7 +50,7 @@ def fixed(text: str) -> tuple[str, Any]:
 
 
 def outcomes(text: str) -> list[float]:
-    """From "0,1,2"."""
+    """Parse "0,1,2"."""
     try:
         return np.ravel(_numbers(text.strip())).tolist()
     except MALFORMED as error:

@@ -9,11 +9,22 @@ from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
 from mixjax.errors import InputError
-from mixjax.plots.canvas import BLUE, GREY, PALE_BLUE, RED, Picture, colour, dots, finished, literal, panel
+from mixjax.plots.canvas import (
+    BLUE,
+    GREY,
+    PALE_BLUE,
+    RED,
+    NotebookFigure,
+    colour,
+    dots,
+    escape_math,
+    finish_figure,
+    panel,
+)
 from mixjax.plots.observations import MAX_PREDICTIONS, MAX_RESIDUALS, record_of, sample_of
 from mixjax.results.fit import Fit
 
-# A rootogram's expected frequencies come from this many simulated data sets, between these quantiles of them.
+# A rootogram's expected frequencies come from this many simulated data sets. Its x axis spans these quantiles.
 DATA_SETS = 400
 SHOWN_QUANTILES = (0.002, 0.995)
 MAX_UNIT_BINS = 60
@@ -50,7 +61,7 @@ def residuals(
     dots(ax, sample.predicted_on_average, values, BLUE)
     for height in ndtri([0.025, 0.5, 0.975]):
         ax.axhline(height, color=GREY, linewidth=0.8, linestyle="--" if height else "-")
-    return finished(ax)
+    return finish_figure(ax)
 
 
 def qq(fit: Fit, *, kind: Literal["plugin", "averaged"] = "plugin", seed: int = 0, ax: Axes | None = None) -> Figure:
@@ -80,7 +91,7 @@ def qq(fit: Fit, *, kind: Literal["plugin", "averaged"] = "plugin", seed: int = 
     dots(ax, middle, values, BLUE).set_alpha(0.8)
     ax.fill_between(middle, low, high, color=GREY, alpha=0.2, linewidth=0)
     ax.plot(middle, middle, color=GREY, linewidth=0.8)
-    return finished(ax)
+    return finish_figure(ax)
 
 
 def _bin_edges(low: float, high: float, n_obs: int, discrete: bool) -> np.ndarray:
@@ -126,7 +137,7 @@ def rootogram(fit: Fit, *, seed: int = 0, ax: Axes | None = None) -> Figure:
     bars = ax.bar(centres, observed, 0.9 * np.diff(edges), expected - observed, color=PALE_BLUE)
     (curve,) = ax.plot(centres, expected, ".-", color=RED)
     ax.axhline(0, color=GREY, linewidth=0.8)
-    return finished(ax, {"Expected": curve, "Observed": bars})
+    return finish_figure(ax, {"Expected": curve, "Observed": bars})
 
 
 def traces(fit: Fit) -> Figure:
@@ -155,11 +166,11 @@ def traces(fit: Fit) -> Figure:
     steps = np.arange(0, n_draws, math.ceil(n_draws / MAX_TRACE_POINTS))
     n_lines = math.ceil(len(shown) / TRACES_ACROSS)
 
-    figure = Picture(10, 0.4 + 1.6 * n_lines)
+    figure = NotebookFigure(10, 0.4 + 1.6 * n_lines)
     for place, index in enumerate(shown, 1):
         ax = figure.add_subplot(n_lines, min(TRACES_ACROSS, len(shown)), place)
         panel(ax, "", "", f"R-hat {r_hat[index]:.3f}")
-        ax.set_title(literal(record.layout.labels[index]), loc="left", fontsize="medium")
+        ax.set_title(escape_math(record.layout.labels[index]), loc="left", fontsize="medium")
         for number, chain in enumerate(draws[:MAX_CHAINS, steps, index]):
             ax.plot(steps + 1, chain, color=colour(number), linewidth=0.4, alpha=0.7, rasterized=True)
     label = "Draw"

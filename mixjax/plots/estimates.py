@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mixjax.errors import InputError, choose
-from mixjax.plots.canvas import BESIDE, BLUE, GREY, Picture, colour, finished, literal, panel
+from mixjax.plots.canvas import BLUE, GREY, LEGEND_BESIDE, NotebookFigure, colour, escape_math, finish_figure, panel
 from mixjax.plots.observations import by_name, record_of
 from mixjax.results.fit import Fit
 from mixjax.tables.columns import level_text
@@ -18,14 +18,14 @@ from mixjax.tables.columns import level_text
 INTERCEPTS = ("Intercept", "zero[Intercept]", "dispersion[Intercept]")
 MAX_COEFFICIENTS = 100
 MAX_NAMED_LEVELS = 40
-# Several fits share this much of the space between two rows.
-SPREAD = 0.6
+# Markers of different fits are offset from each other within this fraction of the space between two rows.
+DODGE_WIDTH = 0.6
 
 
-def _ladder(ax: Axes | None, n_lines: float, x: str, y: str, note: str = "") -> Axes:
-    """A panel with a line at 0 that, if it is new, is tall enough for so many lines of text."""
+def _interval_panel(ax: Axes | None, n_lines: float, x: str, y: str, note: str = "") -> Axes:
+    """A panel with a reference line at 0. A new one is made tall enough for `n_lines` tick labels."""
     if ax is None:
-        ax = Picture(6, max(2.2, 1.0 + 0.22 * n_lines)).add_subplot()
+        ax = NotebookFigure(6, max(2.2, 1.0 + 0.22 * n_lines)).add_subplot()
     panel(ax, x, y, note).axvline(0, color=GREY, linewidth=0.8, linestyle="--")
     return ax
 
@@ -39,8 +39,8 @@ def _intervals(ax: Axes, table: pd.DataFrame, places: np.ndarray, color: str, ma
     return points
 
 
-def _slopes(fits: Mapping[str, Fit]) -> list[str]:
-    """The coefficients of every formula of any fit, without the intercepts unless there are no others."""
+def _default_parameters(fits: Mapping[str, Fit]) -> list[str]:
+    """The coefficients of all formulas of all the fits, leaving out intercepts unless there is nothing else."""
     layouts = [fit._record.layout for fit in fits.values()]
     labels = list(dict.fromkeys(label for layout in layouts for label in layout.labels[: layout.n_coefficients]))
     return [label for label in labels if label not in INTERCEPTS] or labels
@@ -76,7 +76,7 @@ def coefficients(
     known = dict.fromkeys(label for summary in summaries.values() for label in summary.index)
     note = ""
     if parameters is None:
-        parameters = _slopes(named)
+        parameters = _default_parameters(named)
         # An estimate on a boundary has no interval, and can be so large that it would squeeze the others.
         bounded = {label for summary in summaries.values() for label in summary.index[summary.lower.notna()]}
         if lacking := [label for label in parameters if label not in bounded]:
@@ -90,15 +90,17 @@ def coefficients(
             f"A plot holds 1 to {MAX_COEFFICIENTS} parameters, not {len(labels)}. Name them in `parameters`."
         )
 
-    ax = _ladder(ax, len(labels) * (1 + len(named)) / 2, f"Estimate, with its {100 * level:g}% interval", "", note)
+    ax = _interval_panel(
+        ax, len(labels) * (1 + len(named)) / 2, f"Estimate, with its {100 * level:g}% interval", "", note
+    )
     places = np.arange(len(labels))
     legend = {}
     for number, (name, marker) in enumerate(zip(summaries, cycle("osD^v"))):
-        shift = SPREAD * ((number + 0.5) / len(named) - 0.5)
+        shift = DODGE_WIDTH * ((number + 0.5) / len(named) - 0.5)
         legend[name] = _intervals(ax, summaries[name].reindex(labels), places + shift, colour(number), marker)
-    ax.set_yticks(places, [literal(label) for label in labels])
+    ax.set_yticks(places, [escape_math(label) for label in labels])
     ax.set_ylim(len(labels) - 0.5, -0.5)
-    return finished(ax, legend if isinstance(fits, Mapping) else None, **BESIDE)
+    return finish_figure(ax, legend if isinstance(fits, Mapping) else None, **LEGEND_BESIDE)
 
 
 def group_effects(
@@ -132,9 +134,9 @@ def group_effects(
 
     is_named = len(table) <= MAX_NAMED_LEVELS
     meaning = f"Effect on {term}, with its {100 * level:g}% interval"
-    ax = _ladder(ax, len(table) if is_named else 15, meaning, group if is_named else f"{group}, by rank")
+    ax = _interval_panel(ax, len(table) if is_named else 15, meaning, group if is_named else f"{group}, by rank")
     places = np.arange(1, len(table) + 1)
     _intervals(ax, table, places, BLUE)
     if is_named:
-        ax.set_yticks(places, [literal(level_text(name)) for name in table.level])
-    return finished(ax)
+        ax.set_yticks(places, [escape_math(level_text(name)) for name in table.level])
+    return finish_figure(ax)

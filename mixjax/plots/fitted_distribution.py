@@ -17,7 +17,7 @@ from mixjax.errors import InputError
 from mixjax.families.components import component_probabilities
 from mixjax.model import density, moments
 from mixjax.model.rows import Rows
-from mixjax.plots.canvas import COLOURS, describe_values, finished, panel
+from mixjax.plots.canvas import COLOURS, describe_values, finish_figure, panel
 from mixjax.plots.observations import by_name, record_of
 from mixjax.results.fit import Fit
 from mixjax.results.parameters import at_estimate
@@ -27,9 +27,9 @@ from mixjax.results.record import Record
 from mixjax.results.simpler_models import simpler_fits
 
 SHOWN_PROBABILITY = 0.99
-# Counts with more values than this are drawn as areas, through this many points.
+# A count with more values than this is drawn as a filled area through this many points, instead of as bars.
 MAX_BARS = 120
-# Gauss–Hermite nodes for a new group's effect. They set only the components' shares, never their total.
+# Gauss–Hermite nodes for a new group's effect. They affect only the components' shares, not the total probability.
 NEW_GROUP_NODES = 9
 FILLS = COLOURS[:-1]
 ZERO_FILL = "#999999"
@@ -46,16 +46,16 @@ def _row_of(record: Record, row: Any, given: Mapping[str, Any]) -> tuple[Rows, p
             raise InputError("`trials` and `offset` apply to a new row. Pass its values as a dict.")
         return design.rows.take(np.array([row])), design.frame.iloc[[row]]
     table = design.read({name: np.atleast_1d(x) for name, x in row.items()} if isinstance(row, Mapping) else row)
-    names_groups = all(name in table for grouping in design.groupings for name in grouping.factor.split(":"))
-    rows, complete = design.new_rows(table, need_groups=names_groups, **given)
+    has_group_columns = all(name in table for grouping in design.groupings for name in grouping.factor.split(":"))
+    rows, complete = design.new_rows(table, need_groups=has_group_columns, **given)
     if complete.tolist() != [True]:
         raise InputError("`row` must be one row, with a value for each of the model's variables.")
     # A simpler model shares the fit's recipe, but may lack its dispersion formula.
     return replace(rows, predictors={name: rows.predictors[name] for name in record.model.predictors}), table
 
 
-def _values(record: Record, rows: Rows) -> np.ndarray:
-    """The outcomes to draw: nearly all of the distribution, and 0 if it is near."""
+def _outcome_grid(record: Record, rows: Rows) -> np.ndarray:
+    """The outcome values to draw: the central 99% of the distribution, extended to 0 for a count that starts near it."""
     low, high = limits.predict(record, rows, ONE_ROW, SHOWN_PROBABILITY, 0).iloc[0][["lower", "upper"]]
     if not record.model.family.outcome.discrete:
         return np.linspace(low, high, MAX_BARS)
@@ -69,7 +69,7 @@ def _total(record: Record, rows: Rows, y: np.ndarray) -> np.ndarray:
 
 
 def _parts_at(record: Record, rows: Rows, y: np.ndarray, score: float) -> np.ndarray:
-    """Each component's probabilities, and then the added zeros', with a new group's effect at this Normal score."""
+    """Each component's probabilities, then the zero part's, with a new group's effect fixed at `score` SDs."""
     model = record.model
     at = at_estimate(record).at(rows)
     etas = at.shifted(model, score * at.new_sd)
@@ -78,8 +78,8 @@ def _parts_at(record: Record, rows: Rows, y: np.ndarray, score: float) -> np.nda
         theta = moments.family_mean(model, etas).item()
         parts = component_probabilities(model.family.name, y, theta, rows.trials[0], shape)
     else:
-        spread = {name: np.repeat(eta, len(y), 1) for name, eta in etas.items()}
-        kernel = density.family_scores(model, y, rows.trials, spread, at.shape).value
+        repeated = {name: np.repeat(eta, len(y), 1) for name, eta in etas.items()}
+        kernel = density.family_scores(model, y, rows.trials, repeated, at.shape).value
         parts = np.exp(kernel + model.family.outcome.log_constant(y, rows.trials))
     if model.zeros is None:
         return parts
@@ -90,7 +90,7 @@ def _parts_at(record: Record, rows: Rows, y: np.ndarray, score: float) -> np.nda
 
 
 def _parts(record: Record, rows: Rows, y: np.ndarray) -> np.ndarray:
-    """The fit's probabilities (parts, values), shared out as they are at the estimate."""
+    """The fit's probabilities split into parts, (parts, values), in the proportions that hold at the estimate."""
     is_new = at_estimate(record).at(rows).new_sd.any()
     scores, weights = np.polynomial.hermite_e.hermegauss(NEW_GROUP_NODES if is_new else 1)
     parts = np.tensordot(weights, [_parts_at(record, rows, y, score) for score in scores], 1)
@@ -148,7 +148,7 @@ def distribution(
     if isinstance(compare, bool):
         compare = simpler_fits(fit) if compare else {}
     others = {name: other._record for name, other in by_name(compare).items() if other is not fit} if compare else {}
-    y = _values(record, rows)
+    y = _outcome_grid(record, rows)
     if design.kind == "successes":
         y = y[y <= rows.trials[0]]
     is_discrete = record.model.family.outcome.discrete
@@ -172,4 +172,4 @@ def distribution(
         (legend[name],) = ax.plot(y, total, color="black", linestyle=dashes, linewidth=1.2)
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=is_discrete))
     ax.set_ylim(bottom=0)
-    return finished(ax, legend)
+    return finish_figure(ax, legend)

@@ -12,15 +12,14 @@ from mixjax.errors import InputError, choose
 from mixjax.formula.design import Design
 from mixjax.model.rows import Rows
 from mixjax.plots.canvas import (
-    BESIDE,
-    BLUE,
     COLOURS,
     GREY,
+    LEGEND_BESIDE,
     colour,
     describe_values,
     dots,
-    finished,
-    literal,
+    escape_math,
+    finish_figure,
     panel,
 )
 from mixjax.plots.observations import MAX_PREDICTIONS, outcome_label, record_of, sample_of
@@ -32,8 +31,8 @@ from mixjax.tables.columns import level_text
 CURVE_POINTS = 50
 MAX_LEVELS = 48
 MAX_GROUP_CURVES = 100
-# The points of several groups share this much of the space between two levels.
-SPREAD = 0.4
+# Points for different levels of `by` are offset within this fraction of the space between two levels of x.
+DODGE_WIDTH = 0.4
 
 
 def _is_continuous(design: Design, name: str) -> bool:
@@ -41,26 +40,26 @@ def _is_continuous(design: Design, name: str) -> bool:
     return name not in design.factors and column.dtype.kind in "iuf" and column.nunique() > 2
 
 
-def _levels(design: Design, name: str, most: int) -> list[Any]:
+def _levels(design: Design, name: str, limit: int) -> list[Any]:
     levels = list(design.factors.get(name) or sorted(design.frame[name].dropna().unique()))
-    if len(levels) > most:
-        raise InputError(f"{name} has {len(levels):,} values, and at most {most} fit in this plot. Use predict().")
+    if len(levels) > limit:
+        raise InputError(f"{name} has {len(levels):,} values, and at most {limit} fit in this plot. Use predict().")
     return levels
 
 
 def _typical_row(design: Design) -> dict[str, Any]:
-    """Covariates at their means, and the factors at their commonest combination, so that it is one that occurs."""
+    """Covariates at their means, and factors at their commonest combination, which is sure to occur in the data."""
     frame = design.frame.reset_index(drop=True)
     weights = pd.Series(design.rows.weights * design.rows.informative)
     continuous = [name for name in frame if _is_continuous(design, name)]
     factors = [frame[name] for name in design.variables if name not in continuous]
-    commonness = weights.groupby(factors, observed=True).transform("sum") if factors else weights
-    row = {name: frame[name][commonness.idxmax()] for name in frame}
+    frequency = weights.groupby(factors, observed=True).transform("sum") if factors else weights
+    row = {name: frame[name][frequency.idxmax()] for name in frame}
     return row | {name: (frame[name] * weights).sum() / weights[frame[name].notna()].sum() for name in continuous}
 
 
 def _rows_along(design: Design, values: dict[str, Any]) -> Rows:
-    """Rows in a new group, with the average trials and offset. One of `values` is a list."""
+    """Rows for `values`, one of which is a sequence, in a new group and with the average trials and offset."""
     fitted = design.rows
     weights = fitted.weights * fitted.informative
     given: dict[str, Any] = {}
@@ -95,7 +94,7 @@ def _draw_mean(ax: Axes, places: np.ndarray, columns: np.ndarray, color: str, is
 
 
 def _draw_groups(ax: Axes, record: Record, rows: Rows, places: np.ndarray, by: str) -> dict[str, Any]:
-    """A thin line for each level of a grouping factor, and its entry in the legend."""
+    """Draw a thin line for each level of a grouping factor, and return their legend entry."""
     number, grouping = next((k, each) for k, each in enumerate(record.design.groupings) if each.factor == by)
     n_levels = len(grouping.levels)
     for code in np.linspace(0, n_levels - 1, min(n_levels, MAX_GROUP_CURVES)).round().astype(int):
@@ -138,38 +137,37 @@ def means(fit: Fit, x: str, by: str | None = None, *, level: float = 0.95, ax: A
     if by is not None and by not in groupings:
         settings = [{by: value} for value in _levels(design, by, len(COLOURS))]
     typical = _typical_row(design)
-    held = {name: typical[name] for name in design.variables if name not in (x, by)}
+    fixed = {name: typical[name] for name in design.variables if name not in (x, by)}
 
-    ax = panel(ax, x, f"Mean {outcome_label(record)}", f"at {describe_values(held)}" if held else "")
+    ax = panel(ax, x, f"Mean {outcome_label(record)}", f"at {describe_values(fixed)}" if fixed else "")
     if is_curve:
         places = np.linspace(design.frame[x].min(), design.frame[x].max(), CURVE_POINTS)
         along = typical | {x: places}
     else:
         along = typical | {x: _levels(design, x, MAX_LEVELS)}
         places = np.arange(len(along[x]), dtype=float)
-        ax.set_xticks(places, [literal(level_text(value)) for value in along[x]])
+        ax.set_xticks(places, [escape_math(level_text(value)) for value in along[x]])
         ax.set_xlim(-0.5, len(places) - 0.5)
 
     legend = {}
     for number, setting in enumerate(settings):
-        shift = 0.0 if is_curve else SPREAD * ((number + 0.5) / len(settings) - 0.5)
+        shift = 0.0 if is_curve else DODGE_WIDTH * ((number + 0.5) / len(settings) - 0.5)
         columns = _means(record, _rows_along(design, along | setting), level)
-        legend[describe_values(setting) or "Average"] = _draw_mean(
-            ax, places + shift, columns, colour(number), is_curve
-        )
+        name = describe_values(setting) or "Average"
+        legend[name] = _draw_mean(ax, places + shift, columns, colour(number), is_curve)
     if by is not None and by in groupings:
         legend |= _draw_groups(ax, record, _rows_along(design, along), places, by)
-    if is_curve and not held and not np.ptp(design.rows.offset):
+    if is_curve and not fixed and not np.ptp(design.rows.offset):
         _draw_data(ax, fit, x, settings)
-    return finished(ax, None if by is None else legend, **({} if is_curve else BESIDE))
+    return finish_figure(ax, None if by is None else legend, **({} if is_curve else LEGEND_BESIDE))
 
 
 def _draw_data(ax: Axes, fit: Fit, x: str, settings: list[dict[str, Any]]) -> None:
     sample = sample_of(fit, MAX_PREDICTIONS)
     frame = sample.fit._record.design.frame
     for number, setting in enumerate(settings):
-        own = np.ones(len(frame), bool)
+        in_level = np.ones(len(frame), bool)
         for name, value in setting.items():
-            own &= (frame[name] == value).to_numpy()
-        dots(ax, frame[x][own], sample.observed[own], colour(number) if setting else BLUE).set_alpha(0.35)
+            in_level &= (frame[name] == value).to_numpy()
+        dots(ax, frame[x][in_level], sample.observed[in_level], colour(number)).set_alpha(0.35)
     ax.set_title(sample.note, loc="right", fontsize="small", color=GREY)

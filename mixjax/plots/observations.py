@@ -1,4 +1,4 @@
-"""A fit's observations, one a row whatever their weights, and few enough to plot."""
+"""The observations to plot: a fit's rows expanded by their frequency weights, and subsampled if there are many."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,14 +13,14 @@ from mixjax.results.parameters import at_estimate, in_new_groups
 from mixjax.results.prediction.means import expected
 from mixjax.results.record import Record
 
-# Each prediction takes thousands of draws, and a residual takes none.
+# A prediction interval takes thousands of draws, while a residual takes none, so more residuals can be plotted.
 MAX_PREDICTIONS = 2000
 MAX_RESIDUALS = 5000
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Arrays are (n,). For a Binomial, outcomes and means are proportions."""
+    """Observations of a fit, as arrays (n,). For a Binomial, outcomes and means are proportions."""
 
     fit: Fit  # the same estimates, on these observations
     observed: np.ndarray
@@ -37,7 +37,7 @@ class Sample:
 
     @property
     def predicted_on_average(self) -> np.ndarray:
-        """E[Y] over all groups. A group's own effects come from its outcomes, so residuals would rise with them."""
+        """E[Y] averaged over groups. Fitted group effects would correlate with the residuals, and show a false trend."""
         return self._mean(in_new_groups(self.fit._record.design.rows))
 
     def _mean(self, rows: Rows) -> np.ndarray:
@@ -55,7 +55,7 @@ def has_estimates(fit: Fit) -> bool:
 
 
 def record_of(fit: Any) -> Record:
-    """The record of a fit that can be plotted."""
+    """Return the fit's record, or raise an InputError if it is not a fit with finite estimates."""
     if not isinstance(fit, Fit):
         raise InputError(f"Pass the result of mixjax.fit or mixjax.load, not a {type(fit).__name__}.")
     if not has_estimates(fit):
@@ -73,16 +73,16 @@ def by_name(fits: Fit | Mapping[str, Fit]) -> Mapping[str, Fit]:
     return named
 
 
-def sample_of(fit: Fit, most: int) -> Sample:
-    """Each row as often as its weight says or, past `most`, a random subset that is always the same."""
+def sample_of(fit: Fit, limit: int) -> Sample:
+    """Repeat each row by its weight. With more than `limit` observations, take a random subset with a fixed seed."""
     record = record_of(fit)
     design = record.design
     total = record.n_obs
-    chosen = np.sort(np.random.default_rng(0).choice(total, min(most, total), replace=False))
+    chosen = np.sort(np.random.default_rng(0).choice(total, min(limit, total), replace=False))
     positions = np.searchsorted(np.cumsum(design.rows.weights * design.rows.informative), chosen, "right")
     rows = design.rows.take(positions).with_response(weights=np.ones(len(positions)))
     return Sample(
         Fit(replace(record, design=replace(design, rows=rows, frame=design.frame.iloc[positions]))),
         rows.y / rows.trials,
-        f"a random {most:,} of {total:,} observations" if total > most else "",
+        f"a random {limit:,} of {total:,} observations" if total > limit else "",
     )

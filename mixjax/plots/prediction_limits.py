@@ -11,22 +11,22 @@ from matplotlib.figure import Figure
 from mixjax.errors import InputError, check_level, choose
 from mixjax.formula.design import Design
 from mixjax.model.rows import distinct_rows
-from mixjax.plots.canvas import BLUE, GREY, INK, PALE_BLUE, RED, colour, dots, finished, literal, panel
+from mixjax.plots.canvas import BLUE, GREY, INK, PALE_BLUE, RED, colour, dots, escape_math, finish_figure, panel
 from mixjax.plots.observations import MAX_PREDICTIONS, by_name, sample_of
 from mixjax.results.fit import Fit
 from mixjax.tables.columns import level_text
 
-# With fewer places along the axis, a line through them would suggest more than the data show.
-MIN_CURVE_PLACES = 11
+# With fewer distinct x values than this, a curve through them would suggest more than the data show.
+MIN_CURVE_POINTS = 11
 MAX_PATTERNS = 48
-# The limits of a pattern whose rows differ come from this many simulated data sets.
+# If the rows of a pattern differ in other covariates, its limits come from this many simulated data sets.
 DATA_SETS = 400
-# Tick labels that add up to more characters than this are turned upright.
-MAX_LEVEL_CHARACTERS = 45
+# Tick labels are rotated by 90° if together they have more characters than this.
+MAX_LABEL_CHARACTERS = 45
 
 
 def _sole_variable(design: Design) -> str | None:
-    """The variable, if nothing else moves the mean."""
+    """The model's only variable, or None if the mean also depends on other variables, an offset or groups."""
     if len(design.variables) == 1 and not np.ptp(design.rows.offset) and not design.groupings:
         return design.variables[0]
     return None
@@ -63,8 +63,8 @@ def bands(fit: Fit, x: str | None = None, *, level: float = 0.95, ax: Axes | Non
     outside = ((sample.observed < table.lower) | (sample.observed > table.upper)).to_numpy()
     table = table.drop_duplicates().sort_values("at")
     places = table["at"].to_numpy()
-    is_curve = len(set(places)) >= MIN_CURVE_PLACES and x in (None, _sole_variable(design))
-    # Against the prediction, a model of the zeros or the dispersion gives equal means different limits.
+    is_curve = len(set(places)) >= MIN_CURVE_POINTS and x in (None, _sole_variable(design))
+    # With a zero or dispersion formula, rows with equal predictions can have different limits, so no band fits.
     is_band = is_curve and not np.ptp(design.rows.trials) and (x is not None or len(design.predictors) == 1)
 
     ax = panel(ax, f"Predicted {sample.label}" if x is None else x, sample.label, sample.note)
@@ -79,15 +79,15 @@ def bands(fit: Fit, x: str | None = None, *, level: float = 0.95, ax: Axes | Non
     (mean,) = ax.plot(places, table["mean"], "-" if is_curve else "_", color=BLUE, zorder=4)
     legend = {"Mean": mean, f"{100 * level:g}% prediction interval": interval, "Inside it": within}
     legend[f"Outside it ({outside.mean():.1%})"] = beyond
-    return finished(ax, legend, loc="upper left" if x is None else "best")
+    return finish_figure(ax, legend, loc="upper left" if x is None else "best")
 
 
 def _pattern_limits(fit: Fit, members: list[np.ndarray], level: float) -> np.ndarray:
     """Prediction limits (patterns, 2) for an observation taken at random from each pattern's rows."""
     rows = fit._record.design.rows
     tail = check_level(level)
-    kinds = distinct_rows(*rows.covariates())[1]
-    if not any(np.ptp(kinds[each]) for each in members):
+    row_codes = distinct_rows(*rows.covariates())[1]
+    if not any(np.ptp(row_codes[each]) for each in members):
         limits = fit.predict(level=level)[["lower", "upper"]].to_numpy() / rows.trials[:, None]
         return limits[[each[0] for each in members]]
     new = fit.sample_predictive(draws=DATA_SETS) / rows.trials
@@ -95,7 +95,7 @@ def _pattern_limits(fit: Fit, members: list[np.ndarray], level: float) -> np.nda
 
 
 def _patterns(design: Design, names: list[str]) -> tuple[list[np.ndarray], list[str]]:
-    """The rows that have each combination of these columns' values, and its label."""
+    """For each combination of these columns' values, the positions of its rows, and its label."""
     frame = design.frame.reset_index(drop=True)
     pattern = frame.groupby(names or np.zeros(len(frame)), observed=True).ngroup().to_numpy()
     if pattern.max() >= MAX_PATTERNS:
@@ -105,8 +105,8 @@ def _patterns(design: Design, names: list[str]) -> tuple[list[np.ndarray], list[
         )
     members = [np.flatnonzero(pattern == number) for number in range(pattern.max() + 1)]
     cells = [[level_text(frame[name][each[0]]) for name in names] for each in members]
-    joint = "" if all(len(cell) == 1 for row in cells for cell in row) else ", "
-    return members, [literal(joint.join(row)) for row in cells]
+    separator = "" if all(len(cell) == 1 for row in cells for cell in row) else ", "
+    return members, [escape_math(separator.join(row)) for row in cells]
 
 
 def boxplots(
@@ -153,11 +153,11 @@ def boxplots(
         medianprops={"color": "black"},
         flierprops={"markersize": 3, "markeredgecolor": GREY},
     )
-    ax.set_xticks(places, labels, rotation=90 if len("".join(labels)) > MAX_LEVEL_CHARACTERS else 0)
+    ax.set_xticks(places, labels, rotation=90 if len("".join(labels)) > MAX_LABEL_CHARACTERS else 0)
     edges = np.arange(len(members) + 1) - 0.5
     legend = {}
     for number, (name, style) in enumerate(zip(samples, cycle(["--", "-.", ":"]))):
         for limit in _pattern_limits(samples[name].fit, members, level).T:
             line = ax.stairs(limit, edges, baseline=None, color=colour(number), linestyle=style, linewidth=1.4)
             legend[f"{name}: {100 * level:g}% prediction limits"] = line
-    return finished(ax, legend)
+    return finish_figure(ax, legend)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mixjax.plots.canvas import GREY, Picture, colour, literal, panel
+from mixjax.plots.canvas import GREY, NotebookFigure, colour, escape_math, panel
 
 if TYPE_CHECKING:
     from mixjax.simulation.study import Study
@@ -47,15 +47,15 @@ def study(study: "Study") -> Figure:
     ]
     ideals = {"bias": 0, "coverage": study.level, "converged": 1}
     places = np.arange(len(table))
-    figure = Picture(11 + 0.08 * max(map(len, labels)), 1.4 + 0.25 * len(table))
+    figure = NotebookFigure(11 + 0.08 * max(map(len, labels)), 1.4 + 0.25 * len(table))
     for ax, (name, title) in zip(figure.subplots(1, len(MEASURES), sharey=True), MEASURES.items(), strict=True):
         panel(ax, title, "").grid(axis="y", alpha=0.3)
         value = table[name].to_numpy(float)
-        reach = 2 * table[f"{name}_mcse"].to_numpy(float)
+        half_width = 2 * table[f"{name}_mcse"].to_numpy(float)
         ax.scatter(value, places, s=18, color=colours)
-        ax.hlines(places, value - reach, value + reach, colours)
+        ax.hlines(places, value - half_width, value + half_width, colours)
         if name in ideals:
             ax.axvline(ideals[name], color=GREY, linewidth=0.8, linestyle="--")
-    figure.axes[0].set_yticks(places, [literal(label) for label in labels])
+    figure.axes[0].set_yticks(places, [escape_math(label) for label in labels])
     figure.axes[0].set_ylim(len(table) - 0.5, -0.5)
     return figure

@@ -1,4 +1,4 @@
-"""`mixjax.report`."""
+"""Build the self-contained HTML report of a fit."""
 
 import base64
 import io
@@ -33,8 +33,8 @@ MAX_GROUP_PLOTS = 6
 MAX_GROUP_ROWS = 200
 
 
-def _image(figure: Figure) -> str:
-    """The figure as an address. Its text is left to the browser, which has fonts for every script."""
+def _data_url(figure: Figure) -> str:
+    """The figure as an SVG data URL. Text stays as text, because the browser has fonts for every script."""
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "mixjax"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -43,7 +43,7 @@ def _image(figure: Figure) -> str:
 
 
 def _available(fit: Fit, makers: Mapping[str, Callable[[Fit], Any]]) -> Iterator[tuple[str, Any]]:
-    """The results that have a meaning for this fit. The others refuse: there are no traces of a maximum."""
+    """Yield each maker's result, skipping those that raise InputError, as traces do for a fit without draws."""
     if not has_estimates(fit):
         return
     for name, make in makers.items():
@@ -94,11 +94,11 @@ def _images(fit: Fit, others: Mapping[str, Fit]) -> dict[str, str]:
     terms = [(grouping.factor, term) for grouping in fit._record.design.groupings for term in grouping.columns]
     for number, (group, term) in enumerate(terms[:MAX_GROUP_PLOTS]):
         makers[f"group-{number}"] = partial(plots.group_effects, group=group, term=term)
-    return {name: _image(figure) for name, figure in _available(fit, makers)}
+    return {name: _data_url(figure) for name, figure in _available(fit, makers)}
 
 
 def _zero_shares(fit: Fit) -> dict[str, float] | None:
-    """The shares of zeros that are observed, expected, and put down to the zero part."""
+    """The observed and expected proportions of zeros, and the zero part's mean probability."""
     if "zero" not in fit._record.design.predictors:
         return None
     sample = sample_of(fit, MAX_RESIDUALS)

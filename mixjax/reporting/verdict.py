@@ -1,4 +1,4 @@
-"""Whether a model describes its data, in plain words, from four checks of the quantile residuals."""
+"""A goodness-of-fit verdict in plain words, from four tests of the quantile residuals."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ from scipy import stats
 from mixjax.plots.observations import MAX_RESIDUALS, Sample, has_estimates, sample_of
 from mixjax.results.fit import Fit
 
-# Four checks at this level raise a false alarm for at most one right model in twenty-five.
-ALARM = 0.01
+# With four tests at this significance level, a correct model fails one of them at most 4% of the time.
+ALPHA = 0.01
 MIN_OBSERVATIONS = 10
 DRIFT_BINS = 5
 
@@ -21,58 +21,58 @@ class Verdict(NamedTuple):
     reasons: list[str]
 
 
-class Fault(NamedTuple):
-    """A check that failed: what that means, and the evidence with a remedy."""
+class Failure(NamedTuple):
+    """A failed test: what the failure means, and the evidence with a remedy."""
 
     meaning: str
     evidence: str
 
 
-def _drift(sample: Sample, residuals: np.ndarray, spread: float) -> Fault | None:
+def _check_drift(sample: Sample, residuals: np.ndarray, sd: float) -> Failure | None:
     ranks = stats.rankdata(sample.predicted_on_average)
     bins = pd.Series(residuals).groupby(np.ceil(DRIFT_BINS * ranks / len(ranks)))
     between = bins.size() @ (bins.mean() - residuals.mean()) ** 2
-    if not stats.chi2.sf(between / spread**2, bins.ngroups - 1) < ALARM:
+    if not stats.chi2.sf(between / sd**2, bins.ngroups - 1) < ALPHA:
         return None
-    return Fault(
+    return Failure(
         "The formula misses a pattern in the mean.",
         "The residuals drift with the prediction, so some predictions are too high and others too low. A term may be "
         "missing, or the link wrong.",
     )
 
 
-def _spread(spread: float, freedom: int) -> Fault | None:
-    below = stats.chi2.cdf(freedom * spread**2, freedom)
-    if not min(below, 1 - below) < ALARM / 2:
+def _check_variance(sd: float, df: int) -> Failure | None:
+    below = stats.chi2.cdf(df * sd**2, df)
+    if not min(below, 1 - below) < ALPHA / 2:
         return None
-    more, intervals = ("more", "narrow") if spread > 1 else ("less", "wide")
-    return Fault(
+    more, intervals = ("more", "narrow") if sd > 1 else ("less", "wide")
+    return Failure(
         f"The data vary {more} than the model allows.",
-        f"The residuals' SD is {spread:.2f}, not 1, so prediction intervals are too {intervals}. Try another family or "
+        f"The residuals' SD is {sd:.2f}, not 1, so prediction intervals are too {intervals}. Try another family or "
         "number of components.",
     )
 
 
-def _extremes(sample: Sample, residuals: np.ndarray) -> Fault | None:
+def _check_outliers(sample: Sample, residuals: np.ndarray) -> Failure | None:
     # Written so that a residual that is NaN counts as extreme.
-    n_extreme = int((~(np.abs(residuals) <= stats.norm.isf(ALARM / 2 / len(residuals)))).sum())
+    n_extreme = int((~(np.abs(residuals) <= stats.norm.isf(ALPHA / 2 / len(residuals)))).sum())
     if not n_extreme:
         return None
     worst = np.abs(residuals).argmax()
-    return Fault(
+    return Failure(
         f"The model all but rules out {n_extreme:,} of the observations.",
         f"The worst is {sample.label} = {sample.observed[worst]:.4g}, with residual {residuals[worst]:.1f}. Check "
         "those rows for errors.",
     )
 
 
-def _shape(fit: Fit, residuals: np.ndarray) -> Fault | None:
+def _check_normality(fit: Fit, residuals: np.ndarray) -> Failure | None:
     p = stats.shapiro(residuals).pvalue
-    if not p < ALARM:
+    if not p < ALPHA:
         return None
-    spared = fit.method == "quasi" or fit._record.model.is_glm
-    harm = "The coefficients do not rest on it" if spared else "It can bias the coefficients too"
-    return Fault(
+    is_robust = fit.method == "quasi" or fit._record.model.is_glm
+    harm = "The coefficients do not rest on it" if is_robust else "It can bias the coefficients too"
+    return Failure(
         "The outcome's shape differs from the model's.",
         f"The residuals are not Normal (Shapiro–Wilk p = {p:.1g}), and the Q-Q plot shows where and by how much. That "
         f"affects probabilities and prediction limits. {harm}. More components may help.",
@@ -80,27 +80,27 @@ def _shape(fit: Fit, residuals: np.ndarray) -> Fault | None:
 
 
 def verdict_on_fit(fit: Fit) -> Verdict:
-    """The headline is what the most serious failed check means."""
+    """Run the four tests, most serious first. The first failure gives the headline."""
     if fit.n_obs < MIN_OBSERVATIONS or not has_estimates(fit):
         reason = f"The checks need finite estimates and at least {MIN_OBSERVATIONS} observations."
         return Verdict(False, "The fit cannot be checked.", [reason])
     sample = sample_of(fit, MAX_RESIDUALS)
     residuals = sample.fit.residuals().to_numpy()
-    freedom = max(len(residuals) - fit._record.layout.n_coefficients, 1)
-    spread = float(np.sqrt(residuals @ residuals / freedom))
+    df = max(len(residuals) - fit._record.layout.n_coefficients, 1)
+    sd = float(np.sqrt(residuals @ residuals / df))
     checks = (
-        _drift(sample, residuals, spread),
-        _spread(spread, freedom),
-        _extremes(sample, residuals),
-        _shape(fit, residuals),
+        _check_drift(sample, residuals, sd),
+        _check_variance(sd, df),
+        _check_outliers(sample, residuals),
+        _check_normality(fit, residuals),
     )
-    faults = [fault for fault in checks if fault]
+    failures = [failure for failure in checks if failure]
     basis = [f"These checks used {sample.note}."] if sample.note else []
-    if not faults:
+    if not failures:
         passed = (
-            f"The quantile residuals pass as standard Normal: their SD is {spread:.2f}, they do not drift with "
+            f"The quantile residuals pass as standard Normal: their SD is {sd:.2f}, they do not drift with "
             "the prediction, and none is extreme."
         )
         return Verdict(True, "The checks find no lack of fit.", [passed, *basis])
-    first, *others = faults
-    return Verdict(False, first.meaning, [first.evidence, *(" ".join(fault) for fault in others), *basis])
+    first, *others = failures
+    return Verdict(False, first.meaning, [first.evidence, *(" ".join(failure) for failure in others), *basis])
