@@ -1,1 +1,1 @@
-"""A fit, and everything that is asked of one."""
+"""The result of a fit, and its summaries, tests, predictions, comparisons and storage."""

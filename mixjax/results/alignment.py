@@ -1,4 +1,4 @@
-"""What two fits have in common: their rows, their groups, and all but their number of components."""
+"""Check what fits have in common before they are compared: their rows, their groups and their specification."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,12 +10,12 @@ from mixjax.errors import InputError
 from mixjax.model.rows import distinct_rows
 from mixjax.results.record import Posterior, Record
 
-# A level's effects are integrated out by quadrature, which is affordable in this many dimensions.
+# Leaving out a group integrates over its effects by quadrature, which is affordable up to this many dimensions.
 MAX_INTEGRATED_COLUMNS = 2
 
 
 def row_order(name: str, record: Record, first_name: str, first: Record) -> np.ndarray:
-    """The positions in `record` of the first fit's rows."""
+    """The positions in `record` of the first fit's rows. Raises an InputError if the fits have different data."""
     a = first.design
     b = record.design
     if first.model.family.outcome.discrete != record.model.family.outcome.discrete:
@@ -29,9 +29,9 @@ def row_order(name: str, record: Record, first_name: str, first: Record) -> np.n
     shared = [column for column in a.frame if column in b.frame]
     for order in (order for order in orders if len(a.frame) == len(b.frame) and order.min() >= 0):
         same = all(np.array_equal(getattr(a.rows, field), getattr(b.rows, field)[order]) for field in fields)
-        labelled = a.frame.index.equals(b.frame.index[order])
+        same_index = a.frame.index.equals(b.frame.index[order])
         if same and (
-            labelled or all(np.array_equal(a.frame[column], b.frame[column].iloc[order]) for column in shared)
+            same_index or all(np.array_equal(a.frame[column], b.frame[column].iloc[order]) for column in shared)
         ):
             return order
     raise InputError(
@@ -41,7 +41,7 @@ def row_order(name: str, record: Record, first_name: str, first: Record) -> np.n
 
 
 def shared_groups(records: Mapping[Any, Record], orders: Mapping[Any, np.ndarray]) -> np.ndarray:
-    """For the first fit's rows, codes of the one grouping that every sampled fit with groups has."""
+    """Group codes for the first fit's rows, for leave-group-out LOO. All MCMC fits with groups must share them."""
     grouped = {name: record for name, record in records.items() if record.design.groupings}
     sampled = {name: record for name, record in grouped.items() if isinstance(record.result, Posterior)}
     if not grouped:

@@ -16,7 +16,7 @@ from mixjax.results.record import Posterior, Record
 
 # Differences in elpd below this are too small to choose by, whatever their standard error (Sivula et al., 2020).
 NEGLIGIBLE_ELPD = 4.0
-# "auto" stops when this many larger models in a row have added nothing.
+# components="auto" stops once this many successively larger models have failed to improve on the chosen one.
 PATIENCE = 2
 # One more component brings up to this many more parameters.
 PARAMETERS_ADDED = 2
@@ -24,13 +24,13 @@ LOO_COLUMNS = ("elpd_loo", "elpd_se", "p_loo", "elpd_diff", "diff_se", "pareto_k
 Orders = Mapping[Any, np.ndarray]
 
 
-def _orders(fits: Mapping[Any, Fit]) -> Orders:
+def _row_orders(fits: Mapping[Any, Fit]) -> Orders:
     first_name, first = next(iter(fits.items()))
     return {name: alignment.row_order(name, fit._record, first_name, first._record) for name, fit in fits.items()}
 
 
 def _loos(fits: Mapping[Any, Fit], orders: Orders, unit: str) -> tuple[dict[Any, Loo], np.ndarray]:
-    """Each sampled fit's results for the same units in the same order, and how often each unit counts."""
+    """Each MCMC fit's LOO results, with the left-out units in a common order, and each unit's frequency weight."""
     sampled = {name: fit for name, fit in fits.items() if isinstance(fit._record.result, Posterior)}
     rows = next(iter(fits.values()))._record.design.rows
     if unit == "row":
@@ -40,7 +40,7 @@ def _loos(fits: Mapping[Any, Fit], orders: Orders, unit: str) -> tuple[dict[Any,
     return loos, 1.0 * (np.bincount(codes, rows.informative) > 0)
 
 
-def _total(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+def _sum_and_se(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """A weighted sum, and its standard error."""
     return float(weights @ values), float(np.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2))
 
@@ -48,12 +48,12 @@ def _total(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 def _loo_columns(loo: Loo | None, best: Loo | None, weights: np.ndarray) -> dict[str, float]:
     if loo is None or best is None:
         return dict.fromkeys(LOO_COLUMNS, np.nan)
-    numbers = [*_total(loo.elpd, weights), weights @ loo.penalty, *_total(loo.elpd - best.elpd, weights)]
+    numbers = [*_sum_and_se(loo.elpd, weights), weights @ loo.penalty, *_sum_and_se(loo.elpd - best.elpd, weights)]
     return dict(zip(LOO_COLUMNS, [*numbers, loo.pareto_k[weights > 0].max()], strict=True))
 
 
 def _notes(record: Record, loo: Loo | None, unit: str, scored: str) -> list[str]:
-    """`unit` is what LOO leaves out, and `scored` what the criterion that orders the table predicts."""
+    """Caveats for one fit. `unit` is what LOO leaves out, and `scored` is what the ranking criterion predicts."""
     notes = [] if record.converged else ["It did not converge; see its warnings."]
     if record.method == "quasi":
         notes.append("Its log-likelihood is not a maximum, so its AIC and BIC are higher than method='mle' would give.")
@@ -95,7 +95,7 @@ def _table(fits: Mapping[Any, Fit], orders: Orders, unit: str) -> pd.DataFrame:
     return pd.DataFrame(rows, index=pd.Index(list(fits), name="model", tupleize_cols=False))
 
 
-def _supported(table: pd.DataFrame) -> Any:
+def _simplest_supported(table: pd.DataFrame) -> Any:
     """The name of the simplest fit that the data support: by LOO if every fit has draws, and otherwise by BIC."""
     table = table[table.converged] if table.converged.any() else table
     if table.elpd_loo.isna().any():
@@ -105,7 +105,7 @@ def _supported(table: pd.DataFrame) -> Any:
 
 
 def _series(fits: Mapping[Any, Fit], orders: Orders) -> list[list[int]]:
-    """The fits' positions, in sets whose members differ only in their number of components."""
+    """Group the fits' positions into series whose members differ only in their number of components."""
     entries = [(fit._record, orders[name]) for name, fit in fits.items()]
     series: list[list[int]] = []
     for position, entry in enumerate(entries):
@@ -144,24 +144,24 @@ def compare(fits: Mapping[str, Fit], *, leave_out: Literal["row", "group"] = "ro
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("compare takes a dict of fits by name, such as {'J2': fit2, 'NB': fit_nb}.")
-    orders = _orders(fits)
+    orders = _row_orders(fits)
     table = _table(fits, orders, choose("unit to leave out", leave_out, ("row", "group")))
     for members in _series(fits, orders):
         series = table.iloc[members]
-        enough = _supported(series)
-        extra = series.index[series.components > series.components[enough]]
-        table.loc[extra, "note"] = (f"The extra components add nothing to {enough}. " + table.note[extra]).str.strip()
+        simplest = _simplest_supported(series)
+        extra = series.index[series.components > series.components[simplest]]
+        table.loc[extra, "note"] = (f"The extra components add nothing to {simplest}. " + table.note[extra]).str.strip()
     order = table.aic if table.elpd_loo.isna().any() else -table.elpd_loo
     return table.iloc[np.argsort(order.to_numpy(), kind="stable")]
 
 
 def choose_components(fit_with: Callable[[int], Record], family: Family, first: int = 1) -> Record:
-    """Fit J = first, first + 1, ... until more stop helping. The smallest supported fit keeps the table."""
+    """Fit J = first, first + 1, ... until more stop helping. Return the simplest supported fit, with the table."""
     fits: dict[int, Fit] = {}
     for count in range(first, int(min(family.max_components, family.identified_to)) + 1):
         fits[count] = Fit(fit_with(count))
-        table = _table(fits, _orders(fits), "row")
-        chosen = _supported(table)
+        table = _table(fits, _row_orders(fits), "row")
+        chosen = _simplest_supported(table)
         if count - chosen >= PATIENCE or fits[count].n_obs <= table.parameters[count] + PARAMETERS_ADDED:
             break
     record = fits[chosen]._record

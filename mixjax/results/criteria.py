@@ -14,9 +14,10 @@ def bic(record: Record) -> float:
 
 
 def dic(record: Record) -> float:
-    """Twice the mean deviance, less the deviance at the posterior mean.
+    """Twice the mean deviance, minus the deviance at the posterior mean.
 
-    NaN without draws, and with groups: there the draws' deviance is given the effects, and the other is not.
+    It is NaN without draws. It is also NaN with groups, because the draws' deviance is conditional on the group
+    effects, while the deviance at the mean is marginal.
     """
     if not isinstance(record.result, Posterior) or record.design.groupings:
         return np.nan

@@ -29,12 +29,12 @@ def _cell(column: str, value: object) -> str:
         return str(value)
     if np.isnan(value):
         return "–"
-    usual = ".4f" if value == 0 or 1e-3 <= abs(value) < 1e5 else ".3e"
-    return format(value, _FORMATS.get(column, usual))
+    default = ".4f" if value == 0 or 1e-3 <= abs(value) < 1e5 else ".3e"
+    return format(value, _FORMATS.get(column, default))
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of results as strings, each number with the digits that suit it."""
+    """Format a table's numbers as strings, with a precision that depends on the column and the magnitude."""
     return pd.DataFrame({name: [_cell(name, x) for x in table[name]] for name in table}, index=table.index)
 
 
@@ -74,11 +74,9 @@ def _model_facts(record: Record) -> dict[str, str]:
 def _method_facts(record: Record) -> dict[str, str]:
     result = record.result
     if isinstance(result, Estimate):
-        freedom = result.degrees_of_freedom
-        distribution = (
-            "" if np.isinf(freedom) else f"; t with {freedom:,.1f}".removesuffix(".0") + " degrees of freedom"
-        )
-        return {"Method": _METHODS[record.method], "Intervals": result.intervals + distribution}
+        df = result.degrees_of_freedom
+        t_note = "" if np.isinf(df) else f"; t with {df:,.1f}".removesuffix(".0") + " degrees of freedom"
+        return {"Method": _METHODS[record.method], "Intervals": result.intervals + t_note}
     chains, draws = result.diverging.shape
     divergences = f", {result.diverging.sum()} divergences" if record.method == "nuts" else ""
     return {
@@ -87,7 +85,7 @@ def _method_facts(record: Record) -> dict[str, str]:
     }
 
 
-def _goodness(record: Record) -> str:
+def _criteria_line(record: Record) -> str:
     text = f"{'marginal ' if record.design.groupings else ''}log-likelihood {record.log_likelihood:.2f}"
     if isinstance(record.result, Estimate):
         caveat = " (not a maximum)" if record.method == "quasi" else ""
@@ -96,14 +94,14 @@ def _goodness(record: Record) -> str:
 
 
 def facts(record: Record) -> dict[str, str]:
-    """The lines above the table."""
+    """The labelled lines printed above the table of estimates."""
     lines = {
         **_model_facts(record),
         **_method_facts(record),
         "Integration": record.integration,
         "Priors": "; ".join(f"{name} ~ {text}" for name, text in record.priors.items()),
         "Held fixed": ", ".join(record.fixed),
-        "Fit": _goodness(record),
+        "Fit": _criteria_line(record),
         "Converged": "yes" if record.converged else "NO: do not use these numbers as they stand",
     }
     return {name: text for name, text in lines.items() if text}
@@ -112,10 +110,10 @@ def facts(record: Record) -> dict[str, str]:
 def tables(record: Record, summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The formatted tables, by caption."""
     if isinstance(record.result, Estimate):
-        freedom = record.result.degrees_of_freedom
+        df = record.result.degrees_of_freedom
         ratio = summary.estimate / summary.std_error.where(summary.std_error > 0)
         ratio = ratio.where(record.layout.supports == "real")
-        summary = summary.assign(**{"z" if np.isinf(freedom) else "t": ratio}, p=p_value(ratio, freedom))
+        summary = summary.assign(**{"z" if np.isinf(df) else "t": ratio}, p=p_value(ratio, df))
     shown = {"Estimates, with 95% intervals": formatted(summary).rename_axis(None)}
     if record.selection is not None:
         shown["Choice of components"] = formatted(record.selection)
@@ -127,11 +125,7 @@ def as_text(record: Record, summary: pd.DataFrame) -> str:
     for caption, table in tables(record, summary).items():
         lines += ["", caption, table.to_string()]
     if record.warnings:
-        lines += [
-            "",
-            "Warnings",
-            *(fill(f"- {text}", 100, subsequent_indent="  ") for text in record.warnings),
-        ]
+        lines += ["", "Warnings", *(fill(f"- {text}", 100, subsequent_indent="  ") for text in record.warnings)]
     return printable("\n".join(lines))
 
 

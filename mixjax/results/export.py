@@ -38,7 +38,7 @@ def _posterior(record: Record, result: Posterior) -> tuple[dict[str, Any], dict[
 
 
 def to_arviz(record: Record, log_likelihood: bool, posterior_predictive: bool, seed: int) -> Any:
-    """A row with frequency weight w appears as w observations, as ArviZ's criteria expect."""
+    """Export to ArviZ. A row with frequency weight w becomes w observations, as ArviZ's criteria expect."""
     result = record.result
     if not isinstance(result, Posterior):
         raise InputError(f"A fit by method={record.method!r} has no draws for ArviZ. Fit with method='nuts'.")

@@ -10,33 +10,33 @@ from mixjax.formula.language.terms import term_label
 from mixjax.results.parameters import pooled
 from mixjax.results.record import Estimate, Record
 
-# Standardised estimates with a combination whose SD is below this have a singular covariance.
+# Singular values of the standardized covariance factor below this, relative to the largest, count as 0.
 MIN_SINGULAR_VALUE = 1e-10
 
 
 def covariance_factor(record: Record) -> np.ndarray:
-    """F (rows, k), such that F·Fᵀ is the covariance. An undetermined parameter's row is NaN."""
+    """F (parameters, k) such that F·Fᵀ is the covariance. The row of a parameter with no standard error is NaN."""
     result = record.result
     if isinstance(result, Estimate):
         return np.where(np.isnan(result.std_errors)[:, None], np.nan, result.covariance_factor)
     draws = pooled(record.layout.flatten(result.draws))
-    moves = draws - draws[0]
-    return (moves - moves.mean(0)).T / np.sqrt(len(draws) - 1)
+    deviations = draws - draws[0]
+    return (deviations - deviations.mean(0)).T / np.sqrt(len(draws) - 1)
 
 
 def covariance(record: Record) -> pd.DataFrame:
-    """Labelled like the summary."""
+    """The parameters' covariance matrix, labelled like the summary."""
     factor = covariance_factor(record)
     matrix = factor @ factor.T
     if isinstance(record.result, Estimate):
-        # Format 1 holds the shape's standard errors, but not its rows of the factor.
+        # Files of format 1 have the shape parameters' standard errors, but not their rows of the factor.
         np.fill_diagonal(matrix, record.result.std_errors**2)
     labels = pd.Index(record.layout.labels, name="parameter")
     return pd.DataFrame(matrix, index=labels, columns=labels)
 
 
 def _wald(estimate: np.ndarray, factor: np.ndarray) -> float:
-    """bᵀ·(F·Fᵀ)⁻¹·b, or NaN if there is no such inverse."""
+    """The Wald statistic bᵀ·(F·Fᵀ)⁻¹·b, or NaN if the covariance F·Fᵀ is singular or not finite."""
     if not len(estimate):
         return 0.0
     errors = np.linalg.norm(factor, axis=1)
@@ -47,7 +47,7 @@ def _wald(estimate: np.ndarray, factor: np.ndarray) -> float:
 
 
 def _terms(record: Record) -> Iterator[tuple[str, list[int], list[int]]]:
-    """Each term's label, its free rows of the summary, and those of the terms that contain it."""
+    """Yield each term's label, its free parameters' positions, and those of the higher-order terms containing it."""
     is_fixed = record.is_fixed
     for name, described in record.design.predictors.items():
         start = record.layout.slices[name].start
@@ -62,7 +62,7 @@ def _terms(record: Record) -> Iterator[tuple[str, list[int], list[int]]]:
 
 
 def term_tests(record: Record) -> pd.DataFrame:
-    """Type II tests: what a term adds to the Wald statistic of the terms that contain it."""
+    """Type II Wald tests: the statistic for a term together with the terms that contain it, minus theirs alone."""
     estimate = record.layout.flatten(record.values)
     factor = covariance_factor(record)
     terms = list(_terms(record))
@@ -74,8 +74,8 @@ def term_tests(record: Record) -> pd.DataFrame:
             statistic[position] = np.maximum(added, 0.0)
     df = np.array([len(own) for _, own, _ in terms], int)
     index = pd.Index([label for label, _, _ in terms], name="term")
-    freedom = record.result.degrees_of_freedom if isinstance(record.result, Estimate) else np.inf
-    if np.isinf(freedom):
+    df_residual = record.result.degrees_of_freedom if isinstance(record.result, Estimate) else np.inf
+    if np.isinf(df_residual):
         return pd.DataFrame({"statistic": statistic, "df": df, "p": chdtrc(df, statistic)}, index)
-    ratio = statistic / np.maximum(df, 1)
-    return pd.DataFrame({"statistic": ratio, "df": df, "df_residual": freedom, "p": fdtrc(df, freedom, ratio)}, index)
+    F = statistic / np.maximum(df, 1)
+    return pd.DataFrame({"statistic": F, "df": df, "df_residual": df_residual, "p": fdtrc(df, df_residual, F)}, index)

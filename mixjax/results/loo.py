@@ -15,14 +15,14 @@ from mixjax.runtime import arviz_adapter
 MAX_DRAWS = 20_000
 # Each draw's likelihood for a new group takes a quadrature, so fewer are used.
 MAX_GROUP_DRAWS = 4000
-# The relative efficiency is an average over the parameters. This many levels of a grouping stand for them all.
+# The relative efficiency is averaged over the parameters, using at most this many levels of each grouping.
 MAX_EFFICIENCY_LEVELS = 500
 # No number of draws makes the weights reliable past this Pareto k (Vehtari et al., 2024).
 MAX_PARETO_K = 0.7
 
 
 class Loo(NamedTuple):
-    """Results for each unit that is left out: one observation of a row, or a whole level of a grouping."""
+    """LOO results for each left-out unit, which is one observation of a row, or a whole level of a grouping."""
 
     elpd: np.ndarray
     penalty: np.ndarray
@@ -33,12 +33,12 @@ class Loo(NamedTuple):
         return Loo(self.elpd[positions], self.penalty[positions], self.pareto_k[positions], self.threshold)
 
 
-def _sample(record: Record, most: int, with_effects: bool) -> tuple[ParameterSets, float]:
+def _thinned_draws(record: Record, limit: int, with_effects: bool) -> tuple[ParameterSets, float]:
     """The draws to use, and their relative efficiency."""
     result = record.result
     assert isinstance(result, Posterior)
     positions = np.arange(result.diverging.size).reshape(result.diverging.shape)
-    step = -(-positions.size // most)
+    step = -(-positions.size // limit)
     columns = [record.layout.flatten(result.draws)[:, ::step]]
     for effects in result.effects if with_effects else ():
         chosen = effects[:, ::step, :: -(-effects.shape[2] // MAX_EFFICIENCY_LEVELS)]
@@ -47,8 +47,8 @@ def _sample(record: Record, most: int, with_effects: bool) -> tuple[ParameterSet
     return at_draws(record, positions[:, ::step].ravel()), efficiency
 
 
-def _smoothed(log_likelihood: np.ndarray, efficiency: float) -> np.ndarray:
-    """elpd, penalty and k as (3, units), from (units, draws)."""
+def _psis_loo(log_likelihood: np.ndarray, efficiency: float) -> np.ndarray:
+    """Rows of elpd, p_loo and Pareto k, (3, units), from log-likelihoods (units, draws)."""
     weights, k = arviz_adapter.smoothed_weights(log_likelihood, efficiency)
     elpd = logsumexp(log_likelihood + weights, 1)
     within_sample = logsumexp(log_likelihood, 1, b=1 / log_likelihood.shape[1])
@@ -60,29 +60,29 @@ def _as_loo(table: np.ndarray, n_draws: int) -> Loo:
 
 
 def leave_row_out(record: Record) -> Loo:
-    """How well a new observation is predicted. With groups, it belongs to a known one."""
-    sets, efficiency = _sample(record, MAX_DRAWS, with_effects=True)
+    """LOO for single observations. With groups, it scores a new observation from a known group."""
+    sets, efficiency = _thinned_draws(record, MAX_DRAWS, with_effects=True)
     table = np.zeros((3, len(record.design.rows.y)))
-    for positions, log_likelihood, line in pointwise.by_block(sets, record.design.rows):
-        table[:, positions] = _smoothed(log_likelihood, efficiency)[:, line]
+    for positions, log_likelihood, index in pointwise.by_block(sets, record.design.rows):
+        table[:, positions] = _psis_loo(log_likelihood, efficiency)[:, index]
     return _as_loo(table, len(sets))
 
 
 def leave_group_out(record: Record, codes: np.ndarray) -> Loo:
-    """How well a new group is predicted. `codes` has each row's group, and splits the rows as the fit's own do."""
-    sets, efficiency = _sample(record, MAX_GROUP_DRAWS, with_effects=False)
+    """LOO for whole groups. `codes` gives each row's group, and must partition the rows as the fit's grouping does."""
+    sets, efficiency = _thinned_draws(record, MAX_GROUP_DRAWS, with_effects=False)
     rows = record.design.rows
     totals = np.zeros((codes.max() + 1, len(sets)))
     if not rows.groups:
-        for positions, log_likelihood, line in pointwise.by_block(sets, rows):
-            for part in blocks(len(line), len(sets)):
+        for positions, log_likelihood, index in pointwise.by_block(sets, rows):
+            for part in blocks(len(index), len(sets)):
                 chosen = positions[part]
-                np.add.at(totals, codes[chosen], rows.weights[chosen, None] * log_likelihood[line[part]])
-        return _as_loo(_smoothed(totals, efficiency), len(sets))
+                np.add.at(totals, codes[chosen], rows.weights[chosen, None] * log_likelihood[index[part]])
+        return _as_loo(_psis_loo(totals, efficiency), len(sets))
 
     levels, first = np.unique(codes[rows.informative], return_index=True)
     own_levels = rows.groups[0].codes[rows.informative][first]
     for part in blocks(len(sets), len(rows.y)):
         values = sets.take(part).values
         totals[levels, part] = group_log_likelihoods(record.model, record.layout, rows, values).T[own_levels]
-    return _as_loo(_smoothed(totals, efficiency), len(sets))
+    return _as_loo(_psis_loo(totals, efficiency), len(sets))

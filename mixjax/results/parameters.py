@@ -1,6 +1,7 @@
-"""Sets of values of a fit's parameters, and the predictors that they give to any rows.
+"""Batches of parameter values, and the linear predictors that they give for any rows.
 
-Every analysis is some function of these sets: the estimate alone, draws, or small steps for the delta method.
+A "set" is one value of every parameter. Each analysis is computed over a batch of sets: the estimate alone, draws, or
+the finite-difference steps of the delta method.
 """
 
 from collections.abc import Iterator
@@ -19,45 +20,45 @@ from mixjax.results.record import Estimate, Posterior, Record
 
 # An array of this many floats takes 4 MiB. The kernel holds a few dozen such arrays at once.
 VALUES_AT_ONCE = 2**19
-# Draws and quadrature nodes can take a mean out of its range. It is held this far inside, where it has a logarithm.
-EDGE = 1e-15
-# A mean is held within this much on the log scale, so that its square is finite.
+# A draw or a quadrature node can put a mean out of range. It is clipped this far inside, so that its log is finite.
+BOUNDARY_MARGIN = 1e-15
+# A log mean is clipped to ± this value, so that the square of the mean is finite.
 MAX_LOG_MEAN = 300.0
 
 
 class Predictors(NamedTuple):
-    """What determines the distribution of some rows under each set."""
+    """The linear predictors and shape parameters that determine some rows' distributions, for each parameter set."""
 
     etas: dict[str, np.ndarray]  # (sets, rows), with the effects of known levels
     shape: Shape  # "pi" (sets, J), and scalars (sets,)
     new_sd: np.ndarray  # (sets, rows): the SD that the effects of new levels add to the mean's predictor
 
     def take(self, positions: Any) -> "Predictors":
-        """For some of the rows."""
+        """Select rows."""
         etas = {name: eta[:, positions] for name, eta in self.etas.items()}
         return Predictors(etas, self.shape, self.new_sd[:, positions])
 
     def shifted(self, model: Model, shift: Any = 0.0) -> dict[str, np.ndarray]:
-        """The predictors, with `shift` added to the mean's, which is then held where its link gives a valid mean."""
+        """The linear predictors, with `shift` added to the mean's, which is then clipped to give a valid mean."""
         eta = self.etas["beta"] + shift
         low, high = model.family.outcome.bounds
         if model.link.name == "identity":
-            eta = np.clip(eta, low + EDGE, high - EDGE)
+            eta = np.clip(eta, low + BOUNDARY_MARGIN, high - BOUNDARY_MARGIN)
         elif model.link.name == "log":
-            eta = np.clip(eta, -MAX_LOG_MEAN, min(np.log(high - EDGE), MAX_LOG_MEAN))
+            eta = np.clip(eta, -MAX_LOG_MEAN, min(np.log(high - BOUNDARY_MARGIN), MAX_LOG_MEAN))
         return self.etas | {"beta": eta}
 
 
 @dataclass(frozen=True)
 class ParameterSets:
-    """Values with one leading axis, and where each set's group effects come from. By default those are their means."""
+    """Parameter values with a leading axis of sets. Group effects are at their means unless a field below is given."""
 
     record: Record
     values: Values
     draws: np.ndarray | None = None  # (sets,): positions among the posterior's draws
-    scores: np.ndarray | None = None  # (sets, k): distances from the estimate, along the covariance factor's columns
-    # (sets,): how many conditional SDs each row's known effects lie from their mean. All rows share this number,
-    # which is right for one row at a time, but not for rows together.
+    scores: np.ndarray | None = None  # (sets, k): the set is the estimate + covariance factor @ scores
+    # (sets,): how many conditional SDs the known groups' effects lie from their mean. All rows share this number, so
+    # each row's marginal distribution is right, but the rows' joint distribution is not.
     effect_scores: np.ndarray | None = None
     given_effects: tuple[np.ndarray, ...] = ()  # for each grouping (levels, q): the same effects for every set
 
@@ -65,7 +66,7 @@ class ParameterSets:
         return len(self.values["beta"])
 
     def take(self, part: slice) -> "ParameterSets":
-        """Some of the sets."""
+        """Select sets."""
         draws, scores, effects = (None if x is None else x[part] for x in (self.draws, self.scores, self.effect_scores))
         values = {name: x[part] for name, x in self.values.items()}
         return replace(self, values=values, draws=draws, scores=scores, effect_scores=effects)
@@ -106,7 +107,7 @@ class ParameterSets:
 
 
 def _conditional_sd(record: Record, rows: Rows) -> np.ndarray:
-    """The SD, given the data, of what known levels add to each row. Groupings are taken to be independent."""
+    """The conditional SD of the known groups' contribution to each row's predictor, with groupings independent."""
     assert isinstance(record.result, Estimate)
     variance = np.zeros(len(rows.y))
     for group, estimates in zip(rows.groups, record.result.groups, strict=True):
@@ -116,7 +117,7 @@ def _conditional_sd(record: Record, rows: Rows) -> np.ndarray:
 
 
 def pooled(draws: np.ndarray) -> np.ndarray:
-    """Draws (chain, draw, ...) as (draws, ...)."""
+    """Pool the chains: (chain, draw, ...) becomes (draws, ...)."""
     return draws.reshape(-1, *draws.shape[2:])
 
 
@@ -126,17 +127,17 @@ def at_estimate(record: Record) -> ParameterSets:
 
 
 def at_draws(record: Record, positions: np.ndarray) -> ParameterSets:
-    """The posterior's draws at these positions, counted through all chains."""
+    """The posterior draws at these positions in the pooled chains."""
     assert isinstance(record.result, Posterior)
     return ParameterSets(record, {name: pooled(x)[positions] for name, x in record.result.draws.items()}, positions)
 
 
-def thinned(record: Record, most: int) -> ParameterSets:
-    """At most `most` evenly spaced posterior draws, or else the estimate."""
+def thinned(record: Record, limit: int) -> ParameterSets:
+    """At most `limit` evenly spaced posterior draws, or the estimate for a fit without draws."""
     if not isinstance(record.result, Posterior):
         return at_estimate(record)
     total = record.result.diverging.size
-    return at_draws(record, np.linspace(0, total, min(most, total), endpoint=False).astype(int))
+    return at_draws(record, np.linspace(0, total, min(limit, total), endpoint=False).astype(int))
 
 
 def in_new_groups(rows: Rows) -> Rows:
@@ -145,22 +146,22 @@ def in_new_groups(rows: Rows) -> Rows:
     return replace(rows, predictors={**rows.predictors, "beta": replace(rows.predictors["beta"], terms=groups)})
 
 
-def blocks(count: int, values_each: int, least: int = 1) -> list[slice]:
-    """The positions 0, 1, ..., count - 1, in runs that bound the memory in use."""
-    size = max(least, VALUES_AT_ONCE // max(values_each, 1))
+def blocks(count: int, values_each: int, min_size: int = 1) -> list[slice]:
+    """Split range(count) into slices of about VALUES_AT_ONCE values, at `values_each` per item, to bound memory."""
+    size = max(min_size, VALUES_AT_ONCE // max(values_each, 1))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
 def row_blocks(rows: Rows, n_sets: int) -> Iterator[Rows]:
-    """The rows, in runs that fill the kernel's tiles and bound the memory in use."""
-    return (rows.take(np.arange(part.start, part.stop)) for part in blocks(len(rows.y), n_sets, least=TILE))
+    """Yield the rows in blocks that bound memory, but are large enough to fill a tile of the likelihood kernel."""
+    return (rows.take(np.arange(part.start, part.stop)) for part in blocks(len(rows.y), n_sets, min_size=TILE))
 
 
 def distinct_blocks(rows: Rows, n_sets: int) -> Iterator[tuple[np.ndarray, Rows, np.ndarray]]:
-    """For each block: the positions of some rows, the distinct ones among them, and each row's place among those."""
+    """Yield blocks of (positions of rows, the distinct rows among them, each row's index into the distinct rows)."""
     first, number = distinct_rows(rows.y, *rows.covariates())
     order = np.argsort(number, kind="stable")
     ordered = number[order]
-    for part in blocks(len(first), n_sets, least=TILE):
+    for part in blocks(len(first), n_sets, min_size=TILE):
         positions = order[slice(*np.searchsorted(ordered, [part.start, part.stop]))]
         yield positions, rows.take(first[part]), number[positions] - part.start

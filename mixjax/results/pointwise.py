@@ -1,4 +1,4 @@
-"""Each row's log-likelihood under each set of values, a block of distinct rows at a time to bound memory."""
+"""The pointwise log-likelihood under each parameter set, computed in blocks to bound memory."""
 
 from collections.abc import Iterator
 
@@ -20,7 +20,7 @@ def log_likelihood(sets: ParameterSets, rows: Rows) -> np.ndarray:
 
 
 def by_block(sets: ParameterSets, rows: Rows) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each block: the positions of some informative rows, a matrix (distinct, sets), and each row's line in it."""
+    """Yield blocks of (informative rows' positions, log-likelihoods (distinct rows, sets), each row's index there)."""
     informative = np.flatnonzero(rows.informative)
-    for positions, distinct, line in distinct_blocks(rows.take(informative), len(sets)):
-        yield informative[positions], log_likelihood(sets, distinct), line
+    for positions, distinct, index in distinct_blocks(rows.take(informative), len(sets)):
+        yield informative[positions], log_likelihood(sets, distinct), index

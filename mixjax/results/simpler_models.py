@@ -1,4 +1,4 @@
-"""The simpler models that a fit is compared with, and that comparison laid out for reading."""
+"""Fit the simpler models that a fit is compared with, and format the comparison."""
 
 from dataclasses import replace
 
@@ -13,23 +13,23 @@ from mixjax.results.fit import Fit
 from mixjax.results.record import Record
 from mixjax.runtime.devices import on_accelerator
 
-# Without latent variables Gibbs is the random walk. And a rival's AIC is fair only at its maximum.
-RIVAL_METHODS = {"gibbs": "rwmh", "quasi": "mle"}
+# Simpler models have no latent variables, so Gibbs reduces to the random walk. AIC needs a maximized likelihood.
+COMPARISON_METHODS = {"gibbs": "rwmh", "quasi": "mle"}
 
 
 def _simpler_models(record: Record) -> list[Model]:
     """The GLM's family and the usual overdispersed one, with the fit's link, zeros and, if possible, dispersion."""
-    own = record.model
-    outcome = own.family.outcome
+    original = record.model
+    outcome = original.family.outcome
     names = [outcome.glm]
     has_single_trials = outcome.kind == "successes" and record.design.rows.trials.max() == 1
     if outcome.overdispersed and not has_single_trials:
         names.append(outcome.overdispersed)
     models = [
-        replace(own, family=family, components=1, dispersion=own.dispersion and bool(family.parameters(1)))
+        replace(original, family=family, components=1, dispersion=original.dispersion and bool(family.parameters(1)))
         for family in map(FAMILIES.__getitem__, names)
     ]
-    return [model for model in models if model != own]
+    return [model for model in models if model != original]
 
 
 def _design_for(design: Design, model: Model) -> Design:
@@ -51,7 +51,7 @@ def name_of(model: Model, design: Design) -> str:
 def simpler_fits(fit: Fit) -> dict[str, Fit]:
     """The simpler models by name, fitted to the same rows with default priors and nothing held fixed."""
     record = fit._record
-    method = RIVAL_METHODS.get(record.method, record.method)
+    method = COMPARISON_METHODS.get(record.method, record.method)
     plan = Plan(seed=record.seed, vectorized=on_accelerator())
     return {
         name_of(model, record.design): Fit(estimate(_design_for(record.design, model), model, method, {}, {}, plan))
@@ -60,7 +60,7 @@ def simpler_fits(fit: Fit) -> dict[str, Fit]:
 
 
 def for_reading(comparison: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """The columns of `compare` that tell its fits apart, and its notes as sentences."""
+    """Reduce a `compare` table to the columns of its ranking criterion, and return its notes as sentences."""
     notes = [f"{name}: {note}" for name, note in comparison.note.items() if note]
     by_loo = comparison.elpd_loo.notna().all()
     criteria = ["elpd_loo", "elpd_diff", "diff_se", "dic"] if by_loo else ["log_likelihood", "aic", "bic"]

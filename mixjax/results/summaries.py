@@ -18,7 +18,7 @@ COLUMNS = ("estimate", "std_error", "lower", "upper")
 
 
 def critical_value(level: float, degrees_of_freedom: Any = np.inf) -> np.ndarray:
-    """How many standard errors an interval reaches on each side, by the t or the Normal distribution."""
+    """The two-sided critical value of the t distribution, or of the Normal if the degrees of freedom are infinite."""
     tail = check_level(level)
     is_normal = np.isinf(degrees_of_freedom)
     return -np.where(is_normal, ndtri(tail), stdtrit(np.where(is_normal, 1.0, degrees_of_freedom), tail))
@@ -34,29 +34,30 @@ def p_value(statistic: Any, degrees_of_freedom: float) -> Any:
 def wald_columns(
     layout: Layout, estimate: np.ndarray, error: np.ndarray, level: float, degrees_of_freedom: Any = np.inf
 ) -> np.ndarray:
-    """COLUMNS (4, ..., rows). `degrees_of_freedom` broadcasts against (..., rows), so a batch passes (..., 1).
+    """Wald intervals as COLUMNS, (4, ..., parameters). For a batch, `degrees_of_freedom` has shape (..., 1).
 
-    A bounded parameter's interval is taken on its unbounded scale. At the very end of its range it has no such
-    scale, and its interval is the symmetric one, cut to that range.
+    A bounded parameter's interval is computed on its unbounded scale and transformed back. If the estimate is exactly
+    on a bound, that scale is infinite, so the interval is symmetric and clipped to the range.
     """
     half = critical_value(level, degrees_of_freedom) * error
     scaled, slope = layout.unbounded(estimate)
     low, high = np.array([RANGES[support] for support in layout.supports]).T
     ends = []
     with np.errstate(all="ignore"):
-        for reach in (-half, half):
+        for margin in (-half, half):
             end = np.where(
-                np.isinf(scaled), np.clip(estimate + reach, low, high), layout.bounded(scaled + slope * reach)
+                np.isinf(scaled), np.clip(estimate + margin, low, high), layout.bounded(scaled + slope * margin)
             )
-            ends.append(np.where(reach == 0, estimate, end))
+            ends.append(np.where(margin == 0, estimate, end))
     return np.stack([estimate, error, *ends])
 
 
 def posterior_columns(draws: np.ndarray, level: float) -> np.ndarray:
-    """COLUMNS (4, ...) from draws (draws, ...). They are measured from the first, so a constant stays exact."""
+    """COLUMNS (4, ...) from draws (draws, ...). Subtracting the first draw keeps a constant's mean and SD exact."""
     tail = check_level(level)
-    moves = draws - draws[0]
-    return np.stack([draws[0] + moves.mean(0), moves.std(0, ddof=1), *np.quantile(draws, [tail, 1 - tail], 0)])
+    deviations = draws - draws[0]
+    lower, upper = np.quantile(draws, [tail, 1 - tail], 0)
+    return np.stack([draws[0] + deviations.mean(0), deviations.std(0, ddof=1), lower, upper])
 
 
 def symmetric_columns(estimate: np.ndarray, error: np.ndarray, critical: Any) -> np.ndarray:

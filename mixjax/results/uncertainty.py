@@ -1,4 +1,4 @@
-"""Carrying the parameters' uncertainty into anything that depends on them: by draws, or by the delta method."""
+"""Propagate the parameters' uncertainty to derived quantities, by simulation or by the delta method."""
 
 from typing import NamedTuple
 
@@ -11,10 +11,10 @@ from mixjax.results.record import Estimate, Posterior, Record
 
 # A step of the delta method moves no predictor, and no parameter on its unbounded scale, by more than this.
 STEP = 1e-2
-# A parameter whose standard error on its unbounded scale is above this lies on its boundary. It takes no step.
+# A parameter with a larger standard error than this on its unbounded scale is on its boundary, and is not stepped.
 BOUNDARY_ERROR = 100.0
-# Near a boundary the likelihood is flat on one side only, and a Wald error says nothing of the other. So draws of
-# the shape, and of the predictors of zeros and dispersion, spread no further than these on their unbounded scales.
+# Near a boundary the likelihood is flat on one side only, so the Wald standard error is far too large on the other.
+# These cap the SD, on the unbounded scale, of draws of the shape and of the zero and dispersion predictors.
 MAX_SHAPE_ERROR = 1.0
 MAX_PREDICTOR_ERROR = 2.0
 
@@ -26,46 +26,43 @@ def stratified_normals(generator: np.random.Generator, count: int, columns: int)
 
 
 def _unbounded_factor(record: Record, result: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """The estimate and the covariance factor on the unbounded scales. A row that is not known is 0."""
-    scaled, slope = record.layout.unbounded(record.layout.flatten(record.values))
+    """The estimate and its covariance factor on the unbounded scale. Undetermined rows of the factor are set to 0."""
+    unbounded, slope = record.layout.unbounded(record.layout.flatten(record.values))
     with np.errstate(all="ignore"):
         factor = slope[:, None] * result.covariance_factor
     undetermined = np.isnan(result.std_errors) & (record.layout.supports != "real")
-    return scaled, np.where((np.isfinite(factor).all(1) & ~undetermined)[:, None], factor, 0.0)
+    return unbounded, np.where((np.isfinite(factor).all(1) & ~undetermined)[:, None], factor, 0.0)
 
 
-def _moved(record: Record, scaled: np.ndarray, moves: np.ndarray) -> dict[str, np.ndarray]:
-    """The values at moves (sets, rows) from the estimate, on the unbounded scales."""
+def _values_at(record: Record, unbounded: np.ndarray, moves: np.ndarray) -> dict[str, np.ndarray]:
+    """Add `moves` (sets, parameters) to the estimate on the unbounded scale, and transform back."""
     layout = record.layout
-    values = layout.unflatten(np.where(moves == 0, layout.flatten(record.values), layout.bounded(scaled + moves)))
+    values = layout.unflatten(np.where(moves == 0, layout.flatten(record.values), layout.bounded(unbounded + moves)))
     if "pi" in values:
         values["pi"] = values["pi"] / values["pi"].sum(-1, keepdims=True)
     return values
 
 
 def parameter_draws(record: Record, count: int, generator: np.random.Generator) -> ParameterSets:
-    """`count` sets: the posterior's draws in turn, or draws from the estimate's Normal or t approximation."""
+    """`count` sets: posterior draws, recycled if too few, or draws from the estimate's Normal or t approximation."""
     result = record.result
     if isinstance(result, Posterior):
         total = result.diverging.size
         evenly = np.linspace(0, total, min(count, total), endpoint=False).astype(int)
         return at_draws(record, np.resize(evenly, count))
-    scaled, factor = _unbounded_factor(record, result)
+    unbounded, factor = _unbounded_factor(record, result)
     is_shape = record.layout.supports != "real"
     factor[is_shape] /= np.maximum(np.linalg.norm(factor[is_shape], axis=1, keepdims=True) / MAX_SHAPE_ERROR, 1)
     normals = stratified_normals(generator, count, factor.shape[1])
-    scores = normals
-    if np.isfinite(result.degrees_of_freedom):
-        scores = normals / np.sqrt(
-            generator.chisquare(result.degrees_of_freedom, (count, 1)) / result.degrees_of_freedom
-        )
-    # The t's tails would take the shape, which is drawn through exp, past anything that a fit can reach.
+    df = result.degrees_of_freedom
+    scores = normals / np.sqrt(generator.chisquare(df, (count, 1)) / df) if np.isfinite(df) else normals
+    # Shape parameters get Normal draws, since exp of a t draw can be far beyond any value that a fit could reach.
     moves = np.where(is_shape, normals @ factor.T, scores @ factor.T)
-    return ParameterSets(record, _moved(record, scaled, moves), scores=scores)
+    return ParameterSets(record, _values_at(record, unbounded, moves), scores=scores)
 
 
 def drawn_predictors(sets: ParameterSets, rows: Rows) -> Predictors:
-    """The rows' predictors under sets from `parameter_draws`."""
+    """The rows' predictors under sets from `parameter_draws`, with the SD of the zero and dispersion ones capped."""
     at = sets.at(rows)
     record = sets.record
     if isinstance(record.result, Estimate):
@@ -79,7 +76,7 @@ def drawn_predictors(sets: ParameterSets, rows: Rows) -> Predictors:
 
 
 class DeltaMethod(NamedTuple):
-    """The estimate, then a step up each axis of its covariance, then a step down each."""
+    """Central differences. The sets are the estimate, a step up each axis of its covariance, then a step down each."""
 
     sets: ParameterSets
     sizes: np.ndarray  # (axes,), in standard errors
@@ -95,21 +92,21 @@ class DeltaMethod(NamedTuple):
 
 
 def delta_method(record: Record) -> DeltaMethod:
-    """Its last axis is the known groups' effects given the parameters, for one row at a time."""
+    """Build the steps. One extra axis carries the conditional variance of known groups' effects, row by row."""
     result = record.result
     assert isinstance(result, Estimate)
-    scaled, factor = _unbounded_factor(record, result)
+    unbounded, factor = _unbounded_factor(record, result)
     is_shape = record.layout.supports != "real"
     factor[is_shape & (np.linalg.norm(factor, axis=1) > BOUNDARY_ERROR)] = 0.0
     n_axes = factor.shape[1]
-    reach = np.abs(factor[is_shape]).max(0, initial=1.0)
+    max_move = np.abs(factor[is_shape]).max(0, initial=1.0)
     for name, predictor in record.design.rows.predictors.items():
         # An identity link's predictor has the outcome's units, and its mean is linear in any step.
         if name != "beta" or record.model.link.name != "identity":
             for part in blocks(len(predictor.X), n_axes):
-                reach = np.maximum(reach, np.abs(predictor.X[part] @ factor[record.layout.slices[name]]).max(0))
-    sizes = STEP / np.append(reach, 1.0)
+                max_move = np.maximum(max_move, np.abs(predictor.X[part] @ factor[record.layout.slices[name]]).max(0))
+    sizes = STEP / np.append(max_move, 1.0)
     steps = np.vstack([np.zeros(n_axes + 1), np.diag(sizes), -np.diag(sizes)])
     scores = steps[:, :n_axes]
-    values = _moved(record, scaled, scores @ factor.T)
+    values = _values_at(record, unbounded, scores @ factor.T)
     return DeltaMethod(ParameterSets(record, values, scores=scores, effect_scores=steps[:, n_axes]), sizes)

@@ -1,1 +1,1 @@
-"""What is wrong with a fit, or worth knowing about it. Each sentence names a cause and a remedy."""
+"""Checks of a finished fit. Each warning names a cause and a remedy."""

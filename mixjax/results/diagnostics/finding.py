@@ -1,4 +1,4 @@
-"""A warning, and a fit's verdict from its warnings."""
+"""A diagnostic warning, and how a fit's warnings decide whether it counts as converged."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -13,7 +13,7 @@ MAX_LISTED = 6
 
 class Finding(NamedTuple):
     text: str
-    fatal: bool = False  # the fit does not count as converged
+    fatal: bool = False  # if true, the fit does not count as converged
 
 
 def listed(labels: Sequence[str], chosen: np.ndarray) -> str:
@@ -23,7 +23,7 @@ def listed(labels: Sequence[str], chosen: np.ndarray) -> str:
 
 
 def judged(record: Record, *findings: Iterable[Finding]) -> Record:
-    """The record with its warnings, the most serious first, and then the notes on its data."""
+    """Set `converged` and `warnings` on the record: fatal findings first, then the others, then notes on the data."""
     found = sorted((finding for group in findings for finding in group), key=lambda finding: not finding.fatal)
     texts = tuple(finding.text for finding in found)
     return replace(record, converged=not any(f.fatal for f in found), warnings=texts + record.design.notes)

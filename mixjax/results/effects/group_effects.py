@@ -1,4 +1,4 @@
-"""The groups' effects given the data: as a table, and as one draw."""
+"""The group effects given the data: a table of their estimates, and a sampler of one draw."""
 
 from dataclasses import replace
 
@@ -13,9 +13,9 @@ from mixjax.results.parameters import Predictors, at_draws, at_estimate, blocks,
 from mixjax.results.record import Estimate, Record
 from mixjax.results.summaries import COLUMNS, critical_value, posterior_columns, symmetric_columns
 
-# The chain starts from an approximate draw, and each sweep nearly forgets the last, so a few are enough.
+# The sampler starts from an approximate draw and its sweeps are nearly independent, so a few are enough.
 SWEEPS = 12
-# Each rejection shrinks the bracket by about half. After this many it holds only the current point.
+# Each rejection roughly halves the slice sampler's bracket. After this many, only the current point is left in it.
 MAX_SHRINKS = 60
 
 
@@ -50,9 +50,9 @@ def group_effects(record: Record, level: float) -> pd.DataFrame:
 def _elliptical_slice(
     record: Record, rows: Rows, at: Predictors, number: int, effects: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
-    """New effects (levels, q) for one grouping, by one step for each level (Murray, Adams and MacKay, 2010).
+    """Update one grouping's effects (levels, q) by an elliptical slice step (Murray, Adams and MacKay, 2010).
 
-    `at` holds the current effects, and is brought up to date.
+    `at` holds the predictors under the current effects, and is updated in place.
     """
     model = record.model
     group = rows.groups[number]
@@ -66,18 +66,18 @@ def _elliptical_slice(
 
     covariance = record.layout.group_covariances(at_estimate(record).values)[number]
     direction = draw_effects(generator, covariance, n_levels)[0]
-    height = log_likelihoods(effects, np.arange(len(rows.y))) - generator.exponential(size=n_levels)
+    slice_level = log_likelihoods(effects, np.arange(len(rows.y))) - generator.exponential(size=n_levels)
     angle = generator.uniform(0, 2 * np.pi, n_levels)
     low = angle - 2 * np.pi
     high = angle
     updated = effects.copy()
-    waiting = np.bincount(group.codes, minlength=n_levels) > 0
+    pending = np.bincount(group.codes, minlength=n_levels) > 0
     for _ in range(MAX_SHRINKS):
         proposed = effects * np.cos(angle)[:, None] + direction * np.sin(angle)[:, None]
-        accepted = waiting & (log_likelihoods(proposed, np.flatnonzero(waiting[group.codes])) > height)
+        accepted = pending & (log_likelihoods(proposed, np.flatnonzero(pending[group.codes])) > slice_level)
         updated[accepted] = proposed[accepted]
-        waiting &= ~accepted
-        if not waiting.any():
+        pending &= ~accepted
+        if not pending.any():
             break
         low = np.where(angle < 0, angle, low)
         high = np.where(angle < 0, high, angle)
@@ -89,8 +89,8 @@ def _elliptical_slice(
 def draw_given_data(record: Record, generator: np.random.Generator) -> tuple[np.ndarray, ...]:
     """One draw (levels, q) of each grouping's effects, given the data and the parameters' estimate.
 
-    Together with the data, such a draw is distributed as the true effects are. Their means are not: they are
-    shrunk towards each group's own noise, which would make the residuals too small.
+    Such a draw has the same joint distribution with the data as the true effects. The conditional means do not: they
+    absorb part of each group's noise, which would make the residuals too small.
     """
     result = record.result
     if isinstance(result, Estimate):

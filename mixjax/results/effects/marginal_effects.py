@@ -17,7 +17,7 @@ EFFECT_DRAWS = 1000
 
 
 def _effects(sets: ParameterSets, change: Change) -> np.ndarray:
-    """The change's effect under each set."""
+    """The average effect of one counterfactual change, under each parameter set."""
     record = sets.record
     fitted = record.design.rows
     after = in_new_groups(change.after)
@@ -25,7 +25,7 @@ def _effects(sets: ParameterSets, change: Change) -> np.ndarray:
     first, number = distinct_rows(*after.covariates(), *before.covariates())
     weights = np.bincount(number, fitted.weights * fitted.informative / record.n_obs / change.size)
     total = np.zeros(len(sets))
-    for part in blocks(len(first), len(sets), least=TILE):
+    for part in blocks(len(first), len(sets), min_size=TILE):
         high, low = (rows.take(first[part]) for rows in (after, before))
         moves = expected(record.model, high.trials, sets.at(high)) - expected(record.model, low.trials, sets.at(low))
         total += moves @ weights[part]
@@ -33,7 +33,7 @@ def _effects(sets: ParameterSets, change: Change) -> np.ndarray:
 
 
 def marginal_effects(record: Record, level: float) -> pd.DataFrame:
-    """A row for each change that `data.changes` lists."""
+    """A row for each slope or contrast that `counterfactuals.changes` yields."""
     check_level(level)
     result = record.result
     if isinstance(result, Estimate):

@@ -18,12 +18,12 @@ from mixjax.results.summaries import as_table, critical_value, p_value, posterio
 from mixjax.results.uncertainty import delta_method
 
 RATIO_NAMES = {"log": "ratio", "logit": "odds ratio"}
-# Below this, the p-value of the studentized range is lost in the error of its integral.
+# Below this, the studentized range's p-value is smaller than the error of its numerical integration.
 MIN_RANGE_P = 1e-9
 
 
 def _linked_means(record: Record, rows: Rows) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """The levels' means on the link's scale (sets, levels), and what takes any such array to standard errors."""
+    """The levels' means on the link scale (sets, levels), and a function from any such array to standard errors."""
     means.check_means(record, rows)
     if isinstance(record.result, Estimate):
         delta = delta_method(record)
@@ -33,7 +33,7 @@ def _linked_means(record: Record, rows: Rows) -> tuple[np.ndarray, Callable[[np.
 
 
 def marginal_means(record: Record, variable: str, level: float) -> pd.DataFrame:
-    """E[Y] for each trial, at each level. An estimate's interval is symmetric on the link's scale."""
+    """E[Y] per trial at each level. Without posterior draws, the interval is symmetric on the link scale."""
     levels, rows = level_rows(record.design, variable)
     linked, errors = _linked_means(record, rows)
     if not isinstance(record.result, Estimate):
@@ -44,42 +44,42 @@ def marginal_means(record: Record, variable: str, level: float) -> pd.DataFrame:
     return as_table(np.stack([means.unlinked(record, linked[0]), np.abs(slope) * columns[1], *ends]), levels, variable)
 
 
-def _tukey(statistic: np.ndarray, n_means: int, level: float, freedom: float) -> tuple[Any, np.ndarray]:
+def _tukey(statistic: np.ndarray, n_means: int, level: float, df: float) -> tuple[Any, np.ndarray]:
     """The critical value for simultaneous intervals, and adjusted p-values, from the studentized range."""
     if n_means == 2:
-        return critical_value(level, freedom), p_value(statistic, freedom)
+        return critical_value(level, df), p_value(statistic, df)
     studentized_range = scipy.stats.studentized_range
-    single = p_value(statistic, freedom)
-    p = studentized_range.sf(np.sqrt(2) * np.abs(statistic), n_means, freedom)
-    # The adjusted p lies between the single test's and Bonferroni's, and nears the latter as it falls.
+    single = p_value(statistic, df)
+    p = studentized_range.sf(np.sqrt(2) * np.abs(statistic), n_means, df)
+    # The adjusted p lies between the unadjusted one and Bonferroni's, and approaches Bonferroni's when it is small.
     bonferroni = len(statistic) * single
     p = np.where(p > MIN_RANGE_P, np.clip(p, single, bonferroni), bonferroni)
-    return studentized_range.ppf(level, n_means, freedom) / np.sqrt(2), p
+    return studentized_range.ppf(level, n_means, df) / np.sqrt(2), p
 
 
 def pairwise_contrasts(record: Record, variable: str, level: float, contrast: str | None) -> pd.DataFrame:
-    """Each level against each later one. The intervals hold together, and the p-values are adjusted to match."""
+    """Contrast each level with each later one, with Tukey's simultaneous intervals and adjusted p-values."""
     check_level(level)
     link = means.interval_link(record).name
-    usual = "ratio" if link in RATIO_NAMES else "difference"
-    as_ratio = choose("contrast", usual if contrast is None else contrast, ("ratio", "difference")) == "ratio"
+    default = "ratio" if link in RATIO_NAMES else "difference"
+    as_ratio = choose("contrast", default if contrast is None else contrast, ("ratio", "difference")) == "ratio"
     if as_ratio and link not in RATIO_NAMES:
         raise InputError(f"Ratios are for the log and logit links, not the {link}. Use contrast='difference'.")
     levels, rows = level_rows(record.design, variable)
     linked, errors = _linked_means(record, rows)
     first, second = np.triu_indices(len(levels), 1)
     compared = linked if as_ratio else means.unlinked(record, linked)
-    gaps = compared[:, first] - compared[:, second]
-    error = errors(gaps)
+    differences = compared[:, first] - compared[:, second]
+    error = errors(differences)
     result = record.result
-    centre = gaps[0] if isinstance(result, Estimate) else gaps.mean(0)
-    freedom = result.degrees_of_freedom if isinstance(result, Estimate) else np.inf
+    centre = differences[0] if isinstance(result, Estimate) else differences.mean(0)
+    df = result.degrees_of_freedom if isinstance(result, Estimate) else np.inf
     with np.errstate(divide="ignore", invalid="ignore"):
-        critical, p = _tukey(centre / error, len(levels), level, freedom)
+        critical, p = _tukey(centre / error, len(levels), level, df)
     if isinstance(result, Estimate):
         columns = symmetric_columns(centre, error, critical)
     else:
-        columns = posterior_columns(gaps, 1 - 2 * ndtr(-critical))
+        columns = posterior_columns(differences, 1 - 2 * ndtr(-critical))
     if as_ratio:
         with np.errstate(over="ignore"):
             columns = np.exp(columns)

@@ -31,7 +31,7 @@ def _levels(design: Design) -> dict[str, tuple[Any, ...]]:
 
 
 def _typical(design: Design, name: str, weights: np.ndarray) -> Any:
-    """A covariate's mean, which for dates is the nearest day. Any other column is one that no predictor reads."""
+    """A covariate's weighted mean, to the nearest day for dates. A text column that is no covariate gets any value."""
     column = design.frame[name]
     present = column.notna().to_numpy()
     if column.dtype.kind in "iuf":
@@ -44,7 +44,7 @@ def _typical(design: Design, name: str, weights: np.ndarray) -> Any:
 
 
 def _offset_follows_variables(design: Design) -> bool:
-    """Whether the grid's variables move the mean's offset. Any other offset is held at its own mean."""
+    """Whether the mean's offset depends on the grid's variables. If it does not, it is fixed at its average."""
     request = design.recipe.request
     read = columns_read(design.recipe.formulas.sources.get("offset", []), request.names)
     from_an_array = request.arguments.get("offset", "") is None
@@ -106,7 +106,5 @@ def level_rows(design: Design, variable: str) -> tuple[tuple[Any, ...], Rows]:
         )
         for name, predictor in rows.predictors.items()
     }
-    index = pd.Index(levels[variable])
-    return levels[variable], Rows(
-        predictors, Response(np.full(count, np.nan), average(rows.trials), np.ones(count)), index
-    )
+    response = Response(np.full(count, np.nan), average(rows.trials), np.ones(count))
+    return levels[variable], Rows(predictors, response, pd.Index(levels[variable]))

@@ -52,7 +52,7 @@ class Effects(Attributes):
 
         Args:
             variable: The factor's column in the data.
-            pairwise: Compare each level with each later one. Tukey's method makes the intervals hold together, and
+            pairwise: Compare each level with each later one. Tukey's method makes the intervals simultaneous, and
                 adjusts the p-values.
             level: The intervals' level.
             contrast: How pairs are compared. By default, as ratios under the log link, odds ratios under the logit

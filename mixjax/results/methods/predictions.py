@@ -30,8 +30,8 @@ class Predictions(Attributes):
         """E[Y] with its interval, and limits for a new observation, on the outcome's scale.
 
         The limits are quantiles of thousands of draws, which allow for the uncertainty in every parameter. A row's
-        limits are its own, whatever rows come with it. Only past 5,000 distinct rows do those with nearly the same
-        distribution share their draws, which moves a limit by no more than another seed would.
+        limits do not depend on the other rows, unless there are over 5,000 distinct rows. Then rows with nearly the
+        same distribution share their draws, which changes a limit by no more than another seed would.
 
         Args:
             new_data: A table with the formulas' variables. By default, the fitted rows.
@@ -67,8 +67,8 @@ class Predictions(Attributes):
     ) -> pd.DataFrame:
         """P(Y = value), P(Y ≤ value) or P(Y > value) for each row: at the estimate, or averaged over the posterior.
 
-        Small tails keep their digits. For a new group that holds down to about 1e-15. A continuous outcome has a
-        density in place of P(Y = value).
+        Small tail probabilities keep their relative accuracy, for a new group down to about 1e-15. A continuous outcome
+        has a density in place of P(Y = value).
 
         Args:
             values: Values of the outcome.
@@ -133,8 +133,8 @@ class Predictions(Attributes):
     ) -> pd.Series:
         """Randomized quantile residuals, which are standard Normal if the model is right.
 
-        With frequency weights they are standard Normal only when weighted, since a rare count has a row as a common
-        one does. With groups, they are taken at one draw of the effects given the data.
+        With frequency weights they are standard Normal only when weighted, since a row may stand for one observation or
+        for many. With groups, they are computed at one draw of the group effects given the data.
 
         Args:
             seed: For the randomization.

@@ -1,4 +1,4 @@
-"""A family's own tail probabilities, for outcomes whose masses cannot be summed. One program serves any rows."""
+"""Tail probabilities from the family's compiled JAX code, for continuous outcomes and sums that are too long."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from mixjax.model import density, moments
 from mixjax.model.model import Etas, Model
 from mixjax.runtime.programs import Program
 
-# The elements in one call. A count's tail is an integral of continued fractions, and a Normal's a few operations.
+# Every call is padded to this size, so one compiled program serves any rows. A count's tail costs far more to compute.
 DISCRETE_BLOCK = 256
 CONTINUOUS_BLOCK = 8192
 

@@ -1,6 +1,6 @@
-"""Counts drawn by inverting their distribution function, for limits that move smoothly with a row's mean.
+"""Draw counts by inverting the CDF, so that prediction limits change smoothly with a row's mean.
 
-NumPy draws counts by rejection, so two rows that start from one state soon use different random numbers.
+NumPy draws counts by rejection sampling, so two rows that start from the same state soon use different numbers.
 """
 
 from typing import Any
@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-# From this mean on, the expansion misplaces a probability of about 1e-3 at most, far less than a limit's own error.
+# From this mean up, the Cornish-Fisher CDF is off by about 1e-3 at most, far below a limit's Monte Carlo error.
 MIN_EXPANDED_MEAN = 10.0
 # Below that mean, a larger count has a probability under 1e-17.
 MAX_SEARCHED = 50
 
 
-def _expanded(level: np.ndarray, mean: np.ndarray, p: Any) -> np.ndarray:
+def _cornish_fisher(level: np.ndarray, mean: np.ndarray, p: Any) -> np.ndarray:
     """The quantile by the Cornish-Fisher expansion, corrected for continuity. The Poisson is the case p = 0."""
     z = ndtri(level)
     product = p * (1 - p)
@@ -24,8 +24,8 @@ def _expanded(level: np.ndarray, mean: np.ndarray, p: Any) -> np.ndarray:
     return np.maximum(np.floor(mean + sd * z + skew + kurtosis), 0)
 
 
-def _searched(level: np.ndarray, mass: np.ndarray, rate: np.ndarray, odds: Any) -> np.ndarray:
-    """The quantile, by adding up masses from P(Y = 0). Each is the last times (rate - k·odds) / (k + 1)."""
+def _search(level: np.ndarray, mass: np.ndarray, rate: np.ndarray, odds: Any) -> np.ndarray:
+    """The quantile, by summing from `mass` = P(Y = 0), with P(k + 1) = P(k)·(rate - k·odds) / (k + 1)."""
     count = np.zeros(len(level))
     remaining = level - mass
     for k in range(MAX_SEARCHED):
@@ -41,21 +41,21 @@ def _searched(level: np.ndarray, mass: np.ndarray, rate: np.ndarray, odds: Any) 
 def poisson_quantile(level: np.ndarray, rate: np.ndarray) -> np.ndarray:
     small = rate < MIN_EXPANDED_MEAN
     count = np.empty(rate.shape)
-    count[small] = _searched(level[small], np.exp(-rate[small]), rate[small], 0.0)
-    count[~small] = _expanded(level[~small], rate[~small], 0.0)
+    count[small] = _search(level[small], np.exp(-rate[small]), rate[small], 0.0)
+    count[~small] = _cornish_fisher(level[~small], rate[~small], 0.0)
     return count
 
 
 def binomial_quantile(level: np.ndarray, trials: np.ndarray, probability: np.ndarray) -> np.ndarray:
-    """It counts the rarer outcome."""
+    """The Binomial quantile. Where failures are rarer than successes it counts those, and subtracts from `trials`."""
     flipped = probability > 0.5
     p = np.where(flipped, 1 - probability, probability)
     level = np.where(flipped, 1 - level, level)
     small = trials * p < MIN_EXPANDED_MEAN
     odds = p[small] / (1 - p[small])
     count = np.empty(p.shape)
-    count[small] = _searched(level[small], np.exp(trials[small] * np.log1p(-p[small])), trials[small] * odds, odds)
-    count[~small] = _expanded(level[~small], (trials * p)[~small], p[~small])
+    count[small] = _search(level[small], np.exp(trials[small] * np.log1p(-p[small])), trials[small] * odds, odds)
+    count[~small] = _cornish_fisher(level[~small], (trials * p)[~small], p[~small])
     count = np.minimum(count, trials)
     return np.where(flipped, trials - count, count)
 
@@ -63,12 +63,12 @@ def binomial_quantile(level: np.ndarray, trials: np.ndarray, probability: np.nda
 class InvertingGenerator(np.random.Generator):
     """A generator that takes exactly one uniform number for each count, and gives counts as floats."""
 
-    def _levels(self, shape: tuple[int, ...]) -> np.ndarray:
+    def _uniforms(self, shape: tuple[int, ...]) -> np.ndarray:
         return self.uniform(np.finfo(float).eps, 1, shape)
 
     def poisson(self, rate: Any) -> np.ndarray:  # type: ignore[override]
-        return poisson_quantile(self._levels(np.shape(rate)), np.asarray(rate))
+        return poisson_quantile(self._uniforms(np.shape(rate)), np.asarray(rate))
 
     def binomial(self, trials: Any, probability: Any) -> np.ndarray:  # type: ignore[override]
         trials, probability = np.broadcast_arrays(trials, probability)
-        return binomial_quantile(self._levels(trials.shape), trials, probability)
+        return binomial_quantile(self._uniforms(trials.shape), trials, probability)

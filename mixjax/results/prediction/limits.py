@@ -21,22 +21,22 @@ COLUMNS = ("mean", "mean_lower", "mean_upper", "lower", "upper")
 # A level near 1 takes more draws, so that this many fall beyond each limit.
 MIN_DRAWS = 4000
 DRAWS_IN_A_TAIL = 20
-# Continuous limits come from exact tails, so the draws stand only for the parameters.
+# Continuous limits use exact tail probabilities, so their draws need only cover the parameters' uncertainty.
 MIN_CONTINUOUS_DRAWS = 1000
 MAX_DRAWS = 400_000
-# A Binomial mixture sorts the 2^J corners of a cube for each shape. This many, for one row, take a few milliseconds.
+# A Binomial mixture sorts 2^J corners for each distinct (π, κ). Sorting this many for one row takes milliseconds.
 MAX_CORNERS = 2**15
-# A row's draws take about a millisecond. Above this many distinct rows, those that are nearly alike share them.
+# Simulating one row takes about a millisecond. Above this many distinct rows, similar rows share one simulation.
 MAX_SEPARATE_ROWS = 5000
-# Rows are alike if they agree to this much on the log scale, which is less than the limits' Monte Carlo error.
+# Rows are similar if they agree to this much on the log scale, which is less than the limits' Monte Carlo error.
 RESOLUTION = 0.01
-# The predictors of zeros and dispersion move the limits by less than the mean's does.
+# A count's zero and dispersion predictors affect its limits less than the mean's does, so they are rounded more.
 COARSE_RESOLUTION = 0.04
 # A continuous limit is refined between the sample's quantiles at these multiples of the tail's probability.
 BRACKET = np.array([0.8, 1.25])
 
 
-def _refined(model: Model, tail: float, new: np.ndarray, etas: Etas, at: Predictors) -> np.ndarray:
+def _continuous_limits(model: Model, tail: float, new: np.ndarray, etas: Etas, at: Predictors) -> np.ndarray:
     """Continuous limits (2, rows) without the sample's noise, by interpolating the exact tails on the probit scale."""
     ends = []
     for side, levels in enumerate((tail * BRACKET, 1 - tail * BRACKET)):
@@ -51,53 +51,53 @@ def _refined(model: Model, tail: float, new: np.ndarray, etas: Etas, at: Predict
     return np.array(ends)
 
 
-def _runs(sets: ParameterSets) -> np.ndarray:
-    """The sets' positions (runs, length). A run's outcomes are drawn with one shape, that of its middle set.
+def _shape_batches(sets: ParameterSets) -> np.ndarray:
+    """Group the sets' positions as (batches, length). A batch is simulated with the shape of its middle set.
 
-    Usually each set is a run. Where shapes are costly, runs follow κ, whose correlation with the rest then survives.
+    Usually each set is a batch. If each new shape is costly, batches are sorted by κ to keep its correlations.
     """
     model = sets.record.model
     if not model.jumps:
         return np.arange(len(sets))[:, None]
-    n_runs = min(max(MAX_CORNERS // 2**model.components, 1), len(sets))
+    n_batches = min(max(MAX_CORNERS // 2**model.components, 1), len(sets))
     order = np.argsort(sets.values.get("kappa", np.zeros(len(sets))), kind="stable")
-    evenly = np.linspace(0, len(sets), n_runs * -(-len(sets) // n_runs), endpoint=False).astype(int)
-    return order[evenly].reshape(n_runs, -1)
+    evenly = np.linspace(0, len(sets), n_batches * -(-len(sets) // n_batches), endpoint=False).astype(int)
+    return order[evenly].reshape(n_batches, -1)
 
 
 def _limits(record: Record, rows: Rows, tail: float, seed: int) -> np.ndarray:
-    """Limits (rows, 2). Every row starts from the same random numbers, so its limits are its own, and smooth."""
+    """Simulate limits (rows, 2). Common random numbers make each row's limits smooth and independent of other rows."""
     model = record.model
-    least = MIN_DRAWS if model.family.outcome.discrete else MIN_CONTINUOUS_DRAWS
-    count = int(np.clip(DRAWS_IN_A_TAIL / tail, least, MAX_DRAWS))
+    min_draws = MIN_DRAWS if model.family.outcome.discrete else MIN_CONTINUOUS_DRAWS
+    count = int(np.clip(DRAWS_IN_A_TAIL / tail, min_draws, MAX_DRAWS))
     generator = InvertingGenerator(np.random.PCG64(seed))
     sets = parameter_draws(record, count, generator)
     known_scores, new_scores = stratified_normals(generator, count, 2).T
     if isinstance(record.result, Estimate):
         sets = replace(sets, effect_scores=known_scores)
-    runs = _runs(sets)
-    shape = {name: sets.values[name][runs[:, runs.shape[1] // 2]] for name in model.shape_names}
+    batches = _shape_batches(sets)
+    shape = {name: sets.values[name][batches[:, batches.shape[1] // 2]] for name in model.shape_names}
     start = generator.bit_generator.state
     ends = []
     for part in blocks(len(rows.y), count):
         block = rows.take(np.arange(part.start, part.stop))
         at = drawn_predictors(sets, block)
         etas = at.shifted(model, new_scores[:, None] * at.new_sd)
-        new = np.empty((len(block.y), runs.size))
+        new = np.empty((len(block.y), batches.size))
         for row, trials in enumerate(block.trials):
             generator.bit_generator.state = start
-            own = {name: eta[runs, row] for name, eta in etas.items()}
+            own = {name: eta[batches, row] for name, eta in etas.items()}
             new[row] = moments.draw(model, generator, trials, own, shape).ravel()
         if model.family.outcome.discrete:
             ends.append(np.quantile(new, [tail, 1 - tail], 1, method="inverted_cdf"))
         else:
-            ends.append(_refined(model, tail, new.T, etas, at))
+            ends.append(_continuous_limits(model, tail, new.T, etas, at))
     limits = np.hstack(ends).T
-    # An undetermined coefficient takes draws to where the mean is held. Nothing then bounds the outcome.
+    # Draws of an undetermined coefficient reach the clip on the log mean. The limit is then reported as infinite.
     return np.where(limits > np.exp(MAX_LOG_MEAN / 2), np.inf, limits)
 
 
-def _alike(record: Record, rows: Rows, means: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:
+def _similar_rows(record: Record, rows: Rows, means: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:
     """As `distinct_rows`, for rows whose predictive distributions have spreads within about 1% of each other."""
     model = record.model
     outcome = model.family.outcome
@@ -105,10 +105,10 @@ def _alike(record: Record, rows: Rows, means: np.ndarray, tail: float) -> tuple[
     etas = at.shifted(model)
     trials = np.maximum(rows.trials, 1)
     noise = moments.variance(model, trials, etas, at.shape)[0] / trials**2
-    doubt = ((means[:, 2] - means[:, 1]) / (2 * ndtri(tail))) ** 2
+    estimation_variance = ((means[:, 2] - means[:, 1]) / (2 * ndtri(tail))) ** 2
     between_groups = (at.new_sd * moments.link_terms(model.link, etas["beta"])[2])[0] ** 2
     with np.errstate(all="ignore"):
-        features = [np.log1p(doubt / noise) / 2, np.log1p(between_groups / noise) / 2]
+        features = [np.log1p(estimation_variance / noise) / 2, np.log1p(between_groups / noise) / 2]
         if outcome.discrete:
             features.append(np.log(means[:, 0] / (1 - means[:, 0] / outcome.bounds[1])))
     coarse = COARSE_RESOLUTION if outcome.discrete else RESOLUTION
@@ -117,8 +117,8 @@ def _alike(record: Record, rows: Rows, means: np.ndarray, tail: float) -> tuple[
 
 
 def _shared_limits(record: Record, rows: Rows, means: np.ndarray, tail: float, seed: int) -> np.ndarray:
-    """Each row takes the limits of one that is like it, moved by the difference in their means."""
-    first, number = _alike(record, rows, means, tail)
+    """Simulate one row from each set of similar rows, and adjust its limits for each other row's own mean."""
+    first, number = _similar_rows(record, rows, means, tail)
     ends = _limits(record, rows.take(first), tail, seed)[number]
     trials = rows.trials[:, None]
     own = trials * means[:, :1]

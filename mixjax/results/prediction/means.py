@@ -1,4 +1,4 @@
-"""E[Y] for each trial, and its interval."""
+"""E[Y] per trial, and its interval."""
 
 from typing import Any
 
@@ -17,30 +17,30 @@ from mixjax.results.summaries import critical_value
 from mixjax.results.uncertainty import delta_method
 
 MEAN_DRAWS = 4000
-# Under truncation each mean takes a likelihood, and for a new group perhaps a quadrature. Some means take both.
+# Use fewer draws if each mean needs a likelihood (truncation) or a quadrature (new groups), and fewest if both.
 COSTLY_MEAN_DRAWS = 1000
 COSTLIEST_MEAN_DRAWS = 250
 
 
-def _has_closed_average(model: Model) -> bool:
-    """Whether the mean over a Normal predictor needs no quadrature."""
+def _has_closed_form(model: Model) -> bool:
+    """Whether the mean, averaged over a Normal group effect, has a closed form and so needs no quadrature."""
     if model.zeros and model.zeros.truncates:
         return False
     return model.link.name == "identity" or (model.link.name == "log" and model.family.outcome.kind != "successes")
 
 
-def mean_draws(record: Record, most: int = MEAN_DRAWS) -> ParameterSets:
-    """The posterior draws at which means are taken: fewer, where each takes far more than an inverse link."""
+def mean_draws(record: Record, limit: int = MEAN_DRAWS) -> ParameterSets:
+    """The posterior draws at which to compute means: `limit` of them, or fewer if each mean is expensive."""
     truncates = bool(record.model.zeros and record.model.zeros.truncates)
-    integrates = bool(record.design.groupings) and not _has_closed_average(record.model)
+    integrates = bool(record.design.groupings) and not _has_closed_form(record.model)
     if truncates and integrates:
         return thinned(record, COSTLIEST_MEAN_DRAWS)
-    return thinned(record, COSTLY_MEAN_DRAWS if truncates or integrates else most)
+    return thinned(record, COSTLY_MEAN_DRAWS if truncates or integrates else limit)
 
 
 def expected(model: Model, trials: np.ndarray, at: Predictors) -> np.ndarray:
-    """E[Y] for each trial (sets, rows), with the effects of new groups integrated out."""
-    if _has_closed_average(model):
+    """E[Y] per trial (sets, rows), with the effects of new groups integrated out."""
+    if _has_closed_form(model):
         shift = at.new_sd**2 / 2 if model.link.name == "log" else 0.0
         return moments.mean(model, trials, at.shifted(model, shift), at.shape)
     mean = moments.mean(model, trials, at.shifted(model), at.shape)
@@ -61,14 +61,14 @@ def _mean_is_linked(record: Record) -> bool:
 
 
 def interval_link(record: Record) -> Link:
-    """The scale on which a mean's interval is symmetric: the fit's own link, wherever E[Y] can be put on it."""
+    """The link on whose scale a mean's interval is symmetric: the fit's own if possible, or else the default one."""
     if _mean_is_linked(record) or record.model.link.name in ("log", "identity"):
         return record.model.link
     return LINKS[record.model.family.outcome.default_link]
 
 
 def linked_mean(record: Record, trials: np.ndarray, at: Predictors) -> np.ndarray:
-    """E[Y] for each trial (sets, rows), on the scale of `interval_link`."""
+    """E[Y] per trial (sets, rows), on the scale of `interval_link`."""
     if _mean_is_linked(record):
         return at.etas["beta"]
     mean = expected(record.model, trials, at)
@@ -86,7 +86,7 @@ def unlinked(record: Record, linked: np.ndarray) -> np.ndarray:
 
 
 def check_means(record: Record, rows: Rows) -> None:
-    """Refuse rows whose mean, at the estimate, is not one that the outcome can have."""
+    """Raise an InputError if any row's estimated mean is outside the outcome's range."""
     if not np.isfinite(record.layout.flatten(record.values)).all():
         raise InputError("The fit did not reach finite estimates, so it predicts nothing. See its warnings.")
     mean = moments.family_mean(record.model, at_estimate(record).at(rows).etas)[0]
@@ -100,7 +100,7 @@ def check_means(record: Record, rows: Rows) -> None:
 
 
 def mean_columns(record: Record, rows: Rows, level: float) -> np.ndarray:
-    """E[Y] for each trial, and the ends of its interval: (rows, 3)."""
+    """E[Y] per trial, and the ends of its interval: (rows, 3)."""
     model = record.model
     parts: list[Any] = []
     if isinstance(record.result, Estimate):
@@ -109,7 +109,7 @@ def mean_columns(record: Record, rows: Rows, level: float) -> np.ndarray:
         for block in row_blocks(rows, len(delta.sets)):
             linked = linked_mean(record, block.trials, delta.sets.at(block))
             means = unlinked(record, linked[0] + np.outer([0, -critical, critical], delta.errors(linked)))
-            parts.append(np.vstack([means[0], np.sort(means[1:], 0)]))  # a link of the user's own may fall
+            parts.append(np.vstack([means[0], np.sort(means[1:], 0)]))  # a custom link may be decreasing
     else:
         tail = check_level(level)
         sets = mean_draws(record)

@@ -1,6 +1,6 @@
-"""Averaging over the effects of new groups. For one row they add up to one Normal variable, so one rule serves.
+"""Integrate over the effects of new groups. A row's effects sum to one Normal variable, so the integral is 1-D.
 
-The trapezoid's error falls exponentially with its spacing for a smooth integrand, however narrow that is.
+The trapezoid rule is used, since its error falls exponentially with the spacing for any smooth integrand.
 """
 
 from collections.abc import Callable
@@ -12,21 +12,21 @@ from mixjax.errors import InputError
 from mixjax.model.model import Model
 from mixjax.results.parameters import blocks
 
-# In standard deviations. The Normal has 1e-19 beyond it.
-REACH = 9.0
+# The grid spans ± this many standard deviations. The Normal tail beyond it has probability 1e-19.
+MAX_Z = 9.0
 # This spacing integrates the Normal density to 1e-10. An inverse link needs about as much on the predictor's scale.
-WIDEST_SPACING = 0.9
-# Up to this SD, Gauss-Hermite needs fewer nodes. These many take a mean to about 1e-7.
+MAX_SPACING = 0.9
+# Up to this SD, Gauss-Hermite needs fewer nodes than the trapezoid rule. These counts give a mean to about 1e-7.
 MAX_HERMITE_SD = 0.5
 MIN_HERMITE_NODES = 3
 HERMITE_NODES_PER_SD = 12
-# An SD beyond this, on the scale of a link that is not linear, is a failed fit's.
+# Under a nonlinear link, only a failed fit has a larger SD than this, so the rule grows no further.
 MAX_SD = 30.0
-# The change in a log probability at which halving the spacing stops. The error is then about its square.
+# Halving the spacing stops when a log probability changes by less than this. The error is then about its square.
 TOLERANCE = 1e-4
-# Across a kink the error is a third of that change, and falls slowly.
+# If the integrand has a kink, the error is a third of that change and falls slowly, so the tolerance is looser.
 TOLERANCE_WITH_KINKS = 1e-3
-# A probability that has this share at the rule's ends is below 1e-15, and no spacing would give it more digits.
+# If the two end nodes carry this share of a probability, it is below 1e-15 and a finer spacing would not improve it.
 END_SHARE = 1e-3
 MAX_HALVINGS = 12
 # Across the Binomial's jumps the error only halves with the spacing. This leaves about a thousandth of a jump.
@@ -42,8 +42,8 @@ def normal_rule(sd: float) -> tuple[np.ndarray, np.ndarray]:
     if bound <= MAX_HERMITE_SD:
         nodes, weights = np.polynomial.hermite_e.hermegauss(MIN_HERMITE_NODES + int(HERMITE_NODES_PER_SD * bound))
         return nodes, weights / weights.sum()
-    spacing = WIDEST_SPACING / np.hypot(1, bound)
-    count = np.ceil((2 * REACH / 3 + bound) / spacing)  # exp(sd·z) moves the integrand's peak to z = sd
+    spacing = MAX_SPACING / np.hypot(1, bound)
+    count = np.ceil((2 * MAX_Z / 3 + bound) / spacing)  # exp(sd·z) moves the integrand's peak to z = sd
     nodes = spacing * np.arange(-count, count + 1)
     weights = np.exp(-(nodes**2) / 2)
     return nodes, weights / weights.sum()
@@ -54,9 +54,9 @@ def log_average(
 ) -> np.ndarray:
     """log E exp(function(rows, z)) for a standard Normal z, averaged over the sets too: (rows, values).
 
-    `function` gives (sets, rows, values) for the rows at some positions, each at its own z, and holds `values_each`
-    values for a row. A probability can be far narrower in z than the Normal is, so each row's spacing is halved until
-    its result settles.
+    `function` takes row positions and a z for each, and returns (sets, rows, values). It uses `values_each` floats of
+    memory per row. A probability can be much narrower in z than the Normal density, so each row's spacing is halved
+    until its result converges.
     """
 
     def log_sum(rows: np.ndarray, nodes: np.ndarray) -> np.ndarray:
@@ -70,10 +70,10 @@ def log_average(
 
     active = np.arange(n_rows)
     spacing = 1.0
-    result = log_sum(active, np.arange(-REACH, REACH + spacing, spacing))
-    at_ends = log_sum(active, np.array([-REACH, REACH]))
+    result = log_sum(active, np.arange(-MAX_Z, MAX_Z + spacing, spacing))
+    at_ends = log_sum(active, np.array([-MAX_Z, MAX_Z]))
     for _ in range(MAX_HALVINGS_WITH_JUMPS if model.jumps else MAX_HALVINGS):
-        midpoints = log_sum(active, np.arange(-REACH + spacing / 2, REACH, spacing)) + np.log(spacing)
+        midpoints = log_sum(active, np.arange(-MAX_Z + spacing / 2, MAX_Z, spacing)) + np.log(spacing)
         refined = np.logaddexp(result[active], midpoints) - np.log(2)
         with np.errstate(invalid="ignore"):
             moved = np.abs(refined - result[active]) > (TOLERANCE_WITH_KINKS if model.kinks else TOLERANCE)

@@ -1,4 +1,4 @@
-"""The probability of each of some values, or of a tail, for each row."""
+"""Point and tail probabilities of given outcome values, for each row."""
 
 from functools import partial
 from typing import Any, Literal
@@ -20,16 +20,16 @@ from mixjax.results.record import Record
 
 Event = Literal["=", "≤", ">"]
 
-# The Monte Carlo error of a posterior mean is then a sixteenth of the posterior SD.
+# With this many draws, a posterior mean's Monte Carlo error is a sixteenth of the posterior SD.
 PROBABILITY_DRAWS = 256
 # For a new group each draw takes a quadrature, of some fifty nodes.
 NEW_GROUP_DRAWS = 100
-# Tails at values that lie no further apart than this are found together, by summing the masses between them.
-WIDEST_GAP = 200
+# Tails at values at most this far apart are computed together, by summing the masses between them.
+MAX_GAP = 200
 
 
-def _most(model: Model, trials: np.ndarray) -> np.ndarray:
-    """Each row's largest count."""
+def _max_count(model: Model, trials: np.ndarray) -> np.ndarray:
+    """Each row's largest possible count."""
     return trials if model.family.outcome.kind == "successes" else np.full(len(trials), np.inf)
 
 
@@ -40,15 +40,15 @@ def _log_masses(model: Model, values: np.ndarray, trials: np.ndarray, etas: Etas
     each_etas = {name: np.repeat(eta, len(values), 1) for name, eta in etas.items()}
     if not model.family.outcome.discrete:
         return density.log_prob(model, y, each_trials, each_etas, shape).reshape(-1, len(trials), len(values))
-    possible = (y >= 0) & (y <= _most(model, each_trials)) & (y == np.floor(y))
+    possible = (y >= 0) & (y <= _max_count(model, each_trials)) & (y == np.floor(y))
     masses = density.log_prob(model, np.where(possible, y, 0.0), np.maximum(each_trials, 1), each_etas, shape)
     masses = np.where(possible, np.where(each_trials == 0, 0.0, masses), -np.inf)
     return masses.reshape(-1, len(trials), len(values))
 
 
 def _log_run(model: Model, upper: bool, run: np.ndarray, trials: np.ndarray, etas: Etas, shape: Shape) -> np.ndarray:
-    """The tail (sets, rows, values) at each of some rising counts: one tail in full, and masses added to it."""
-    anchor = np.minimum(run[-1] if upper else run[0], _most(model, trials))
+    """Log tails (sets, rows, values) at increasing counts: compute the smallest tail, then add the masses between."""
+    anchor = np.minimum(run[-1] if upper else run[0], _max_count(model, trials))
     parts = split(model, anchor, trials, etas, shape)
     start = parts.above if upper else np.logaddexp(parts.below, parts.at)
     if len(run) == 1:
@@ -65,20 +65,20 @@ def _log_tails(model: Model, upper: bool, values: np.ndarray, trials: np.ndarray
         parts = [split(model, np.full(len(trials), value), trials, etas, shape) for value in values]
         return np.stack([part.above if upper else part.below for part in parts], -1)
     counts, place = np.unique(np.maximum(np.floor(values), 0), return_inverse=True)
-    runs = np.split(counts, np.flatnonzero(np.diff(counts) > WIDEST_GAP) + 1)
+    runs = np.split(counts, np.flatnonzero(np.diff(counts) > MAX_GAP) + 1)
     tails = np.concatenate([_log_run(model, upper, run, trials, etas, shape) for run in runs], -1)
     return np.where(values < 0, 0.0 if upper else -np.inf, np.minimum(tails[..., place], 0.0))
 
 
-def _masses_each(event: Event, values: np.ndarray) -> int:
-    """At most how many masses are held for one row and set."""
-    return len(values) if event == "=" else int(max(len(values), min(np.ptp(values) + 1, WIDEST_GAP * len(values))))
+def _masses_per_row(event: Event, values: np.ndarray) -> int:
+    """An upper bound on the number of masses in memory for one row and one parameter set."""
+    return len(values) if event == "=" else int(max(len(values), min(np.ptp(values) + 1, MAX_GAP * len(values))))
 
 
 def _log_averages(model: Model, event: Event, values: np.ndarray, trials: np.ndarray, at: Predictors) -> np.ndarray:
     """Log probabilities (rows, values), averaged over the sets and over any new groups."""
 
-    def given(among: np.ndarray, chosen: np.ndarray, z: Any) -> np.ndarray:
+    def log_p(among: np.ndarray, chosen: np.ndarray, z: Any) -> np.ndarray:
         own = at.take(among[chosen])
         arguments = (values, trials[among[chosen]], own.shifted(model, z * own.new_sd), own.shape)
         return _log_masses(model, *arguments) if event == "=" else _log_tails(model, event == ">", *arguments)
@@ -87,14 +87,14 @@ def _log_averages(model: Model, event: Event, values: np.ndarray, trials: np.nda
     new = np.flatnonzero(at.new_sd.any(0))
     known = np.flatnonzero(~at.new_sd.any(0))
     if len(known):
-        each = given(known, np.arange(len(known)), 0.0)
+        each = log_p(known, np.arange(len(known)), 0.0)
         result[known] = np.logaddexp.reduce(each, 0) - np.log(len(each))
     if len(new):
-        result[new] = log_average(model, partial(given, new), len(new), len(at.new_sd) * _masses_each(event, values))
+        result[new] = log_average(model, partial(log_p, new), len(new), len(at.new_sd) * _masses_per_row(event, values))
     return result
 
 
-def _checked(values: Any) -> np.ndarray:
+def _checked_values(values: Any) -> np.ndarray:
     try:
         array = np.atleast_1d(np.asarray(values, float))
     except (TypeError, ValueError):
@@ -106,7 +106,7 @@ def _checked(values: Any) -> np.ndarray:
 
 def probabilities(record: Record, values: Any, rows: Rows, complete: np.ndarray, event: Event) -> pd.DataFrame:
     """At the estimate, or averaged over the posterior. A row that is not `complete` is NaN."""
-    numbers = _checked(values)
+    numbers = _checked_values(values)
     table = np.full((len(complete), len(numbers)), np.nan)
     if complete.any():
         usable = rows.take(complete)
@@ -119,7 +119,7 @@ def probabilities(record: Record, values: Any, rows: Rows, complete: np.ndarray,
         for chosen, draws in ((~in_new_group, PROBABILITY_DRAWS), (in_new_group, NEW_GROUP_DRAWS)):
             sets = thinned(record, draws)
             positions = np.flatnonzero(chosen)
-            for part in blocks(len(positions), len(sets) * _masses_each(event, numbers)):
+            for part in blocks(len(positions), len(sets) * _masses_per_row(event, numbers)):
                 block = usable.take(first[positions[part]])
                 results[positions[part]] = _log_averages(record.model, event, numbers, block.trials, sets.at(block))
         table[complete] = np.exp(results)[number]

@@ -15,16 +15,16 @@ from mixjax.results.record import Posterior, Record
 RESIDUAL_DRAWS = 100
 # 2 GiB of residuals and their labels.
 MAX_OBSERVATIONS = 2**27
-# Data simulated from the same seed would share the residuals' random numbers, so these have streams of their own.
-SHARE_STREAM = 1
+# Separate streams keep the residuals' random numbers independent of data that were simulated with the same seed.
+UNIFORM_STREAM = 1
 EFFECT_STREAM = 2
 
 
 def _normal_scores(parts: Split, generator: np.random.Generator) -> np.ndarray:
-    """Φ⁻¹(u) for u uniform between F(y - 1) and F(y), from whichever tail is smaller."""
-    share = generator.uniform(np.finfo(float).tiny, 1, parts.at.shape)
-    lower = np.logaddexp(parts.below, parts.at + np.log(share))
-    upper = np.logaddexp(parts.above, parts.at + np.log1p(-share))
+    """Φ⁻¹(u) for u uniform between F(y - 1) and F(y), computed from the smaller tail for accuracy."""
+    uniform = generator.uniform(np.finfo(float).tiny, 1, parts.at.shape)
+    lower = np.logaddexp(parts.below, parts.at + np.log(uniform))
+    upper = np.logaddexp(parts.above, parts.at + np.log1p(-uniform))
     return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
 
 
@@ -42,7 +42,7 @@ def residuals(record: Record, seed: int, averaged: bool, expand: bool) -> pd.Ser
     repeats = (rows.weights * rows.informative).astype(int) if expand else np.ones(len(rows.y), int)
     first = np.cumsum(repeats) - repeats
     values = np.empty(repeats.sum())
-    generator = np.random.default_rng([seed, SHARE_STREAM])
+    generator = np.random.default_rng([seed, UNIFORM_STREAM])
     for positions, distinct, place in distinct_blocks(rows, len(sets)):
         at = sets.at(distinct)
         parts = split(model, distinct.y, distinct.trials, at.shifted(model), at.shape)

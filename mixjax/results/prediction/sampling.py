@@ -1,4 +1,4 @@
-"""Whole new data sets, each from one set of values of the parameters."""
+"""Simulate new data sets, each from one draw of the parameters."""
 
 from collections.abc import Sequence
 
@@ -16,9 +16,10 @@ from mixjax.results.uncertainty import drawn_predictors, parameter_draws
 def _random_effects(
     sets: ParameterSets, rows: Rows, labels: Sequence[np.ndarray], generator: np.random.Generator
 ) -> np.ndarray:
-    """What the sets leave to chance in the mean's predictor (sets, rows). The rows of one level share it.
+    """Draw the part of the group effects that the sets do not fix, (sets, rows), once for each level.
 
-    That is the whole effect of a new level and, without posterior draws, a known one's distance from its mean.
+    For a new level that is the whole effect. For a known level without posterior draws, it is the effect's deviation
+    from its conditional mean.
     """
     result = sets.record.result
     total = np.zeros((len(sets), len(rows.y)))
@@ -39,7 +40,7 @@ def _random_effects(
 def sample_outcomes(
     sets: ParameterSets, rows: Rows, generator: np.random.Generator, labels: Sequence[np.ndarray] = ()
 ) -> np.ndarray:
-    """Outcomes (sets, rows). For each grouping, `labels` (rows,) tells the new levels apart."""
+    """Draw outcomes (sets, rows). For each grouping, `labels` (rows,) says which rows share a new level."""
     model = sets.record.model
     outcomes = np.empty((len(sets), len(rows.y)))
     for part in blocks(len(sets), len(rows.y)):

@@ -1,7 +1,7 @@
-"""The probabilities below, at and above a value, on the log scale, each accurate however small it is.
+"""Log probabilities below, at and above a value, with good relative accuracy even when they are tiny.
 
-A count's masses are summed from the nearer end of its range, and the other tail is what is left. Where too little is
-left to trust, that tail is summed too.
+For a count, the tail with fewer terms is summed, and the other is its complement. If the complement is too small to be
+accurate, that tail is summed directly too.
 """
 
 from typing import NamedTuple
@@ -18,11 +18,11 @@ from mixjax.results.prediction import compiled_tails
 MIN_COMPLEMENT = 1e-4
 # A sum of more masses than this takes longer than the compiled tails do.
 LONG_SUM = 256
-# Long sums are still made while they total fewer masses than this, which takes less time than compiling would.
+# Long sums are still used while they total fewer masses than this, since that is quicker than compiling.
 MAX_LONG_MASSES = 2**21
-# An endless tail is summed in runs that double from this length, until a run adds less than e^-25 of the total.
+# An infinite tail is summed in runs that double from this length, until a run adds less than e^-25 of the total.
 FIRST_RUN = 16
-NEGLIGIBLE = -25.0
+LOG_TOLERANCE = -25.0
 
 
 class Split(NamedTuple):
@@ -67,15 +67,15 @@ class _Counts(NamedTuple):
         return total
 
     def too_long(self, lengths: np.ndarray) -> np.ndarray:
-        """Which of these sums are better left to the compiled tails."""
+        """Mask of the sums that are slower than calling the compiled tails."""
         long = lengths > LONG_SUM
         return long & (lengths[long].sum() * self.n_sets > MAX_LONG_MASSES)
 
     def log_upper_tail(self, y: np.ndarray) -> np.ndarray:
         """log P(Y > y) for an unbounded count, or NaN where that would take too many masses."""
-        # A rare component can lie far beyond a valley. Its mean is below θ/π_j, and past that the masses only fall.
-        least_weight = self.shape["pi"].min(1, keepdims=True) if self.model.n_weights else 1.0
-        last_mode = (moments.family_mean(self.model, self.etas) / least_weight).max(0)
+        # A rare component can put a mode far out in the tail. Its mean is below θ/π_j, beyond which masses only fall.
+        min_weight = self.shape["pi"].min(1, keepdims=True) if self.model.n_weights else 1.0
+        last_mode = (moments.family_mean(self.model, self.etas) / min_weight).max(0)
         total = np.full((self.n_sets, len(y)), -np.inf)
         first = y + 1
         lengths = np.ceil(np.maximum(last_mode - first, FIRST_RUN))
@@ -88,7 +88,7 @@ class _Counts(NamedTuple):
             total[:, active] = np.logaddexp(total[:, active], run)
             first = first + lengths
             lengths = first - y
-            active = active[(run > total[:, active] + NEGLIGIBLE).any(0)]
+            active = active[(run > total[:, active] + LOG_TOLERANCE).any(0)]
         return total
 
 
@@ -107,22 +107,22 @@ def _family_split(counts: _Counts, y: np.ndarray) -> Split:
     near = counts.log_sum(np.where(from_below, 0, y + 1), np.where(compiled, 0, lengths))
     far = log_complement(np.logaddexp(near, at))
 
-    doubtful = np.flatnonzero((far < np.log(MIN_COMPLEMENT)).any(0) & ~compiled)
+    inaccurate = np.flatnonzero((far < np.log(MIN_COMPLEMENT)).any(0) & ~compiled)
     if bounded:
-        lengths = np.maximum(y, n_above)[doubtful]
+        lengths = np.maximum(y, n_above)[inaccurate]
         abandoned = counts.too_long(lengths)
-        summed = counts.take(doubtful).log_sum(np.where(from_below, y + 1, 0)[doubtful], lengths * ~abandoned)
-        far[:, doubtful] = np.where(abandoned, np.nan, summed)
+        summed = counts.take(inaccurate).log_sum(np.where(from_below, y + 1, 0)[inaccurate], lengths * ~abandoned)
+        far[:, inaccurate] = np.where(abandoned, np.nan, summed)
     else:
-        far[:, doubtful] = counts.take(doubtful).log_upper_tail(y[doubtful])
+        far[:, inaccurate] = counts.take(inaccurate).log_upper_tail(y[inaccurate])
     below = np.where(from_below, near, far)
     above = np.where(from_below, far, near)
 
-    left = np.flatnonzero(compiled | np.isnan(far).any(0))
-    if len(left):
-        own = counts.take(left)
-        below[:, left] = compiled_tails.log_tails(own.model, y[left] - 1, own.trials, own.etas, own.shape)[0]
-        above[:, left] = compiled_tails.log_tails(own.model, y[left], own.trials, own.etas, own.shape)[1]
+    remaining = np.flatnonzero(compiled | np.isnan(far).any(0))
+    if len(remaining):
+        own = counts.take(remaining)
+        below[:, remaining] = compiled_tails.log_tails(own.model, y[remaining] - 1, own.trials, own.etas, own.shape)[0]
+        above[:, remaining] = compiled_tails.log_tails(own.model, y[remaining], own.trials, own.etas, own.shape)[1]
     return Split(below, at, above)
 
 
@@ -135,14 +135,14 @@ def _with_zeros(counts: _Counts, y: np.ndarray, family: Split) -> Split:
     above = log_factor + family.above
     positive_below = np.where(y > 1, family.below + log_complement(family_zero - family.below), -np.inf)
     summed = np.logaddexp(log_zero, log_factor + np.nan_to_num(positive_below, nan=-np.inf, neginf=-np.inf))
-    # Where the family's zero is nearly certain, taking it away cancels. The rest is then small, and exact.
+    # If the family's P(0) is near 1, `summed` suffers cancellation. P(Y ≥ y) is then small and accurate, so use it.
     rest = np.logaddexp(at, above)
     below = np.where(rest < np.log(0.5), log_complement(rest), summed)
     return Split(np.where(y == 0, -np.inf, below), at, above)
 
 
 def split(model: Model, y: np.ndarray, trials: np.ndarray, etas: Etas, shape: Shape) -> Split:
-    """For y (rows,) within the outcome's range. A continuous outcome has no probability at y."""
+    """log P(Y < y), P(Y = y) and P(Y > y), for y (rows,) in the outcome's range. P(Y = y) is 0 if Y is continuous."""
     if not model.family.outcome.discrete:
         below, above = compiled_tails.log_tails(model, y, trials, etas, shape)
         return Split(below, np.full(below.shape, -np.inf), above)

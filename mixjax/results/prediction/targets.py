@@ -1,6 +1,6 @@
 """The rows that a prediction is asked for."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,23 +15,18 @@ from mixjax.model.rows import Rows
 from mixjax.results.parameters import in_new_groups
 
 
-class Target(NamedTuple):
-    rows: Rows
-    complete: np.ndarray  # which rows have every value that they need
-
-
-def target(design: Design, new_data: Any, trials: Any, offset: Any, effects: str) -> Target:
-    """The new data's rows, or else the fitted ones. Under effects="average", each is in a new group."""
+def target(design: Design, new_data: Any, trials: Any, offset: Any, effects: str) -> tuple[Rows, np.ndarray]:
+    """The new or else the fitted rows, and a mask of the complete ones. effects="average" puts each in a new group."""
     averaged = choose("effects", effects, ("fitted", "average")) == "average"
     if new_data is not None:
-        return Target(*design.new_rows(new_data, trials=trials, offset=offset, need_groups=not averaged))
+        return design.new_rows(new_data, trials=trials, offset=offset, need_groups=not averaged)
     if trials is not None or offset is not None:
         raise InputError("`trials` and `offset` apply to new data. Pass the data too.")
-    return Target(in_new_groups(design.rows) if averaged else design.rows, np.ones(len(design.rows.y), bool))
+    return in_new_groups(design.rows) if averaged else design.rows, np.ones(len(design.rows.y), bool)
 
 
 def level_labels(design: Design, new_data: Any, rows: Rows) -> list[np.ndarray]:
-    """For each grouping, numbers (rows,) that are equal where rows share a level. A row that names none is alone."""
+    """For each grouping, labels (rows,) that are equal within a level. A row with no level gets a label of its own."""
     if not any((group.codes == NEW_LEVEL).any() for group in rows.groups):
         return [group.codes for group in rows.groups]
     recipe = design.recipe

@@ -23,18 +23,18 @@ Arrays = dict[str, np.ndarray]
 
 
 def require(condition: Any, problem: str) -> None:
-    """A check of a file's contents. Whoever reads the file says which one failed it."""
+    """Raise ValueError if a check of a file's contents fails. The caller adds the file's name to the message."""
     if not condition:
         raise ValueError(problem)
 
 
 def under(folder: str, arrays: Mapping[str, Any]) -> Arrays:
-    """The arrays, named as members of this folder."""
+    """Prefix each array's name with "folder/"."""
     return {f"{folder}/{name}": np.asarray(x) for name, x in arrays.items()}
 
 
 def within(folder: str, arrays: Arrays) -> Arrays:
-    """The inverse of `under`."""
+    """The inverse of `under`: the arrays in this folder, without the prefix."""
     return {name.removeprefix(f"{folder}/"): x for name, x in arrays.items() if name.startswith(f"{folder}/")}
 
 

@@ -13,14 +13,14 @@ from mixjax.results.record import Record
 from mixjax.results.storage import archive, migration, schema
 from mixjax.runtime.files import check_not_input
 
-# A link of the user's own is code, which a file cannot hold. It is recognised by its means at this many rows.
-RECOGNISED_ROWS = 32
+# A custom link is code, which is not saved. Its means at this many rows are, to verify the link given to `load`.
+LINK_CHECK_ROWS = 32
 LINK_TOLERANCE = 1e-9
 
 
 def _link_values(record: Record) -> np.ndarray:
     rows = record.design.rows
-    eta = rows.X[:RECOGNISED_ROWS] @ record.values["beta"] + rows.offset[:RECOGNISED_ROWS]
+    eta = rows.X[:LINK_CHECK_ROWS] @ record.values["beta"] + rows.offset[:LINK_CHECK_ROWS]
     return link_terms(record.model.link, eta)[0]
 
 
@@ -42,7 +42,7 @@ def load(path: str | os.PathLike[str], link: InverseLink | None) -> Record:
         header, arrays = archive.read(file, schema.FORMAT)
     except InputError:
         raise
-    except Exception as error:  # zip, zlib, JSON and NumPy each answer damage with errors of their own
+    except Exception as error:  # zip, zlib, JSON and NumPy each raise their own exceptions on a damaged file
         raise InputError(f"{path} is damaged, or is not a saved mixjax fit ({error}).") from error
     try:
         record = schema.decode(*migration.migrated(header, arrays))

@@ -1,4 +1,4 @@
-"""Bringing a file of an older format up to date, one format at a time."""
+"""Upgrade a saved fit from an older format, one format at a time."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from mixjax.results.storage.archive import Arrays, Header, under, within
 
 
 def _from_format_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
-    """Format 1 had one formula and no groups. Of a maximum's covariance, it kept only β's block and the diagonal."""
+    """Format 1 had one formula and no groups. Of an MLE's covariance, it stored only β's block and the diagonal."""
     kept = {name: x for name, x in arrays.items() if not name.startswith(("estimate/", "result/"))}
     kept |= under("values", within("estimate", arrays))
     result = within("result", arrays)
