@@ -94,9 +94,8 @@ def _step(perturber: Perturber, step: ast.expr) -> Iterator[Change]:
     """The effect of changing a step function such as I(x > 2), with x unchanged wherever else it appears."""
     value = evaluate(perturber.scope, step)
     if isinstance(value, pd.Categorical):
-        coded = [
-            c.levels[f] for c in perturber.design.recipe.all_codings() for f in c.levels if label(f) == label(step)
-        ]
+        codings = perturber.design.recipe.all_codings()
+        coded = [levels for c in codings for factor, levels in c.levels.items() if label(factor) == label(step)]
         levels = coded[0] if coded else [as_scalar(level) for level in drop_unused(value).categories]
         yield from _contrasts(perturber, step, levels)
         return
@@ -130,9 +129,8 @@ def _is_kink_only(perturber: Perturber, step: ast.expr) -> bool:
     further = floats(perturber.scope_with({label(node): x + 1}), difference)
     with np.errstate(all="ignore"):
         turning_point = x - here / (further - here)  # Exact if the comparison is linear.
-    true, false = (
-        perturber.at({label(node): turning_point, label(step): np.full(len(x), side)}) for side in (True, False)
-    )
+    at_turn = {label(node): turning_point}
+    true, false = (perturber.at(at_turn | {label(step): np.full(len(x), side)}) for side in (True, False))
     return bool((true.defined & false.defined & same_rows(true.rows, false.rows, perturber.design.rows)).all())
 
 

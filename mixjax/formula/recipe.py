@@ -28,7 +28,6 @@ class Terms:
     formula: str
     columns: tuple[str, ...]
     terms: Mapping[str, tuple[int, ...]]  # each term's positions in `columns`
-    variables: tuple[str, ...]
 
 
 class Recipe:
@@ -93,7 +92,6 @@ class Recipe:
             formula=text,
             columns=tuple(coding.columns[old] for old in place),
             terms={name: run for name, run in terms.items() if run},
-            variables=self.formulas.covariates[key],
         )
 
     def matrices(self, scope: Scope, checked: np.ndarray | bool = True) -> dict[str, np.ndarray]:

@@ -66,7 +66,7 @@ def dots(ax: Axes, x: Any, y: Any, color: str) -> Any:
     return ax.scatter(x, y, s=14, color=color, alpha=opacity, linewidths=0, zorder=3, rasterized=True)
 
 
-def finish_figure(ax: Any, legend: Mapping[Any, Any] | None = None, **place: Any) -> Figure:
+def finish(ax: Any, legend: Mapping[Any, Any] | None = None, **place: Any) -> Figure:
     """Add a legend, given as a map from labels to artists, and return the top-level figure of `ax`."""
     if legend:
         # Matplotlib drops a label that starts with an underscore, so the labels are set after the legend is made.

@@ -11,7 +11,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from mixjax.errors import InputError
 from mixjax.model.specification import check_weights, finite_numbers
 from mixjax.numerics.polytope import vertices
-from mixjax.plots.canvas import BLUE, NotebookFigure, finish_figure
+from mixjax.plots.canvas import BLUE, NotebookFigure, finish
 from mixjax.runtime.devices import in_float64
 
 
@@ -74,4 +74,4 @@ def constraint_set(
     else:
         axes.set_aspect("equal")
     axes.set_title(f"θ = {mean:.3g}, π = ({', '.join(f'{w:.3g}' for w in weights)})", fontsize="medium")
-    return finish_figure(axes)
+    return finish(axes)

@@ -9,18 +9,7 @@ from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
 from mixjax.errors import InputError
-from mixjax.plots.canvas import (
-    BLUE,
-    GREY,
-    PALE_BLUE,
-    RED,
-    NotebookFigure,
-    colour,
-    dots,
-    escape_math,
-    finish_figure,
-    panel,
-)
+from mixjax.plots.canvas import BLUE, GREY, PALE_BLUE, RED, NotebookFigure, colour, dots, escape_math, finish, panel
 from mixjax.plots.observations import MAX_PREDICTIONS, MAX_RESIDUALS, record_of, sample_of
 from mixjax.results.fit import Fit
 
@@ -61,7 +50,7 @@ def residuals(
     dots(ax, sample.predicted_on_average, values, BLUE)
     for height in ndtri([0.025, 0.5, 0.975]):
         ax.axhline(height, color=GREY, linewidth=0.8, linestyle="--" if height else "-")
-    return finish_figure(ax)
+    return finish(ax)
 
 
 def qq(fit: Fit, *, kind: Literal["plugin", "averaged"] = "plugin", seed: int = 0, ax: Axes | None = None) -> Figure:
@@ -91,7 +80,7 @@ def qq(fit: Fit, *, kind: Literal["plugin", "averaged"] = "plugin", seed: int = 
     dots(ax, middle, values, BLUE).set_alpha(0.8)
     ax.fill_between(middle, low, high, color=GREY, alpha=0.2, linewidth=0)
     ax.plot(middle, middle, color=GREY, linewidth=0.8)
-    return finish_figure(ax)
+    return finish(ax)
 
 
 def _bin_edges(low: float, high: float, n_obs: int, discrete: bool) -> np.ndarray:
@@ -137,7 +126,7 @@ def rootogram(fit: Fit, *, seed: int = 0, ax: Axes | None = None) -> Figure:
     bars = ax.bar(centres, observed, 0.9 * np.diff(edges), expected - observed, color=PALE_BLUE)
     (curve,) = ax.plot(centres, expected, ".-", color=RED)
     ax.axhline(0, color=GREY, linewidth=0.8)
-    return finish_figure(ax, {"Expected": curve, "Observed": bars})
+    return finish(ax, {"Expected": curve, "Observed": bars})
 
 
 def traces(fit: Fit) -> Figure:

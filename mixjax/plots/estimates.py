@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mixjax.errors import InputError, choose
-from mixjax.plots.canvas import BLUE, GREY, LEGEND_BESIDE, NotebookFigure, colour, escape_math, finish_figure, panel
+from mixjax.plots.canvas import BLUE, GREY, LEGEND_BESIDE, NotebookFigure, colour, escape_math, finish, panel
 from mixjax.plots.observations import by_name, record_of
 from mixjax.results.fit import Fit
 from mixjax.tables.columns import level_text
@@ -90,9 +90,8 @@ def coefficients(
             f"A plot holds 1 to {MAX_COEFFICIENTS} parameters, not {len(labels)}. Name them in `parameters`."
         )
 
-    ax = _interval_panel(
-        ax, len(labels) * (1 + len(named)) / 2, f"Estimate, with its {100 * level:g}% interval", "", note
-    )
+    x_label = f"Estimate, with its {100 * level:g}% interval"
+    ax = _interval_panel(ax, len(labels) * (1 + len(named)) / 2, x_label, "", note)
     places = np.arange(len(labels))
     legend = {}
     for number, (name, marker) in enumerate(zip(summaries, cycle("osD^v"))):
@@ -100,7 +99,7 @@ def coefficients(
         legend[name] = _intervals(ax, summaries[name].reindex(labels), places + shift, colour(number), marker)
     ax.set_yticks(places, [escape_math(label) for label in labels])
     ax.set_ylim(len(labels) - 0.5, -0.5)
-    return finish_figure(ax, legend if isinstance(fits, Mapping) else None, **LEGEND_BESIDE)
+    return finish(ax, legend if isinstance(fits, Mapping) else None, **LEGEND_BESIDE)
 
 
 def group_effects(
@@ -139,4 +138,4 @@ def group_effects(
     _intervals(ax, table, places, BLUE)
     if is_named:
         ax.set_yticks(places, [escape_math(level_text(name)) for name in table.level])
-    return finish_figure(ax)
+    return finish(ax)

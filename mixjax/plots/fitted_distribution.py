@@ -17,7 +17,7 @@ from mixjax.errors import InputError
 from mixjax.families.components import component_probabilities
 from mixjax.model import density, moments
 from mixjax.model.rows import Rows
-from mixjax.plots.canvas import COLOURS, describe_values, finish_figure, panel
+from mixjax.plots.canvas import COLOURS, describe_values, finish, panel
 from mixjax.plots.observations import by_name, record_of
 from mixjax.results.fit import Fit
 from mixjax.results.parameters import at_estimate
@@ -55,7 +55,7 @@ def _row_of(record: Record, row: Any, given: Mapping[str, Any]) -> tuple[Rows, p
 
 
 def _outcome_grid(record: Record, rows: Rows) -> np.ndarray:
-    """The outcome values to draw: the central 99% of the distribution, extended to 0 for a count that starts near it."""
+    """The outcome values to draw: the central 99% of the distribution, extended to 0 if a count starts near it."""
     low, high = limits.predict(record, rows, ONE_ROW, SHOWN_PROBABILITY, 0).iloc[0][["lower", "upper"]]
     if not record.model.family.outcome.discrete:
         return np.linspace(low, high, MAX_BARS)
@@ -172,4 +172,4 @@ def distribution(
         (legend[name],) = ax.plot(y, total, color="black", linestyle=dashes, linewidth=1.2)
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=is_discrete))
     ax.set_ylim(bottom=0)
-    return finish_figure(ax, legend)
+    return finish(ax, legend)

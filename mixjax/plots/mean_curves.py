@@ -11,17 +11,7 @@ from matplotlib.figure import Figure
 from mixjax.errors import InputError, choose
 from mixjax.formula.design import Design
 from mixjax.model.rows import Rows
-from mixjax.plots.canvas import (
-    COLOURS,
-    GREY,
-    LEGEND_BESIDE,
-    colour,
-    describe_values,
-    dots,
-    escape_math,
-    finish_figure,
-    panel,
-)
+from mixjax.plots.canvas import COLOURS, GREY, LEGEND_BESIDE, colour, describe_values, dots, escape_math, finish, panel
 from mixjax.plots.observations import MAX_PREDICTIONS, outcome_label, record_of, sample_of
 from mixjax.results.fit import Fit
 from mixjax.results.prediction.means import check_means, mean_columns
@@ -159,7 +149,7 @@ def means(fit: Fit, x: str, by: str | None = None, *, level: float = 0.95, ax: A
         legend |= _draw_groups(ax, record, _rows_along(design, along), places, by)
     if is_curve and not fixed and not np.ptp(design.rows.offset):
         _draw_data(ax, fit, x, settings)
-    return finish_figure(ax, None if by is None else legend, **({} if is_curve else LEGEND_BESIDE))
+    return finish(ax, None if by is None else legend, **({} if is_curve else LEGEND_BESIDE))
 
 
 def _draw_data(ax: Axes, fit: Fit, x: str, settings: list[dict[str, Any]]) -> None:

@@ -37,7 +37,7 @@ class Sample:
 
     @property
     def predicted_on_average(self) -> np.ndarray:
-        """E[Y] averaged over groups. Fitted group effects would correlate with the residuals, and show a false trend."""
+        """E[Y] averaged over groups. Fitted group effects would correlate with the residuals and show a false trend."""
         return self._mean(in_new_groups(self.fit._record.design.rows))
 
     def _mean(self, rows: Rows) -> np.ndarray:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from mixjax.errors import InputError, check_level, choose
 from mixjax.formula.design import Design
 from mixjax.model.rows import distinct_rows
-from mixjax.plots.canvas import BLUE, GREY, INK, PALE_BLUE, RED, colour, dots, escape_math, finish_figure, panel
+from mixjax.plots.canvas import BLUE, GREY, INK, PALE_BLUE, RED, colour, dots, escape_math, finish, panel
 from mixjax.plots.observations import MAX_PREDICTIONS, by_name, sample_of
 from mixjax.results.fit import Fit
 from mixjax.tables.columns import level_text
@@ -79,7 +79,7 @@ def bands(fit: Fit, x: str | None = None, *, level: float = 0.95, ax: Axes | Non
     (mean,) = ax.plot(places, table["mean"], "-" if is_curve else "_", color=BLUE, zorder=4)
     legend = {"Mean": mean, f"{100 * level:g}% prediction interval": interval, "Inside it": within}
     legend[f"Outside it ({outside.mean():.1%})"] = beyond
-    return finish_figure(ax, legend, loc="upper left" if x is None else "best")
+    return finish(ax, legend, loc="upper left" if x is None else "best")
 
 
 def _pattern_limits(fit: Fit, members: list[np.ndarray], level: float) -> np.ndarray:
@@ -160,4 +160,4 @@ def boxplots(
         for limit in _pattern_limits(samples[name].fit, members, level).T:
             line = ax.stairs(limit, edges, baseline=None, color=colour(number), linestyle=style, linewidth=1.4)
             legend[f"{name}: {100 * level:g}% prediction limits"] = line
-    return finish_figure(ax, legend)
+    return finish(ax, legend)

@@ -56,11 +56,9 @@ def diagnostics(draws: np.ndarray) -> np.ndarray:
         draws = draws[0, : 2 * half].reshape(2, half, -1)
     stats = arviz if arrays is None else arrays
     tails = {} if arrays is None else {"prob": (0.05, 0.95)}
+    columns = _rescaled_columns(draws)
     with np.errstate(all="ignore"):
-        rows = [
-            (stats.ess(x, method="bulk"), stats.ess(x, method="tail", **tails), stats.rhat(x))
-            for x in _rescaled_columns(draws)
-        ]
+        rows = [(stats.ess(x, method="bulk"), stats.ess(x, method="tail", **tails), stats.rhat(x)) for x in columns]
     return np.array(rows, float).reshape(-1, 3)
 
 

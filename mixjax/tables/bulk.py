@@ -45,7 +45,7 @@ _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VER
 class _Grid:
     """The length and padding of the cells, found by scanning the bytes. Enclosing quotes are not counted."""
 
-    lengths: np.ndarray  # (rows, columns), up to _LONGEST
+    lengths: np.ndarray  # (rows, columns), up to _MAX_LENGTH
     zero_padded: np.ndarray  # (columns,): whether a cell starts with a 0 and another digit
     space_padded: np.ndarray  # (columns,): whether a cell starts or ends with a space
 
@@ -148,9 +148,7 @@ def _read_columns(body: bytes, grid: _Grid, delimiter: str, heads: list[Cells], 
     columns: dict[int, Cells | Typed] = {}
     for place in places:
         if place in numeric:
-            if numbers := _verified_numbers(
-                table[place].to_numpy(), grid.lengths[:, place], mark, marks[place] == [mark]
-            ):
+            if numbers := _verified(table[place].to_numpy(), grid.lengths[:, place], mark, marks[place] == [mark]):
                 columns[place] = numbers
         elif pd.api.types.infer_dtype(table[place]) in ("string", "boolean"):
             is_tidy = is_ascii and not grid.space_padded[place] and not marks[place]
@@ -198,7 +196,7 @@ def _parse(
         )
 
 
-def _verified_numbers(values: np.ndarray, lengths: np.ndarray, mark: str, mark_is_certain: bool) -> Typed | None:
+def _verified(values: np.ndarray, lengths: np.ndarray, mark: str, mark_is_certain: bool) -> Typed | None:
     """Accept pandas' numbers, or return None if a cell may be a long identifier or use `mark` to group thousands."""
     if values.dtype.kind not in "if":
         return None

@@ -93,9 +93,8 @@ def _check_numbers_as_text(frame: pd.DataFrame, name: str, source: pd.DataFrame)
         numeric = looks_numeric(values)
     remedy = f"If it is a factor, write C({quote_name(name)})."
     if numeric.all() and any(map(ZERO_PADDED.fullmatch, values.categories)):
-        return [
-            f"Column {name!r} has leading zeros, so it is a factor. For numbers, write as.numeric({quote_name(name)})."
-        ]
+        cast = f"as.numeric({quote_name(name)})"
+        return [f"Column {name!r} has leading zeros, so it is a factor. For numbers, write {cast}."]
     if numeric.all():
         unread = np.isnan(map_levels(values, map(read_number, values.categories), np.nan))
         cells = name_rows(frame, unread if unread.any() else numeric, values)

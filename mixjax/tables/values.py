@@ -140,8 +140,8 @@ def typed_table(
         raise InputError(f"Line {lines[-1]} is a row of totals, which would be fitted as data. Remove it.")
     notations = notations_for(file)
     readings = {name: column.readings(notations) for name, column in pairs if isinstance(column, Cells)}
-    known_marks = {mark for found in readings.values() if len(found) == 1 for mark in found}
-    known_marks |= {column.mark for column in columns if isinstance(column, Typed) and column.mark}
+    known = {mark for found in readings.values() if len(found) == 1 for mark in found}
+    known |= {column.mark for column in columns if isinstance(column, Typed) and column.mark}
     missing = MISSING - file.kept_words
     typed = {}
     missing_words = {}
@@ -151,9 +151,7 @@ def typed_table(
             if column.na_was_masked:
                 missing_words[name] = "NA"
         elif readings[name]:
-            typed[name] = column.as_numbers(
-                _choose_reading(name, column, readings[name], known_marks, lines, delimiter)
-            )
+            typed[name] = column.as_numbers(_pick_reading(name, column, readings[name], known, lines, delimiter))
         else:
             typed[name] = column.as_words(missing)
             if "NA" in missing and "NA" in column.distinct:
@@ -165,22 +163,17 @@ def typed_table(
     return table
 
 
-def _choose_reading(
-    name: str,
-    column: Cells,
-    found: dict[str, np.ndarray],
-    known_marks: set[str],
-    lines: Sequence[int],
-    delimiter: str | None,
+def _pick_reading(
+    name: str, column: Cells, found: dict[str, np.ndarray], known: set[str], lines: Sequence[int], delimiter: str | None
 ) -> np.ndarray:
-    """Choose between the readings with "." and "," as the decimal mark. `known_marks` come from the other columns."""
+    """Choose between the readings with "." and "," as the decimal mark. `known` marks come from the other columns."""
     if len(found) == 1 or not (differ := (found["."] != found[","]) & ~np.isnan(found["."])).any():
         return next(iter(found.values()))
     row = int(np.argmax(differ[column.codes]))
     code = column.codes[row]
     cell = column.distinct[code]
     # Software that separates cells with commas writes a decimal point.
-    marks = known_marks or ({"."} if delimiter == "," and "," not in cell else set())
+    marks = known or ({"."} if delimiter == "," and "," not in cell else set())
     if len(marks) != 1:
         raise InputError(
             f"In column {name!r}, {cell!r} on line {lines[row]} could be {found['.'][code]:g} "

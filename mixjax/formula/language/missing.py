@@ -38,9 +38,8 @@ def missing_rows(scope: Scope, node: ast.expr) -> np.ndarray:
     if function == "is.na" or function in SUMMARIES:
         return found
     if function in CONDITIONALS:
-        return missing_rows(scope, parts[0]) | np.where(
-            floats(scope, parts[0]), missing_rows(scope, parts[1]), missing_rows(scope, parts[2])
-        )
+        test, yes, no = (missing_rows(scope, part) for part in parts)
+        return test | np.where(floats(scope, parts[0]), yes, no)
     for part in parts:
         found |= missing_rows(scope, part)
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
