@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from mixjax import limits
 from mixjax.errors import InputError
-from mixjax.tables.names import BARE_NAME, spelt
+from mixjax.tables.names import BARE_NAME, quote_name
 
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)L?|(?P<name>{BARE_NAME}|`[^`]+`)"
@@ -32,7 +32,7 @@ _PREFIX: dict[str, tuple[int, Any]] = {"-": (8, ast.USub), "+": (8, ast.UAdd), "
 
 def column_node(name: str) -> ast.Name:
     """The node that stands for a column, in backticks where a formula would need them."""
-    return ast.Name(spelt(name))
+    return ast.Name(quote_name(name))
 
 
 def column_name(node: ast.Name) -> str:
@@ -42,7 +42,7 @@ def column_name(node: ast.Name) -> str:
 def label(node: ast.expr) -> str:
     if isinstance(node, ast.Name):
         return column_name(node)
-    # Nodes never change, and are labelled many times over.
+    # Cache the label on the node, since nodes never change and are labelled many times.
     if "label" not in vars(node):
         vars(node)["label"] = ast.unparse(node)
     return str(vars(node)["label"])
@@ -67,7 +67,7 @@ def parse(text: str) -> list[ast.expr]:
 
 
 def has_bare_bar(text: str) -> bool:
-    """Whether a | stands outside all brackets. The tree does not keep them."""
+    """Whether a | appears outside all parentheses. This reads the text, because the tree does not keep parentheses."""
     depth = 0
     for token in _TOKEN.finditer(text):
         depth += {"(": 1, ")": -1}.get(token[0], 0)
