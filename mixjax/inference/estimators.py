@@ -18,6 +18,7 @@ from mixjax.inference.covariance.conservative import Reference
 from mixjax.inference.covariance.pipeline import Covariance, Kind
 from mixjax.inference.covariance.shape_floors import other_maxima
 from mixjax.inference.integrate.singular import EXTREME_CORRELATION, is_singular
+from mixjax.inference.optimize import compiled, lbfgs
 from mixjax.inference.optimize.maximum import maximise
 from mixjax.inference.optimize.refine import FLAT, Maximum, at_estimate
 from mixjax.inference.prepared import Prepared
@@ -144,4 +145,8 @@ def run(function: Callable[..., T], static: tuple[Any, ...], prepared: Prepared,
     """
     if on_accelerator() and not prepared.problem.rows.groups:
         return jax.device_get(Program(function, *static, purpose="this fit")(*jax.device_put((prepared, *arrays))))
+    # Both kinds of ascent are made ready now, so that a later formula of another size compiles nothing.
+    if compiled.has_program(prepared.problem):
+        compiled.prepare(prepared.problem)
+    lbfgs.prepare(prepared.problem.size, wait=True)
     return function(*static, prepared, *arrays)

@@ -13,6 +13,8 @@ import numpy as np
 
 from mixjax.inference.baseline import Baseline
 from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluation, Evaluator
+from mixjax.inference.optimize import compiled
+from mixjax.inference.optimize.compiled import CompiledAscent
 from mixjax.model import density
 from mixjax.model.packing import SEARCH_ROWS
 from mixjax.model.problem import Problem
@@ -39,6 +41,11 @@ class Likelihood:
     baseline: Baseline
     resolution: float = 1e-4
     tolerance: float = 1e-6
+
+    @functools.cached_property
+    def compiled_ascent(self) -> CompiledAscent | None:
+        serves = compiled.has_program(self.problem) and compiled.is_small(self.problem)
+        return CompiledAscent(self.problem, self.baseline.log_constant) if serves else None
 
     def _blocks(self, exploring: bool = False) -> list[Rows]:
         rows = self.problem.rows

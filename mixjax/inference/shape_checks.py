@@ -50,7 +50,9 @@ def _comparison_log_likelihood(prepared: Prepared) -> Any:
     origins, search = comparison.few_starts(), comparison.search()
     lowest = xp.zeros(()) - np.inf
     return for_loop(
-        len(origins), lambda i, top: xp.fmax(top, search.ascend(origins[i], COMPARISON_TOLERANCE).value), lowest
+        len(origins),
+        lambda i, top: xp.fmax(top, search.ascend(origins[i], search.until(COMPARISON_TOLERANCE)).value),
+        lowest,
     )
 
 

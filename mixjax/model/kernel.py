@@ -61,10 +61,10 @@ def scores(model: Model, columns: Array, shape: Array, bandwidth: Any) -> Array:
 
     `columns` (2 + predictors, rows) holds y, the trials and the linear predictors, and `shape` (k,) π and the scalars.
     """
-    return in_blocks(model, functools.partial(_scores, model, shape=shape, bandwidth=bandwidth), columns)
+    return in_blocks(model, functools.partial(block_scores, model, shape=shape, bandwidth=bandwidth), columns)
 
 
-def _scores(model: Model, columns: Array, shape: Array, bandwidth: Any) -> Array:
+def block_scores(model: Model, columns: Array, shape: Array, bandwidth: Any) -> Array:
     def log_kernel(etas: Array, pi: Array, scalars: Array) -> Array:
         named = dict(zip(model.shape_names, ([pi] if model.n_weights else []) + list(scalars), strict=True))
         return model.log_kernel(
@@ -88,12 +88,30 @@ class _OptionalInflation(zeros.Modifier):
         return lax.cond(self.inflates, inflated, lambda: family_log_prob)
 
 
+def shared_model(model: Model) -> Model:
+    """The model that is compiled for this one. It has a predictor for zeros, which is -∞ where there is no such chance."""
+    return replace(model, zeros=zeros.HURDLE if model.zeros and model.zeros.truncates else zeros.INFLATED)
+
+
+def switches(model: Model) -> list[bool]:
+    """What tells this model apart from others with its `shared_model`."""
+    return [model.zeros is not None, model.zeros == zeros.MARGINALIZED]
+
+
+def with_switches(shared: Model, inflates: Array, marginal: Array) -> Model:
+    optional = _OptionalInflation("", False, True, marginal > 0, inflates > 0)  # type: ignore[arg-type]
+    return replace(shared, zeros=optional) if shared.zeros == zeros.INFLATED else shared
+
+
+def describe(model: Model) -> str:
+    name = f"the {'truncated ' if model.zeros and model.zeros.truncates else ''}{model.family.name} likelihood"
+    return f"{name} with {model.components} components" if model.n_weights else name
+
+
 def tiles(model: Model, at_once: bool, columns: Array, shapes: Array, settings: Array) -> Array:
     """`scores` for columns (tiles, 2 + predictors, TILE) and shapes (tiles, k)."""
-    used, bandwidth, inflates, marginal = settings
-    if model.zeros == zeros.INFLATED:
-        model = replace(model, zeros=_OptionalInflation("", False, True, marginal > 0, inflates > 0))
-    one = functools.partial(_scores, model, bandwidth=bandwidth)
+    used, bandwidth, *chosen = settings
+    one = functools.partial(block_scores, with_switches(model, *chosen), bandwidth=bandwidth)
     if at_once:
         return jax.vmap(one)(columns, shapes)
     empty = jnp.zeros((len(columns), columns.shape[1] - 1 + shapes.shape[1], TILE))
@@ -102,11 +120,7 @@ def tiles(model: Model, at_once: bool, columns: Array, shapes: Array, settings: 
 
 @functools.lru_cache(maxsize=256)
 def _program(model: Model, at_once: bool) -> Program[Array]:
-    """It always has a predictor for zeros. Truncation is a hurdle whose chance of a zero is 0."""
-    truncates = model.zeros and model.zeros.truncates
-    name = f"the {'truncated ' if truncates else ''}{model.family.name} likelihood"
-    purpose = f"{name} with {model.components} components" if model.n_weights else name
-    return Program(tiles, replace(model, zeros=zeros.HURDLE if truncates else zeros.INFLATED), at_once, purpose=purpose)
+    return Program(tiles, shared_model(model), at_once, purpose=describe(model))
 
 
 def prepare(model: Model) -> None:
@@ -147,12 +161,11 @@ def compiled_scores(model: Model, columns: list[Any], shapes: np.ndarray, bandwi
     program = _program(model, at_once)
     wanted = [i for i in range(len(columns) - 1 + shapes.shape[1]) if i != 2 or has_predictor]
     results = np.empty((len(wanted), used, TILE))
-    switches = [model.zeros is not None, model.zeros == zeros.MARGINALIZED]
 
     def call(start: int, _: Event | None = None) -> None:
         part = slice(start, start + capacity)
         count = min(capacity, used - start)
-        outputs = program(rows[part], tile_shapes[part], np.array([count, bandwidth, *switches], float))
+        outputs = program(rows[part], tile_shapes[part], np.array([count, bandwidth, *switches(model)], float))
         results[:, part] = np.asarray(outputs)[:count, wanted].swapaxes(0, 1)
 
     starts = range(0, used, capacity)

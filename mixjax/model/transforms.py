@@ -134,7 +134,7 @@ class SearchTransform:
             if self.frames:
                 deviations, partials = _reframed(sizes, self.frames, deviations, partials)
             parts += [self.units[sizes.scalars :] * deviations, partials]
-        return xp.where(np.array(self.is_free, bool), xp.concatenate(parts, -1), self.fixed)
+        return xp.where(xp.isnan(self.fixed), xp.concatenate(parts, -1), self.fixed)
 
     def unconstrain(self, bounded: Any) -> Any:
         xp = namespace(bounded)

@@ -67,17 +67,20 @@ class Program(Generic[T]):
         entry = self._ready(leaves, structure)
         return entry.results.unflatten(entry.compiled(*leaves))
 
-    def prepare(self, *arguments: Any) -> None:
-        """Begin to load or compile for arguments like these, on a spare core. An error is left for the call."""
+    def prepare(self, *arguments: Any, wait: bool = False) -> None:
+        """Load or compile for arguments like these: now, or else on a spare core. An error is left for the call."""
         leaves, structure = jax.tree.flatten(arguments)
-        if workers() == 1 or self._find(leaves, structure).compiled is not None:
+        if (workers() == 1 and not wait) or self._find(leaves, structure).compiled is not None:
             return
 
         def attempt() -> None:
             with suppress(Exception):
                 self._ready(leaves, structure)
 
-        threading.Thread(target=as_worker(attempt)).start()
+        if wait:
+            in_float64(attempt)()
+        else:
+            threading.Thread(target=as_worker(attempt)).start()
 
     def _find(self, leaves: list[Any], structure: Any) -> _Entry:
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)

@@ -90,7 +90,7 @@ def with_profile_floor(search: Search, found: Maximum, covariance: Any) -> Any:
         root = search.rough_root * ~is_probed[:, None]
 
         def one_side(side: Any, covariance: Any) -> Any:
-            end = search.ascend(centre + (2 * side - 1) * distance * is_probed, EXPLORING_TOLERANCE, root)
+            end = search.ascend(centre + (2 * side - 1) * distance * is_probed, search.until(EXPLORING_TOLERANCE), root)
             move = xp.nan_to_num((end.z - centre) / xp.sqrt(2 * xp.fmax(found.value - end.value, MIN_DROP)))[shape]
             return linalg.larger(covariance, xp.outer(move, move))
 

@@ -113,7 +113,7 @@ def find_modes(prepared: Prepared, priors: Priors) -> list[Mode]:
     search = Search(objective, baseline, problem.free, prepared.controls, avoids_vanishing=False)
     # A posterior can have a mode at a vanishing weight, which a sampler must visit and a maximum must not be.
     found = search.from_starts(prepared.starts(vanishing=problem.model.family.loses_mean))
-    best = search.ascend(search.best_of(found).z, objective.tolerance)
+    best = search.ascend(search.best_of(found).z, search.until(objective.tolerance))
     return _distinct(search, np.vstack([best.z, found.z]))
 
 

@@ -19,6 +19,7 @@ from mixjax.model.kernel import TILE, rows_at_once
 from mixjax.model.model import Model
 from mixjax.model.priors import PriorArrays, Priors, padded_coefficients
 from mixjax.model.problem import Problem
+from mixjax.model.tiles import Tiles, padded_positions, tiled
 from mixjax.model.transforms import SamplerTransform
 from mixjax.runtime.devices import on_accelerator
 from mixjax.runtime.programs import padded, padded_size
@@ -27,16 +28,6 @@ from mixjax.runtime.programs import padded, padded_size
 # computed, it takes more.
 LOOSE_TILES = (64, 8)
 TIGHT_TILES = (4, 2)
-
-
-class Tiles(NamedTuple):
-    """Rows as (tiles, ..., size). Padding repeats a real row, with weight 0."""
-
-    X: Any  # (tiles, coefficients, size): every predictor's orthonormal columns, side by side
-    offsets: Any  # (tiles, predictors, size)
-    y: Any
-    trials: Any
-    weights: Any
 
 
 @jax.tree_util.register_dataclass
@@ -72,29 +63,20 @@ def build_target(
     problem: Problem, priors: Priors, groups: tuple[GroupTarget, ...], order: tuple[int, ...], tight: bool
 ) -> Target:
     """`groups` hold the rows unpadded. A `tight` target has little padding, for a sampler that computes every row."""
-    rows = problem.rows
-    count = len(rows.y)
+    count = len(problem.rows.y)
     # An accelerator takes the usual four chains at once, and computes every row of a tile.
     size = min(padded_size(count, TILE, 2), max(rows_at_once(problem.model) // 4, TILE)) if on_accelerator() else TILE
     used = -(-count // size)
     tiles = used if on_accelerator() else padded_size(used, *(TIGHT_TILES if tight or groups else LOOSE_TILES))
-    source = np.minimum(np.arange(tiles * size), count - 1).reshape(tiles, size)
-    is_real = np.arange(tiles * size).reshape(tiles, size) < count
+    source, is_real = padded_positions(count, tiles, size)
     width = padded_coefficients(problem.layout)
-
-    X = np.zeros((tiles, width, size))
-    columns = np.hstack([predictor.X for predictor in rows.predictors.values()])
-    X[:, : columns.shape[1]] = columns[source].swapaxes(1, 2)
-    offsets = np.stack([predictor.offset[source] for predictor in rows.predictors.values()], 1)
-    owners = np.zeros((len(problem.slices), problem.n_bounded + width))
-    for owner, part in zip(owners, problem.slices.values(), strict=True):
-        owner[part] = 1
+    found, owners = tiled(problem, tiles, size, width)
     return Target(
         model=problem.model,
         order=order,
-        tiles=Tiles(X, offsets, rows.y[source], rows.trials[source], rows.weights[source] * is_real),
+        tiles=found,
         used=None if on_accelerator() else np.array(used),
-        owners=owners[:, problem.n_bounded :],
+        owners=owners,
         basis=padded(problem.basis, width, width),
         origin=padded(problem.origin, width),
         transform=priors.transform,

@@ -4,7 +4,6 @@ A weak Wolfe search gets past the kinks of the Binomial likelihood, where Optax'
 moves along the columns of a `root` (size, k), such that root·rootᵀ approximates the inverse curvature.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -36,6 +35,10 @@ ROUNDING = 1e-14
 # Far from a maximum, the outer product of the scores can be nearly singular or huge. Its eigenvalues, in the units of
 # the first root, are therefore kept in this range.
 INFORMATION_RANGE = (0.03, 30.0)
+# An ascent is bound for a known mode if it lies within this depth of it, and a quadratic explains that depth to within
+# this share.
+MERGING_DEPTH = 1.0
+MERGING_MISFIT = 0.25
 
 
 class LineSearch(NamedTuple):
@@ -64,10 +67,21 @@ class State(NamedTuple):
         """The point to evaluate next."""
         return self.z + self.line.length * (self.root @ self.direction)
 
-    @property
-    def settled(self) -> Any:
-        """Whether it can rise no further."""
-        return self.stalls >= STALLS
+
+class Stopping(NamedTuple):
+    tolerance: Any  # of the gradient, in the units of the root
+    max_evaluations: Any
+    known_z: Any = 0.0  # a mode that is already known. An ascent that is bound for it stops.
+    known_value: Any = -np.inf
+
+
+class Ascent(NamedTuple):
+    z: Any
+    gradient: Any
+    value: Any
+    settled: Any  # it could rise no further
+    merged: Any  # it was bound for the known mode
+    evaluations: Any
 
 
 def _optax_lbfgs() -> Any:
@@ -98,9 +112,8 @@ def _flat_arguments(size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.zeros((2 * MEMORY + 3) * size), np.zeros((2, size))
 
 
-def prepare(size: int) -> None:
-    """Begin to load or compile the update on a spare core."""
-    FLAT_UPDATE.prepare(*_flat_arguments(size))
+def prepare(size: int, wait: bool = False) -> None:
+    FLAT_UPDATE.prepare(*_flat_arguments(size), wait=wait)
 
 
 def _direction(memory: Any, position: Any, uphill: Any) -> tuple[Any, Any]:
@@ -165,20 +178,29 @@ def _preconditioned(root: Any, information: Any) -> Any:
     return root @ (vectors / xp.sqrt(xp.clip(values, *INFORMATION_RANGE)) @ vectors.T)
 
 
-@np.errstate(all="ignore")
-def ascend(
-    evaluate: Evaluator, z: Any, root: Any, rescales: Any, tolerance: Any, reach: Any, goes_on: Callable[[State], Any]
-) -> State:
-    """Maximise from z, until the ascent settles or `goes_on` is false.
+def _is_bound_for_known(state: State, stopping: Stopping) -> Any:
+    """On a quadratic, the depth below the mode is half the gradient times the distance, and L-BFGS expects no more."""
+    depth = stopping.known_value - state.value
+    misfit = abs(state.gradient @ (stopping.known_z - state.z) / 2 - depth)
+    expects_no_more = state.line.slope / 2 < (1 + 2 * MERGING_MISFIT) * depth
+    return (depth < MERGING_DEPTH) & (misfit < MERGING_MISFIT * depth) & expects_no_more
 
-    If it `rescales`, the root is first improved by the outer product of the scores at z, which costs no evaluation.
-    """
+
+@np.errstate(all="ignore")
+def ascend(evaluate: Evaluator, z: Any, root: Any, rescales: Any, reach: Any, stopping: Stopping) -> Ascent:
+    """Maximise from z. If it `rescales`, the root is first improved by the outer product of the scores there."""
 
     def iterate(state: State) -> State:
         wanted = rescales & (state.evaluations == 0)
         value, gradient, information = evaluate(state.trial, wanted)
         if information is not None:
             state = state._replace(root=cond(wanted, lambda: _preconditioned(root, information), lambda: state.root))
-        return step(state, value, gradient, tolerance, reach, information is not None)
+        return step(state, value, gradient, stopping.tolerance, reach, information is not None)
 
-    return while_loop(lambda state: (state.stalls < STALLS) & goes_on(state), iterate, init(z, root))
+    def goes_on(state: State) -> Any:
+        unfinished = (state.stalls < STALLS) & (state.evaluations < stopping.max_evaluations)
+        return unfinished & ~_is_bound_for_known(state, stopping)
+
+    last = while_loop(goes_on, iterate, init(z, root))
+    merged = _is_bound_for_known(last, stopping)
+    return Ascent(last.z, last.gradient, last.value, last.stalls >= STALLS, merged, last.evaluations)

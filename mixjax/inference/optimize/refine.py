@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixjax.inference.objective import SEARCH_BANDWIDTH, value_at
+from mixjax.inference.optimize.lbfgs import Stopping
 from mixjax.inference.optimize.search import EXPLORING_TOLERANCE, Ends, Search, has_vanishing_weight
 from mixjax.model.transforms import SearchTransform
 from mixjax.numerics import linalg
@@ -95,7 +96,7 @@ def _ascend_to_boundaries(
         positions, ends = _boundaries(search, z)
         start = select(is_ascent, z, put(z, xp.asarray(positions)[number - 1], ends[number - 1])) if count else z
         limit = xp.where(is_ascent, search.controls.max_evaluations, 1)
-        found = search.ascend(start, tolerance, root, rescales & is_ascent, bandwidth, limit)
+        found = search.ascend(start, Stopping(tolerance, limit), root, rescales & is_ascent, bandwidth)
         kept = is_ascent | (found.value > value - BOUNDARY_SLACK)
         point = select(kept, (found.z, found.value, found.gradient), (z, value, gradient))
         return *point, select(is_ascent, found.settled, settled), evaluations + found.evaluations

@@ -8,8 +8,10 @@ import numpy as np
 
 from mixjax.inference.baseline import Baseline
 from mixjax.inference.controls import Controls
+from mixjax.inference.likelihood import Likelihood
 from mixjax.inference.objective import SEARCH_BANDWIDTH, Objective
 from mixjax.inference.optimize import lbfgs, starts
+from mixjax.inference.optimize.lbfgs import Ascent, Stopping
 from mixjax.model.moments import family_mean
 from mixjax.model.problem import Problem
 from mixjax.numerics.control_flow import cond, for_loop, put, select
@@ -25,10 +27,6 @@ GUESSED_ROW_SD = 3.0
 GUESSED_LEVEL_SD = 0.5
 # A weight has vanished if no count reaches this share of the mean that its component would have.
 UNSEEN = 0.1
-# An ascent is bound for a known mode if it lies within this depth of it, and a quadratic explains that depth to within
-# this share.
-MERGING_DEPTH = 1.0
-MERGING_MISFIT = 0.25
 
 
 class Ends(NamedTuple):
@@ -60,14 +58,6 @@ def has_vanishing_weight(problem: Problem, z: Any) -> Any:
     smallest = problem.bounded(z)[0]
     scaled = problem.rows.y * problem.model.components * smallest
     return (smallest * problem.n_obs < 1) & (scaled <= UNSEEN * family_mean(problem.model, problem.etas(z))).all()
-
-
-def _is_bound_for(mode: Ends, state: lbfgs.State) -> Any:
-    """On a quadratic, the depth below the mode is half the gradient times the distance, and L-BFGS expects no more."""
-    depth = mode.value - state.value
-    misfit = abs(state.gradient @ (mode.z - state.z) / 2 - depth)
-    expects_no_more = state.line.slope / 2 < (1 + 2 * MERGING_MISFIT) * depth
-    return (depth < MERGING_DEPTH) & (misfit < MERGING_MISFIT * depth) & expects_no_more
 
 
 @dataclass(frozen=True)
@@ -102,24 +92,27 @@ class Search:
             guesses[first : problem.n_bounded] = GUESSED_LEVEL_SD / np.sqrt(levels)
         return self.units * guesses[self.moving]
 
-    @property
-    def reach(self) -> np.ndarray:
-        return np.where(self.problem.is_beta, np.inf, REACH)
-
     def ascend(
         self,
         z: Any,
-        tolerance: Any,
+        stopping: Stopping,
         root: Any = None,
         rescales: Any = True,
         bandwidth: Any = SEARCH_BANDWIDTH,
-        max_evaluations: Any = None,
-    ) -> lbfgs.State:
-        """One ascent on all the rows."""
-        root = self.rough_root if root is None else root
-        limit = self.controls.max_evaluations if max_evaluations is None else max_evaluations
-        evaluate = self.objective.evaluator(bandwidth)
-        return lbfgs.ascend(evaluate, z, root, rescales, tolerance, self.reach, lambda s: s.evaluations < limit)
+        exploring: bool = False,
+    ) -> Ascent:
+        arguments = (
+            z,
+            self.rough_root if root is None else root,
+            rescales,
+            np.where(self.problem.is_beta, np.inf, REACH),
+        )
+        if isinstance(self.objective, Likelihood) and self.objective.compiled_ascent:
+            return self.objective.compiled_ascent(bandwidth, *arguments, stopping)
+        return lbfgs.ascend(self.objective.evaluator(bandwidth, exploring), *arguments, stopping)
+
+    def until(self, tolerance: Any) -> Stopping:
+        return Stopping(tolerance, self.controls.max_evaluations)
 
     def best_of(self, ends: Ends) -> Ends:
         xp = namespace(ends.value)
@@ -134,13 +127,11 @@ class Search:
         def one(number: Any, ends: Ends) -> Ends:
             start, best = plan(number, ends), self.best_of(ends)
 
-            def goes_on(state: lbfgs.State) -> Any:
-                return (state.evaluations < start.max_evaluations) & ~(start.merges & _is_bound_for(best, state))
-
-            evaluate = self.objective.evaluator(SEARCH_BANDWIDTH, exploring=True)
-            found = lbfgs.ascend(evaluate, start.z, root, True, EXPLORING_TOLERANCE, self.reach, goes_on)
+            known = select(start.merges, best.value, -np.inf)
+            stopping = Stopping(EXPLORING_TOLERANCE, start.max_evaluations, best.z, known)
+            found = self.ascend(start.z, stopping, root, exploring=True)
             own = (found.z, found.value, has_vanishing_weight(self.problem, found.z))
-            end = select(start.merges & _is_bound_for(best, found), (best.z, best.value, best.vanishing), own)
+            end = select(found.merged, (best.z, best.value, best.vanishing), own)
             return Ends(*(put(field, number, x) for field, x in zip(ends, (*end, found.evaluations), strict=True)))
 
         return for_loop(count, one, self.no_ends(capacity))
