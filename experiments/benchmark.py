@@ -51,7 +51,7 @@ def kernel(arguments: dict[str, Any], beta: Any, pi: Any, kappa: float) -> tuple
     design = design_of(**arguments)
     problem = prepare(design, build_model(FAMILIES[arguments["family"]], len(pi), None), {}).problem
     priors = resolve_priors(problem, design.rows, {}, (), 1.0)
-    target = jax.device_put(build_target(problem, priors, 0, (), (), tight=False))
+    target = jax.device_put(build_target(problem, priors, (), (), tight=False))
     z = padded(priors.on(problem).coordinates(np.r_[beta, pi, kappa]), target.size)
     # Twenty in one call, as in a sampler, so that the time is not that of calling from Python.
     program = Program(_repeated, purpose="the benchmark's kernel")

@@ -72,14 +72,13 @@ def ranks(source: Source) -> np.ndarray:
     truths = layout.flatten(draws | {"pi": np.sort(draws["pi"])})
     scenario = build_scenario(source, None, None, (), given)
     made = [replace(scenario, source=replace(source, truth=layout.unflatten(truth))) for truth in truths]
-    y = np.stack([each.simulate(0, index) for index, each in enumerate(made)])
-
     priors = scenario.resolved_priors()
-    prepared = under_priors(Prepared.of(scenario.model, layout, scenario.rows, scenario.held, y, (1.0, 1.0)), priors)
-    chains = [
-        Chain(NUTS, prepared.problem, target_for(NUTS, prepared, priors, modes, data), modes, [data], 0, 0)
-        for data, modes in enumerate(find_modes(prepared, priors))
-    ]
+    chains = []
+    for index, each in enumerate(made):
+        (y,) = each.simulate(0, np.array([index]))
+        prepared = under_priors(Prepared.of(scenario.problem.with_y(y), (1.0, 1.0)), priors)
+        modes = find_modes(prepared, priors)
+        chains.append(Chain(NUTS, prepared.problem, target_for(NUTS, prepared, priors, modes), modes, [index], 0, 0))
     run = run_chains(NUTS, chains, WARMUP, THIN * KEPT, False, lambda _: None)
     return (prepared.problem.values(run.z[:, ::THIN, : prepared.problem.size]) < truths[:, None]).sum(1)
 

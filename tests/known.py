@@ -5,8 +5,8 @@ import numpy as np
 from mixjax.families.registry import FAMILIES
 from mixjax.formula.design import build_design
 from mixjax.model.specification import build_model
-from mixjax.results.fit import Fit
 from mixjax.regression.specification import layout_of
+from mixjax.results.fit import Fit
 from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
 
 

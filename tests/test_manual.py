@@ -22,9 +22,11 @@ def public_objects():
     """Each public function and class, and each method that mixjax defines for a fit or a study, by name."""
     objects = {name: getattr(mixjax, name) for name in mixjax.__all__ if name != "plots"}
     objects |= {f"plots.{name}": getattr(mixjax.plots, name) for name in mixjax.plots.__all__}
-    for owner in (mixjax.Fit, mixjax.Study):
+    for owner in (mixjax.Fit, mixjax.Study, mixjax.Regression):
         methods = inspect.getmembers(owner, inspect.isfunction)
-        objects |= {f"{owner.__name__}.{name}": method for name, method in methods if not name.startswith("_")}
+        objects |= {
+            f"{owner.__name__}.{name}": method for name, method in methods if not name.startswith(("_", "tree_"))
+        }
     for owner, names in (
         (mixjax.MixLinkPoisson, ("log_prob", "sample", "log_tails", "cdf", "icdf")),
         (mixjax.DirichletMixLinkBinomial, ("sample", "sample_means")),

@@ -10,7 +10,9 @@ import pytest
 import mixjax
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "runtime numerics families model tables formula inference regression results simulation plots reporting cli".split()  # noqa: SIM905
+LAYERS = (
+    ["runtime", "numerics", "families", "model", "tables", "formula", "inference", "regression", "results", "simulation", "plots", "reporting", "cli"]
+)  # noqa: SIM905
 
 
 @pytest.mark.parametrize("layer", LAYERS[:-1])

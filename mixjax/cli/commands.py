@@ -184,7 +184,9 @@ def simulate(options: Namespace) -> bool:
     result = mixjax.simulation_study(
         source,
         **{key: values.json_object(f"--{key}", text) for key, text in _given(options, "truth", "grid").items()},
-        **_given(options, "replicates", "fit_family", "fit_components", "level", "batch_size", "checkpoint"),
+        **_given(
+            options, "replicates", "fit_family", "fit_components", "level", "covariance", "batch_size", "checkpoint"
+        ),
         **_model(options),
         **extras,
     )

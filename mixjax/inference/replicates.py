@@ -63,7 +63,7 @@ WORK: dict[str, Callable[..., Any]] = {"fit": _fit, "highest": _highest}
 
 
 def batch_program(work: tuple[str, ...], _: Controls, problem: Problem, units: Any, y: Array, count: Array) -> Any:
-    """The results for the first `count` chunks of y (chunks, width, rows). The controls are part of the program's key."""
+    """The results for the first `count` chunks of y (chunks, width, rows). The controls are part of its key."""
 
     @jax.jit
     def chunk(y: Array) -> Any:

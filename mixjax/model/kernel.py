@@ -89,7 +89,7 @@ class _OptionalInflation(zeros.Modifier):
 
 
 def shared_model(model: Model) -> Model:
-    """The model that is compiled for this one. It has a predictor for zeros, which is -∞ where there is no such chance."""
+    """The model that is compiled for this one. Its predictor for zeros is -∞ where the model has none."""
     return replace(model, zeros=zeros.HURDLE if model.zeros and model.zeros.truncates else zeros.INFLATED)
 
 

@@ -11,7 +11,8 @@ from mixjax.model.moments import link_terms
 from mixjax.simulation.batch import Settings
 from mixjax.simulation.scenario import Scenario
 
-# To change a replicate's data or its estimator, change this, and keep the old digest below so that finished studies still open.
+# To change a replicate's data or its estimator, change this.
+# Keep the old digest below, so that finished studies still open.
 SCHEME = "2"
 
 

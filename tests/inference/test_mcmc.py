@@ -260,7 +260,7 @@ def test_short_chains_are_reported_and_default_ones_extended(monkeypatch):
 
 
 def test_a_posterior_mean_that_fits_badly_is_reported(nuts, monkeypatch):
-    monkeypatch.setattr(estimation, "value_at", lambda *_: [nuts.log_likelihood - 5])
+    monkeypatch.setattr(estimation, "value_at", lambda *_: nuts.log_likelihood - 5)
     fit = sample()
     assert fit.converged and [warning for warning in fit.warnings if "DIC" in warning] and not nuts.warnings
 

@@ -146,6 +146,20 @@ assert before == dict(jax.config.values)
     assert "compiling" in outputs[0][1] + outputs[1][1] and "compiling" not in outputs[3][1]
 
 
+@pytest.mark.slow
+def test_a_cached_program_that_calls_lapack_runs_in_a_new_process(folder):
+    script = """
+import numpy as np
+from mixjax.numerics.linalg import inverse
+from mixjax.runtime.programs import Program
+print(Program(inverse, purpose='an inverse')(np.diag([4.0, 2.0]))[0, 0])
+"""
+    runs = [
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True) for _ in range(2)
+    ]
+    assert [(float(run.stdout), "compiling" in run.stderr) for run in runs] == [(0.25, True), (0.25, False)]
+
+
 def test_progress_false_says_nothing(folder, monkeypatch, capsys):
     mixjax.fit("y ~ 1", {"y": [1, 4, 2]}, "poisson", components=1, method="mle", link=lambda x: 3**x, progress=False)
     assert capsys.readouterr().err == ""

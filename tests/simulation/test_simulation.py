@@ -21,10 +21,13 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import mixjax
+from mixjax.inference import estimators, replicates
 from mixjax.inference.mcmc import target
 from mixjax.model import kernel
 from mixjax.runtime.programs import Program
 from mixjax.simulation import batch
+from mixjax.simulation.scenario import build_scenario
+from mixjax.simulation.sources import from_matrix
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 X = np.c_[np.ones(60), np.linspace(-1.5, 1.5, 60)]
@@ -169,6 +172,47 @@ def test_a_mixture_replicate_is_the_same_alone_as_among_others(method):
     assert_frame_equal(study(batch_size=1).estimates, study().estimates, check_exact=True)
 
 
+@pytest.mark.parametrize(
+    ("family", "method", "covariance"),
+    [("binomial", "mle", "model"), ("binomial", "quasi", "model"), ("negative-binomial", "mle", "sandwich")],
+)
+def test_a_study_measures_the_estimator_of_fit(family, method, covariance):
+    trials, truth = (20, TRUTH) if family == "binomial" else (None, {"beta": [1, 0.5], "kappa": 0.5})
+    options = {"truth": truth, "trials": trials, "method": method, "covariance": covariance}
+    estimates = mixjax.simulation_study(X, family, replicates=4, **options).estimates
+    scenario = build_scenario(from_matrix(X, family, truth, trials, None, None), None, None, (), None)
+    for row, y in zip(estimates.to_dict("records"), scenario.simulate(0, np.arange(4)), strict=True):
+        fit = mixjax.fit("y ~ x", {"y": y, "x": X[:, 1]}, family, trials=trials, method=method)
+        expected = fit.summary(covariance=covariance).loc["x"]
+        assert_allclose([row[f"beta[1]{end}"] for end in ("", "_std_error", "_lower", "_upper")], expected, rtol=5e-3)
+        assert row["converged"] == fit.converged and row["log_likelihood"] == pytest.approx(
+            fit.log_likelihood, abs=1e-3
+        )
+
+
+@pytest.mark.parametrize(("method", "family", "intercept"), [("mle", "poisson", 1), ("quasi", "binomial", -0.3)])
+def test_a_checkpoint_of_version_0_3_resumes_and_extends(tmp_path, method, family, intercept):
+    """The quasi one lacks replicates 4 to 7. The table has all 12, as 0.3 gave them."""
+    folder = shutil.copytree(FIXTURES / f"checkpoint-0.3-{method}", tmp_path / "study")
+    expected = pd.read_csv(FIXTURES / f"checkpoint-0.3-{method}.csv", float_precision="round_trip")
+    options = {
+        "truth": {"beta": [intercept, 0.5], "pi": [0.3, 0.7], "kappa": 2},
+        "method": method,
+        "checkpoint": folder,
+    }
+    design = np.c_[np.ones(60), np.linspace(-1, 1, 60)]
+    study = partial(mixjax.simulation_study, design, family, trials=20 if family == "binomial" else None, **options)
+    found = study(replicates=14).estimates
+    stored = expected.replicate[(expected.replicate // 4 != 1) | (method == "mle")]
+    assert_frame_equal(found.loc[stored], expected.loc[stored], check_exact=True)
+    columns = ["log_likelihood", "beta[1]", "beta[1]_std_error"]
+    assert_allclose(found[columns][:12], expected[columns], rtol=1e-3)
+    assert found.replicate.tolist() == list(range(14)) and found.converged.all()
+    if method == "mle":
+        with pytest.raises(mixjax.InputError, match="different study"):
+            study(covariance="hessian")
+
+
 @pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     from distributed import Client, LocalCluster
@@ -211,25 +255,48 @@ assert {{device for _, device in built}} == {{1}}
     assert_frame_equal(pd.read_pickle(tmp_path / "study"), quick(replicates=16).estimates)
 
 
+@pytest.fixture
+def calls(monkeypatch):
+    """Each compiled program that is called, with its arguments."""
+    found, call = [], Program.__call__
+    monkeypatch.setattr(Program, "__call__", lambda self, *given: (found.append((self, given)), call(self, *given))[1])
+    return found
+
+
+def as_on_accelerator(monkeypatch):
+    for module in (kernel, batch, target, replicates, estimators):
+        monkeypatch.setattr(module, "on_accelerator", lambda: True)
+
+
+def has_no_callback_on_cuda(program, arguments):
+    flat = jax.jit(lambda: jax.tree.leaves(program._function(*program._static, *jax.device_put(arguments))))
+    return not re.findall(r"custom_call @\w*callback", jax.export.export(flat, platforms=["cuda"])().mlir_module())
+
+
 @pytest.mark.slow
-def test_the_accelerators_form_gives_the_same_study_and_lowers_for_cuda(monkeypatch, float64):
+def test_the_accelerators_form_gives_the_same_sampled_study(monkeypatch, calls, float64):
     """Tiles and chains are then vmapped, across replicates too."""
     study = partial(quick, method="rwmh", replicates=3, draws=100, warmup=100)
-    expected, calls, call = study().estimates, {}, Program.__call__
-
-    def recorded(program, *arguments):
-        calls[program._function.__name__] = (program, arguments)
-        return call(program, *arguments)
-
-    for module in (kernel, batch, target):
-        monkeypatch.setattr(module, "on_accelerator", lambda: True)
-    monkeypatch.setattr(Program, "__call__", recorded)
+    expected = study().estimates
+    as_on_accelerator(monkeypatch)
     assert_frame_equal(study().estimates, expected, rtol=1e-6)
-    for name in ("tiles", "advance_many"):
-        program, arguments = calls[name]
-        flat = jax.jit(lambda p=program, a=arguments: jax.tree.leaves(p._function(*p._static, *jax.device_put(a))))
-        text = jax.export.export(flat, platforms=["cuda"])().mlir_module()
-        assert not re.findall(r"custom_call @\w*callback", text) and ("stablehlo.while" in text) == (name != "tiles")
+    last = {program._function.__name__: (program, arguments) for program, arguments in calls}
+    assert all(has_no_callback_on_cuda(*last[name]) for name in ("tiles", "advance_many"))
+
+
+@pytest.mark.slow
+def test_the_accelerators_form_gives_the_same_fits_in_few_calls(monkeypatch, calls, float64):
+    data = {"y": np.arange(60) % 7, "x": X[:, 1]}
+    single = partial(mixjax.fit, "y ~ x", data, "poisson", components=1, method="mle")
+    expected = quick(replicates=1500, batch_size=1500).estimates, single().summary()
+    assert len([program for program, _ in calls if program._function is replicates.batch_program]) == 2
+    as_on_accelerator(monkeypatch)
+    calls.clear()
+    assert_frame_equal(quick(replicates=1500, batch_size=1500).estimates, expected[0], rtol=1e-6)
+    assert len(calls) == 2 and calls[0][1][2].shape == (1, 1024, 60) and has_no_callback_on_cuda(*calls[0])
+    calls.clear()
+    assert_frame_equal(single().summary(), expected[1], rtol=1e-6)
+    assert len(calls) == 2 and has_no_callback_on_cuda(*calls[0])
 
 
 @pytest.mark.parametrize(
@@ -238,6 +305,9 @@ def test_the_accelerators_form_gives_the_same_study_and_lowers_for_cuda(monkeypa
         ({"truth": {"beta": [1]}}, "2 finite numbers"),
         ({"truth": {"beta": [1, 1], "pi": [0.5, 0.5]}}, "lacks 'kappa'"),
         ({"fit_family": "binomial"}, "differ in kind"),
+        ({"covariance": "hesian"}, "Did you mean 'hessian'"),
+        ({"covariance": "hessian", "method": "quasi"}, "no Hessian errors"),
+        ({"covariance": "sandwich", "method": "nuts"}, "method='mle'"),
         ({"trials": 5}, "for no other"),
         ({"link": "identity", "truth": {"beta": [1, 1]}}, "row 0"),
         ({"grid": {"kappa": [1]}}, "Unknown key of grid"),

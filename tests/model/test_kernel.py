@@ -1,0 +1,59 @@
+"""What the row kernel asks of an accelerator: its memory, and its padding."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from compiling import lowered_for_cuda, quickly
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from mixjax import limits
+from mixjax.families.registry import FAMILIES
+from mixjax.families.zeros import HURDLE
+from mixjax.model import density, kernel
+from mixjax.model.specification import build_model
+from mixjax.runtime.devices import BUFFER_BYTES
+from mixjax.runtime.programs import Program
+
+pytestmark = pytest.mark.usefixtures("float64")
+MODELS = [
+    *(build_model(FAMILIES["binomial"], count, None) for count in range(1, limits.BINOMIAL_COMPONENTS + 1)),
+    *(build_model(FAMILIES["poisson"], count, None) for count in (2, 7, limits.COMPONENTS)),
+    build_model(FAMILIES["poisson"], 3, None, HURDLE, dispersion=True),
+    build_model(FAMILIES["normal"], limits.COMPONENTS, None),
+    build_model(FAMILIES["beta-binomial"], 1, None),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: f"{model.family.name}-{model.components}")
+def test_the_buffer_plan_of_the_accelerators_largest_call_is_within_the_budget(model):
+    """The program is lowered for CUDA, and planned by this machine's XLA. A study's width rests on the same bound."""
+    shared, count = kernel.shared_model(model), kernel.rows_at_once(model) // kernel.TILE
+    shapes = [(count, 2 + len(shared.predictors), kernel.TILE), (count, model.n_weights + len(model.scalars)), (4,)]
+    arguments = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
+    exported = lowered_for_cuda(functools.partial(kernel.tiles, shared, True), *arguments)
+    planned = quickly(exported.call).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+    print(planned / (count * kernel.TILE * kernel.bytes_per_row(model)))
+    assert 0 < planned <= count * kernel.TILE * kernel.bytes_per_row(model) <= BUFFER_BYTES
+
+
+@pytest.mark.parametrize("count", [128, 257, 1025])
+def test_at_least_half_of_an_accelerators_rows_are_real(monkeypatch, count):
+    computed, call = [], Program.__call__
+    monkeypatch.setattr(kernel, "on_accelerator", lambda: True)
+    monkeypatch.setattr(
+        Program, "__call__", lambda self, *given: (computed.append(given[0][:, 0].size), call(self, *given))[1]
+    )
+    y, eta = np.arange(count) % 7.0, np.linspace(-1, 2, count)
+    found = density.log_prob(build_model(FAMILIES["poisson"], 1, None), y, 1.0, {"beta": eta}, {})
+    assert_allclose(found, stats.poisson.logpmf(y, np.exp(eta)))
+    assert count <= sum(computed) <= 2 * count
+
+
+def test_blocks_of_rows_change_nothing(monkeypatch):
+    monkeypatch.setattr(kernel, "rows_at_once", lambda _: 4)
+    columns = np.arange(22.0).reshape(2, 11)
+    assert_allclose(kernel.in_blocks(MODELS[0], lambda block: block**2, columns), columns**2)

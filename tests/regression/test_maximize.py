@@ -1,0 +1,70 @@
+"""`Regression.maximize`, traced, against `fit` and statsmodels."""
+
+import re
+
+import jax
+import numpy as np
+import plain
+import pytest
+import statsmodels.api as sm
+from compiling import lowered_for_cuda, quickly
+from numpy.testing import assert_allclose
+
+import mixjax
+
+pytestmark = [
+    pytest.mark.usefixtures("float64"),
+    pytest.mark.filterwarnings("ignore::mixjax.errors.ConvergenceWarning"),
+]
+COUNTS = plain.poisson_data(1, n=60).assign(g=np.arange(60) % 12, w=np.arange(60) % 3)
+
+
+def test_each_replicate_has_its_status_and_spoils_no_other():
+    data = COUNTS.assign(rare=np.arange(60) < 3)
+    regression = mixjax.Regression("y ~ x + rare", data, "poisson", components=1)
+    y = data.y.to_numpy() * 1.0
+    outcomes = np.stack([y, np.where(data.rare, 0, y), np.r_[np.nan, y[1:]], y - 0.5, y[::-1], -y])
+    with jax.numpy_rank_promotion("raise"):
+        found = quickly(jax.vmap(jax.vmap(regression.maximize)))(outcomes.reshape(2, 3, 60))
+    found = jax.tree.map(lambda x: x.reshape(6, *x.shape[2:]), found)
+    assert found.status.tolist() == [0, 3, 5, 5, 0, 5] and (found.converged == (found.status == 0)).all()
+    assert np.isnan(found.params["beta"][2]).all() and np.isnan(found.covariance[1, 2, 2])
+    for i in (0, 4):
+        glm = sm.GLM(outcomes[i], np.c_[np.ones(60), data.x, data.rare], sm.families.Poisson()).fit(tol=1e-12)
+        assert_allclose(found.params["beta"][i], glm.params, rtol=1e-6)
+        assert_allclose(found.covariance[i], glm.cov_params(), rtol=1e-5)
+        assert_allclose(found.log_likelihood[i], glm.llf)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "poisson", "weights": "w", "zero_inflation": "~ 1"},
+        {"family": "negative-binomial", "hurdle": "~ x", "dispersion": "~ x", "cluster": "g", "fixed": {"x": 0.4}},
+        {"family": "normal", "components": 4, "fixed": {"sigma": 2.0}},
+    ],
+    ids=lambda options: options["family"],
+)
+def test_it_is_the_fit_of_each_outcome(options):
+    regression = mixjax.Regression("y ~ x", COUNTS, **options)
+    outcomes = np.stack([plain.poisson_data(1, n=60).y * (np.arange(60) % k > 0) for k in (4, 5, 7)])
+    found = quickly(jax.vmap(regression.maximize))(outcomes)
+    for i, y in enumerate(outcomes):
+        fit = mixjax.fit("y ~ x", COUNTS.assign(y=y), method="mle", **options)
+        assert found.converged[i] == fit.converged
+        assert_allclose([found.log_likelihood[i], regression.maximize(y).log_likelihood], fit.log_likelihood, atol=1e-4)
+        assert_allclose(found.params["beta"][i], fit.params["beta"], atol=1e-3)
+        assert_allclose(found.covariance[i, :2, :2], fit.covariance().iloc[:2, :2], rtol=0.02, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_drawing_and_fitting_a_study_lowers_for_cuda_as_one_vectorized_program():
+    regression = mixjax.Regression("y ~ x", plain.binomial_data(1, n=200), trials="m")
+    truth = {"beta": np.array([-0.3, 0.9]), "pi": np.array([0.3, 0.7]), "kappa": 1.5}
+    study = jax.vmap(lambda key: tuple(regression.maximize(regression.sample(key, truth))))
+    text = lowered_for_cuda(study, jax.random.split(jax.random.PRNGKey(0), 1024)).mlir_module()
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert targets and all(target.startswith("cusolver") for target in targets)
+    # The quadrature's 128 nodes are there for all the replicates at once.
+    assert "tensor<1024x128x2x200xf64>" in text
