@@ -10,7 +10,10 @@ import pytest
 import mixjax
 
 ROOT = Path(__file__).parents[1]
-LAYERS = (
+LAYERS = [
+    "runtime", "numerics", "families", "model", "tables", "formula", "inference", "regression", "results", "simulation",
+    "plots", "reporting", "cli",
+]  # fmt: skip
     ["runtime", "numerics", "families", "model", "tables", "formula", "inference", "regression", "results", "simulation", "plots", "reporting", "cli"]
 )  # noqa: SIM905
 

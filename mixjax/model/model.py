@@ -43,7 +43,7 @@ class Model:
         """Whether the dispersion predictor is the scalar itself, as log κ or logit ρ, and not a factor on a scale."""
         return self.dispersion and not self.family.outcome.has_units
 
-    @cached_property
+    @property
     def scalars(self) -> tuple[Parameter, ...]:
         """The scalars that are estimated as such."""
         return () if self.dispersion_replaces_scalar else self.family_scalars

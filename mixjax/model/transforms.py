@@ -21,12 +21,12 @@ CORRELATION_MARGIN = 1e-14
 
 def with_jacobian(function: Callable[[Any], Any], z: Any) -> tuple[Any, Any]:
     """`function(z)` (m,) and its derivatives (r, m), for z (r,)."""
-    size = len(z)
+    size = z.shape[-1]
     if namespace(z) is not np:
         return jax.vmap(lambda step: jax.jvp(function, (z,), (step,)), out_axes=(None, 0))(np.eye(size))
     with np.errstate(all="ignore"):
-        stepped = function(z + 1j * COMPLEX_STEP * np.eye(max(size, 1), size))
-    return stepped[0].real, stepped[:size].imag / COMPLEX_STEP
+        stepped = function(z[..., None, :] + 1j * COMPLEX_STEP * np.eye(max(size, 1), size))
+    return stepped[..., 0, :].real, stepped[..., :size, :].imag / COMPLEX_STEP
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mixjax.inference.covariance.pipeline import Kind
 from mixjax.inference.estimators import Status, point_fit
@@ -16,9 +16,9 @@ from mixjax.model.problem import Problem
 from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import is_traced
 from mixjax.numerics.derivatives import promoting_ranks
-from mixjax.numerics.special import by_platform
 from mixjax.regression.outcome import is_possible
 from mixjax.runtime.devices import on_accelerator
+from mixjax.runtime.mapping import mapped_by_device
 
 
 class MaximizeResult(NamedTuple):
@@ -42,33 +42,9 @@ def _fit(kind: Kind, problem: Problem, y: Any, is_valid: Any) -> MaximizeResult:
     return MaximizeResult(params, value, covariance, status == 0, status, fit.maximum.evaluations)
 
 
-def _mapped_by_device(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, which under `vmap` takes the members in turn on a CPU, and all at once on an accelerator.
-
-    Vectorized, every member waits for the slowest in each loop. On a CPU that is several times slower.
-    """
-    wrapped = jax.custom_batching.custom_vmap(function)
-
-    @wrapped.def_vmap
-    @promoting_ranks
-    def rule(size: int, is_batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        is_batched = tuple(is_batched)
-
-        def member(i: Array) -> Any:
-            return wrapped(*jax.tree.map(lambda x, flag: x[i] if flag else x, arguments, is_batched))
-
-        def at_once() -> Any:
-            return jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, is_batched))(*arguments)
-
-        results = by_platform(lambda: lax.map(member, jnp.arange(size)), at_once)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return wrapped
-
-
 @functools.cache
 def _traced_fit(kind: Kind) -> Callable[..., MaximizeResult]:
-    return jax.jit(_mapped_by_device(jax.jit(promoting_ranks(functools.partial(_fit, kind)))))
+    return mapped_by_device(promoting_ranks(functools.partial(_fit, kind)))
 
 
 def maximize(kind: Kind, problem: Problem, y: Array) -> MaximizeResult:

@@ -132,7 +132,7 @@ def init(z: Any, root: Any) -> State:
     return State(z, -np.inf, xp.zeros(len(z)), root, origin, origin, LineSearch(0.0, 0.0, 0.0), memory)
 
 
-def step(state: State, value: Any, gradient: Any, tolerance: Any, reach: Any, is_newton: bool) -> State:
+def step(state: State, value: Any, gradient: Any, tolerance: Any, reach: Any, is_newton: Any) -> State:
     """The next state, given the objective's value and gradient at `state.trial`.
 
     The ascent settles when its gradient, in the units of `root`, is below `tolerance`. No step moves a coordinate
@@ -195,7 +195,7 @@ def ascend(evaluate: Evaluator, z: Any, root: Any, rescales: Any, reach: Any, st
         value, gradient, information = evaluate(state.trial, wanted)
         if information is not None:
             state = state._replace(root=cond(wanted, lambda: _preconditioned(root, information), lambda: state.root))
-        return step(state, value, gradient, stopping.tolerance, reach, information is not None)
+        return step(state, value, gradient, stopping.tolerance, reach, information is not None and rescales)
 
     def goes_on(state: State) -> Any:
         unfinished = (state.stalls < STALLS) & (state.evaluations < stopping.max_evaluations)

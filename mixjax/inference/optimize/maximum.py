@@ -49,8 +49,8 @@ def _restarts(search: Search, centre: Any, round_number: Any) -> Plan:
     def plan(number: Any, ends: Ends) -> Start:
         return cond(
             number < RESTARTS,
-            lambda: Start(origins[number], RESTART_EVALUATIONS[0], False),
-            lambda: Start(ends.z[xp.argsort(-ends.value[:RESTARTS])[number - RESTARTS]], RESTART_EVALUATIONS[1], False),
+            lambda: Start(origins[number], RESTART_EVALUATIONS[0], True),
+            lambda: Start(ends.z[xp.argsort(-ends.value[:RESTARTS])[number - RESTARTS]], RESTART_EVALUATIONS[1], True),
         )
 
     return plan

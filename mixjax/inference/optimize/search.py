@@ -44,7 +44,9 @@ class Ends(NamedTuple):
 class Start(NamedTuple):
     z: Any
     max_evaluations: Any
-    merges: Any  # whether the ascent stops once it is bound for the best mode so far
+    # A restart explores a rugged likelihood, whose scores at one point say nothing of its shape a step away. So they
+    # neither scale the ascent nor show it to be bound for the best mode so far.
+    is_restart: Any
 
 
 # From the number of an ascent, and the ends of those before it.
@@ -122,14 +124,14 @@ class Search:
     @np.errstate(all="ignore")
     def explore(self, plan: Plan, count: Any, capacity: int) -> Ends:
         """`count` rough ascents in turn. The other places, up to `capacity`, have a value of -∞."""
-        root = self.rough_root
+        xp, root = self.problem.xp, self.rough_root
 
         def one(number: Any, ends: Ends) -> Ends:
             start, best = plan(number, ends), self.best_of(ends)
 
-            known = select(start.merges, best.value, -np.inf)
+            known = select(start.is_restart, -np.inf, best.value)
             stopping = Stopping(EXPLORING_TOLERANCE, start.max_evaluations, best.z, known)
-            found = self.ascend(start.z, stopping, root, exploring=True)
+            found = self.ascend(start.z, stopping, root, xp.logical_not(start.is_restart), exploring=True)
             own = (found.z, found.value, has_vanishing_weight(self.problem, found.z))
             end = select(found.merged, (best.z, best.value, best.vanishing), own)
             return Ends(*(put(field, number, x) for field, x in zip(ends, (*end, found.evaluations), strict=True)))
@@ -152,7 +154,7 @@ class Search:
                 lambda: starts.splits(problem, self.best_of(ends[:count]).z)[number - count],
                 lambda: origins[number],
             )
-            return Start(z, self.controls.exploring_evaluations, True)
+            return Start(z, self.controls.exploring_evaluations, False)
 
         return plan, count + has_splits * starts.N_SPLITS
 
