@@ -13,23 +13,23 @@ from mixjax.inference.mcmc.geometry import Geometry
 from mixjax.inference.mcmc.target import Target, unpack
 
 BLOCK = 25
-# During warm-up, step n moves each log scale by GAIN·(n + DELAY)^-DECAY times its error (Robbins and Monro, 1951).
+# Robbins and Monro (1951): warm-up step n adds GAIN·(n + DELAY)^-DECAY times the acceptance error to each log scale.
 GAIN = 2.0
 DELAY = 5.0
 DECAY = 0.7
 
 
 class Position(NamedTuple):
-    """What a step changes."""
+    """A chain's current point x, with its log density, the gradient, and any latent variables of the Gibbs sampler."""
 
     x: Any
     value: Any  # the exact log density; -∞ before the first step
-    gradient: Any  # of that, if the sampler knows it, and otherwise NaN
+    gradient: Any  # of the log density, or NaN if the sampler has not computed it at x
     latent: Any = ()
 
 
 class StepInfo(NamedTuple):
-    errors: Array  # for each tuned scale, the acceptance rate less its target
+    errors: Array  # for each tuned scale, the acceptance rate minus its target
     diverging: Any = False
 
 
@@ -41,13 +41,14 @@ class Sampler:
     """An MCMC method."""
 
     name: str
-    kernel: Callable[[Target, Geometry], Step] = field(repr=False)  # a step from (key, position, scales)
-    scales: Callable[[Target, Geometry], np.ndarray] = field(repr=False)  # the first value of each tuned scale
-    warmup: int  # default draws for each chain
+    kernel: Callable[[Target, Geometry], Step] = field(repr=False)  # builds the transition from (key, position, scales)
+    scales: Callable[[Target, Geometry], np.ndarray] = field(repr=False)  # the initial value of each tuned scale
+    warmup: int  # this and `draws` are the defaults for each chain
     draws: int
     max_draws: int  # the cap when sampling goes on until the diagnostics pass
-    draws_per_effective: int  # roughly; it weighs the warm-up draws against the Laplace covariance
-    latent: Callable[[Target], np.ndarray] | None = field(default=None, repr=False)  # if set, rows are not collapsed
+    draws_per_effective: int  # rough draws per effective draw, to weigh warm-up draws against the Laplace covariance
+    # The initial latent variables. A sampler that has them needs a row for each observation, so none is collapsed.
+    latent: Callable[[Target], np.ndarray] | None = field(default=None, repr=False)
 
 
 class ChainState(NamedTuple):
@@ -57,13 +58,13 @@ class ChainState(NamedTuple):
 
 class Draws(NamedTuple):
     z: Any
-    log_kernel: Any  # the log-likelihood less the outcome's constant
+    log_kernel: Any  # the log-likelihood minus the outcome's constant
     diverging: Any
     effects: list[Any]  # (draws, q, levels) for each grouping
 
 
 def tuning_gains(first: int, warmup: int) -> np.ndarray:
-    """For the block that begins at this step."""
+    """The adaptation gain of each step in the block that begins at step `first`. It is 0 after warm-up."""
     steps = first + np.arange(BLOCK)
     return np.where(steps < warmup, GAIN * (steps + DELAY) ** -DECAY, 0.0)
 
@@ -71,27 +72,27 @@ def tuning_gains(first: int, warmup: int) -> np.ndarray:
 def advance(
     sampler: Sampler, target: Target, geometry: Geometry, state: ChainState, keys: Array, gains: Array
 ) -> tuple[ChainState, Draws]:
-    """Take BLOCK steps, with the data of one random key for each."""
+    """Take BLOCK steps. `keys` (BLOCK, 2) holds the raw data of each step's random key."""
     step = sampler.kernel(target, geometry)
 
-    def one(state: ChainState, inputs: tuple[Array, Array]) -> tuple[ChainState, Draws]:
+    def one_step(state: ChainState, inputs: tuple[Array, Array]) -> tuple[ChainState, Draws]:
         key = jax.random.wrap_key_data(inputs[0], impl="threefry2x32")
         position, info = step(key, state.position, jnp.exp(state.log_scales))
         _, prior, effects = unpack(target, position.x)
-        single = [effect.astype(jnp.float32) for effect in effects]
-        draw = Draws(position.x[: target.size], position.value - prior, jnp.asarray(info.diverging), single)
+        in_float32 = [effect.astype(jnp.float32) for effect in effects]
+        draw = Draws(position.x[: target.size], position.value - prior, jnp.asarray(info.diverging), in_float32)
         return ChainState(position, state.log_scales + inputs[1] * info.errors), draw
 
-    return lax.scan(one, state, (keys, gains))
+    return lax.scan(one_step, state, (keys, gains))
 
 
 def advance_many(
     sampler: Sampler, target: Target, own: Any, geometry: Geometry, state: ChainState, keys: Array, gains: Array
 ) -> tuple[ChainState, Draws]:
-    """`advance` for chains along a first axis. `own`, if given, holds each chain's own outcomes and group targets."""
+    """`advance`, vmapped over chains. If their data sets differ, `own` holds each one's outcomes and group targets."""
 
-    def one(own: Any, geometry: Geometry, state: ChainState, keys: Array) -> tuple[ChainState, Draws]:
-        mine = target if own is None else replace(target, tiles=target.tiles._replace(y=own[0]), groups=own[1])
-        return advance(sampler, mine, geometry, state, keys, gains)
+    def one_chain(own: Any, geometry: Geometry, state: ChainState, keys: Array) -> tuple[ChainState, Draws]:
+        own_target = target if own is None else replace(target, tiles=target.tiles._replace(y=own[0]), groups=own[1])
+        return advance(sampler, own_target, geometry, state, keys, gains)
 
-    return jax.vmap(one)(own, geometry, state, keys)
+    return jax.vmap(one_chain)(own, geometry, state, keys)

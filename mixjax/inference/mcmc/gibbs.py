@@ -15,13 +15,13 @@ from mixjax.inference.mcmc.target import Target, log_density, unpack
 from mixjax.numerics.centred import Node, node_at
 from mixjax.numerics.special import log_beta, log_mixture
 
-# Successive sweeps are strongly correlated, so one is kept in every so many.
+# Successive sweeps are strongly correlated, so a draw is kept only after this many.
 SWEEPS = 5
 LATENT_STEPS = 3
 LATENT_ACCEPTANCE = 0.3
-# Given ψ the parameters are fixed more tightly than in their posterior, so their steps start short.
-FIRST_WALK_SCALE = 0.5
-FIRST_LATENT_SCALE = 2.0
+# The parameters vary less given ψ than in their marginal posterior, so their random walks start with short steps.
+INITIAL_WALK_SCALE = 0.5
+INITIAL_LATENT_SCALE = 2.0
 
 
 def _log_q(target: Target, x: Array) -> tuple[Callable[[Node], Array], Array]:
@@ -62,7 +62,7 @@ def _update_latent(key: Array, log_q: Callable[[Node], Array], logits: Array, sc
 
 
 def _kernel(target: Target, geometry: Geometry) -> Step:
-    roots = geometry.walks[:-1]
+    roots = geometry.walk_roots[:-1]
     acceptance = jnp.append(geometry.walk_acceptance[:-1], LATENT_ACCEPTANCE)
     weights = target.tiles.weights.ravel()
 
@@ -78,11 +78,11 @@ def _kernel(target: Target, geometry: Geometry) -> Step:
 
             walks = list(map(moves.random_walk, roots, scales[:-1]))
             value = weights @ rows + prior
-            x, _, chances = moves.metropolis(keys[1], density, target.size, position.x, value, walks, len(walks))
-            return position._replace(x=x, latent=logits), jnp.append(chances, rate) - acceptance
+            x, _, accepted = moves.metropolis(keys[1], density, target.size, position.x, value, walks, len(walks))
+            return position._replace(x=x, latent=logits), jnp.append(accepted, rate) - acceptance
 
         position, errors = lax.scan(sweep, position, jax.random.split(key, (SWEEPS, 2)))
-        # The likelihood itself is taken once a draw, for the DIC.
+        # The likelihood with ψ integrated out is computed once per draw, for the DIC.
         return position._replace(value=log_density(target, position.x)), StepInfo(errors.mean(0))
 
     return step
@@ -97,7 +97,7 @@ def _initial_latent(target: Target) -> np.ndarray:
 GIBBS = Sampler(
     "gibbs",
     _kernel,
-    scales=lambda _, geometry: np.append(np.full(len(geometry.walks) - 1, FIRST_WALK_SCALE), FIRST_LATENT_SCALE),
+    scales=lambda _, geometry: np.array([INITIAL_WALK_SCALE] * (len(geometry.walk_roots) - 1) + [INITIAL_LATENT_SCALE]),
     warmup=1000,
     draws=4000,
     max_draws=60_000,

@@ -21,22 +21,22 @@ from mixjax.numerics import linalg
 from mixjax.runtime.programs import Program, padded
 
 MAX_MODES = 4
-# An optimum this far below the best in log density holds no mass worth a visit.
-DEPTH = 10.0
-# Optima closer than this many standard deviations are one mode.
-SEPARATION = 2.0
-# No direction's curvature is taken to be below this, which is about a weak prior's.
+# A local maximum whose log density is this far below the highest is ignored, as it holds negligible mass.
+MAX_LOG_DENSITY_GAP = 10.0
+# Local maxima closer than this many standard deviations count as one mode.
+MIN_SEPARATION = 2.0
+# The floor on the eigenvalues of the negative Hessian. It is about the precision of a weak prior.
 MIN_CURVATURE = 0.2
-# Of central differences for the prior's curvature, in the search's units.
+# The step of the central differences that give the prior's Hessian, in the search's units.
 STEP = 1e-2
 
 
 class Mode(NamedTuple):
-    """A Normal approximation, over the free coordinates."""
+    """A mode with its Laplace approximation, whose covariance root·rootᵀ covers the free coordinates."""
 
     centre: np.ndarray  # all of z
     root: np.ndarray  # (free, free)
-    height: float
+    log_density: float
 
 
 def _prior_and_gradient(*arguments: Array) -> tuple[Array, Array]:
@@ -48,7 +48,7 @@ PRIOR_AND_GRADIENT = Program(_prior_and_gradient, purpose="the priors")
 
 @dataclass(frozen=True)
 class LogPosterior:
-    """A likelihood, with any group effects integrated out, times the priors."""
+    """The log-likelihood, with any group effects integrated out, plus the log prior."""
 
     likelihood: Objective
     priors: Priors
@@ -80,45 +80,41 @@ class LogPosterior:
         return evaluate
 
     def curvature(self, z: np.ndarray) -> np.ndarray:
-        moves = STEP * self.units[:, self.problem.free].T
-        of_prior = np.linalg.pinv(moves) @ [self._prior(z - move)[1] - self._prior(z + move)[1] for move in moves] / 2
+        steps = STEP * self.units[:, self.problem.free].T
+        of_prior = np.linalg.pinv(steps) @ [self._prior(z - step)[1] - self._prior(z + step)[1] for step in steps] / 2
         return self.likelihood.curvature(z) + (of_prior + of_prior.T) / 2
 
 
 def beta_penalty(prepared: Prepared, priors: Priors) -> Penalty:
-    """The prior on β, from its moments, as a penalty on the GLM's γ."""
+    """A Normal approximation to the prior on β, with the same moments, as a penalty on the GLM's γ."""
     problem = prepared.problem
-    rows = problem.layout.slices["beta"]
     mean, precision = priors.beta_moments(problem.layout)
     scaled = np.sqrt(precision)[:, None] * problem.basis_of("beta")
-    centre = np.linalg.lstsq(scaled, np.sqrt(precision) * (mean - problem.origin[rows]))[0]
-    # The GLM's objective is taken at a scale of 1.
+    centre = np.linalg.lstsq(scaled, np.sqrt(precision) * (mean - problem.origin[: len(mean)]))[0]
+    # The GLM's log-likelihood is computed with a scale of 1, so the penalty is multiplied by the squared scale.
     return Penalty(scaled.T @ scaled * prepared.scale**2, centre)
 
 
 def under_priors(prepared: Prepared, priors: Priors) -> Prepared:
-    """The problem in a sampler's coordinates, starting from a GLM that heeds the prior on β."""
-    return replace(
-        prepared,
-        problem=priors.on(prepared.problem),
-        baseline=fit_baseline(prepared.problem, beta_penalty(prepared, priors)),
-    )
+    """The problem in a sampler's coordinates, with its starting GLM refitted under the prior on β."""
+    baseline = fit_baseline(prepared.problem, beta_penalty(prepared, priors))
+    return replace(prepared, problem=priors.on(prepared.problem), baseline=baseline)
 
 
 @np.errstate(all="ignore")
 def find_modes(prepared: Prepared, priors: Priors) -> list[Mode]:
-    """The distinct optima that the search reaches, best first."""
+    """The distinct local maxima of the posterior that the search reaches, highest first."""
     problem, baseline = prepared.problem, prepared.baseline
     objective = LogPosterior(prepared.likelihood, priors, baseline.units(problem), problem)
     search = Search(objective, baseline, problem.free, prepared.controls, avoids_vanishing=False)
-    # A posterior can have a mode at a vanishing weight, which a sampler must visit and a maximum must not be.
+    # A mode where a weight is near 0 is rejected by maximum likelihood, but a sampler must visit it.
     found = search.from_starts(prepared.starts(vanishing=problem.model.family.loses_mean))
     best = search.ascend(search.best_of(found).z, search.until(objective.tolerance))
-    return _distinct(search, np.vstack([best.z, found.z]))
+    return _distinct_modes(search, np.vstack([best.z, found.z]))
 
 
-def _widened(search: Search, factor: np.ndarray) -> np.ndarray:
-    """A Laplace covariance's factor, with β's variance moved halfway to the GLM's wherever it is smaller.
+def _widen_beta(search: Search, factor: np.ndarray) -> np.ndarray:
+    """Wherever a Laplace covariance gives β a smaller SD than the GLM does, use the geometric mean of the two.
 
     With large counts a mode is one sharp peak among many, and the posterior is several times wider. Chains that
     trusted the peak would take short steps, and would treat its neighbours as modes of their own.
@@ -133,18 +129,18 @@ def _widened(search: Search, factor: np.ndarray) -> np.ndarray:
     return factor + (factor @ along.T * (stretch - 1)) @ along
 
 
-def _distinct(search: Search, optima: np.ndarray) -> list[Mode]:
+def _distinct_modes(search: Search, optima: np.ndarray) -> list[Mode]:
     free = search.moving
-    heights = np.array([value_at(search.objective, z, SEARCH_BANDWIDTH) for z in optima])
-    lowest = heights.max() - DEPTH
+    log_densities = np.array([value_at(search.objective, z, SEARCH_BANDWIDTH) for z in optima])
+    lowest = log_densities.max() - MAX_LOG_DENSITY_GAP
     modes: list[Mode] = []
-    while len(modes) < MAX_MODES and heights.max() > lowest:
-        top = heights.argmax()
+    while len(modes) < MAX_MODES and log_densities.max() > lowest:
+        top = log_densities.argmax()
         axes, eigenvalues = decompose(search.units, search.objective.curvature(optima[top]))
-        factor = _widened(search, axes / np.sqrt(np.maximum(np.abs(eigenvalues), MIN_CURVATURE)))[free]
-        # Triangular, so that the same standardised point means much the same at every mode.
+        factor = _widen_beta(search, axes / np.sqrt(np.maximum(np.abs(eigenvalues), MIN_CURVATURE)))[free]
+        # A Cholesky factor has no arbitrary rotation, so standardised coordinates correspond between the modes.
         root = linalg.triangular(factor)
-        modes.append(Mode(optima[top], root, heights[top]))
+        modes.append(Mode(optima[top], root, log_densities[top]))
         distances = np.linalg.norm(np.linalg.solve(root, (optima - optima[top])[:, free].T), axis=0)
-        heights = np.where(distances > SEPARATION, heights, -np.inf)
+        log_densities = np.where(distances > MIN_SEPARATION, log_densities, -np.inf)
     return modes

@@ -12,7 +12,7 @@ from mixjax.inference.mcmc.target import Target
 
 
 class Noise(NamedTuple):
-    """A move's random numbers, drawn for all moves at once because a generator is slow to compile."""
+    """A move's random numbers. All moves draw theirs at once, because each call of a generator compiles slowly."""
 
     normal: Array  # (size,)
     uniform: Array  # (3,)
@@ -26,8 +26,8 @@ def random_walk(root: Array, scale: Array) -> Proposal:
     return lambda x, noise: (x.at[: len(root)].add(scale * root @ noise.normal), 0.0)
 
 
-def share_weights(target: Target, geometry: Geometry) -> Proposal:
-    """Redraw, uniformly, how two random weights share their sum."""
+def resplit_weights(target: Target, geometry: Geometry) -> Proposal:
+    """Pick two mixing weights at random, and split their sum between them uniformly."""
     count = target.model.components
     transform = target.transform
 
@@ -44,50 +44,51 @@ def share_weights(target: Target, geometry: Geometry) -> Proposal:
 
 
 def switch_mode(geometry: Geometry) -> Proposal:
-    """Carry z to the matching point of another mode.
+    """Move z to the point that has the same standardised coordinates at another mode.
 
-    The map is affine, so a skew that the modes share costs no acceptance, as it would a fresh draw. The mode
-    that z leaves is drawn by how near it is, which makes the move reversible.
+    The map is affine, so skewness that the modes share does not lower the acceptance rate, as it would for an
+    independence proposal. The mode that z leaves is drawn by its responsibility for z, which makes the move reversible.
     """
     size = geometry.centres.shape[1]
 
     def propose(x: Array, noise: Noise) -> tuple[Array, Array]:
-        shares = geometry.log_shares(x[:size])
-        old = geometry.pick(shares, noise.uniform[0])
+        log_responsibilities = geometry.log_responsibilities(x[:size])
+        old = geometry.draw_mode(log_responsibilities, noise.uniform[0])
         new = (old + 1 + (noise.uniform[1] * (geometry.n_modes - 1)).astype(int)) % geometry.n_modes
         moved = geometry.centres[new] + geometry.roots[new] @ geometry.standardise(x[:size])[old]
-        volume = geometry.log_volumes[new] - geometry.log_volumes[old]
-        return x.at[:size].set(moved), geometry.log_shares(moved)[new] - shares[old] + volume
+        log_jacobian = geometry.log_dets[new] - geometry.log_dets[old]
+        log_ratio = geometry.log_responsibilities(moved)[new] - log_responsibilities[old]
+        return x.at[:size].set(moved), log_ratio + log_jacobian
 
     return propose
 
 
-def fresh_draw(geometry: Geometry) -> Proposal:
-    """Draw z anew from the envelope, whose members are t distributions with 4 degrees of freedom."""
-    envelope = geometry.envelope
-    size = envelope.centres.shape[1]
+def independence_proposal(geometry: Geometry) -> Proposal:
+    """Draw z independently of its current value, from a mixture of t distributions with 4 degrees of freedom."""
+    mixture = geometry.mixture
+    size = mixture.centres.shape[1]
 
     def log_density(z: Array) -> Array:
-        distances = (jnp.einsum("kij,kj->ki", envelope.inverse_roots, z - envelope.centres) ** 2).sum(1)
-        each = -(4 + geometry.moving[:size].sum()) / 2 * jnp.log1p(distances / 4) - envelope.log_volumes
-        return jax.nn.logsumexp(each + jnp.log(envelope.shares))
+        distances = (jnp.einsum("kij,kj->ki", mixture.inverse_roots, z - mixture.centres) ** 2).sum(1)
+        each = -(4 + geometry.moving[:size].sum()) / 2 * jnp.log1p(distances / 4) - mixture.log_dets
+        return jax.nn.logsumexp(each + jnp.log(mixture.weights))
 
     def propose(x: Array, noise: Noise) -> tuple[Array, Array]:
-        member = jnp.minimum((noise.uniform[0] >= jnp.cumsum(envelope.shares)).sum(), geometry.n_modes)
+        component = jnp.minimum((noise.uniform[0] >= jnp.cumsum(mixture.weights)).sum(), geometry.n_modes)
         chi_square = -2 * jnp.log(noise.uniform[1:]).sum()  # the sum of two Exponentials has 4 degrees of freedom
-        drawn = envelope.centres[member] + envelope.roots[member] @ noise.normal * jnp.sqrt(4 / chi_square)
+        drawn = mixture.centres[component] + mixture.roots[component] @ noise.normal * jnp.sqrt(4 / chi_square)
         z = jnp.where(geometry.moving[:size] > 0, drawn, x[:size])
         return x.at[:size].set(z), log_density(x[:size]) - log_density(z)
 
     return propose
 
 
-def crossing_moves(target: Target, geometry: Geometry, shares: int) -> tuple[list[Proposal], Array]:
-    """Moves between modes, and how many to make: the last is skipped when the search found only one mode."""
+def between_mode_moves(target: Target, geometry: Geometry, n_resplits: int) -> tuple[list[Proposal], Array]:
+    """The proposals that move between modes, and how many to use. The last is skipped if there is only one mode."""
     if target.model.components == 1 and target.model.zeros is None:
         return [], jnp.array(0)
-    sharing = [share_weights(target, geometry)] * shares if target.model.components > 2 else []
-    return [*sharing, switch_mode(geometry)], len(sharing) + (geometry.n_modes > 1)
+    resplits = [resplit_weights(target, geometry)] * n_resplits if target.model.components > 2 else []
+    return [*resplits, switch_mode(geometry)], len(resplits) + (geometry.n_modes > 1)
 
 
 def metropolis(
@@ -106,11 +107,11 @@ def metropolis(
     normals = jax.scipy.special.ndtri(uniforms[:, 4:])
 
     def move(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, value, chances = state
+        x, value, probabilities = state
         new, log_factor = lax.switch(branch[i], distinct, x, Noise(normals[i], uniforms[i, :3]))
         new_value = density(new)
-        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(new_value - value + log_factor, 0)))
-        accept = uniforms[i, 3] < chance
-        return jnp.where(accept, new, x), jnp.where(accept, new_value, value), chances.at[i].set(chance)
+        probability = jnp.nan_to_num(jnp.exp(jnp.minimum(new_value - value + log_factor, 0)))
+        accept = uniforms[i, 3] < probability
+        return jnp.where(accept, new, x), jnp.where(accept, new_value, value), probabilities.at[i].set(probability)
 
     return lax.fori_loop(0, count, move, (x, value, jnp.zeros(len(proposals))))

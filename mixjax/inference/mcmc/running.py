@@ -10,7 +10,7 @@ import numpy as np
 from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.inference.mcmc import effects
 from mixjax.inference.mcmc.chain import BLOCK, ChainState, Draws, Position, Sampler, advance, advance_many, tuning_gains
-from mixjax.inference.mcmc.geometry import Learner
+from mixjax.inference.mcmc.geometry import Adaptation
 from mixjax.inference.mcmc.modes import Mode
 from mixjax.inference.mcmc.target import Target, build_target
 from mixjax.inference.prepared import Prepared
@@ -20,20 +20,18 @@ from mixjax.model.problem import Problem
 from mixjax.runtime.devices import devices, side_by_side
 from mixjax.runtime.programs import Program, padded, stacked
 
-# The covariance is learnt during this share of warm-up. The rest settles the step sizes.
-LEARNING = 0.75
+# The covariance is adapted during this first fraction of warm-up. The rest only tunes the step sizes.
+ADAPTATION_FRACTION = 0.75
 
 
 def target_for(sampler: Sampler, prepared: Prepared, priors: Priors, modes: list[Mode]) -> Target:
-    likelihood = prepared.likelihood
-    groups, order = (
-        effects.approximate(likelihood, modes[0].centre) if isinstance(likelihood, MarginalLikelihood) else ((), ())
-    )
+    likelihood, z = prepared.likelihood, modes[0].centre
+    groups, order = effects.approximate(likelihood, z) if isinstance(likelihood, MarginalLikelihood) else ((), ())
     return build_target(prepared.problem, priors, groups, order, tight=sampler.latent is not None)
 
 
 def _start(problem: Problem, mode: Mode, generator: np.random.Generator) -> np.ndarray:
-    """A draw from the mode's Laplace approximation, unless a link such as the identity puts a mean out of range."""
+    """A draw from the mode's Laplace approximation, or the mode itself if that draw puts a mean out of its range."""
     z = mode.centre.copy()
     z[problem.free] += mode.root @ generator.standard_normal(len(mode.root))
     mean = link_terms(problem.model.link, problem.etas(z)["beta"])[0]
@@ -42,7 +40,7 @@ def _start(problem: Problem, mode: Mode, generator: np.random.Generator) -> np.n
 
 
 class Chain:
-    """One chain's random numbers, warm-up and draws. Chains with the same `origin` start at the same point."""
+    """One chain's random numbers, warm-up and draws. Chains with the same `start_index` start at the same point."""
 
     def __init__(
         self,
@@ -51,16 +49,16 @@ class Chain:
         target: Target,
         modes: list[Mode],
         seed: Sequence[int],
-        origin: int,
+        start_index: int,
         number: int,
     ) -> None:
         self.target = target
         self.generator = np.random.default_rng([*seed, 1, number])
-        self.learner = Learner(problem, target, modes, sampler.draws_per_effective)
-        geometry = self.learner.geometry
-        starting = np.random.default_rng([*seed, 2, origin])
+        self.adaptation = Adaptation(problem, target, modes, sampler.draws_per_effective)
+        geometry = self.adaptation.geometry
+        starting = np.random.default_rng([*seed, 2, start_index])
         x = geometry.moving * starting.standard_normal(len(geometry.moving))
-        x[: target.size] = padded(_start(problem, modes[origin % len(modes)], starting), target.size)
+        x[: target.size] = padded(_start(problem, modes[start_index % len(modes)], starting), target.size)
         position = Position(x, np.array(-np.inf), x + np.nan, sampler.latent(target) if sampler.latent else ())
         self.state = ChainState(position, np.log(sampler.scales(target, geometry)))
         self.blocks: list[Draws] = []
@@ -70,14 +68,14 @@ class Chain:
         return BLOCK * len(self.blocks)
 
     def inputs(self) -> tuple[Any, ...]:
-        """For the next block."""
-        return self.learner.geometry, self.state, self.generator.integers(2**32, size=(BLOCK, 2), dtype=np.uint32)
+        """The geometry, state and random keys for the next block."""
+        return self.adaptation.geometry, self.state, self.generator.integers(2**32, size=(BLOCK, 2), dtype=np.uint32)
 
     def keep(self, result: tuple[ChainState, Draws], warmup: int) -> None:
         self.state, block = result
         self.blocks.append(block)
-        if self.steps <= LEARNING * warmup:
-            self.learner.learn(block.z)
+        if self.steps <= ADAPTATION_FRACTION * warmup:
+            self.adaptation.update(block.z)
 
     def draws(self, warmup: int, count: int) -> Draws:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup : warmup + count], *self.blocks)
@@ -116,12 +114,12 @@ def _run_together(
 def run_chains(
     sampler: Sampler, chains: Sequence[Chain], warmup: int, draws: int, vectorized: bool, report: Callable[[int], Any]
 ) -> Draws:
-    """Extend every chain to this many draws after warm-up, and give them as (chain, draw, ...)."""
+    """Extend every chain to this many draws after warm-up, and return them as (chain, draw, ...)."""
     steps = warmup + draws
     if vectorized:
         count = min(len(devices()), len(chains))
-        shares = [chains[i::count] for i in range(count)]
-        side_by_side(lambda share, stop: _run_together(sampler, share, warmup, steps, stop, report), shares)
+        per_device = [chains[i::count] for i in range(count)]
+        side_by_side(lambda batch, stop: _run_together(sampler, batch, warmup, steps, stop, report), per_device)
     else:
         side_by_side(lambda chain, stop: _run_alone(sampler, chain, warmup, steps, stop, report), chains)
     return stacked([chain.draws(warmup, draws) for chain in chains])

@@ -12,16 +12,16 @@ from mixjax.inference.mcmc.target import Target, log_density
 
 
 def _kernel(target: Target, geometry: Geometry) -> Step:
-    """Each block in turn, and then all of z at once, since β and π can be strongly correlated."""
-    crossings, count = moves.crossing_moves(target, geometry, shares=1)
-    walks = len(geometry.walks)
+    """Update each block in turn, and then all of z at once, because β and π can be strongly correlated."""
+    between_modes, count = moves.between_mode_moves(target, geometry, n_resplits=1)
+    n_walks = len(geometry.walk_roots)
 
     def step(key: Array, position: Position, scales: Array) -> tuple[Position, StepInfo]:
-        proposals = [*map(moves.random_walk, geometry.walks, scales), *crossings]
-        x, value, chances = moves.metropolis(
-            key, partial(log_density, target), target.size, position.x, position.value, proposals, walks + count
+        proposals = [*map(moves.random_walk, geometry.walk_roots, scales), *between_modes]
+        x, value, accepted = moves.metropolis(
+            key, partial(log_density, target), target.size, position.x, position.value, proposals, n_walks + count
         )
-        return position._replace(x=x, value=value), StepInfo(chances[:walks] - geometry.walk_acceptance)
+        return position._replace(x=x, value=value), StepInfo(accepted[:n_walks] - geometry.walk_acceptance)
 
     return step
 
@@ -29,7 +29,7 @@ def _kernel(target: Target, geometry: Geometry) -> Step:
 RWMH = Sampler(
     "rwmh",
     _kernel,
-    scales=lambda _, geometry: np.ones(len(geometry.walks)),
+    scales=lambda _, geometry: np.ones(len(geometry.walk_roots)),
     warmup=1500,
     draws=3000,
     max_draws=60_000,

@@ -1,4 +1,4 @@
-"""Sampling a posterior until the chains have the draws that were asked for, or pass their diagnostics."""
+"""Run the chains for the requested number of draws, or extend them until R-hat and ESS pass."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,18 +24,18 @@ SAMPLERS = {sampler.name: sampler for sampler in (NUTS, RWMH, GIBBS)}
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 USUAL_CHAINS = 4
-# From this many vectorized chains on, they form superchains that each share a start, and R-hat is nested.
+# With this many vectorized chains or more, they form superchains that each share a start, and nested R-hat is used.
 MANY_CHAINS = 32
 SUPERCHAINS = 8
 MIN_DRAWS = 2 * BLOCK
-# An extension aims this far past the ESS that is needed, and multiplies the draws by a factor in this range.
-MARGIN = 1.2
-GROWTH = (1.5, 3)
+# An extension aims at this multiple of the required ESS, and multiplies the draws by a factor in this range.
+ESS_MARGIN = 1.2
+GROWTH_RANGE = (1.5, 3)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How to sample. None leaves a number to the sampler."""
+    """The user's settings for sampling. None means the sampler's default."""
 
     chains: int = USUAL_CHAINS
     draws: int | None = None
@@ -49,20 +49,20 @@ class Plan:
 
 
 class Sample(NamedTuple):
-    """Arrays are (chain, draw, ...), but for the diagnostics."""
+    """The draws after warm-up. Every array but `diagnostics` has the shape (chain, draw, ...)."""
 
-    values: np.ndarray  # the rows of the summary
+    values: np.ndarray  # the parameters on the user's scale
     log_likelihood: np.ndarray
     diverging: np.ndarray
     effects: tuple[np.ndarray, ...]
-    diagnostics: np.ndarray  # (rows, 3); NaN for a fixed value
+    diagnostics: np.ndarray  # (parameters, 3): bulk ESS, tail ESS and R-hat; NaN for a fixed parameter
 
 
 def nested_r_hat(draws: np.ndarray, superchain: np.ndarray) -> np.ndarray:
-    """For draws (chain, draw, k), rank-normalised (Margossian et al., 2024).
+    """The rank-normalised nested R-hat (Margossian et al., 2024) of draws (chain, draw, k).
 
     It compares superchains, whose means are precise however short their chains are. A superchain's chains share a
-    start, so any memory of it shows as a difference between superchains.
+    start, so any remaining dependence on the start shows as a difference between superchains.
     """
     flat = draws.reshape(-1, draws.shape[-1])
     ranks = flat.argsort(0).argsort(0)
@@ -74,7 +74,7 @@ def nested_r_hat(draws: np.ndarray, superchain: np.ndarray) -> np.ndarray:
 
 
 def summarise(problem: Problem, run: Draws, free: np.ndarray, superchain: np.ndarray | None = None) -> Sample:
-    """`free` marks the rows of the summary that are not fixed."""
+    """Put the draws on the user's scale, and compute ESS and R-hat for the parameters that `free` marks."""
     values = problem.values(run.z[..., : problem.size])
     table = np.full((len(free), 3), np.nan)
     table[free] = arviz_adapter.diagnostics(values[..., free])
@@ -85,16 +85,8 @@ def summarise(problem: Problem, run: Draws, free: np.ndarray, superchain: np.nda
     return Sample(values, run.log_kernel + problem.log_constant(), run.diverging, effects, table)
 
 
-def check_modes(modes: list[Mode]) -> None:
-    if not modes:
-        raise InputError(
-            "The posterior is zero wherever the search started. Check that the link keeps the mean in its "
-            "range, and that the priors and fixed values allow the data."
-        )
-
-
-def _first_draws(sampler: Sampler, problem: Problem, plan: Plan) -> int:
-    """With jumps or many components a draw costs far more, so the diagnostics are looked at sooner."""
+def _initial_draws(sampler: Sampler, problem: Problem, plan: Plan) -> int:
+    """The draws per chain before the first check, halved where jumps or many components make a draw expensive."""
     draws = sampler.draws // 2 if problem.model.jumps or problem.model.components > 4 else sampler.draws
     return max(draws * USUAL_CHAINS // plan.chains, MIN_DRAWS) if plan.nested else draws
 
@@ -102,24 +94,26 @@ def _first_draws(sampler: Sampler, problem: Problem, plan: Plan) -> int:
 def sample(
     sampler: Sampler, prepared: Prepared, priors: Priors, modes: list[Mode], plan: Plan, free: np.ndarray
 ) -> Sample:
-    """Draw from the posterior of a problem that is in a sampler's coordinates."""
-    check_modes(modes)
+    """Draw from the posterior. `prepared` must come from `under_priors`."""
+    if not modes:
+        raise InputError(
+            "The posterior is zero wherever the search started. Check that the link keeps the mean in its "
+            "range, and that the priors and fixed values allow the data."
+        )
     problem = prepared.problem
     warmup = sampler.warmup if plan.warmup is None else plan.warmup
     target = target_for(sampler, prepared, priors, modes)
-    origins = np.arange(plan.chains) % (SUPERCHAINS if plan.nested else plan.chains)
-    chains = [
-        Chain(sampler, problem, target, modes, [plan.seed], origin, i) for i, origin in enumerate(origins.tolist())
-    ]
-    draws = plan.draws or _first_draws(sampler, problem, plan)
+    starts = np.arange(plan.chains) % (SUPERCHAINS if plan.nested else plan.chains)
+    chains = [Chain(sampler, problem, target, modes, [plan.seed], start, i) for i, start in enumerate(starts.tolist())]
+    draws = plan.draws or _initial_draws(sampler, problem, plan)
     with progress_bar(0, "Sampling", "draw") as bar:
         while True:
             bar.total = plan.chains * BLOCK * -(-(warmup + draws) // BLOCK)
             run = run_chains(sampler, chains, warmup, draws, plan.vectorized, bar.update)
-            found = summarise(problem, run, free, origins if plan.nested else None)
-            least_ess = found.diagnostics[free, :2].min()
-            passes = least_ess >= MIN_ESS and found.diagnostics[free, 2].max() <= MAX_R_HAT
+            found = summarise(problem, run, free, starts if plan.nested else None)
+            min_ess = found.diagnostics[free, :2].min()
+            passes = min_ess >= MIN_ESS and found.diagnostics[free, 2].max() <= MAX_R_HAT
             if plan.draws or passes or draws >= sampler.max_draws:
                 return found
-            growth = np.clip(np.nan_to_num(MARGIN * MIN_ESS / least_ess), *GROWTH)
+            growth = np.clip(np.nan_to_num(ESS_MARGIN * MIN_ESS / min_ess), *GROWTH_RANGE)
             draws = min(100 * round(growth * draws / 100), sampler.max_draws)

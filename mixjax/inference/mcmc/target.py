@@ -1,7 +1,7 @@
 """The log posterior in JAX, for the samplers.
 
-Rows, coefficients and levels are padded to a few sizes, so that other data or another formula compile nothing.
-A point x is the padded z, and then the standardised group effects.
+Rows, coefficients and levels are padded to a few sizes, so that other data or another formula reuse the same program.
+A point x is the padded z, followed by the standardised group effects.
 """
 
 import functools
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mixjax.inference.mcmc.effects import GroupTarget, bulk_shift, place_effects
+from mixjax.inference.mcmc.effects import GroupTarget, typical_rate_shift, unstandardise_effects
 from mixjax.model.kernel import TILE, rows_at_once
 from mixjax.model.model import Model
 from mixjax.model.priors import PriorArrays, Priors, padded_coefficients
@@ -24,8 +24,8 @@ from mixjax.model.transforms import SamplerTransform
 from mixjax.runtime.devices import on_accelerator
 from mixjax.runtime.programs import padded, padded_size
 
-# On a CPU, tiles past the last row cost nothing, so their number takes few values. Where every padded row is
-# computed, it takes more.
+# The number of tiles is padded by (minimum, growth factor). On a CPU, tiles of padding are skipped, so the padding
+# can be generous. It is tight for the Gibbs sampler and for group effects, which compute every padded row.
 LOOSE_TILES = (64, 8)
 TIGHT_TILES = (4, 2)
 
@@ -34,9 +34,9 @@ TIGHT_TILES = (4, 2)
 @dataclass(frozen=True)
 class Target:
     model: Model = field(metadata={"static": True})
-    order: tuple[int, ...] = field(metadata={"static": True})  # in which the groupings' effects are placed
+    order: tuple[int, ...] = field(metadata={"static": True})  # the order in which the groupings are unstandardised
     tiles: Tiles
-    used: Any  # tiles that hold data; None if all are to be computed
+    n_used: Any  # the number of tiles that hold data, or None if all are to be computed
     owners: Any  # (predictors, coefficients): 1 where a coefficient belongs to a predictor
     basis: Any
     origin: Any
@@ -50,11 +50,11 @@ class Target:
 
     @property
     def size(self) -> int:
-        """Of the padded z."""
+        """The length of the padded z."""
         return self.n_bounded + len(self.origin)
 
     def etas(self, tiles: Tiles, gamma: Array) -> dict[str, Array]:
-        """Without group effects, for one tile or for all."""
+        """The linear predictors without group effects, for one tile or for all."""
         etas = (self.owners * gamma) @ tiles.X + tiles.offsets
         return {name: etas[..., i, :] for i, name in enumerate(self.model.predictors)}
 
@@ -62,12 +62,12 @@ class Target:
 def build_target(
     problem: Problem, priors: Priors, groups: tuple[GroupTarget, ...], order: tuple[int, ...], tight: bool
 ) -> Target:
-    """`groups` hold the rows unpadded. A `tight` target has little padding, for a sampler that computes every row."""
+    """Pad the data. `groups` are not yet padded, and `tight` is for a sampler that computes every padded row."""
     count = len(problem.rows.y)
-    # An accelerator takes the usual four chains at once, and computes every row of a tile.
+    # An accelerator runs the usual four chains at once, so a tile gets a quarter of the rows that it can hold.
     size = min(padded_size(count, TILE, 2), max(rows_at_once(problem.model) // 4, TILE)) if on_accelerator() else TILE
-    used = -(-count // size)
-    tiles = used if on_accelerator() else padded_size(used, *(TIGHT_TILES if tight or groups else LOOSE_TILES))
+    n_used = -(-count // size)
+    tiles = n_used if on_accelerator() else padded_size(n_used, *(TIGHT_TILES if tight or groups else LOOSE_TILES))
     source, is_real = padded_positions(count, tiles, size)
     width = padded_coefficients(problem.layout)
     found, owners = tiled(problem, tiles, size, width)
@@ -75,7 +75,7 @@ def build_target(
         model=problem.model,
         order=order,
         tiles=found,
-        used=None if on_accelerator() else np.array(used),
+        n_used=None if on_accelerator() else np.array(n_used),
         owners=owners,
         basis=padded(problem.basis, width, width),
         origin=padded(problem.origin, width),
@@ -86,13 +86,13 @@ def build_target(
 
 
 def log_prior(priors: PriorArrays, transform: SamplerTransform, basis: Array, origin: Array, z: Array) -> Array:
-    """The prior density of the padded z."""
+    """The log prior density of the padded z, including the Jacobian of the transform."""
     free, gamma = jnp.split(z, [transform.sizes.coordinates])
     return priors.log_density(transform.constrain(free, jnp), origin + basis @ gamma) + transform.log_volume(free, jnp)
 
 
 class Unpacked(NamedTuple):
-    """What a point gives the rows."""
+    """The parameters at a point x, in the form that the rows' log-likelihood needs."""
 
     gamma: Array
     shape: dict[str, Array]
@@ -100,20 +100,20 @@ class Unpacked(NamedTuple):
 
 
 def unpack(target: Target, x: Array) -> tuple[Unpacked, Array, list[Array]]:
-    """Also the log prior, the effects' included, and each grouping's effects."""
+    """Split x into the likelihood's parameters, the log prior (that of the effects included), and the group effects."""
     z, standardised = jnp.split(x, [target.size])
     bounded = target.transform.constrain(z[: target.n_bounded], jnp)
-    gamma = z[target.n_bounded :]
+    gamma, shape = z[target.n_bounded :], target.model.shape_from(bounded)
     prior = log_prior(target.priors, target.transform, target.basis, target.origin, z)
     if not target.groups:
-        return Unpacked(gamma, target.model.shape_from(bounded), None), prior, []
-    eta = target.etas(target.tiles, gamma)["beta"] + bulk_shift(target.model, target.model.shape_from(bounded), jnp)
+        return Unpacked(gamma, shape, None), prior, []
+    eta = target.etas(target.tiles, gamma)["beta"] + typical_rate_shift(target.model, shape, jnp)
     factors = target.transform.sizes.group_factors(bounded, jnp)
-    effects, shifts, log_density = place_effects(target.groups, target.order, factors, standardised, eta.ravel())
-    return Unpacked(gamma, target.model.shape_from(bounded), shifts.reshape(eta.shape)), prior + log_density, effects
+    effects, shifts, of_effects = unstandardise_effects(target.groups, target.order, factors, standardised, eta.ravel())
+    return Unpacked(gamma, shape, shifts.reshape(eta.shape)), prior + of_effects, effects
 
 
-def _tile_total(target: Target, bandwidth: Any, tile: Tiles, at: Unpacked) -> Array:
+def _tile_log_likelihood(target: Target, bandwidth: Any, tile: Tiles, at: Unpacked) -> Array:
     etas = target.etas(tile, at.gamma)
     if at.shifts is not None:
         etas["beta"] += at.shifts
@@ -121,7 +121,7 @@ def _tile_total(target: Target, bandwidth: Any, tile: Tiles, at: Unpacked) -> Ar
 
 
 def _over_tiles(target: Target, at: Unpacked, add: Callable[[Any, Any, Tiles, Unpacked], Any], total: Any) -> Any:
-    """Memory stays that of one tile, however many rows there are."""
+    """Accumulate `total` with `add`, one tile at a time, so that memory does not grow with the number of rows."""
 
     def step(index: Any, total: Any) -> Any:
         tile, shifts = jax.tree.map(lambda x: x[index], (target.tiles, at.shifts))
@@ -129,28 +129,28 @@ def _over_tiles(target: Target, at: Unpacked, add: Callable[[Any, Any, Tiles, Un
 
     if len(target.tiles.y) == 1:
         return step(0, total)
-    return lax.fori_loop(0, len(target.tiles.y) if target.used is None else target.used, step, total)
+    return lax.fori_loop(0, len(target.tiles.y) if target.n_used is None else target.n_used, step, total)
 
 
 def log_density(target: Target, x: Array) -> Array:
-    """The exact log posterior less the outcome's constant, or -∞ where it is undefined."""
+    """The exact log posterior minus the outcome's constant, or -∞ where it is undefined."""
     at, prior, _ = unpack(target, x)
-    total = _over_tiles(target, at, lambda _, total, *tile: total + _tile_total(target, 0.0, *tile), prior)
+    total = _over_tiles(target, at, lambda _, total, *tile: total + _tile_log_likelihood(target, 0.0, *tile), prior)
     return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 
 def value_and_gradient(target: Target, x: Array, bandwidth: Any = 0.0) -> tuple[Array, Array]:
     """`log_density`, with any jumps smoothed, and its gradient. Where either is undefined, they are -∞ and 0."""
-    (at, prior), pull = jax.vjp(lambda x: unpack(target, x)[:2], x)
-    term = jax.value_and_grad(functools.partial(_tile_total, target, bandwidth), 1)
+    (at, prior), pullback = jax.vjp(lambda x: unpack(target, x)[:2], x)
+    term = jax.value_and_grad(functools.partial(_tile_log_likelihood, target, bandwidth), 1)
 
     def add(index: Any, total: tuple[Array, Unpacked], tile: Tiles, own: Unpacked) -> tuple[Array, Unpacked]:
-        value, slopes = term(tile, own)
-        shifts = None if total[1].shifts is None else total[1].shifts.at[index].set(slopes.shifts)
-        gamma, shape = jax.tree.map(jnp.add, total[1][:2], slopes[:2])
+        value, gradients = term(tile, own)
+        shifts = None if total[1].shifts is None else total[1].shifts.at[index].set(gradients.shifts)
+        gamma, shape = jax.tree.map(jnp.add, total[1][:2], gradients[:2])
         return total[0] + value, Unpacked(gamma, shape, shifts)
 
-    value, slopes = _over_tiles(target, at, add, (prior, jax.tree.map(jnp.zeros_like, at)))
-    (gradient,) = pull((slopes, jnp.ones_like(prior)))
+    value, gradients = _over_tiles(target, at, add, (prior, jax.tree.map(jnp.zeros_like, at)))
+    (gradient,) = pullback((gradients, jnp.ones_like(prior)))
     finite = jnp.isfinite(value + gradient.sum())
     return jnp.where(finite, value, -jnp.inf), jnp.where(finite, gradient, 0.0)
