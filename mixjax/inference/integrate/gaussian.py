@@ -1,6 +1,6 @@
-"""The Normal distribution of all group effects, when each row adds a quadratic h·s - ½·w·s² in its own shift s.
+"""The joint Normal distribution of the group effects, when each row's log-likelihood is h·s - ½·w·s² in its shift s.
 
-The precision is block diagonal in the grouping with the most effects, which is eliminated first. What is left is dense.
+The precision is block diagonal in the "main" grouping, which has the most effects. Its Schur complement is dense.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from mixjax.inference.integrate.integral import Effects
 from mixjax.model.predictor import RandomTerm
 from mixjax.numerics import linalg
 
-# Numbers in one block of the covariance between the largest grouping and the rest.
+# The covariance between the main grouping and the rest is computed in blocks of at most this many entries.
 BLOCK = 2**23
 
 
@@ -21,14 +21,14 @@ def largest_grouping(groups: Sequence[RandomTerm]) -> int:
     return int(np.argmax([(group.codes.max() + 1) * group.Z.shape[1] for group in groups]))
 
 
-def _spread(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
-    """A matrix with a row of `values` at each row of `columns`."""
+def _sparse_rows(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
+    """A sparse matrix with `width` columns, whose row i holds `values[i]` in the columns `columns[i]`."""
     starts = np.arange(len(values) + 1) * values.shape[1]
     return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), width))
 
 
 class Structure:
-    """Where each row's effects lie among those of the largest grouping, and among the rest."""
+    """The positions of each row's effects among those of the main grouping, and among those of the rest."""
 
     def __init__(self, groups: Sequence[RandomTerm]) -> None:
         self.groups = groups
@@ -43,7 +43,7 @@ class Structure:
 
 
 class Gaussian:
-    """Raises `LinAlgError` unless the precision is positive definite."""
+    """The mean, covariance and log normaliser of u. Raises `LinAlgError` unless the precision is positive definite."""
 
     def __init__(self, structure: Structure, factors: Sequence[np.ndarray], w: np.ndarray, h: np.ndarray) -> None:
         self.structure = structure
@@ -52,9 +52,9 @@ class Gaussian:
         rest = np.hstack([main[:, :0], *(loadings[k] for k in structure.others)])
         levels, q = structure.shapes[structure.main]
         codes = structure.groups[structure.main].codes
-        self.main_matrix = _spread(main, structure.main_columns, levels * q)
-        self.rest_matrix = _spread(rest, structure.rest_columns, structure.starts[-1])
-        weighted_rest = _spread(w[:, None] * rest, structure.rest_columns, structure.starts[-1])
+        self.main_matrix = _sparse_rows(main, structure.main_columns, levels * q)
+        self.rest_matrix = _sparse_rows(rest, structure.rest_columns, structure.starts[-1])
+        weighted_rest = _sparse_rows(w[:, None] * rest, structure.rest_columns, structure.starts[-1])
 
         sums = np.array([[np.bincount(codes, w * a * b, levels) for a in main.T] for b in main.T], float)
         lower = np.linalg.cholesky(np.eye(q) + sums.T)
@@ -62,7 +62,7 @@ class Gaussian:
         self.conditional = linalg.square(self.main_root)
         inverse = sparse.bsr_array((self.conditional, np.arange(levels), np.arange(levels + 1))).tocsr()
         coupling = (self.main_matrix.T @ weighted_rest).tocsr()
-        # Given the rest, the main effects have this regression on them, with its sign changed.
+        # Minus the coefficients of the regression of the main grouping's effects on the rest.
         self.regression = inverse @ coupling
         schur = np.eye(structure.starts[-1]) + (self.rest_matrix.T @ weighted_rest - coupling.T @ self.regression)
         rest_lower = np.linalg.cholesky(schur)
@@ -73,10 +73,10 @@ class Gaussian:
         rest_linear = self.rest_matrix.T @ h
         self.rest_mean = self.rest_covariance @ (rest_linear - self.regression.T @ main_linear)
         self.main_mean = inverse @ main_linear - self.regression @ self.rest_mean
-        log_root = np.log(np.diagonal(lower, axis1=1, axis2=2)).sum() + np.log(np.diag(rest_lower)).sum()
-        self.log_normaliser = (main_linear @ self.main_mean + rest_linear @ self.rest_mean) / 2 - log_root
+        half_log_det = np.log(np.diagonal(lower, axis1=1, axis2=2)).sum() + np.log(np.diag(rest_lower)).sum()
+        self.log_normaliser = (main_linear @ self.main_mean + rest_linear @ self.rest_mean) / 2 - half_log_det
 
-        # Each row's own effects, the main grouping's first: their means, and their covariances with its shift.
+        # The means of each row's own effects, the main grouping's first, and their covariances with the row's shift.
         self.main_covariance, cross = self._main_covariances(levels, q)
         columns = structure.rest_columns
         among_rest = self.rest_covariance[columns[:, :, None], columns[:, None, :]]
@@ -89,7 +89,7 @@ class Gaussian:
         self.shift_variance = (both * self.row_covariances).sum(1)
 
     def _main_covariances(self, levels: int, q: int) -> tuple[np.ndarray, np.ndarray]:
-        """Within each main level (levels, q, q), and between each row's main effects and its others (rows, q, r)."""
+        """The covariances within each main level (levels, q, q), and of a row's main and other effects (rows, q, r)."""
         structure = self.structure
         codes = structure.groups[structure.main].codes
         within = self.conditional.copy()

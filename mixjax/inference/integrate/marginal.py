@@ -10,7 +10,7 @@ from mixjax.inference.baseline import Baseline
 from mixjax.inference.controls import Controls
 from mixjax.inference.integrate import quadrature
 from mixjax.inference.integrate.integral import Effects, Inputs, Integral
-from mixjax.inference.integrate.propagation import ROUGHLY_SETTLED, SETTLED, Propagation
+from mixjax.inference.integrate.propagation import ROUGH_TOLERANCE, TOLERANCE, Propagation
 from mixjax.inference.integrate.quadrature import Quadrature
 from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluation, Evaluator
 from mixjax.model.layout import Layout, Values
@@ -20,12 +20,12 @@ from mixjax.model.rows import Rows
 from mixjax.model.transforms import with_jacobian
 from mixjax.numerics import linalg
 
-# The curvature comes from central differences of the gradient, over this share of a rough standard error.
+# The Hessian comes from central differences of the gradient, with a step of this fraction of a rough standard error.
 STEP = 0.02
 STEP_ACROSS_KINKS = 0.5
-# Other than for β, that rough error is 1/√levels. These extra levels keep the steps short when levels are few.
+# Except for β, that rough error is 1/√(levels + EXTRA_LEVELS), which keeps the steps short when levels are few.
 EXTRA_LEVELS = 25
-# A finer rule is tried until the log-likelihood changes by less than this, or would take over so many nodes in all.
+# Quadrature is refined until the log-likelihood changes by less than ACCURACY, or rows × nodes would pass the limit.
 ACCURACY = 2e-3
 MAX_EVALUATIONS = 2**24
 MAX_HALVINGS = 8
@@ -33,16 +33,12 @@ IMPORTANCE_DRAWS = (200, 4000)
 
 
 class Checked(NamedTuple):
-    """The best value of a marginal log-likelihood, and what is known of its error."""
+    """The most accurate value of a marginal log-likelihood, with an estimate of its error."""
 
     value: float
     error: float
     method: str
-    settled: bool
-
-
-def uses_quadrature(rows: Rows) -> bool:
-    return len(rows.groups) == 1 and rows.groups[0].Z.shape[1] <= quadrature.MAX_COLUMNS
+    converged: bool
 
 
 @dataclass(frozen=True)
@@ -58,34 +54,30 @@ class MarginalLikelihood:
     def _integrator(self, exploring: bool = False) -> Quadrature | Propagation:
         model, rows = self.problem.model, self.problem.rows
         if not self._latest:
-            is_simple = uses_quadrature(rows)
-            self._latest.append(
-                Quadrature(model, rows) if is_simple else Propagation(model, rows, self.controls.max_sweeps)
-            )
+            if len(rows.groups) == 1 and rows.groups[0].Z.shape[1] <= quadrature.MAX_COLUMNS:
+                self._latest.append(Quadrature(model, rows))
+            else:
+                self._latest.append(Propagation(model, rows, self.controls.max_sweeps))
         integrator = self._latest[0] = copy.copy(self._latest[0])
         if isinstance(integrator, Quadrature):
             integrator.restart(halvings=0)
         else:
-            integrator.tolerance = ROUGHLY_SETTLED if exploring else SETTLED
+            integrator.tolerance = ROUGH_TOLERANCE if exploring else TOLERANCE
         return integrator
 
-    def _parts(self, z: np.ndarray) -> np.ndarray:
-        """The shape, and then the entries of each L."""
+    def _shape_and_factors(self, z: np.ndarray) -> np.ndarray:
+        """The shape parameters followed by the entries of each Cholesky factor L, from the bounded coordinates of z."""
         bounded = self.problem.transform.constrain(z)
         factors = [factor.reshape(*z.shape[:-1], -1) for factor in self.problem.sizes.group_factors(bounded)]
         return np.concatenate([bounded[..., : self.problem.sizes.shape], *factors], -1)
 
     def inputs(self, z: np.ndarray, bandwidth: float = 0.0) -> Inputs:
-        """For one z."""
         problem = self.problem
-        bounded = problem.bounded(z)
-        return Inputs(
-            problem.etas(z), problem.model.shape_from(bounded), problem.sizes.group_factors(bounded), bandwidth
-        )
+        return Inputs(problem.etas(z), problem.shape(z), problem.sizes.group_factors(problem.bounded(z)), bandwidth)
 
     def _gradient(self, z: np.ndarray, integral: Integral) -> np.ndarray:
-        jacobian = with_jacobian(self._parts, z[: self.problem.n_bounded])[1]
-        d_parts = np.concatenate([integral.d_shape, *(slopes.ravel() for slopes in integral.d_factors)])
+        jacobian = with_jacobian(self._shape_and_factors, z[: self.problem.n_bounded])[1]
+        d_parts = np.concatenate([integral.d_shape, *(d_factor.ravel() for d_factor in integral.d_factors)])
         predictors = zip(integral.d_etas, self.problem.rows.predictors.values(), strict=True)
         return np.concatenate([jacobian @ d_parts, *(d_eta @ predictor.X for d_eta, predictor in predictors)])
 
@@ -107,15 +99,15 @@ class MarginalLikelihood:
         problem = self.problem
         levels = min(len(grouping.levels) for grouping in problem.layout.groupings)
         rough_errors = self.baseline.units(problem) / np.where(problem.is_beta, 1, np.sqrt(levels + EXTRA_LEVELS))
-        moves = (STEP_ACROSS_KINKS if problem.model.kinks else STEP) * rough_errors[:, problem.free]
+        steps = (STEP_ACROSS_KINKS if problem.model.kinks else STEP) * rough_errors[:, problem.free]
         evaluate = self.evaluator(CURVATURE_BANDWIDTH)
-        below, above = (np.array([evaluate(z + sign * move, False).gradient for move in moves.T]) for sign in (-1, 1))
-        curvature = np.linalg.pinv(moves).T @ (below - above) / 2 * problem.free
+        below, above = (np.array([evaluate(z + sign * step, False).gradient for step in steps.T]) for sign in (-1, 1))
+        curvature = np.linalg.pinv(steps).T @ (below - above) / 2 * problem.free
         return (curvature + curvature.T) / 2
 
     @np.errstate(all="ignore")
     def effects(self, z: np.ndarray) -> list[Effects]:
-        """Each grouping's effects b given the data, at one z."""
+        """The moments of each grouping's effects b = L·u, given the data and z."""
         inputs = self.inputs(z)
         return [
             Effects(u.mean @ factor.T, factor @ u.covariance @ factor.T, factor @ u.conditional @ factor.T)
@@ -124,7 +116,7 @@ class MarginalLikelihood:
 
     @np.errstate(all="ignore")
     def checked(self, z: np.ndarray) -> Checked:
-        """Quadrature is refined until it settles. Expectation propagation is compared with importance sampling."""
+        """The value and its error, from finer quadrature or, for expectation propagation, from importance sampling."""
         inputs = self.inputs(z)
         integrator = self._integrator()
         integral = integrator(inputs)
@@ -132,14 +124,14 @@ class MarginalLikelihood:
         if isinstance(integrator, Quadrature):
             value, error = _refined(integrator, inputs, integral.value)
             nodes = quadrature.count_nodes(integrator.centres.shape[1], integrator.halvings)
-            return Checked(value + constant, error, f"adaptive quadrature with {nodes:,} nodes", integral.settled)
+            return Checked(value + constant, error, f"adaptive quadrature with {nodes:,} nodes", integral.converged)
         draws = int(np.clip(MAX_EVALUATIONS // 16 // len(self.problem.rows.y), *IMPORTANCE_DRAWS))
         error = abs(integrator.correction(inputs, draws))
-        return Checked(integral.value + constant, error, "expectation propagation", integral.settled)
+        return Checked(integral.value + constant, error, "expectation propagation", integral.converged)
 
 
 def _refined(integrator: Quadrature, inputs: Inputs, value: float) -> tuple[float, float]:
-    """The value, and its last change. Across jumps one small change can be chance, so two are asked for."""
+    """Halve the spacing until the value converges, twice running if there are jumps. Also returns the last change."""
     changes = [np.inf] if integrator.model.jumps else []
     for halvings in range(integrator.halvings + 1, MAX_HALVINGS + 1):
         integrator.restart(halvings)
@@ -165,5 +157,5 @@ def group_log_likelihoods(model: Model, layout: Layout, rows: Rows, values: Valu
         one = {name: x[i] for name, x in values.items()}
         # A triangular factor changes little from one draw to the next, so the nodes need not move far.
         integrator(Inputs(rows.etas(one), one, [linalg.triangular(factor)], 0.0))
-        found.append(integrator.by_level + constants)
+        found.append(integrator.log_integrals + constants)
     return np.array(found)

@@ -1,38 +1,36 @@
 """Expectation propagation (Minka, 2001), for nested and crossed groupings and for many columns.
 
-Each row's likelihood is replaced by the Normal "site" that gives its shift the right mean and variance. Laplace's
-method would take that site from the curvature at one point, which a kink or a jump makes meaningless. This takes it
-from an integral, so it needs no smoothness, and is closer for small groups too. It is exact for a Normal GLM.
+A row's shift is the group effects' part of its η. Each row's likelihood is replaced by the Normal "site" that matches
+the shift's mean and variance. Laplace's method would use the curvature at one point, which a kink or a jump makes
+meaningless. Moments need no smoothness, and are more accurate for small groups. The result is exact for a Normal GLM.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.special import logsumexp
 
 from mixjax.inference.integrate.gaussian import Gaussian, Structure
-from mixjax.inference.integrate.integral import Inputs, Integral
-from mixjax.model import density
+from mixjax.inference.integrate.integral import BEYOND_NODES, Inputs, Integral, shifted_scores
 from mixjax.model.model import Model
 from mixjax.model.rows import Rows
+from mixjax.numerics.control_flow import segment_sum
 
-# Each row's integral is a trapezoid rule, in SDs of its shift.
+# The nodes of the trapezoid rule for each row's integral, in SDs of its shift.
 NODES = np.linspace(-5.6, 5.6, 15)
-# The sites have settled when no row's mean or variance would change by more than this, in those units.
-SETTLED = 1e-5
-# That much is enough to tell modes apart.
-ROUGHLY_SETTLED = 2e-3
-# In one sweep a row's variance changes by at most these factors. A mean this far off lies beyond the nodes.
-MAX_CHANGE = (0.08, 3.0)
-LOST = 3.0
-# A shift with less variance than this is as good as known.
+# The sites have converged when no row's standardised mean or variance would change by more than this.
+TOLERANCE = 1e-5
+# A looser tolerance, which is enough to tell modes apart.
+ROUGH_TOLERANCE = 2e-3
+# In one sweep a row's variance is multiplied by a factor in this range.
+VARIANCE_FACTORS = (0.08, 3.0)
+# The floor on a shift's variance, which is 0 when the effects' SDs are.
 MIN_VARIANCE = 1e-10
-# Sweeps are extrapolated from this many earlier ones (Anderson, 1965), once their changes are below NEAR.
+# Anderson (1965) acceleration uses this many earlier sweeps, once the largest change is below the next constant.
 HISTORY = 6
-NEAR = 0.3
-MAX_RETREATS = 12
-# After a sweep that makes matters worse, later ones are shortened by this factor, down to the next.
+ACCELERATE_BELOW = 0.3
+MAX_STEP_HALVINGS = 12
+# After a sweep in which the change grows, later updates are multiplied by this factor, down to MIN_DAMPING in all.
 DAMPING = 0.7
 MIN_DAMPING = 0.2
 BLOCK = 2**15
@@ -40,12 +38,12 @@ MIN_EFFECTIVE_DRAWS = 50
 
 
 class _Tilted(NamedTuple):
-    """For each row, the true likelihood times the other rows' sites."""
+    """Each row's tilted distribution: its true likelihood times the prior and the other rows' sites."""
 
-    log_ratio: np.ndarray  # of its integral to that with the row's own site
-    drift: np.ndarray  # its mean and its variance, in the units of the approximation
+    log_ratio: np.ndarray  # the log of its normalising constant over that of the Normal approximation
+    drift: np.ndarray  # its mean, standardised by the Normal approximation, as is `variance`
     variance: np.ndarray
-    derivatives: np.ndarray  # the mean of each of the row's derivatives
+    derivatives: np.ndarray  # the expected derivatives of the row's log-likelihood
 
 
 class Propagation:
@@ -53,49 +51,41 @@ class Propagation:
         self.model = model
         self.rows = rows
         self.structure = Structure(rows.groups)
-        # A site is exp(h·η - ½·w·η²) in the row's whole η, so it stays near its place as the parameters move.
+        # A site is exp(h·η - ½·w·η²) in the row's whole η, not its shift, so it remains a good start when β moves.
         self.sites = np.zeros((2, len(rows.y)))
-        self.tolerance = SETTLED
+        self.tolerance = TOLERANCE
         self.max_sweeps = max_sweeps
 
     def _gaussian(self, inputs: Inputs, sites: np.ndarray) -> Gaussian:
         w, h = sites
         return Gaussian(self.structure, inputs.factors, w, h - w * inputs.etas["beta"])
 
-    def _excess(
-        self, inputs: Inputs, sites: np.ndarray, shifts: np.ndarray, part: slice
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's log-likelihood less its site's log, and its derivatives, at shifts (rows, k)."""
-        count = shifts.shape[1]
-        etas = {name: np.repeat(eta[part], count) for name, eta in inputs.etas.items()}
-        etas["beta"] = etas["beta"] + shifts.ravel()
-        y, trials = (np.repeat(x[part], count) for x in (self.rows.y, self.rows.trials))
-        value, derivatives = density.scores(self.model, y, trials, etas, inputs.shape, inputs.bandwidth)
+    def _log_ratios(self, inputs: Inputs, sites: np.ndarray, shifts: np.ndarray, part: slice) -> tuple[np.ndarray, ...]:
+        """log(likelihood / site) for each row at `shifts` (rows, k), and the derivatives of the log-likelihood."""
+        value, derivatives = shifted_scores(self.model, self.rows, inputs, part, shifts)
         w, h = sites[:, part, None]
         weights = self.rows.weights[part, None]
-        value = np.nan_to_num(value.reshape(shifts.shape), nan=-np.inf, neginf=-np.inf)
         site = (h - w * (inputs.etas["beta"][part, None] + shifts / 2)) * shifts
-        derivatives = np.nan_to_num(derivatives.reshape(-1, *shifts.shape), copy=False, posinf=0, neginf=0)
         return weights * value - site, weights * derivatives
 
     def _tilt(self, inputs: Inputs, sites: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> _Tilted:
         parts = []
         for start in range(0, len(mean), BLOCK):
             part = slice(start, start + BLOCK)
-            excess, derivatives = self._excess(inputs, sites, mean[part, None] + sd[part, None] * NODES, part)
-            heights = excess - NODES**2 / 2
-            peak = heights.max(1)
-            shares = np.exp(heights - peak[:, None])
-            total = shares.sum(1)
-            shares /= total[:, None]
-            drift = shares @ NODES
+            log_ratios, derivatives = self._log_ratios(inputs, sites, mean[part, None] + sd[part, None] * NODES, part)
+            log_integrand = log_ratios - NODES**2 / 2
+            peak = log_integrand.max(1)
+            masses = np.exp(log_integrand - peak[:, None])
+            total = masses.sum(1)
+            masses /= total[:, None]
+            drift = masses @ NODES
             log_ratio = peak + np.log(total / np.exp(-(NODES**2) / 2).sum())
-            parts.append((log_ratio, drift, shares @ NODES**2 - drift**2, np.einsum("dnk,nk->dn", derivatives, shares)))
+            parts.append((log_ratio, drift, masses @ NODES**2 - drift**2, np.einsum("dnk,nk->dn", derivatives, masses)))
         return _Tilted(*(np.concatenate(arrays, -1) for arrays in zip(*parts, strict=True)))
 
     def _damped(self, inputs: Inputs, sites: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, Gaussian]:
         """Damp the update from `sites` to `target` so that the precision matrix stays positive definite."""
-        for _ in range(MAX_RETREATS):
+        for _ in range(MAX_STEP_HALVINGS):
             try:
                 return target, self._gaussian(inputs, target)
             except np.linalg.LinAlgError:
@@ -107,7 +97,7 @@ class Propagation:
         sites, gaussian = self._damped(inputs, 0 * self.sites, self.sites)
         history: list[tuple[np.ndarray, np.ndarray]] = []
         damping = 1.0
-        before = np.inf
+        last_change = np.inf
         for _ in range(self.max_sweeps):
             variance = np.maximum(gaussian.shift_variance, MIN_VARIANCE)
             sd = np.sqrt(variance)
@@ -115,57 +105,56 @@ class Propagation:
             change = np.hypot(tilted.drift, tilted.variance - 1).max()
             if not change > self.tolerance:
                 break
-            if change > before:
+            if change > last_change:
                 damping = max(damping * DAMPING, MIN_DAMPING)
-            before = change
-            ratio = np.where(np.abs(tilted.drift) > LOST, 1.0, np.clip(tilted.variance, *MAX_CHANGE))
+            last_change = change
+            ratio = np.where(np.abs(tilted.drift) > BEYOND_NODES, 1.0, np.clip(tilted.variance, *VARIANCE_FACTORS))
             centre = inputs.etas["beta"] + gaussian.shift_mean
-            more = (1 / ratio - 1) / variance
-            step = np.stack([more, more * centre + tilted.drift / (ratio * sd)])
+            added_precision = (1 / ratio - 1) / variance
+            step = np.stack([added_precision, added_precision * centre + tilted.drift / (ratio * sd)])
             history = [*history[-HISTORY:], (sites + damping * step, np.r_[tilted.drift, 1 - ratio])]
-            if change > NEAR:
+            if change > ACCELERATE_BELOW:
                 history = history[-1:]
             sites, gaussian = self._damped(inputs, sites, _extrapolated(history))
-        settled = bool(change < 2 * ROUGHLY_SETTLED)
-        if settled:
+        converged = bool(change < 2 * ROUGH_TOLERANCE)
+        if converged:
             self.sites = sites
         w, h = sites
         h = h - w * inputs.etas["beta"]
         d_etas, d_shape = np.split(tilted.derivatives, [len(inputs.etas)])
         d_etas[0] = h - w * gaussian.shift_mean
         value = gaussian.log_normaliser + tilted.log_ratio.sum()
-        return Integral(value, d_etas, d_shape.sum(1), gaussian.d_factors(w, h), gaussian.effects(), settled)
+        return Integral(value, d_etas, d_shape.sum(1), gaussian.d_factors(w, h), gaussian.effects(), converged)
 
     def correction(self, inputs: Inputs, count: int) -> float:
-        """What importance sampling from the last approximation would add to the log integral.
+        """The correction to the log integral that importance sampling from the latest approximation gives.
 
-        Among thousands of effects one draw takes all the weight. Each level of the largest grouping is then sampled
-        by itself, which leaves out only the weaker dependence between rows of different levels.
+        With thousands of effects, one draw takes all the weight. Each level of the largest grouping is then weighted
+        separately, which ignores only the weaker dependence between rows of different levels.
         """
         gaussian = self._gaussian(inputs, self.sites)
         codes = self.rows.groups[self.structure.main].codes
-        summing = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
         generator = np.random.default_rng(0)
         at_once = max(1, len(NODES) * BLOCK // len(self.rows.y))
-        by_row = np.full(len(codes), -np.inf)
-        by_level = np.full(summing.shape[0], -np.inf)
+        per_row = np.full(len(codes), -np.inf)
+        per_level = np.full(codes.max() + 1, -np.inf)
         totals: list[float] = []
         for done in range(0, count, at_once):
             shifts = gaussian.draw_shifts(generator, min(at_once, count - done))
-            excess = self._excess(inputs, self.sites, shifts.T, slice(None))[0]
-            by_row = np.logaddexp(by_row, logsumexp(excess, 1, 1 / count))
-            by_level = np.logaddexp(by_level, logsumexp(summing @ excess, 1, 1 / count))
-            totals += excess.sum(0).tolist()
+            log_ratios = self._log_ratios(inputs, self.sites, shifts.T, slice(None))[0]
+            per_row = np.logaddexp(per_row, logsumexp(log_ratios, 1, 1 / count))
+            per_level = np.logaddexp(per_level, logsumexp(segment_sum(log_ratios, codes, len(per_level)), 1, 1 / count))
+            totals += log_ratios.sum(0).tolist()
         effective = np.exp(2 * logsumexp(totals) - logsumexp(2 * np.array(totals)))
-        together = logsumexp(totals, b=1 / count) if effective >= MIN_EFFECTIVE_DRAWS else by_level.sum()
-        return float(together - by_row.sum())
+        joint = logsumexp(totals, b=1 / count) if effective >= MIN_EFFECTIVE_DRAWS else per_level.sum()
+        return float(joint - per_row.sum())
 
 
 def _extrapolated(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The mix of some sweeps' results whose changes come nearest to cancelling."""
-    results, changes = (np.array(arrays) for arrays in zip(*history, strict=True))
+    """Anderson acceleration: the affine combination of recent sweeps' sites whose residuals have the least norm."""
+    results, residuals = (np.array(arrays) for arrays in zip(*history, strict=True))
     if len(history) == 1:
         return results[0]
-    differences = changes[:-1] - changes[-1]
-    shares = np.linalg.lstsq(differences @ differences.T, -differences @ changes[-1], rcond=1e-10)[0]
-    return results[-1] + np.tensordot(shares, results[:-1] - results[-1], 1)
+    differences = residuals[:-1] - residuals[-1]
+    coefficients = np.linalg.lstsq(differences @ differences.T, -differences @ residuals[-1], rcond=1e-10)[0]
+    return results[-1] + np.tensordot(coefficients, results[:-1] - results[-1], 1)

@@ -1,7 +1,7 @@
 """Adaptive quadrature for one grouping: the trapezoid rule about each level's mean, scaled by its covariance.
 
-A row's log-likelihood need not be concave or smooth, so the nodes follow each level's moments, not its mode. They
-move only when those have drifted, and between moves the gradient is exactly that of the sum.
+A row's log-likelihood need not be concave or smooth, so the nodes adapt to each level's moments, not its mode. They
+move only when those moments have drifted. Between moves, the gradient is exactly that of the quadrature sum.
 """
 
 import functools
@@ -9,24 +9,21 @@ import functools
 import numpy as np
 from scipy import sparse
 
-from mixjax.inference.integrate.integral import Effects, Inputs, Integral
-from mixjax.model import density
+from mixjax.inference.integrate.integral import BEYOND_NODES, Effects, Inputs, Integral, shifted_scores
 from mixjax.model.model import Model
 from mixjax.model.rows import Rows
 from mixjax.numerics import linalg
 
 MAX_COLUMNS = 2
-# In standard deviations, by the number of columns. The rule is exact to 1e-6 for a Normal integrand at far wider
-# spacings, so these allow for skewed ones.
+# The nodes' spacing and extent in SDs, by the number of columns. A Normal integrand would be accurate to 1e-6 at
+# far wider spacings, so these allow for skewed ones.
 SPACING = {1: 0.7, 2: 0.9}
 RADIUS = {1: 5.7, 2: 5.5}
-# The nodes move when, in their own units, a level's mean is this far off or its variance is outside this range.
+# The nodes move when a level's standardised mean is this far from 0, or its variance is outside this range.
 MAX_DRIFT = 0.4
 VARIANCE_RANGE = (0.6, 1.3)
-# A mean this far off may be only the edge of the nodes, with the level's mass beyond them.
-LOST = 3.0
-# In one move the variance changes by at most these factors, since a narrow peak between two nodes looks like none.
-MAX_CHANGE = (0.08, 4.0)
+# A move multiplies the variance by a factor in this range, since a narrow peak between nodes shows almost no variance.
+VARIANCE_FACTORS = (0.08, 4.0)
 MAX_MOVES = 40
 # Rows times nodes in one block of levels, which bounds the memory.
 BLOCK = 2**19
@@ -34,7 +31,7 @@ BLOCK = 2**19
 
 @functools.cache
 def _nodes(columns: int, halvings: int) -> tuple[np.ndarray, float]:
-    """Nodes (nodes, columns) within a ball, and the log of the volume that each stands for under the Normal."""
+    """Nodes (nodes, columns) within a ball, and the log of their common weight, with the Normal density's constant."""
     spacing = SPACING[columns] / 2**halvings
     reach = RADIUS[columns] + 0.5 * min(halvings, 2)
     line = spacing * np.arange(-(reach // spacing), reach // spacing + 1)
@@ -47,7 +44,7 @@ def count_nodes(columns: int, halvings: int) -> int:
 
 
 class Quadrature:
-    """`halvings` of the spacing make the rule finer. `by_level` holds each level's last log integral."""
+    """Each of the `halvings` halves the nodes' spacing. `log_integrals` holds each level's latest result."""
 
     def __init__(self, model: Model, rows: Rows, halvings: int = 0) -> None:
         self.model = model
@@ -59,20 +56,19 @@ class Quadrature:
         levels, columns = len(self.sizes), self.group.Z.shape[1]
         self.centres = np.zeros((levels, columns))
         self.roots = np.tile(np.eye(columns), (levels, 1, 1))
-        self.by_level = np.zeros(levels)
+        self.log_integrals = np.zeros(levels)
 
     def restart(self, halvings: int) -> None:
-        """Take a rule of another fineness, and stop sharing the nodes' places with any copy."""
+        """Set the spacing, and copy the arrays that later calls update, so that a shallow copy does not share them."""
         self.halvings = halvings
         self.centres = self.centres.copy()
         self.roots = self.roots.copy()
-        self.by_level = self.by_level.copy()
+        self.log_integrals = self.log_integrals.copy()
 
     def __call__(self, inputs: Inputs) -> Integral:
         levels, columns = self.centres.shape
-        row_derivatives = np.zeros(
-            (len(inputs.etas) + self.model.n_weights + len(self.model.scalars) + columns, len(self.rows.y))
-        )
+        n_derivatives = len(inputs.etas) + self.model.n_weights + len(self.model.scalars) + columns
+        d_rows = np.zeros((n_derivatives, len(self.rows.y)))
         effects = Effects(np.zeros((levels, columns)), *np.zeros((2, levels, columns, columns)))
         pending = np.ones(levels, bool)
         started = self.centres.copy(), self.roots.copy()
@@ -80,21 +76,19 @@ class Quadrature:
             chosen = np.flatnonzero(pending)
             blocks = np.cumsum(self.sizes[chosen]) * count_nodes(columns, self.halvings) // BLOCK
             for block in np.split(chosen, np.flatnonzero(np.diff(blocks)) + 1):
-                pending[block] = self._integrate(inputs, block, row_derivatives, effects)
-            if not pending.any() or not np.isfinite(self.by_level).all():
+                pending[block] = self._integrate(inputs, block, d_rows, effects)
+            if not pending.any() or not np.isfinite(self.log_integrals).all():
                 break
-        if not np.isfinite(self.by_level).all():
+        if not np.isfinite(self.log_integrals).all():
             self.centres, self.roots = started
-        d_etas, d_shape, d_u = np.split(row_derivatives, [len(inputs.etas), -columns])
+        d_etas, d_shape, d_u = np.split(d_rows, [len(inputs.etas), -columns])
         d_factor = self.group.Z.T @ d_u.T
         effects = effects._replace(conditional=effects.covariance)
-        return Integral(self.by_level.sum(), d_etas, d_shape.sum(1), [d_factor], [effects], not pending.any())
+        return Integral(self.log_integrals.sum(), d_etas, d_shape.sum(1), [d_factor], [effects], not pending.any())
 
-    def _integrate(
-        self, inputs: Inputs, levels: np.ndarray, row_derivatives: np.ndarray, effects: Effects
-    ) -> np.ndarray:
+    def _integrate(self, inputs: Inputs, levels: np.ndarray, d_rows: np.ndarray, effects: Effects) -> np.ndarray:
         """Fill in the results for these levels, and move the nodes of those that have drifted. Returns which did."""
-        nodes, log_volume = _nodes(self.centres.shape[1], self.halvings)
+        nodes, log_weight = _nodes(self.centres.shape[1], self.halvings)
         is_chosen = np.zeros(len(self.sizes), bool)
         is_chosen[levels] = True
         members = self.order[is_chosen[self.group.codes[self.order]]]
@@ -104,37 +98,32 @@ class Quadrature:
 
         u = self.centres[levels, None] + nodes @ self.roots[levels].mT
         loadings = self.group.Z[members] @ inputs.factors[0]
-        etas = {name: np.repeat(eta[members], len(nodes)) for name, eta in inputs.etas.items()}
-        etas["beta"] = etas["beta"] + np.einsum("nkq,nq->nk", u[level_of], loadings).ravel()
-        y, trials = (np.repeat(x[members], len(nodes)) for x in (self.rows.y, self.rows.trials))
-        value, derivatives = density.scores(self.model, y, trials, etas, inputs.shape, inputs.bandwidth)
-        # A node that takes the mean out of its range has no mass.
-        value = np.nan_to_num(value.reshape(len(members), -1), nan=-np.inf, neginf=-np.inf)
-        derivatives = np.nan_to_num(derivatives.reshape(-1, *value.shape), copy=False, posinf=0, neginf=0)
+        shifts = np.einsum("nkq,nq->nk", u[level_of], loadings)
+        value, derivatives = shifted_scores(self.model, self.rows, inputs, members, shifts)
 
         summing = sparse.csr_array((weights, np.arange(len(members)), ends))
-        heights = summing @ value - 0.5 * (u**2).sum(2)
-        peak = heights.max(1, keepdims=True)
-        shares = np.exp(heights - peak)
-        total = shares.sum(1, keepdims=True)
-        shares /= total
-        self.by_level[levels] = (peak + np.log(total))[:, 0] + log_volume + np.linalg.slogdet(self.roots[levels])[1]
-
-        row_shares = shares[level_of] * weights[:, None]
-        row_derivatives[: len(derivatives), members] = np.einsum("dnk,nk->dn", derivatives, row_shares)
-        row_derivatives[len(derivatives) :, members] = np.einsum("nk,nkq->qn", derivatives[0] * row_shares, u[level_of])
-        drift = shares @ nodes
-        spread = linalg.gram(nodes, shares) - linalg.square(drift[..., None])
+        log_integrand = summing @ value - 0.5 * (u**2).sum(2)
+        peak = log_integrand.max(1, keepdims=True)
+        masses = np.exp(log_integrand - peak)
+        total = masses.sum(1, keepdims=True)
+        masses /= total
         roots = self.roots[levels]
-        effects.mean[levels] = self.centres[levels] + (roots @ drift[..., None])[..., 0]
-        effects.covariance[levels] = roots @ spread @ roots.mT
-        return self._follow(levels, effects.mean[levels], np.linalg.norm(drift, axis=1), spread)
+        self.log_integrals[levels] = (peak + np.log(total))[:, 0] + log_weight + np.linalg.slogdet(roots)[1]
 
-    def _follow(self, levels: np.ndarray, mean: np.ndarray, drift: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        variances, axes = linalg.eigen(spread)
-        off = (drift > MAX_DRIFT) | (variances.min(1) < VARIANCE_RANGE[0]) | (variances.max(1) > VARIANCE_RANGE[1])
-        off &= np.isfinite(drift)
-        variances = np.where(drift[:, None] > LOST, MAX_CHANGE[1], np.clip(variances, *MAX_CHANGE))
-        self.centres[levels[off]] = mean[off]
-        self.roots[levels[off]] = (self.roots[levels] @ (axes * np.sqrt(variances)[:, None, :]))[off]
-        return off
+        row_masses = masses[level_of] * weights[:, None]
+        d_rows[: len(derivatives), members] = np.einsum("dnk,nk->dn", derivatives, row_masses)
+        d_rows[len(derivatives) :, members] = np.einsum("nk,nkq->qn", derivatives[0] * row_masses, u[level_of])
+        drift = masses @ nodes
+        covariance = linalg.gram(nodes, masses) - linalg.square(drift[..., None])
+        effects.mean[levels] = self.centres[levels] + (roots @ drift[..., None])[..., 0]
+        effects.covariance[levels] = roots @ covariance @ roots.mT
+        return self._recentre(levels, effects.mean[levels], np.linalg.norm(drift, axis=1), covariance)
+
+    def _recentre(self, levels: np.ndarray, mean: np.ndarray, drift: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        variances, axes = linalg.eigen(covariance)
+        drifted = (drift > MAX_DRIFT) | (variances.min(1) < VARIANCE_RANGE[0]) | (variances.max(1) > VARIANCE_RANGE[1])
+        drifted &= np.isfinite(drift)
+        variances = np.where(drift[:, None] > BEYOND_NODES, VARIANCE_FACTORS[1], np.clip(variances, *VARIANCE_FACTORS))
+        self.centres[levels[drifted]] = mean[drifted]
+        self.roots[levels[drifted]] = (self.roots[levels] @ (axes * np.sqrt(variances)[:, None, :]))[drifted]
+        return drifted

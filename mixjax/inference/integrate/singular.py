@@ -7,29 +7,27 @@ from mixjax.model.packing import unit_factor
 from mixjax.model.rows import Rows
 from mixjax.numerics import linalg
 
-# A matrix is singular if its least eigenvalue is below this share of their mean.
+# A matrix counts as singular if its smallest eigenvalue is below this fraction of the mean eigenvalue.
 SINGULAR = 1e-5
-# In a singular covariance, a single correlation this large is to blame.
+# When a covariance is singular, any correlation larger than this in size is reported as the cause.
 EXTREME_CORRELATION = 0.999
 
 
-def _is_singular(matrices: np.ndarray) -> np.ndarray:
-    values = linalg.eigen(matrices)[0]
-    return values[..., 0] < SINGULAR * values.mean(-1)
+def _has_tiny_eigenvalue(matrix: np.ndarray) -> bool:
+    eigenvalues = linalg.eigen(matrix)[0]
+    return eigenvalues[0] < SINGULAR * eigenvalues.mean()
 
 
-def is_singular(layout: Layout, rows: Rows, values: Values) -> np.ndarray:
-    """For each set of values, among the effects that vary at all.
+def is_singular(layout: Layout, rows: Rows, values: Values) -> bool:
+    """Whether any grouping has a singular correlation matrix among its effects with a positive SD.
 
-    An uncentred slope has a correlation near ±1 whatever the data, so its orthonormalised columns must agree.
+    An uncentred slope has a correlation near ±1 in any data, so it must be singular for orthonormalised columns too.
     """
-    found = np.zeros(values["beta"].shape[:-1], bool)
-    for grouping, group, covariance in zip(
-        layout.groupings, rows.groups, layout.group_covariances(values), strict=True
-    ):
-        sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-        scales = linalg.square(sd[..., None])
-        correlation = np.where(scales > 0, covariance / np.where(scales > 0, scales, 1), np.eye(sd.shape[-1]))
+    covariances = layout.group_covariances(values)
+    for grouping, group, covariance in zip(layout.groupings, rows.groups, covariances, strict=True):
+        scales = linalg.square(np.sqrt(np.diag(covariance))[:, None])
+        correlation = np.where(scales > 0, covariance / np.where(scales > 0, scales, 1), np.eye(len(scales)))
         whitening = np.linalg.inv(unit_factor(grouping, group, rows.weights))
-        found |= _is_singular(correlation) & _is_singular(whitening @ covariance @ whitening.T)
-    return found
+        if _has_tiny_eigenvalue(correlation) and _has_tiny_eigenvalue(whitening @ covariance @ whitening.T):
+            return True
+    return False

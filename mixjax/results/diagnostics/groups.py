@@ -10,8 +10,8 @@ from mixjax.results.diagnostics.finding import Finding, listed
 from mixjax.results.record import Estimate, Record
 
 FEW_LEVELS = 5
-# An error of 1 in the log-likelihood can change a comparison of models, and one of 10 the fit. With many levels the
-# log-likelihood's own noise grows as their square root, and so does the error that is allowed.
+# An error of 1 in the log-likelihood can change a comparison of models, and one of 10 can change the fit. Above
+# MANY_LEVELS, both limits grow as the square root of the number of levels, as the log-likelihood's own noise does.
 POOR_INTEGRAL = 1.0
 USELESS_INTEGRAL = 10.0
 MANY_LEVELS = 25
@@ -50,9 +50,8 @@ def of_groups(record: Record) -> Iterator[Finding]:
         )
     if "cor" in flat and is_singular(layout, rows, record.values):
         extreme = np.abs(record.values["cor"]) > EXTREME_CORRELATION
-        subject = (
-            f"{listed(layout['cor'].labels, extreme)} is" if extreme.any() else "The group effects' correlations are"
-        )
+        names = listed(layout["cor"].labels, extreme)
+        subject = f"{names} is" if extreme.any() else "The group effects' correlations are"
         yield Finding(
             f"{subject} on the boundary, at a correlation of ±1: the data cannot tell those effects apart. The "
             "coefficients' standard errors still hold. Write (x || g) for uncorrelated effects, or use method='nuts'."
@@ -67,7 +66,7 @@ def describe_integral(checked: Checked) -> str:
 def of_integral(record: Record, checked: Checked) -> Iterator[Finding]:
     levels = max(len(grouping.levels) for grouping in record.design.groupings)
     scaled = checked.error / max(levels / MANY_LEVELS, 1) ** 0.5
-    if not checked.settled:
+    if not checked.converged:
         yield Finding(
             f"The group effects could not be integrated out: {checked.method} did not settle. Use method='nuts', "
             "which needs no such approximation.",
