@@ -37,7 +37,7 @@ def at_rank(x: Array, rank: int) -> Array:
 
 
 def numpy_arguments(mean: Any, trials: Any, shape: dict[str, Any], *names: str) -> list[np.ndarray]:
-    """The weights (..., J), then the mean, trials and named scalars in the result's shape. An absent scalar is 1."""
+    """The weights (..., J), then the mean, trials and named scalars, broadcast together. An absent scalar is 1."""
     pi = np.asarray(shape.get("pi", [1.0]), float)
     arrays = [np.asarray(x, float) for x in (mean, trials, *(shape.get(name, 1.0) for name in names))]
     return [pi, *np.broadcast_arrays(*arrays, pi[..., 0])[:-1]]
@@ -59,7 +59,7 @@ class Tailed(Distribution):
     """A distribution that gives both of its tails on the log scale."""
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """Pass the docstrings here on to the overrides, since `help` finds no inherited one behind `jax.jit`."""
+        """Copy these docstrings to the overrides, because `help` finds no inherited one behind `jax.jit`."""
         super().__init_subclass__(**options)
         for name in ("log_prob", "sample", "log_tails", "icdf"):
             if name in vars(cls):
@@ -148,7 +148,7 @@ class Tailed(Distribution):
 
 
 class Counting(Tailed):
-    """A distribution on 0, 1, ..., `_most`. Subclasses give the mass and tails inside that range."""
+    """A distribution on 0, 1, ..., `_most`, its largest value. Subclasses give the mass and tails in that range."""
 
     @property
     def _most(self) -> ArrayLike:
@@ -163,7 +163,7 @@ class Counting(Tailed):
         raise NotImplementedError
 
     def _broadcast(self, value: ArrayLike) -> list[Array]:
-        """`value` and the top of the support, in the parameters' dtype and the result's shape."""
+        """`value` and the upper end of the support, in the parameters' dtype and the result's shape."""
         y, most, *_ = floats(value, self._most, *jax.tree.leaves(self))
         shape = jnp.broadcast_shapes(y.shape, self.batch_shape)
         return [jnp.broadcast_to(lax.stop_gradient(x), shape) for x in (y, most)]
@@ -188,7 +188,7 @@ class Counting(Tailed):
     @jax.jit
     @promoting_ranks
     def icdf(self, q: ArrayLike) -> Array:
-        # By doubling, and then bisection.
+        # Bracket the quantile by doubling, and then bisect.
         fixed = lax.stop_gradient(self)
         level, most = fixed._broadcast(q)
         # Allow for rounding, so that icdf(cdf(y)) is y.
@@ -198,14 +198,14 @@ class Counting(Tailed):
         def probe(low: Array, high: Array) -> Array:
             return jnp.floor(jnp.where(jnp.isinf(high), jnp.maximum(2 * low + 2, fixed.mean), (low + high) / 2))
 
-        def unsettled(state: tuple[Array, Array]) -> Any:
+        def is_searching(state: tuple[Array, Array]) -> Any:
             y = probe(*state)
             return (y > state[0]) & (y < state[1]) & (level > 0) & (level < 1)
 
         def narrow(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            y, active = probe(*state), unsettled(state)
-            short = fixed.cdf(y) < target
-            return jnp.where(active & short, y, state[0]), jnp.where(active & ~short, y, state[1])
+            y, active = probe(*state), is_searching(state)
+            too_low = fixed.cdf(y) < target
+            return jnp.where(active & too_low, y, state[0]), jnp.where(active & ~too_low, y, state[1])
 
-        _, high = lax.while_loop(lambda state: unsettled(state).any(), narrow, (-jnp.ones_like(level), most))
+        _, high = lax.while_loop(lambda state: is_searching(state).any(), narrow, (-jnp.ones_like(level), most))
         return jnp.where((level >= 0) & (level <= 1), jnp.where(level == 0, 0.0, high), jnp.nan)

@@ -20,7 +20,7 @@ from mixjax.numerics.tails import Tails, mixed_binomial_tails
 
 
 def _log_kernel(at: Point, rho: Array) -> Array:
-    """The Binomial's, plus terms that vanish as ρ → 0."""
+    """The Binomial's log kernel, plus terms that vanish as ρ → 0."""
     total = 1 / rho**2 - 1
     a, b = (jnp.where(p > 0, p, 1.0) * total for p in (at.mean, at.complement))
     rising = log_rising(a, at.y) + log_rising(b, at.trials - at.y) - log_rising(total, at.trials)
@@ -40,9 +40,8 @@ class CorrelatedTrials(Successes):
 
     def __init__(self, total_count: Array, probs: Array, rho: Array) -> None:
         batch_shape = jnp.broadcast_shapes(*map(jnp.shape, (total_count, probs, rho)))
-        self.total_count, self.probs, self.rho = (
-            at_rank(jnp.asarray(x), len(batch_shape)) for x in (total_count, probs, rho)
-        )
+        rank = len(batch_shape)
+        self.total_count, self.probs, self.rho = (at_rank(jnp.asarray(x), rank) for x in (total_count, probs, rho))
         super().__init__(batch_shape, validate_args=False)
 
     def _log_mass(self, y: Array) -> Array:

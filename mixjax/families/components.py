@@ -26,9 +26,8 @@ def _discretized_beta(a: float, b: float) -> tuple[np.ndarray, np.ndarray]:
 def _binomial(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: Shape) -> np.ndarray:
     if len(pi) == 1 or not 0 < mean < 1:
         return scipy.stats.binom.pmf(y, trials, mean)
-    latent = matching_numpy.unit_latent(
-        np.full((1, 1), mean), pi[None], shape["kappa"], np.arange(len(pi))[:, None, None]
-    )
+    components = np.arange(len(pi))[:, None, None]
+    latent = matching_numpy.unit_latent(np.full((1, 1), mean), pi[None], shape["kappa"], components)
     rarer = np.clip(trials - y if mean > 0.5 else y, 0, trials)
     log_choose = -np.log1p(trials) - special.betaln(rarer + 1, trials - rarer + 1)
     masses = []

@@ -1,13 +1,13 @@
-"""The NumPy draws that the families share. Each gives floats, and NaN for an impossible parameter."""
+"""NumPy samplers that the families share. Counts are returned as floats, with NaN for an invalid parameter."""
 
 import numpy as np
 
-# NumPy's Poisson sampler loses digits as the rate grows, and refuses 1e19. From here the skewness is below 1e-5.
+# NumPy's Poisson sampler loses digits as the rate grows, and refuses 1e19. From this rate on, the skewness is below
+# 1e-5, so a Normal is drawn instead.
 NORMAL_RATE = 1e10
 
 
 def binomial(rng: np.random.Generator, trials: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """Binomial draws."""
     valid = (p >= 0) & (p <= 1)
     return np.where(valid, rng.binomial(np.asarray(trials).astype(np.int64), np.where(valid, p, 0.0)), np.nan)
 
@@ -33,5 +33,5 @@ def component(rng: np.random.Generator, pi: np.ndarray, size: tuple[int, ...]) -
 
 
 def of_component(values: np.ndarray, index: np.ndarray) -> np.ndarray:
-    """Each element's own entry of `values` (..., J)."""
+    """For each element, the entry of `values` (..., J) that belongs to its component `index`."""
     return np.take_along_axis(np.broadcast_to(values, (*index.shape, values.shape[-1])), index[..., None], -1)[..., 0]

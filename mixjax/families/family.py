@@ -18,7 +18,7 @@ Shape = dict[str, Any]
 
 
 class Point(NamedTuple):
-    """Rows at which a likelihood is wanted. Each array is (rows,)."""
+    """The rows at which to evaluate a likelihood. Each array is (rows,)."""
 
     y: Array
     trials: Array
@@ -28,13 +28,13 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
-    """A positive scalar. Where the outcome has units, its values here are in units of the GLM's scale."""
+    """A positive scalar of a family, such as κ. If the outcome has units, values are relative to the GLM's scale."""
 
     name: str
-    prior: Callable[[float], dist.Distribution]  # from that unit
-    starts: tuple[float, float, float]  # where the search begins, the most usual first
-    search: tuple[float, float]  # maximum likelihood looks inside this range
-    at_ends: tuple[str, str]  # what an estimate at each end of it says about the data
+    prior: Callable[[float], dist.Distribution]  # the default prior, given that scale
+    starts: tuple[float, float, float]  # starting values, the most typical first
+    search: tuple[float, float]  # the range that maximum likelihood searches
+    at_ends: tuple[str, str]  # what an estimate at each end of that range says about the data
     upper: float = np.inf  # the parameter lies in (0, upper)
 
 
@@ -62,8 +62,8 @@ CORRELATION = Parameter(
 class Augmentation:
     """The Beta variables ψ that the Gibbs sampler keeps in place of integrating them out."""
 
-    latent: Callable[[Point, Shape], tuple[Array, Latent]]  # the outcome as the latent means count it, and them
-    log_kernel: Callable[[Array, Array, Latent, Array, Array], Array]  # from y, trials, them, ψ and 1 - ψ
+    latent: Callable[[Point, Shape], tuple[Array, Latent]]  # y (failures, if θ > ½), and the means' distribution
+    log_kernel: Callable[[Array, Array, Latent, Array, Array], Array]  # from y, trials, that, ψ and 1 - ψ
 
 
 def sort_weights(shape: Shape) -> Shape:
@@ -74,26 +74,28 @@ def sort_weights(shape: Shape) -> Shape:
 class Family:
     """Everything that the fitters need to know about a distribution.
 
-    `log_kernel` and `distribution` are JAX. `variance` and `draw` are NumPy, so that they need no compiling; their
-    arguments broadcast together, apart from the last axis of pi.
+    `log_kernel` and `distribution` are JAX. `variance` and `draw` are NumPy twins of the distribution's `variance` and
+    `sample`, and their arguments broadcast together, apart from the last axis of pi. They remain because predictions
+    and the Python-driven fit must compile nothing for new shapes of data, and because a study's draws must stay the
+    same as those in stored checkpoints.
     """
 
     name: str
     outcome: Outcome
     parameters: Callable[[int], tuple[Parameter, ...]]  # from J
     distribution: Callable[[Array, Array, Shape], Tailed]  # from θ, trials and the shape
-    # log p(y) less the outcome's constant. pi is (J,) or (rows, J), and a scalar () or (rows,). Where the
-    # likelihood jumps, a positive last argument smooths each jump over that much of logit θ; elsewhere it is None.
+    # log p(y) minus the outcome's constant. pi is (J,) or (rows, J), and a scalar () or (rows,). The last argument
+    # is the bandwidth, in logit θ, over which to smooth the likelihood's jumps. It is None if there are no jumps.
     log_kernel: Callable[[Point, Shape, Array | None], Array]
     variance: Callable[[np.ndarray, np.ndarray, Shape], np.ndarray]  # of Y, from θ, trials and the shape
-    draw: Callable[[np.random.Generator, np.ndarray, np.ndarray, Shape], np.ndarray]  # floats, from the same
+    draw: Callable[[np.random.Generator, np.ndarray, np.ndarray, Shape], np.ndarray]  # Y as floats, from the same
     max_components: int = 0  # 0: the family takes no `components`
     jumps_from: float = np.inf  # the likelihood is discontinuous from this J on
-    kinks_from: float = np.inf  # its gradient is
-    identified_to: float = np.inf  # past this J, the data cannot fix the weights
-    loses_mean: bool = False  # a vanishing weight takes a share of the mean away with it
+    kinks_from: float = np.inf  # its gradient is discontinuous from this J on
+    identified_to: float = np.inf  # past this J, the weights are not identified
+    loses_mean: bool = False  # a component keeps its share of the mean even as its weight tends to 0
     symmetric: bool = False  # about its mean, so that a wrong shape does not bias β
-    relabel: Callable[[Shape], Shape] = sort_weights  # the one way of writing a shape that is reported
+    relabel: Callable[[Shape], Shape] = sort_weights  # picks the reported one among equivalent labellings
     augmentation: Augmentation | None = None
 
     def __repr__(self) -> str:

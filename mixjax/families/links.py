@@ -1,4 +1,8 @@
-"""Inverse links, which take the linear predictor η to the mean θ."""
+"""Inverse links, which take the linear predictor η to the mean θ.
+
+`_logit`, `_probit`, `_cloglog` and `_log` are NumPy twins of the JAX inverses. They remain so that predictions and the
+Python-driven fit compile nothing for new shapes of data, and a study's draws stay the same as in stored checkpoints.
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -22,14 +26,14 @@ MAX_LOG_HAZARD = 10.0
 
 @dataclass(frozen=True)
 class Link:
-    """A link, held as its inverse in JAX. Equal links share compiled programs."""
+    """A link, represented by its inverse in JAX. Equal links share compiled programs."""
 
     name: str
     inverse: InverseLink = field(compare=False, repr=False)
     exact_complement: InverseLink | None = field(default=None, compare=False, repr=False)
-    # θ, 1 - θ and dθ/dη in NumPy. A link of the user's own has none.
+    # The NumPy twin, which returns θ, 1 - θ and dθ/dη. A user's own link has none.
     in_numpy: Callable[[np.ndarray], tuple[Any, Any, Any]] | None = field(default=None, compare=False, repr=False)
-    digest: str = ""  # of the operations in a link of the user's own
+    digest: str = ""  # a hash of the operations in a user's own link, by which such links are compared
 
     def complement(self, eta: Array) -> Array:
         """1 - θ."""

@@ -19,7 +19,7 @@ from mixjax.numerics.tails import Tails, beta_tails
 
 
 def _log_kernel(y: Array, rate: Array, kappa: Array) -> Array:
-    """Written so that it tends to the Poisson's, without cancellation, as κ → 0."""
+    """log p(y) + log y!, in a form that tends to the Poisson's without cancellation as κ → 0."""
     return xlog(y, rate) + log_rising(1 / kappa, y) - (y + 1 / kappa) * jnp.log1p(kappa * rate)
 
 

@@ -114,21 +114,20 @@ class MixLinkNormal(Tailed):
         tail = jnp.where(inside, jnp.where(q > 0.5, 1 - q, q), 0.25)
         z = ndtri(tail)
 
-        def shortfall(x: Array) -> Array:
+        def log_cdf_error(x: Array) -> Array:
             return log_mixture(pi, log_ndtr(x / sd)) - jnp.log(tail)
 
         def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = jnp.sqrt(ends[0] * ends[1])
-            too_wide = shortfall(middle * z) < 0
+            too_wide = log_cdf_error(middle * z) < 0
             return lax.stop_gradient((jnp.where(too_wide, ends[0], middle), jnp.where(too_wide, middle, ends[1])))
 
-        ends = (
-            jnp.broadcast_to(end, jnp.broadcast_shapes(q.shape, self.batch_shape)) for end in (sd.min(0), sd.max(0))
-        )
-        x = lax.stop_gradient(z * lax.fori_loop(0, 40, bisect, lax.stop_gradient(tuple(ends)))[0])
+        shape = jnp.broadcast_shapes(q.shape, self.batch_shape)
+        ends = jnp.broadcast_to(sd.min(0), shape), jnp.broadcast_to(sd.max(0), shape)
+        x = lax.stop_gradient(z * lax.fori_loop(0, 40, bisect, lax.stop_gradient(ends))[0])
         # Two Newton steps finish the value, and give it exact first and second derivatives.
         for _ in range(2):
-            value, slope = jax.jvp(shortfall, (x,), (jnp.ones_like(x),))
+            value, slope = jax.jvp(log_cdf_error, (x,), (jnp.ones_like(x),))
             x = x - value / slope
         return jnp.where(inside, self.loc + jnp.where(q > 0.5, -x, x), ndtri(jnp.where(inside, 0.5, q)))
 
@@ -172,7 +171,7 @@ def _draw(rng: np.random.Generator, mean: np.ndarray, trials: np.ndarray, shape:
 
 
 def _relabel(shape: Shape) -> Shape:
-    """Two components swap when κ is scaled by π₁/π₂. More than two have no such symmetry."""
+    """Sort two weights. Swapping them and scaling κ by π₁/π₂ keeps the distribution, which is not so for J > 2."""
     if "kappa" not in shape or np.shape(shape["pi"])[-1] != 2:
         return shape
     pi = np.asarray(shape["pi"])

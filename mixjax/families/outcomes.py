@@ -1,4 +1,4 @@
-"""The kinds of outcome, each with its ordinary GLM. The fitters ask these records, and never assume a kind."""
+"""The kinds of outcome, each with its ordinary GLM. The fitters read these records instead of assuming a kind."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class Outcome:
     overdispersed: str | None  # the family that is usually fitted when the GLM fails
     default_link: str
     bounds: tuple[float, float]  # of θ
-    variance: Callable[[Any, Any], Any]  # the GLM's, for one trial and a scale of 1, from θ and 1 - θ
+    variance: Callable[[Any, Any], Any]  # the GLM's variance function, from θ and 1 - θ
     glm_log_kernel: Callable[[Any, Any, Any, Any, Any], Any]  # from y, trials, θ, 1 - θ and the scale
     log_constant: Callable[[Any, Any], Any]  # the part of log p(y) that no parameter changes, from y and trials
 

@@ -13,5 +13,4 @@ FAMILIES = {f.name: f for f in (BINOMIAL, POISSON, NORMAL, BETA_BINOMIAL, CLUMPE
 
 
 def resolve_family(name: str) -> Family:
-    """The family of this name."""
     return FAMILIES[choose("family", name, FAMILIES)]

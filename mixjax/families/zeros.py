@@ -7,13 +7,13 @@ The moments and the upper tail take that same factor. The functions work on NumP
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-# log P(Y = 0) under the family is held below this, so that a mean of 0 leaves P(Y > 0) a logarithm.
+# The family's log P(Y = 0) is capped at this, so that log P(Y > 0) is finite even at a mean of 0.
 MAX_LOG_ZERO = -1e-300
 
 
 class ZeroTerms(NamedTuple):
     log_zero: Any  # log P(Y = 0)
-    log_factor: Any
+    log_factor: Any  # the log of the factor on the family's probability of every other value
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Modifier:
 
     name: str
     truncates: bool  # the family's own zeros are removed
-    has_predictor: bool  # zeros are added, with a chance whose logit is a linear predictor
+    has_predictor: bool  # extra zeros occur with a probability whose logit is a linear predictor
     marginal: bool = False  # β is linked to the overall mean (Long et al., 2014), not to the family's
 
     def count_eta(self, eta: Any, logit: Any, xp: Any) -> Any:
@@ -30,7 +30,7 @@ class Modifier:
         return eta + xp.logaddexp(0.0, logit) if self.marginal else eta
 
     def terms(self, family_log_zero: Any, logit: Any, xp: Any) -> ZeroTerms:
-        """From the family's log P(Y = 0), and the logit of the chance of an added zero."""
+        """The terms, given the family's log P(Y = 0) and the logit of the probability of an extra zero."""
         log_added = -xp.logaddexp(0.0, -logit) if self.has_predictor else xp.full_like(family_log_zero, -xp.inf)
         log_kept = -xp.logaddexp(0.0, logit) if self.has_predictor else 0.0
         if self.truncates:
