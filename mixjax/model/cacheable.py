@@ -1,7 +1,7 @@
-"""A NumPyro distribution as an argument of a cached program.
+"""Wraps a NumPyro distribution so that it can be an argument of a program that is cached on disk.
 
 NumPyro lists a distribution's fields in the order of a set, which differs between processes. A program from the
-cache would then read one field as another. Here they go by name.
+cache would then read one field as another. The wrapper stores the fields by name instead.
 """
 
 from dataclasses import dataclass, field
@@ -17,13 +17,13 @@ from numpyro.distributions import Distribution
 class CacheableDistribution:
     kind: Any = field(metadata={"static": True})
     settings: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
-    # Only NumPyro's own code is known by its version. This text keeps a program with any other off the disk.
+    # The cache's key covers only NumPyro's own classes. For any other, this holds an address, which disables the cache.
     origin: str = field(metadata={"static": True})
     fields: dict[str, Any]
 
     @classmethod
     def of(cls, distribution: Distribution) -> "CacheableDistribution":
-        """Its parameters become arrays, so that other values of them reuse the program."""
+        """Wrap a distribution. Its parameters become arrays, so that other values of them reuse the program."""
         kind = type(distribution)
         fields, settings = distribution.tree_flatten()
 

@@ -19,40 +19,41 @@ from mixjax.model.transforms import SamplerTransform, SearchTransform
 from mixjax.runtime.programs import padded_size
 
 BETA_VARIANCE = 1000.0
-# On the logit or log scale, for one SD of a column. A wider prior would put most of its mass on chances of 0 or 1.
+# The prior SD of a zero or dispersion coefficient, per SD of its column, on the logit or log scale. A wider prior
+# would put most of its mass on probabilities near 0 or 1.
 MODIFIER_SCALE = 2.5
-# LKJ(2) leans a little away from correlations of ±1.
+# LKJ(2) slightly favours correlations away from ±1.
 LKJ_SHAPE = 2.0
-# Coefficients are padded to 32, 128, ... so that another formula compiles nothing.
+# Coefficients are padded to 32, 128, ... so that another formula reuses the compiled program.
 MIN_COEFFICIENTS = 32
-GROWTH = 4
+COEFFICIENT_GROWTH = 4
 
 
 def padded_coefficients(layout: Layout) -> int:
-    return padded_size(layout.n_coefficients, MIN_COEFFICIENTS, GROWTH)
+    return padded_size(layout.n_coefficients, MIN_COEFFICIENTS, COEFFICIENT_GROWTH)
 
 
 class PriorArrays(NamedTuple):
-    """The priors as a program takes them. Positions are in the bounded parameters and then the padded coefficients."""
+    """The priors as arguments of a program. Positions index the bounded parameters, then the padded coefficients."""
 
-    shared: tuple[tuple[CacheableDistribution, np.ndarray], ...]  # each on every coefficient under its mask
-    placed: tuple[tuple[CacheableDistribution, np.ndarray], ...]  # each on the values at its positions
-    lkj_powers: np.ndarray  # of 1 - c², for each partial correlation c
+    masked: tuple[tuple[CacheableDistribution, np.ndarray], ...]  # a prior, and a mask of the coefficients it is for
+    indexed: tuple[tuple[CacheableDistribution, np.ndarray], ...]  # a prior, and the positions it is for
+    lkj_powers: np.ndarray  # the power of 1 - c² in the LKJ density, for each partial correlation c
 
     def log_density(self, bounded: Array, coefficients: Array) -> Array:
-        every = jnp.concatenate([bounded, coefficients])
+        values = jnp.concatenate([bounded, coefficients])
         partials = bounded[len(bounded) - len(self.lkj_powers) :]
         total = self.lkj_powers @ jnp.log1p(-(partials**2))
-        for prior, mask in self.shared:
+        for prior, mask in self.masked:
             total += jnp.where(mask, prior.restore().log_prob(coefficients), 0.0).sum()
-        for prior, positions in self.placed:
-            total += prior.restore().log_prob(every[positions]).sum()
+        for prior, positions in self.indexed:
+            total += prior.restore().log_prob(values[positions]).sum()
         return total
 
 
 @dataclass(frozen=True)
 class Priors:
-    """The priors of the free parameters, under the name of a block or of a row."""
+    """The priors of the free parameters, keyed by the name of a block or the label of a single parameter."""
 
     distributions: Mapping[str, dist.Distribution]
     described: Mapping[str, str]
@@ -80,7 +81,7 @@ class Priors:
         return np.nan_to_num(mean, posinf=0), np.nan_to_num(precision)
 
 
-def _spelled(value: Any) -> str:
+def _format_argument(value: Any) -> str:
     if isinstance(value, dist.Distribution):
         return describe(value)
     values = np.ravel(value)
@@ -88,16 +89,16 @@ def _spelled(value: Any) -> str:
 
 
 def describe(prior: dist.Distribution) -> str:
-    """Such as "Gamma(concentration=1, rate=0.5)"."""
+    """The prior as text, such as "Gamma(concentration=1, rate=0.5)"."""
     if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
         return describe(prior.base_dist)
     names = dict.fromkeys([*prior.arg_constraints, "base_dist"])
     given = [name for name in names if name in vars(prior) and (name != "base_dist" or "Trunc" in type(prior).__name__)]
-    return f"{type(prior).__name__}({', '.join(f'{name}={_spelled(getattr(prior, name))}' for name in given)})"
+    return f"{type(prior).__name__}({', '.join(f'{name}={_format_argument(getattr(prior, name))}' for name in given)})"
 
 
 def _modifier_scales(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A slope's scale is for one SD of its column. The intercept's allows for the slopes' reach back to 0."""
+    """Prior SDs. A slope's is per SD of its column, and the intercept's is widened for columns not centred at 0."""
     mean = np.average(X, 0, weights)
     sd = np.sqrt(np.average((X - mean) ** 2, 0, weights))
     varies = np.ptp(X, axis=0) > 0
@@ -124,14 +125,14 @@ def _defaults(problem: Problem, rows: Rows, size: float) -> dict[str, dist.Distr
     return priors
 
 
-def _check(layout: Layout, name: str, prior: Any) -> None:
-    """The prior must have the parameter's shape, and a support that suits its range."""
+def _check_prior(layout: Layout, name: str, prior: Any) -> None:
+    """Raise unless the prior has the parameter's shape, and a support that suits its range."""
     if not isinstance(prior, dist.Distribution):
         raise InputError(
             f"The prior for {name} must be a NumPyro distribution, not {prior!r}. To hold it fixed, use `fixed`."
         )
     check_not_partial(layout, name)
-    rows = _rows(layout, name)
+    rows = _positions_of(layout, name)
     support = layout.supports[rows[0]]
     low, high = RANGES[support]
     shapes: list[tuple[int, ...]] = [()]
@@ -152,9 +153,9 @@ def _check(layout: Layout, name: str, prior: Any) -> None:
         raise InputError(f"The prior {describe(prior)} does not suit {name}. {remedy}")
 
 
-def _rows(layout: Layout, name: str) -> np.ndarray:
-    every = np.arange(len(layout.labels))
-    return every[layout.slices[name]] if name in layout.slices else every[[layout.labels.index(name)]]
+def _positions_of(layout: Layout, name: str) -> np.ndarray:
+    rows = np.arange(len(layout.labels))
+    return rows[layout.slices[name]] if name in layout.slices else rows[[layout.labels.index(name)]]
 
 
 def lkj_powers(layout: Layout) -> np.ndarray:
@@ -171,12 +172,12 @@ def root_mean_square(rows: Rows) -> float:
 
 
 def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed: Sequence[str], size: float) -> Priors:
-    """`size` is the outcome's root mean square, which scales the prior on β under an identity link."""
+    """The defaults, overridden by `given`. `size`, the outcome's RMS, scales the prior on β under an identity link."""
     layout = problem.layout
     blocks = [block.name for block in layout.blocks if block.labels and (block.support == "real" or block.name == "sd")]
     free = [name for name in (*blocks, *single_names(layout)) if name not in fixed]
     for name, prior in given.items():
-        _check(layout, choose("parameter for a prior", name, free), prior)
+        _check_prior(layout, choose("parameter for a prior", name, free), prior)
     priors = _defaults(problem, rows, size)
     if "sd" in given:
         priors |= dict.fromkeys(layout["sd"].labels, given["sd"])
@@ -185,39 +186,36 @@ def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed
     count = layout.n_coefficients
     n_bounded = len(layout.labels) - count
     positions = np.r_[n_bounded + np.arange(count), np.arange(n_bounded)]
-    named = np.isin(layout.labels, list(priors))
-    low = np.array([RANGES[support][0] for support in layout.supports], float)
-    high = np.array([RANGES[support][1] for support in layout.supports], float)
-    shared, placed = [], []
+    has_own_prior = np.isin(layout.labels, list(priors))
+    low, high = np.array([RANGES[support] for support in layout.supports], float).T
+    masked, indexed = [], []
     for name, prior in priors.items():
-        own = _rows(layout, name)
+        own = _positions_of(layout, name)
         if layout.supports[own[0]] != "real" and name != "pi":
             low[own] = getattr(prior.support, "lower_bound", low[own])
             high[own] = getattr(prior.support, "upper_bound", high[own])
         if name in layout.labels or name == "pi" or (name in given and prior.shape()):
-            if name in blocks and named[own].any():
+            if name in blocks and has_own_prior[own].any():
                 raise InputError(f"Give either one prior for all of {name}, or priors for single coefficients.")
-            placed.append((CacheableDistribution.of(prior), positions[own if prior.shape() else own[0]]))
+            indexed.append((CacheableDistribution.of(prior), np.asarray(positions[own if prior.shape() else own[0]])))
         else:
-            shared.append(_shared(layout, prior, own, ~named))
+            mask = np.zeros(padded_coefficients(layout), bool)
+            mask[own] = ~has_own_prior[own]
+            masked.append((CacheableDistribution.of(_padded_prior(prior, own, len(mask))), mask))
 
-    is_default = ~(named | layout.is_fixed(fixed))[layout.supports == "correlation"]
+    is_default = ~(has_own_prior | layout.is_fixed(fixed))[layout.supports == "correlation"]
     described = {name: describe(prior) for name, prior in priors.items()}
     described |= {"cor": f"LKJ(concentration={LKJ_SHAPE:g})"} if is_default.any() else {}
     first = count + problem.sizes.weights
     transform = SamplerTransform(problem.sizes, problem.transform.fixed, low[first:], 1 / (high - low)[first:])
-    arrays = PriorArrays(tuple(shared), tuple((p, np.asarray(at)) for p, at in placed), lkj_powers(layout) * is_default)
+    arrays = PriorArrays(tuple(masked), tuple(indexed), lkj_powers(layout) * is_default)
     return Priors(priors, described, arrays, transform)
 
 
-def _shared(
-    layout: Layout, prior: Any, rows: np.ndarray, unnamed: np.ndarray
-) -> tuple[CacheableDistribution, np.ndarray]:
-    """A block's prior on the padded coefficients. Only a default Normal has a scale for each."""
-    mask = np.zeros(padded_coefficients(layout), bool)
-    mask[rows] = unnamed[rows]
-    if prior.shape():
-        scales = np.ones(len(mask))
-        scales[rows] = prior.scale
-        prior = dist.Normal(0 * scales, scales, validate_args=False)
-    return CacheableDistribution.of(prior), mask
+def _padded_prior(prior: Any, rows: np.ndarray, width: int) -> dist.Distribution:
+    """A block's prior over all `width` padded coefficients. Only a default Normal has a scale for each to pad."""
+    if not prior.shape():
+        return prior
+    scales = np.ones(width)
+    scales[rows] = prior.scale
+    return dist.Normal(0 * scales, scales, validate_args=False)

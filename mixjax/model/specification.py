@@ -12,7 +12,7 @@ from mixjax.families.links import InverseLink, Link, resolve_link
 from mixjax.model.layout import Layout, correlated_pairs
 from mixjax.model.model import Model
 
-# Links whose whole range lies outside an outcome's, or covers only a sliver of it.
+# These links keep the mean inside (0, 1), so they do not suit counts.
 PROBABILITY_LINKS = ("logit", "probit", "cloglog")
 RANGES = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "unit": (0, 1), "correlation": (-1, 1)}
 
@@ -63,7 +63,7 @@ def build_model(
     modifier: zeros.Modifier | None = None,
     dispersion: bool = False,
 ) -> Model:
-    """The model, if its parts mean something together."""
+    """Build the model, or raise if its family, link and modifiers cannot be combined."""
     outcome = family.outcome
     resolved = resolve_link(outcome.default_link if link is None else link)
     if resolved.name in PROBABILITY_LINKS and outcome.kind == "count":
@@ -93,14 +93,13 @@ def finite_numbers(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if array.shape != shape or not np.isfinite(array).all():
-        raise InputError(
-            f"{name} must be {f'{shape[0]} finite numbers' if shape else 'a finite number'}, not {value!r}."
-        )
+        wanted = f"{shape[0]} finite numbers" if shape else "a finite number"
+        raise InputError(f"{name} must be {wanted}, not {value!r}.")
     return array
 
 
 def check_weights(value: Any, components: int) -> np.ndarray:
-    """A value for π."""
+    """`value` as mixing weights π, which must be positive and sum to 1."""
     pi = finite_numbers("pi", value, (components,))
     if pi.min() <= 0 or abs(pi.sum() - 1) > 1e-6:
         raise InputError(f"pi must be positive and sum to 1, not {pi.tolist()}.")
@@ -108,12 +107,12 @@ def check_weights(value: Any, components: int) -> np.ndarray:
 
 
 def single_names(layout: Layout) -> list[str]:
-    """The names under which values are given one at a time: each row's label, but the weights go together."""
+    """The names by which a user sets single parameters: each label, except that "pi" names all the weights."""
     return [name for block in layout.blocks for name in (["pi"] if block.name == "pi" else block.labels)]
 
 
 def check_value(layout: Layout, name: str, value: Any) -> tuple[slice, np.ndarray]:
-    """The rows that a block's name or a row's label stands for, and their value, checked against its range."""
+    """The rows of the summary that a block's name or a label refers to, and `value` checked against their range."""
     if name == "pi":
         return layout.slices[name], check_weights(value, len(layout[name].labels))
     if name in layout.labels:
@@ -131,12 +130,8 @@ def check_value(layout: Layout, name: str, value: Any) -> tuple[slice, np.ndarra
 
 
 def partial_correlations(layout: Layout) -> list[str]:
-    """The correlations that are fitted given an earlier column's, and so cannot be set by themselves."""
-    is_partial = [
-        i not in np.cumsum([0, *grouping.blocks])
-        for grouping in layout.groupings
-        for i, _ in correlated_pairs(grouping)
-    ]
+    """The correlations that are fitted as partial ones, given an earlier column, and so cannot be set alone."""
+    is_partial = [i not in np.cumsum([0, *g.blocks]) for g in layout.groupings for i, _ in correlated_pairs(g)]
     return [label for label, flag in zip(layout["cor"].labels, is_partial, strict=True) if flag] if is_partial else []
 
 
@@ -149,7 +144,7 @@ def check_not_partial(layout: Layout, name: str) -> None:
 
 
 def fixed_rows(model: Model, layout: Layout, fixed: Mapping[str, Any]) -> np.ndarray:
-    """The fixed value of each row, or NaN where it is free."""
+    """The fixed value of each row of the summary, or NaN for a free parameter."""
     values = np.full(len(layout.labels), np.nan)
     for key, value in fixed.items():
         name = choose("parameter to fix", key, single_names(layout))

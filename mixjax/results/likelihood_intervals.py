@@ -1,4 +1,4 @@
-"""Other intervals for a point estimate: the sandwich, the curvature alone, and the profile likelihood."""
+"""Alternative intervals for a point estimate: from the sandwich, the inverse Hessian, or the profile likelihood."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,22 +20,22 @@ from mixjax.results.estimation import as_estimate, prepare
 from mixjax.results.record import Estimate, Record, fixed_values
 from mixjax.runtime.devices import in_float64
 
-# The first step goes this far past the Wald limit. A profile that has not fallen far enough after so many doublings
-# of it, or this far along a bounded parameter's log or logit scale, never will.
+# The search for a limit starts at this multiple of the Wald half-width, and doubles it. If the profile has not fallen
+# enough after MAX_DOUBLINGS, or by MAX_DISTANCE on a log or logit scale, the limit is the end of the range.
 OVERSHOOT = 1.1
-DOUBLINGS = 12
-FURTHEST = 20.0
-# An SD of 0 has no logarithm. Its profile starts from this share of its natural unit.
+MAX_DOUBLINGS = 12
+MAX_DISTANCE = 20.0
+# An SD of 0 has no logarithm, so its profile starts from this fraction of the unit of η.
 MIN_SD = 1e-3
-# A refit that is this much higher has found a better maximum, and not rounding error or the next jump.
-HIGHER = 0.01
-HIGHER_AMONG_JUMPS = 0.5
+# A refit that gains this much log-likelihood has found a better maximum, not rounding error or a neighbouring jump.
+MIN_GAIN = 0.01
+MIN_GAIN_WITH_JUMPS = 0.5
 MAX_DROP = 1e4
 
 
 @in_float64
 def with_covariance(record: Record, covariance: str) -> Record:
-    """The record, with its standard errors made in the way that the user names."""
+    """The record, with its standard errors recomputed from the named kind of covariance."""
     kind = check_covariance(covariance, record.method, bool(record.design.groupings))
     if kind == "model" or (kind == "sandwich" and record.design.cluster):
         return record
@@ -48,7 +48,7 @@ def with_covariance(record: Record, covariance: str) -> Record:
 
 
 class _Profile:
-    """The likelihood's maximum as one parameter moves along its unbounded scale."""
+    """The profile log-likelihood of one parameter, as a function of x, its value on the unbounded scale."""
 
     def __init__(self, record: Record, name: str, critical: float) -> None:
         self.record = record
@@ -59,30 +59,31 @@ class _Profile:
         self.excess = cache(self._excess)
         self.failed = False
         self.highest = record.log_likelihood
-        # Both are measured by the same rule, which for group effects may be coarser than the one reported.
-        self.top = self._height(self.estimates[self.row], refit=False)
-        self._height(self.estimates[self.row])  # a refit here is the likeliest to find a higher maximum
+        # Recomputed, because with group effects the refits integrate more coarsely than the reported value does.
+        self.at_estimate = self._log_likelihood(self.estimates[self.row], refit=False)
+        self._log_likelihood(self.estimates[self.row])  # a refit here is the likeliest to find a higher maximum
 
-    def value_at(self, x: float) -> float:
+    def to_value(self, x: float) -> float:
         return float(self.record.layout.bounded(np.full(len(self.estimates), x))[self.row])
 
-    def _height(self, value: float, refit: bool = True) -> float:
+    def _log_likelihood(self, value: float, refit: bool = True) -> float:
         record = self.record
         prepared = prepare(record.design, record.model, fixed_values(record) | ({self.name: value} if refit else {}))
         values = self.estimates.copy()
         values[self.row] = value
-        z = np.nan_to_num(prepared.problem.coordinates(values), posinf=FURTHEST, neginf=-FURTHEST)
+        z = np.nan_to_num(prepared.problem.coordinates(values), posinf=MAX_DISTANCE, neginf=-MAX_DISTANCE)
         if not refit or not prepared.problem.free.any():
             return float(value_at(prepared.likelihood, z))
         found = run(highest_maximum, (), prepared, z)
-        near_limit = self.top - found.value < self.critical**2
+        near_limit = self.at_estimate - found.value < self.critical**2
         self.failed |= bool(near_limit and not found.converged)
-        self.highest = max(self.highest, record.log_likelihood + found.value - self.top)
+        self.highest = max(self.highest, record.log_likelihood + found.value - self.at_estimate)
         return float(found.value)
 
     def _excess(self, x: float) -> float:
-        """The signed root of the deviance is nearly linear in x, so Brent's method needs few fits."""
-        return float(np.sqrt(2 * np.clip(self.top - self._height(self.value_at(x)), 0, MAX_DROP))) - self.critical
+        """√deviance minus the critical value. It is nearly linear in x, so Brent's method needs few fits."""
+        drop = np.clip(self.at_estimate - self._log_likelihood(self.to_value(x)), 0, MAX_DROP)
+        return float(np.sqrt(2 * drop)) - self.critical
 
     def _bracket(self, error: float) -> tuple[float, float, tuple[float, float]]:
         """On the unbounded scale: the estimate, a step of about one standard error, and how far the search may go."""
@@ -94,9 +95,9 @@ class _Profile:
         if support == "positive":
             if centre == -np.inf:
                 centre = np.log(MIN_SD * prepare(self.record.design, self.record.model, {}).eta_unit)
-            return centre, min(step, 1.0), (centre - FURTHEST, centre + FURTHEST)
+            return centre, min(step, 1.0), (centre - MAX_DISTANCE, centre + MAX_DISTANCE)
         # Fisher's z is half a logit.
-        furthest = FURTHEST / 2 if support == "correlation" else FURTHEST
+        furthest = MAX_DISTANCE / 2 if support == "correlation" else MAX_DISTANCE
         return np.clip(centre, -furthest, furthest), min(step, 1.0), (-furthest, furthest)
 
     def ends(self, error: float) -> list[float]:
@@ -107,20 +108,19 @@ class _Profile:
 
         ends = []
         for sign, limit in zip((-1, 1), RANGES[self.record.layout.supports[self.row]], strict=True):
-            distances = OVERSHOOT * self.critical * step * np.r_[0, 2.0 ** np.arange(DOUBLINGS)]
+            distances = OVERSHOOT * self.critical * step * np.r_[0, 2.0 ** np.arange(MAX_DOUBLINGS)]
             points = np.clip(centre + sign * distances, *bounds)
             beyond = next((i for i, x in enumerate(points) if excess(x) > 0), None)
             if beyond is None:
                 ends.append(float(limit))
             else:
-                ends.append(
-                    self.value_at(scipy.optimize.brentq(excess, points[beyond - 1], points[beyond], xtol=1e-4 * step))
-                )
+                root = scipy.optimize.brentq(excess, points[beyond - 1], points[beyond], xtol=1e-4 * step)
+                ends.append(self.to_value(root))
         return ends
 
     def warning(self) -> str:
         gain = self.highest - self.record.log_likelihood
-        if gain > (HIGHER_AMONG_JUMPS if self.record.model.jumps else HIGHER):
+        if gain > (MIN_GAIN_WITH_JUMPS if self.record.model.jumps else MIN_GAIN):
             return (
                 f"Profiling {self.name} found a log-likelihood higher by {gain:.2f}, so the fit is at a local maximum "
                 "and this interval is too wide. Use method='nuts', or fewer components."

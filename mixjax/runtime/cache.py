@@ -1,4 +1,4 @@
-"""Compiled programs on disk. An entry is machine code, so only a folder that is the user's alone is trusted.
+"""Compiled programs on disk. An entry is machine code, so only a folder that no one else can write is trusted.
 
 Nothing here raises: whatever goes wrong, the caller compiles the program instead.
 """
@@ -23,8 +23,8 @@ from mixjax.errors import InputError
 from mixjax.runtime.files import atomic_write
 
 DEFAULT_MEBIBYTES = 512
-# The suffix of an entry, or of one that a killed process left half written. No other file is ever deleted.
-OURS = re.compile(r"[0-9a-f]{64}\.program|\.[0-9a-f]{32}\.partial")
+# Matches the name of an entry, or of one that a killed process left half written. No other file is ever deleted.
+ENTRY_NAME = re.compile(r"[0-9a-f]{64}\.program|\.[0-9a-f]{32}\.partial")
 LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
 
 
@@ -40,7 +40,7 @@ def _location() -> Path:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Whether this user owns it, and no other can write it. Windows keeps a user's cache folder so by itself."""
+    """Whether this user owns the file and no other can write it. On Windows a user's cache folder always is."""
     return not hasattr(os, "geteuid") or (
         status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
     )
@@ -63,7 +63,7 @@ def _processor() -> str:
     with suppress(OSError), open("/proc/cpuinfo") as file:
         first = file.read(16_384).partition("\n\n")[0]
         return repr(re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*", first, re.M))
-    # Elsewhere the instruction sets are not to be had, so an entry serves only the machine that made it.
+    # Other systems do not list the instruction sets, so there an entry is valid only on the machine that made it.
     return platform.processor() + platform.node()
 
 
@@ -89,7 +89,7 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 
 def read(description: str) -> bytes | None:
-    """The entry for the program of this description, if there is one and it is whole."""
+    """The cached program with this description, or None if it is absent, untrusted or damaged."""
     if (where := folder()) is None:
         return None
     path = where / _name(description)
@@ -120,7 +120,7 @@ def write(description: str, program: bytes) -> None:
         _trim(where)
 
 
-def _cap() -> float:
+def _max_bytes() -> float:
     try:
         return float(os.environ["MIXJAX_CACHE_MIB"]) * 2**20
     except (KeyError, ValueError):
@@ -132,10 +132,10 @@ def _trim(where: Path) -> None:
     entries = []
     for path in where.iterdir():
         with suppress(OSError):  # another process may be trimming too
-            if OURS.fullmatch(path.name):
+            if ENTRY_NAME.fullmatch(path.name):
                 status = path.stat()
                 entries.append((status.st_mtime, status.st_size, path))
-    room = _cap()
+    room = _max_bytes()
     for _, size, path in sorted(entries, reverse=True):
         room -= size
         if room < 0:

@@ -15,7 +15,7 @@ from mixjax.simulation.scenario import Scenario
 MARKER = "study.txt"
 
 
-def _marking(digest: str) -> bytes:
+def _marker_text(digest: str) -> bytes:
     return f"mixjax simulation checkpoint {digest}\n".encode()
 
 
@@ -26,10 +26,10 @@ class Checkpoint:
         self.folder = Path(folder).expanduser()
         self.is_current = True
         marker = self.folder / MARKER
-        text = _marking(fingerprint(scenarios, settings))
+        text = _marker_text(fingerprint(scenarios, settings))
         if marker.is_file():
             self.is_current = marker.read_bytes() == text
-            if not self.is_current and marker.read_bytes() != _marking(first_fingerprint(scenarios, settings)):
+            if not self.is_current and marker.read_bytes() != _marker_text(first_fingerprint(scenarios, settings)):
                 raise InputError(
                     f"The checkpoint {folder} is from a different study: its design, truth, model, method, covariance, "
                     "seed or version of mixjax differs. Use a new folder, or the arguments that made it."
@@ -42,7 +42,7 @@ class Checkpoint:
                 file.write(text)
 
     def check_extends(self, missing: Sequence[np.ndarray]) -> None:
-        """Refuse to add these replicates, for each scenario, to ones that were made in another way."""
+        """Refuse to add the `missing` replicates of each scenario to a checkpoint that mixjax 0.2 wrote."""
         firsts = [int(numbers[0]) for numbers in missing if len(numbers)]
         if firsts and not self.is_current:
             read = f"Ask for replicates={min(firsts)} to get its stored results, or use" if min(firsts) else "Use"
@@ -58,10 +58,9 @@ class Checkpoint:
             try:
                 with np.load(path, allow_pickle=False) as file:
                     batches.append(dict(file))
-            except Exception as error:  # zip and NumPy answer damage with errors of their own
-                raise InputError(
-                    f"{path} is damaged ({error}). Delete it, and its replicates will be run again."
-                ) from error
+            except Exception as error:  # zipfile and NumPy raise many types of error for a damaged file
+                message = f"{path} is damaged ({error}). Delete it, and its replicates will be run again."
+                raise InputError(message) from error
         return batches
 
     def write(self, scenario: int, results: Results) -> None:

@@ -1,4 +1,4 @@
-"""What makes a study's data, from a design matrix and a truth, or from a fit."""
+"""Builds the model that generates a study's data, from a design matrix and true values, or from a fit."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -55,8 +55,8 @@ def from_matrix(X: Any, family: str, truth: Mapping[str, Any], trials: Any, offs
     if (chosen.outcome.kind == "successes") == (trials is None):
         raise InputError("Pass `trials`, a number or one for each row, for a Binomial family and for no other.")
     predictor = Predictor(matrix, _for_each_row("offset", 0 if offset is None else offset, count))
-    each = _trials(1 if trials is None else trials, count)
-    rows = Rows({"beta": predictor}, Response(np.zeros(count), each, np.ones(count)), pd.RangeIndex(count))
+    row_trials = _trials(1 if trials is None else trials, count)
+    rows = Rows({"beta": predictor}, Response(np.zeros(count), row_trials, np.ones(count)), pd.RangeIndex(count))
     check_rank(matrix, rows.informative, tuple(f"X[:, {i}]" for i in range(width)))
 
     components = check_components(chosen, np.size(truth.get("pi", 1)) if chosen.max_components else 1)
@@ -66,9 +66,9 @@ def from_matrix(X: Any, family: str, truth: Mapping[str, Any], trials: Any, offs
     if absent := [name for name in names if name not in truth]:
         raise InputError(f"truth lacks {absent[0]!r}. This model has {', '.join(names)}.")
     # A one-component model may be written with pi=[1] and a kappa, which has no effect.
-    idle = ["pi", "kappa"] if components == 1 and "pi" in truth and chosen.max_components else []
+    ignored = ["pi", "kappa"] if components == 1 and "pi" in truth and chosen.max_components else []
     for name in truth:
-        choose("name in truth (a mixture needs pi)", name, names + idle)
+        choose("name in truth (a mixture needs pi)", name, names + ignored)
     return Source(model, layout, rows, {name: check_value(layout, name, truth[name])[1] for name in names})
 
 
@@ -80,7 +80,7 @@ def truth_names(layout: Layout) -> list[str]:
 def from_fit(record: Record, truth: Mapping[str, Any], trials: Any) -> Source:
     layout = record.layout
     values = layout.flatten(record.values).copy()
-    # A row's value goes in after its block's.
+    # Blocks are set first, so that a value for a single parameter overrides its block's.
     for name in sorted(truth, key=lambda name: name in layout.labels):
         rows, numbers = check_value(layout, choose("name in truth", name, truth_names(layout)), truth[name])
         values[rows] = numbers

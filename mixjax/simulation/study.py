@@ -31,13 +31,13 @@ def _mean(name: str, values: np.ndarray) -> dict[str, float]:
 
 def _measures(is_coefficient: bool, truth: float, table: np.ndarray, converged: np.ndarray) -> dict[str, Any]:
     estimate, _, lower, upper = table[converged].T
-    miss = estimate - truth
+    errors = estimate - truth
     lower, upper = lower[~np.isnan(lower)], upper[~np.isnan(lower)]
-    squares = _mean("square", miss**2)
+    squares = _mean("square", errors**2)
     rmse = np.sqrt(squares["square"])
     return {
         "truth": truth,
-        **_mean("bias", miss),
+        **_mean("bias", errors),
         "rmse": rmse,
         "rmse_mcse": squares["square_mcse"] / (2 * rmse),
         **_mean("coverage", np.where(np.isnan(truth), np.nan, (lower <= truth) & (truth <= upper))),
@@ -74,14 +74,13 @@ class Study:
         """A row for each replicate, failed ones included: its status, and each estimate with its error and interval."""
         frames = []
         for settings, labels, _, _, results in self._cells:
-            # A grid over kappa must not hide the estimate of kappa.
-            hides = {*labels, "kappa", "sigma", "rho"}
-            columns = {f"true_{key}" if key in hides else key: x for key, x in settings.items()}
+            # A grid's column is renamed true_kappa, say, where it would clash with the column of estimates.
+            reserved = {*labels, "kappa", "sigma", "rho"}
+            columns = {f"true_{key}" if key in reserved else key: x for key, x in settings.items()}
             columns |= {name: x for name, x in results.items() if name != "table"}
             for i, label in enumerate(labels):
-                columns |= {
-                    f"{label}_{name}" if k else label: results["table"][:, k, i] for k, name in enumerate(COLUMNS)
-                }
+                table = results["table"][..., i]
+                columns |= {f"{label}_{name}" if k else label: table[:, k] for k, name in enumerate(COLUMNS)}
             frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
 

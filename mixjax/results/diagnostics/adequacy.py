@@ -9,8 +9,8 @@ from mixjax.inference.shape_checks import ShapeChecks
 from mixjax.results.diagnostics.finding import Finding, listed
 from mixjax.results.record import Estimate, Record
 
-# The GLM fits as well when the model gains less log-likelihood than this, and the GLM's Pearson dispersion is less
-# than this many standard errors above 1. Below the last, the data show no overdispersion at all.
+# The GLM fits as well if the model's log-likelihood is less than NEGLIGIBLE_GAIN higher, and the Pearson dispersion is
+# less than CLEAR_DISPERSION standard errors above 1. Below NO_DISPERSION, the data show no overdispersion at all.
 NEGLIGIBLE_GAIN = 3.0
 CLEAR_DISPERSION = 3.0
 NO_DISPERSION = 1.5
@@ -31,7 +31,7 @@ def of_separation(record: Record, baseline: Baseline) -> Iterator[Finding]:
 
 
 def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
-    """Whether the shape is more than the data need."""
+    """Warn of more components than can be identified, and of a model that fits no better than the ordinary GLM."""
     model = record.model
     if model.components > model.family.identified_to:
         yield Finding(
@@ -64,12 +64,9 @@ def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
     grouped = bool(record.design.groupings)
     safe = f"family='{comparison}'" if grouped else "method='quasi' for coefficients that do not depend on the shape"
     if checks.beaten:
-        harm = (
-            "Predictions and residuals suffer"
-            if record.method == "quasi"
-            else "A wrong shape can bias the coefficients"
-        )
-        other = f"family='{comparison}'" if record.method == "quasi" else safe
+        is_quasi = record.method == "quasi"
+        harm = "Predictions and residuals suffer" if is_quasi else "A wrong shape can bias the coefficients"
+        other = f"family='{comparison}'" if is_quasi else safe
         yield Finding(
             f"The {comparison} family fits clearly better than {record.model.components} components: its AIC is "
             f"lower by {checks.aic_gain:.1f}. {harm}. Use components='auto', or {other}."

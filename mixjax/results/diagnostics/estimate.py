@@ -14,10 +14,10 @@ VANISHING = (
     "intercept overstates the observed counts. Use fewer components, or a prior such as Dirichlet(3) on pi."
 )
 # A component that is expected to hold fewer rows than this is empty.
-EMPTY = 0.05
-# Weights within this share of each other are tied, and a scalar within this share of an end of its range is on it.
-TIED = 2e-3
-AT_END = 0.01
+MIN_EXPECTED_ROWS = 0.05
+# Relative tolerances: for two weights to be tied, and for a scalar to be at an end of its search range.
+TIE_TOLERANCE = 2e-3
+BOUNDARY_TOLERANCE = 0.01
 # Below this many clusters, even the jackknife's intervals are rough.
 FEW_CLUSTERS = 8
 
@@ -42,19 +42,19 @@ def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[F
     undetermined = []
     if prepared.problem.has_free_weights and not vanishing:
         yield from _of_weights(record)
-        if flat["pi"].any() and record.values["pi"][0] * record.n_obs >= EMPTY:
+        if flat["pi"].any() and record.values["pi"][0] * record.n_obs >= MIN_EXPECTED_ROWS:
             undetermined.append("pi")
     for scalar in (scalar for scalar in record.model.scalars if flat[scalar.name]):
         value = float(record.values[scalar.name]) / float(prepared.scale)
         low, high = scalar.search
-        if (1 + AT_END) * low < value < (1 - AT_END) * high:
+        if (1 + BOUNDARY_TOLERANCE) * low < value < (1 - BOUNDARY_TOLERANCE) * high:
             undetermined.append(scalar.name)
             continue
-        top = value > scalar.starts[0]
+        is_upper = value > scalar.starts[0]
         bound = " For a bound on it, use profile_intervals()." if record.method == "mle" else ""
         yield Finding(
-            f"{scalar.name} is on its boundary ({scalar.name} → {scalar.upper if top else 0:g}): "
-            f"{scalar.at_ends[top]}. It has no standard error, and those of the coefficients still hold.{bound}"
+            f"{scalar.name} is on its boundary ({scalar.name} → {scalar.upper if is_upper else 0:g}): "
+            f"{scalar.at_ends[is_upper]}. It has no standard error, and those of the coefficients still hold.{bound}"
         )
     if undetermined and record.model.components <= record.model.family.identified_to:
         yield Finding(
@@ -76,9 +76,9 @@ def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[F
 
 def _of_weights(record: Record) -> Iterator[Finding]:
     pi = record.values["pi"]
-    if pi[0] * record.n_obs < EMPTY:
+    if pi[0] * record.n_obs < MIN_EXPECTED_ROWS:
         yield Finding(f"pi[1] is on its boundary, near 0: that component holds no rows. Use components={len(pi) - 1}.")
-    close = np.diff(pi) < TIED * pi[1:]
+    close = np.diff(pi) < TIE_TOLERANCE * pi[1:]
     if close.any():
         tied = listed(record.layout["pi"].labels, np.r_[close, False] | np.r_[False, close])
         yield Finding(

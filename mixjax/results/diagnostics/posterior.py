@@ -16,20 +16,20 @@ from mixjax.results.record import Posterior, Record
 
 MAX_DIVERGING = 0.02
 MAX_CHAINS_SHOWN = 8
-# A weight has vanished in a draw that expects fewer rows than this of it. That is reported above this share of draws,
-# or if those draws widen a coefficient's SD by this factor.
+# A weight has vanished in a draw if its component expects fewer than VANISHED_ROWS rows. That is reported if it happens
+# in more than VANISHED_SHARE of the draws, or if those draws multiply a coefficient's SD by VANISHED_WIDENING.
 VANISHED_ROWS = 2
 VANISHED_SHARE = 0.1
 VANISHED_WIDENING = 1.25
 # A value is far into its prior's tail where the log density is this much below that at the prior's mean.
 FAR_INTO_TAIL = 12
-# A prior drives a coefficient if it moves it by this many standard errors, or narrows it to this share.
-MOVED = 0.5
-NARROWED = 0.8
+# A prior drives a coefficient if it moves it by this many standard errors, or shrinks its error to this fraction.
+MAX_PRIOR_SHIFT = 0.5
+MIN_ERROR_RATIO = 0.8
 
 
 def _widens(beta: np.ndarray, chosen: np.ndarray) -> bool:
-    """Whether these draws (chain, draw) make some coefficient much less certain than the others do."""
+    """Whether including the draws marked `chosen` (chain, draw) makes some coefficient's SD much larger."""
     varying = beta[..., np.ptp(beta, axis=(0, 1)) > 0]
     return bool((varying.std((0, 1)) > VANISHED_WIDENING * varying[~chosen].std(0)).any())
 
@@ -93,17 +93,17 @@ def of_bounded_priors(record: Record, priors: Priors) -> Iterator[Finding]:
 
 
 def of_beta_prior(prepared: Prepared, penalised: Baseline) -> Iterator[Finding]:
-    """Whether the prior changes a coefficient of the GLM."""
+    """Warn if the prior on β moves or narrows a coefficient, by comparing the GLM with and without it."""
     problem = prepared.problem
     unpenalised = prepared.baseline
     basis = problem.basis_of("beta")
-    # Both are taken at the same dispersion, so that only the prior tells them apart.
+    # Both standard errors use the same dispersion, so that they differ only through the prior.
     error, narrowed = (
         np.linalg.norm(basis @ each.beta_root, axis=1) / each.inflation * unpenalised.inflation
         for each in (unpenalised, penalised)
     )
     moved = np.abs(basis @ (penalised.glm.gamma - unpenalised.glm.gamma))
-    driven = (moved > MOVED * error) | (narrowed < NARROWED * error)
+    driven = (moved > MAX_PRIOR_SHIFT * error) | (narrowed < MIN_ERROR_RATIO * error)
     if driven.any() and not unpenalised.separated[: len(basis)].any():
         yield Finding(
             f"The prior on beta drives the estimate of {listed(problem.layout.labels, driven)}. If that is not what "

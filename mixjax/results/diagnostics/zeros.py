@@ -1,4 +1,4 @@
-"""Findings about zeros: too many or too few for the model, and a zero part that the data cannot fix."""
+"""Findings about zeros: too many or too few for the model, and a zero part that the data cannot estimate."""
 
 from collections.abc import Iterator
 
@@ -8,17 +8,18 @@ from scipy.special import betainc, betaincc, expit
 from mixjax.inference.baseline import Baseline
 from mixjax.model import density
 from mixjax.model.rows import Rows
+from mixjax.numerics import linalg
 from mixjax.results.diagnostics.finding import Finding, listed
 from mixjax.results.record import Estimate, Posterior, Record
 
-# The number of zeros is clearly wrong if chance gives such a gap less often than this, and the gap is this share of
-# the number expected. With no zeros at all, that takes the second, laxer level.
+# The number of zeros is reported if its p-value is below LEVEL and it differs from the expected number by more than
+# the fraction MIN_GAP. For data with no zeros at all, the laxer LEVEL_FOR_NONE applies.
 LEVEL = 1e-3
 LEVEL_FOR_NONE = 0.02
 MIN_GAP = 0.1
-# A parameter trades off against the extra zeros if they are correlated this strongly.
-TRADE_OFF = 0.8
-# A chance of an extra zero below this is as good as none.
+# The dispersion and the probability of an extra zero are reported as confounded above this correlation.
+MAX_CORRELATION = 0.8
+# A probability of an extra zero below this counts as 0.
 NO_INFLATION = 1e-3
 # The expected number of zeros comes from this many of the rows at most, and this many draws of their group effects.
 MAX_ROWS = 20_000
@@ -26,7 +27,7 @@ EFFECT_DRAWS = 20
 
 
 def _effect_draws(record: Record) -> list[np.ndarray]:
-    """Group effects given the data. Their means would be too alike, and expect too few zeros."""
+    """Draws of the group effects given the data. Their means alone vary too little, and would predict too few zeros."""
     result = record.result
     if not record.design.groupings:
         return []
@@ -36,13 +37,12 @@ def _effect_draws(record: Record) -> list[np.ndarray]:
     generator = np.random.default_rng(0)
     draws = []
     for group in result.groups:
-        variances, axes = np.linalg.eigh(group.covariance)
-        noise = generator.standard_normal((EFFECT_DRAWS, *group.mean.shape)) * np.sqrt(np.maximum(variances, 0))
-        draws.append(group.mean + np.einsum("gij,sgj->sgi", axes, noise))
+        noise = generator.standard_normal((EFFECT_DRAWS, *group.mean.shape))
+        draws.append(group.mean + np.einsum("gij,sgj->sgi", linalg.root(group.covariance), noise))
     return draws
 
 
-def _chances_of_zero(record: Record, rows: Rows) -> np.ndarray:
+def _probabilities_of_zero(record: Record, rows: Rows) -> np.ndarray:
     effects = _effect_draws(record)
     values = {name: np.repeat(x[None], EFFECT_DRAWS if effects else 1, 0) for name, x in record.values.items()}
     etas = rows.etas(values, effects)
@@ -59,27 +59,27 @@ def of_zero_count(record: Record) -> Iterator[Finding]:
         return
     observed = rows.weights @ (rows.y == 0)
     sample = rows.take(np.random.default_rng(0).permutation(len(rows.y))[:MAX_ROWS])
-    chances = _chances_of_zero(record, sample)
+    p_zero = _probabilities_of_zero(record, sample)
     scale = rows.weights.sum() / sample.weights.sum()
-    expected = scale * sample.weights @ chances
+    expected = scale * sample.weights @ p_zero
     counts = f"({observed:,.0f}, where the model expects {expected:,.1f})"
     if not observed:
-        if scale * sample.weights @ np.log1p(-np.minimum(chances, 1 - 1e-15)) < np.log(LEVEL_FOR_NONE):
+        if scale * sample.weights @ np.log1p(-np.minimum(p_zero, 1 - 1e-15)) < np.log(LEVEL_FOR_NONE):
             instead = " in place of zero_inflation" if model.zeros else ""
             yield Finding(f"The data have no zeros {counts}. If zeros cannot be observed, use truncated=True{instead}.")
         return
     if not abs(observed - expected) > MIN_GAP * expected:
         return
-    # The Binomial with the same mean and variance is close to the sum of unequal chances, even in its tails.
-    typical = max(scale * sample.weights @ chances**2 / max(expected, 1e-300), 1e-12)
-    n = np.ceil(expected / typical)
-    p_at_least = betainc(observed, n - observed + 1, typical) if observed <= n else 0.0
+    # The count of zeros is Poisson-binomial. A Binomial of equal mean and variance is close, even in the tails.
+    p_binomial = max(scale * sample.weights @ p_zero**2 / max(expected, 1e-300), 1e-12)
+    n = np.ceil(expected / p_binomial)
+    p_at_least = betainc(observed, n - observed + 1, p_binomial) if observed <= n else 0.0
     if observed > expected and p_at_least < LEVEL and not model.zeros:
         yield Finding(
             f"The data have too many zeros {counts}. Try zero_inflation='~ 1', with covariates if they explain the "
             "zeros, or hurdle='~ 1'. Too little overdispersion has this effect too."
         )
-    elif observed < expected and betaincc(observed + 1, n - observed, typical) < LEVEL:
+    elif observed < expected and betaincc(observed + 1, n - observed, p_binomial) < LEVEL:
         yield Finding(f"The data have too few zeros {counts}. Try hurdle='~ 1', which gives them a model of their own.")
 
 
@@ -108,8 +108,8 @@ def of_zero_part(record: Record, baseline: Baseline) -> Iterator[Finding]:
         )
         return
     if isinstance(result, Estimate) and (flat := np.isnan(result.std_errors[own])).any():
-        chances = expit(rows.etas({name: x[None] for name, x in record.values.items()})["zero"])
-        where = "" if chances.max() < NO_INFLATION else " in some rows"
+        p_zero = expit(rows.etas({name: x[None] for name, x in record.values.items()})["zero"])
+        where = "" if p_zero.max() < NO_INFLATION else " in some rows"
         yield Finding(
             f"The chance of an extra zero is on its boundary{where}: the count part explains those zeros by itself, so "
             f"{listed(labels, flat)} has no finite estimate or standard error. Those of beta still hold. Simplify "
@@ -120,27 +120,25 @@ def of_zero_part(record: Record, baseline: Baseline) -> Iterator[Finding]:
 
 
 def _of_trade_off(record: Record) -> Iterator[Finding]:
-    """More overdispersion makes zeros of its own, so it can stand in for the extra ones."""
-    layout = record.layout
-    rows = record.design.rows
-    result = record.result
+    """Warn if overdispersion, which also produces zeros, is confounded with the probability of an extra zero."""
+    if not record.model.family_scalars:
+        return
+    layout, rows, result = record.layout, record.design.rows, record.result
     if isinstance(result, Posterior):
         scaled = layout.unbounded(layout.flatten(result.draws).reshape(-1, len(layout.labels)))[0]
         factor = (scaled - scaled.mean(0)).T
     else:
         factor = result.covariance_factor
 
-    def typical(name: str) -> np.ndarray:
+    def at_mean_row(name: str) -> np.ndarray:
         return np.average(rows.predictors[name].X, 0, rows.weights) @ factor[layout.slices[name]]
 
-    if not record.model.family_scalars:
-        return
     name = record.model.family_scalars[0].name
-    spread = typical("dispersion") if record.model.dispersion else factor[layout.slices[name].start]
-    zeros = typical("zero")
+    spread = at_mean_row("dispersion") if record.model.dispersion else factor[layout.slices[name].start]
+    zeros = at_mean_row("zero")
     with np.errstate(all="ignore"):
         correlation = spread @ zeros / np.sqrt((spread @ spread) * (zeros @ zeros))
-    if abs(correlation) > TRADE_OFF:
+    if abs(correlation) > MAX_CORRELATION:
         yield Finding(
             f"{name} and the chance of an extra zero trade off (their correlation is {correlation:.2f}): "
             "overdispersion makes zeros too, so the data can hardly tell the two apart. The overall mean is fixed "

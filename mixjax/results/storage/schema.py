@@ -1,4 +1,4 @@
-"""Format 2: a record as a header and named arrays. Every name in a file is spelt out here, and never changes."""
+"""Format 2: a record as a header and named arrays. Every name that a file uses is written here, and never changes."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -54,7 +54,7 @@ def _encode_result(result: Estimate | Posterior) -> Arrays:
 
 
 def encode(record: Record) -> tuple[Header, Arrays]:
-    """Strict JSON, and arrays that hold no Python objects."""
+    """The record as a header of strict JSON, and arrays that hold no Python objects."""
     model = record.model
     design, design_arrays = record.design.to_saved()
     selection = {} if record.selection is None else dict(record.selection.reset_index().items())
@@ -170,7 +170,7 @@ def _check_ranges(layout: Layout, values: Mapping[str, np.ndarray]) -> None:
 
 
 def decode(header: Header, arrays: Arrays) -> Record:
-    """The inverse of `encode`. Input that is damaged or hostile raises an exception of any kind."""
+    """The inverse of `encode`. Damaged or hostile input may raise an exception of any type."""
     require(header["format"] == FORMAT, "its format is unknown")
     design = Design.from_saved(header["design"], within("design", arrays))
     model = _decode_model(header, design)
