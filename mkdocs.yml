@@ -25,6 +25,7 @@ nav:
       - The command: command.md
       - Saved fits: saving.md
       - Simulation studies: simulation.md
+      - The model as JAX functions: jax.md
       - Your own NumPyro model: numpyro.md
       - Coming from R: from-r.md
   - Methods and evidence:

@@ -14,8 +14,6 @@ LAYERS = [
     "runtime", "numerics", "families", "model", "tables", "formula", "inference", "regression", "results", "simulation",
     "plots", "reporting", "cli",
 ]  # fmt: skip
-    ["runtime", "numerics", "families", "model", "tables", "formula", "inference", "regression", "results", "simulation", "plots", "reporting", "cli"]
-)  # noqa: SIM905
 
 
 @pytest.mark.parametrize("layer", LAYERS[:-1])

@@ -122,7 +122,7 @@ class Likelihood:
         """
         if self.problem.model.jumps:
             return self.evaluator(CURVATURE_BANDWIDTH)(z, True).information
-        total = sum(self._block_curvature(rows, z) for rows in self._blocks())
+        total: Any = sum(self._block_curvature(rows, z) for rows in self._blocks())
         return (total + total.T) / 2
 
     def _block_curvature(self, rows: Rows, z: Any) -> Any:

@@ -79,7 +79,7 @@ class Prepared:
     @cached_property
     def comparison(self) -> "Prepared | None":
         problem = comparison_problem(self.problem)
-        return problem and replace(self, problem=in_units(problem, self.scale, self.eta_unit))
+        return None if problem is None else replace(self, problem=in_units(problem, self.scale, self.eta_unit))
 
     def few_starts(self) -> Any:
         """A single component's shape has one mode, so its most usual start is enough. Extra zeros can add another."""

@@ -46,7 +46,8 @@ def cond(flag: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
 def when(flag: Any, update: Callable[[T], T], state: T) -> T:
     """`update(state)` if `flag`, and otherwise `state`. Under `vmap` it is skipped if no member needs it."""
     if isinstance(flag, jax.core.Tracer):
-        return lax.while_loop(lambda pair: pair[0], lambda pair: (False, update(pair[1])), (flag, state))[1]
+        start: tuple[Any, T] = (flag, state)
+        return lax.while_loop(lambda pair: pair[0], lambda pair: (False, update(pair[1])), start)[1]
     return update(state) if flag else state
 
 

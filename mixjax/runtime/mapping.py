@@ -69,8 +69,8 @@ def mapped_by_device(function: Callable[..., Any]) -> Callable[..., Any]:
         results = tuple(jax.core.ShapedArray(each.shape, each.dtype) for each in shapes)
 
         def flat(*leaves: Array) -> list[Array]:
-            return jax.tree.leaves(inner(*structure.unflatten(leaves)))
+            return jax.tree.leaves(inner(*jax.tree.unflatten(structure, leaves)))
 
-        return result_structure.unflatten(_MAPPED.bind(*leaves, function=flat, axes=(), results=results))
+        return jax.tree.unflatten(result_structure, _MAPPED.bind(*leaves, function=flat, axes=(), results=results))
 
     return wrapped

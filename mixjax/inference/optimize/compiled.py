@@ -79,7 +79,8 @@ def _data(problem: Problem, constant: float) -> tuple[Any, ...]:
         tiles, owners = tiles._replace(offsets=np.insert(tiles.offsets, 1, -np.inf, 1)), np.insert(owners, 1, 0, 0)
     tiles = Tiles(*(padded(array, TILES, *array.shape[1:]) for array in tiles))
     # Which parameters are fixed is left to the run, so that fixing one compiles nothing.
-    transform = replace(problem.transform, is_free=())  # type: ignore[call-arg]
+    assert isinstance(problem.transform, SearchTransform)
+    transform = replace(problem.transform, is_free=())
     return tiles, owners, transform, np.array([used, constant, *kernel.switches(problem.model)], float)
 
 

@@ -10,8 +10,10 @@ from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import cond, select, when, while_loop
 
 # With large counts a mixture's likelihood has sharp edges, and many local maxima in β. It counts as rugged where its
-# information about some combination of β is this many times the GLM's.
+# information about some combination of β is this many times the GLM's, where rows are few, or where the fixed starts
+# end at different maxima of about the same height.
 RUGGED_INFORMATION = 4.0
+FEW_ROWS_PER_PARAMETER = 12
 # A round of restarts has this many, about the best maximum so far, at these multiples of the GLM's standard errors.
 RESTARTS = 16
 RESTART_DISTANCES = (0.4, 0.8, 1.2, 1.8)
@@ -34,10 +36,16 @@ class _Round(NamedTuple):
     ends: Ends  # of the fixed starts
 
 
-def _is_rugged(search: Search, found: Maximum) -> Any:
+def _has_others(best: Any, values: Any) -> Any:
+    return ((best - values > OTHER_DEPTHS[0]) & (best - values < OTHER_DEPTHS[1])).any()
+
+
+def _is_rugged(search: Search, found: Maximum, ends: Ends) -> Any:
     beta, root = search.problem.slices["beta"], search.baseline.beta_root
     information = linalg.eigen(root.T @ found.curvature[beta, beta] @ root)[0].max()
-    return ((information > RUGGED_INFORMATION) | ~found.converged) & ~search.baseline.separated.any()
+    has_few_rows = search.problem.n_obs < FEW_ROWS_PER_PARAMETER * search.moving.sum()
+    signs = (information > RUGGED_INFORMATION) | has_few_rows | _has_others(ends.value.max(), ends.value)
+    return (signs | ~found.converged) & ~search.baseline.separated.any()
 
 
 def _restarts(search: Search, centre: Any, round_number: Any) -> Plan:
@@ -89,8 +97,7 @@ def maximise(search: Search, origins: Any) -> Maximum:
         best = search.best_of(ends)
         improves = is_first | _beats(best, state.explored, MIN_GAIN / 10)
         explored = select(improves, best, state.explored)
-        depths = explored.value - ends.value[followed]
-        has_others = ((depths > OTHER_DEPTHS[0]) & (depths < OTHER_DEPTHS[1])).any()
+        has_others = _has_others(explored.value, ends.value[followed])
         gained = explored.value > state.explored.value + MIN_GAIN
         failures = xp.where(gained, 0, xp.where(has_others, state.failures + 1, PATIENCE))
         failures = xp.where(state.number >= search.controls.max_restart_rounds, PATIENCE, failures)
@@ -105,12 +112,12 @@ def maximise(search: Search, origins: Any) -> Maximum:
         found = when(
             refines, refined, state.found._replace(evaluations=state.found.evaluations + ends.evaluations.sum())
         )
-        failures = xp.where(is_first & ~_is_rugged(search, found), PATIENCE, failures)
+        failures = xp.where(is_first & ~_is_rugged(search, found, ends), PATIENCE, failures)
         return _Round(
             state.number + 1, failures, explored, is_refined | refines, found, select(is_first, ends, state.ends)
         )
 
     blank = search.no_ends(capacity)
-    first = _Round(0, 0, blank[0], np.False_, no_maximum(search, origins[0]), blank)
+    first = _Round(0, 0, blank.take(0), np.False_, no_maximum(search, origins[0]), blank)
     last = while_loop(lambda state: state.failures < PATIENCE, one_round, first)
     return last.found._replace(others=last.ends)

@@ -37,7 +37,7 @@ class Ends(NamedTuple):
     vanishing: Any
     evaluations: Any
 
-    def __getitem__(self, index: Any) -> "Ends":  # type: ignore[override]
+    def take(self, index: Any) -> "Ends":
         return Ends(*(field[index] for field in self))
 
 
@@ -119,7 +119,7 @@ class Search:
     def best_of(self, ends: Ends) -> Ends:
         xp = namespace(ends.value)
         avoided = ends.vanishing & self.avoids_vanishing & (~ends.vanishing & xp.isfinite(ends.value)).any()
-        return ends[xp.where(avoided, -np.inf, ends.value).argmax()]
+        return ends.take(xp.where(avoided, -np.inf, ends.value).argmax())
 
     @np.errstate(all="ignore")
     def explore(self, plan: Plan, count: Any, capacity: int) -> Ends:
@@ -151,7 +151,7 @@ class Search:
         def plan(number: Any, ends: Ends) -> Start:
             z = cond(
                 number >= count if has_splits else False,
-                lambda: starts.splits(problem, self.best_of(ends[:count]).z)[number - count],
+                lambda: starts.splits(problem, self.best_of(ends.take(slice(count))).z)[number - count],
                 lambda: origins[number],
             )
             return Start(z, self.controls.exploring_evaluations, False)
