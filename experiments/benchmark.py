@@ -96,7 +96,7 @@ def kernels(path: str) -> None:
 
 def _timed_fit(name: str, **arguments: Any) -> dict[str, str]:
     """A short first call loads or compiles the programs."""
-    mixjax.fit(**arguments | {"draws": 10, "warmup": 0}, progress=False)
+    mixjax.fit(**dict(arguments, draws=10, warmup=0), progress=False)
     took, fit = seconds(lambda: mixjax.fit(**arguments, progress=False))
     return {
         "fit": name,

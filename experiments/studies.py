@@ -36,7 +36,7 @@ STUDIES += [("binomial", "quasi", "model")]
 
 def study(family: str, method: str, covariance: str) -> list[float]:
     """Seconds for a first replicate, and the least of two times for the rest; and the peak memory."""
-    options = MODELS[family] | {"method": method, "progress": False}
+    options: dict[str, Any] = MODELS[family] | {"method": method, "progress": False}
     if "covariance" in inspect.signature(mixjax.simulation_study).parameters:
         options["covariance"] = covariance
     first = seconds(lambda: mixjax.simulation_study(X, family, replicates=1, **options))[0]
@@ -48,7 +48,12 @@ def one_batch(family: str, method: str, covariance: str) -> list[float]:
     """For a single batch: its compiled calls, and the share of its time that is outside them."""
     from mixjax.runtime.programs import Program
 
-    options = MODELS[family] | {"method": method, "covariance": covariance, "batch_size": REPLICATES, "progress": False}
+    options: dict[str, Any] = MODELS[family] | {
+        "method": method,
+        "covariance": covariance,
+        "batch_size": REPLICATES,
+        "progress": False,
+    }
     mixjax.simulation_study(X, family, replicates=REPLICATES, **options)
     inside: list[float] = []
     call = Program.__call__

@@ -36,7 +36,6 @@ def test_the_buffer_plan_of_the_accelerators_largest_call_is_within_the_budget(m
     arguments = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
     exported = lowered_for_cuda(functools.partial(kernel.tiles, shared, True), *arguments)
     planned = quickly(exported.call).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
-    print(planned / (count * kernel.TILE * kernel.bytes_per_row(model)))
     assert 0 < planned <= count * kernel.TILE * kernel.bytes_per_row(model) <= BUFFER_BYTES
 
 
