@@ -21,14 +21,14 @@ from mixjax.numerics.binomial_integral import log_binomial_mean
 from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.matching import Latent, unit_latent
 from mixjax.numerics.polytope import Weights, check_components, components_first
-from mixjax.numerics.special import log, log_mixture, nearly_certain_zero, xlog
+from mixjax.numerics.special import log_mixture, nearly_certain_zero, xlog
 from mixjax.numerics.tails import Tails, binomial_tails, mixed_binomial_tails
 
 
 def _fold(mean: Array, complement: Array) -> tuple[Array, Array, Array]:
-    """Count failures where θ > ½, since the model is symmetric and small numbers are the accurate ones.
+    """Count failures where θ > ½, since the model is symmetric and floats near 0 are more accurate than near 1.
 
-    Returns where it did so, the folded mean, and that mean with 0 and impossible values replaced.
+    Returns the mask θ > ½, the folded mean min(θ, 1 - θ), and that mean with 0 and invalid values replaced by ¼.
     """
     flipped = mean > 0.5
     folded = jnp.where(flipped, complement, mean)
@@ -60,11 +60,8 @@ def _log_kernel(at: Point, pi: Array, kappa: Array, bandwidth: Array | None = No
     certain = nearly_certain_zero(y, folded)
     safe = jnp.where(certain, 0.25, safe)
     lower, upper, a, b = _latent(at.mean, safe, pi, kappa, bandwidth)
-    # Dividing μ by its largest value, and 1 - μ by its, leaves an integrand that cannot underflow.
-    floor = lower / upper
-    gap = (upper - lower) / (1 - lower)
-    integral = log_binomial_mean(a, b, floor, gap, y, n, rough=bandwidth is not None and bandwidth > 0)
-    value = log_mixture(pi, y * log(upper) + n * log(1 - lower) + integral)
+    rough = jnp.asarray(bandwidth is not None and bandwidth > 0, y.dtype)
+    value = log_mixture(pi, log_binomial_mean(a, b, lower, upper, y, n, rough))
     return jnp.where(certain, -n * folded, jnp.where(folded > 0, value, jnp.where(folded == 0, -jnp.inf, jnp.nan)))
 
 
@@ -180,7 +177,7 @@ class MixLinkBinomial(Successes):
         return _log_kernel(Point(y, trials, mean, 1 - mean), pi, kappa) + log_choose(y, trials)
 
     def _components(self, shape: tuple[int, ...]) -> tuple[Array, Array, Latent]:
-        """The weights, where the mean is folded, and the folded latent means, at the rank of `shape`."""
+        """The weights, the mask θ > ½, and the folded latent means, at the rank of `shape`."""
         pi, mean, kappa, _ = components_first(self.pi, self.probs, self.kappa, jnp.zeros(shape, int))
         mean = at_rank(mean, len(shape))
         flipped, folded, safe = _fold(mean, 1 - mean)

@@ -20,7 +20,7 @@ from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.matching import Latent, positive_latent, positive_shapes
 from mixjax.numerics.poisson_integral import log_poisson_mean
 from mixjax.numerics.polytope import Weights, components_first
-from mixjax.numerics.special import by_precision, log, log_mixture, namespace, nearly_certain_zero, xlog
+from mixjax.numerics.special import by_precision, log_mixture, namespace, nearly_certain_zero, xlog
 from mixjax.numerics.tails import Tails, binomial_tails, mixed_binomial_tails, poisson_trials
 
 
@@ -39,7 +39,7 @@ def _log_kernel(y: Array, rate: Array, pi: Array, kappa: Array) -> Array:
     pi = _present(pi)
     certain = nearly_certain_zero(y, rate)
     _, upper, a, _ = positive_latent(jnp.where((rate > 0) & ~certain, rate, 1.0), pi, kappa)
-    value = log_mixture(pi, y * log(upper) + log_poisson_mean(a, upper, y))
+    value = log_mixture(pi, log_poisson_mean(a, upper, y))
     return jnp.where(certain, -rate, jnp.where(rate > 0, value, jnp.where(rate == 0, -jnp.inf, jnp.nan)))
 
 

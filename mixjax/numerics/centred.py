@@ -1,7 +1,7 @@
 """The centred rule: Beta integrals of any size by the trapezoid rule in t = logit w.
 
-Nodes start at the integrand's mode and spread out as sinh. On a CPU the rule walks each way until the terms stop
-counting, so an easy integrand takes few nodes. For an accelerator it spreads a fixed number between those ends.
+Nodes start at the integrand's mode and spread out as sinh. On a CPU the rule adds nodes on each side until the terms
+are negligible, so an easy integrand takes few. On an accelerator it spreads a fixed number between those two ends.
 """
 
 from collections.abc import Callable
@@ -13,24 +13,24 @@ import numpy as np
 from jax import Array, lax
 
 from mixjax.numerics.derivatives import Partials
-from mixjax.numerics.special import add_up, by_precision, log, log_beta, log_positive, out_of_place
+from mixjax.numerics.special import by_precision, log, log_beta, log_positive, sum_together
 
-# t = centre + width·sinh(k·STEP). These constants are measured against exact values (docs/numerics.md).
+# t = centre + width·sinh(k·STEP). These constants were tuned against exact values (docs/numerics.md).
 WIDTH = 1.0
 STRETCHES = (2.5, 5.0)
 STEP = 0.14
 TOLERANCE = 1e-9
 # Enough to reach |t| = 1e14, which the tail of a Beta with a shape of 1e-12 needs.
 MAX_STEPS = 250
-# Nodes taken in one turn of the loop. One at a time, the loop's own overhead is most of the cost.
-STRIDE = 4
-# The fixed form's nodes, and the values of k·STEP among which it looks for each end.
+# Nodes in one iteration of the loop. With fewer, the loop's own overhead is most of the cost.
+STRIDE = 16
+# The number of nodes on an accelerator, and the values of k·STEP that are tried as the ends of their range.
 FIXED_NODES = 128
 REACHES = np.geomspace(1.5, MAX_STEPS * STEP, 24)
 # Bisection finds a mode within this |t|, to about 1e-5: the width of an integrand with 1e10 trials.
-FARTHEST_MODE = 48
+MAX_MODE = 48
 HALVINGS = 22
-# A rough integral takes twice the step, and stops this much sooner.
+# A rough integral takes twice the step, and a tolerance this many times as large.
 ROUGH_TOLERANCE = 1e4
 
 
@@ -50,7 +50,7 @@ class Centre(NamedTuple):
     scale: Array
 
 
-# From a node: log f, and some statistics whose means under f are wanted.
+# Gives log f at a node, and the statistics whose means under f are wanted.
 Integrand = Callable[[Node], tuple[Array, tuple[Array, ...]]]
 
 
@@ -68,12 +68,12 @@ def node_at(t: Array) -> Node:
 
 
 def _width(scale: Array) -> Array:
-    """The narrower an integrand is in t, the nearer it is to Gaussian, and the fewer nodes it needs across it."""
+    """The width of the sinh spacing. A narrow integrand is nearly Gaussian, so its nodes can be more scales apart."""
     return jnp.clip(WIDTH, STRETCHES[0] * scale, STRETCHES[1] * scale)
 
 
 def walk(integrand: Integrand, centre: Centre, tolerance: Array, step: Array | float) -> Partials:
-    """log ∫ f dt, and the means of the statistics, from as many nodes as count."""
+    """log ∫ f dt, and the means of the statistics, adding nodes until a term is below `tolerance` of the sum."""
     origin, width = lax.stop_gradient((centre.t, _width(centre.scale)))
     peak, statistics = integrand(node_at(origin))
     peak = lax.stop_gradient(peak)
@@ -81,25 +81,24 @@ def walk(integrand: Integrand, centre: Centre, tolerance: Array, step: Array | f
     offsets = jnp.arange(STRIDE, dtype=peak.dtype).reshape(-1, *[1] * peak.ndim)
 
     def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        k, _, total, sums = state
-        total, sums = out_of_place((total, sums))
+        k, _, sums = state
         grow = jnp.exp(jnp.where(k < 0, k - offsets, k + offsets) * step)
         log_f, statistics = integrand(node_at(origin + width * ((grow - 1 / grow) / 2)))
         terms = jnp.exp(log_f - peak) * ((grow + 1 / grow) / 2)
-        total += add_up(terms)
-        onward = jnp.any(terms[-1] > tolerance * total) & (jnp.abs(k) < MAX_STEPS * STEP / step)
+        outermost = jnp.where(offsets == STRIDE - 1, terms, 0.0)
+        outermost, *new = sum_together([outermost, terms, *(terms * x for x in statistics)], 0)
+        sums += jnp.stack(new)
+        onward = jnp.any(outermost > tolerance * sums[0]) & (jnp.abs(k) < MAX_STEPS * STEP / step)
         following = jnp.where(onward, jnp.where(k < 0, k - STRIDE, k + STRIDE), -1)
-        sums = tuple(s + add_up(terms * x) for s, x in zip(sums, statistics, strict=True))
-        return following, onward | (k >= 0), *out_of_place((total, sums))
+        return following, onward | (k >= 0), sums
 
-    zero = jnp.zeros_like(peak)
-    start = (jnp.zeros((), peak.dtype), jnp.array(True), zero, (zero,) * len(statistics))
-    total, sums = out_of_place(lax.while_loop(lambda state: state[1], add, start)[2:])
-    return peak + log(total * width * step), tuple(s / total for s in sums)
+    start = (jnp.zeros((), peak.dtype), jnp.array(True), jnp.zeros((1 + len(statistics), *peak.shape), peak.dtype))
+    sums = lax.while_loop(lambda state: state[1], add, start)[2]
+    return peak + log(sums[0] * width * step), tuple(sums[1:] / sums[0])
 
 
 def spread(integrand: Integrand, centre: Centre, tolerance: Array) -> Partials:
-    """`walk` with no loop: FIXED_NODES nodes, between the reaches at which the terms have stopped counting."""
+    """`walk` with no loop: FIXED_NODES nodes, between the points on each side where the terms become negligible."""
     origin, width = lax.stop_gradient((centre.t, _width(centre.scale)))
 
     def column(values: np.ndarray) -> np.ndarray:
@@ -108,9 +107,9 @@ def spread(integrand: Integrand, centre: Centre, tolerance: Array) -> Partials:
     probes = column(np.r_[0, -REACHES[:-1], REACHES[:-1]])
     heights = lax.stop_gradient(integrand(node_at(origin + width * np.sinh(probes)))[0])
     peak = heights[0]
-    counts = heights + np.abs(probes) > peak + jnp.log(tolerance)
+    matters = heights + np.abs(probes) > peak + jnp.log(tolerance)
     following = column(np.r_[REACHES[0], REACHES[1:], REACHES[1:]])
-    left, right = (jnp.where(counts & (side * probes >= 0), following, 0.0).max(0) for side in (-1, 1))
+    left, right = (jnp.where(matters & (side * probes >= 0), following, 0.0).max(0) for side in (-1, 1))
 
     step = (left + right) / (FIXED_NODES - 1)
     u = step * column(np.arange(FIXED_NODES)) - left
@@ -122,19 +121,19 @@ def spread(integrand: Integrand, centre: Centre, tolerance: Array) -> Partials:
 
 def _under_beta(a: Array, b: Array, integral: Partials) -> Partials:
     """Divide by B(a, b) an integral whose first two partials are those in a and b."""
-    value, (by_a, by_b, *others) = integral
+    value, (d_a, d_b, *others) = integral
     constant, pull_back = jax.vjp(log_beta, a, b)
     slopes = pull_back(jnp.ones_like(constant))
-    return value - constant, (by_a - slopes[0], by_b - slopes[1], *others)
+    return value - constant, (d_a - slopes[0], d_b - slopes[1], *others)
 
 
 def tolerance_for(a: Array, b: Array) -> Array:
-    """When a term stops counting. A small shape has a long flat tail, in which small terms add up."""
+    """The share of the sum below which a term is negligible. It is less for a small shape, whose tail is long."""
     return lax.stop_gradient(by_precision(a, TOLERANCE, 1e-7) * jnp.minimum(jnp.minimum(a, b), 1))
 
 
 def binomial_centre(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: Array, unroll: bool = False) -> Centre:
-    """The mode of w^(a+1)·v^(b+1)·p^y·q^n, by bisection in t. The extra 1s keep it off the flat tails."""
+    """The mode of w^(a+1)·v^(b+1)·p^y·q^n, by bisection in t. Adding 1 keeps it out of a flat tail."""
     a, b, floor, gap, y, n = lax.stop_gradient((a + 1, b + 1, floor, gap, y, n))
 
     def slope_and_curvature(odds: Array) -> tuple[Array, Array]:
@@ -147,7 +146,7 @@ def binomial_centre(a: Array, b: Array, floor: Array, gap: Array, y: Array, n: A
         odds, factor = state
         return odds * jnp.where(slope_and_curvature(odds)[0] > 0, factor, 1 / factor), jnp.sqrt(factor)
 
-    start = (jnp.ones_like(a), jnp.exp(jnp.array(FARTHEST_MODE / 2, a.dtype)))
+    start = (jnp.ones_like(a), jnp.exp(jnp.array(MAX_MODE / 2, a.dtype)))
     odds, _ = lax.fori_loop(0, HALVINGS, halve, start, unroll=unroll)
     return Centre(log(odds), lax.rsqrt(slope_and_curvature(odds)[1]))
 

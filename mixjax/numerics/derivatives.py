@@ -1,4 +1,4 @@
-"""Derivatives of elementwise functions that JAX could not, or should not, differentiate step by step."""
+"""Custom derivatives for elementwise functions that contain loops, or whose partials are known in closed form."""
 
 import functools
 from collections.abc import Callable

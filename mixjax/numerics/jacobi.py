@@ -1,31 +1,38 @@
-"""Gauss–Jacobi rules for Beta(κ, (J - 1)·κ), which all the rows with one κ share.
+"""Gauss–Jacobi rules for Beta(κ, (J - 1)·κ), for one κ or for each row's own.
 
-A rule depends on κ alone, and smoothly. It is therefore solved at some values of κ when a program is traced, and
-interpolated to rounding error: the compiled program holds no eigenproblem.
+A rule is a smooth function of κ alone. It is therefore solved on a grid of κ when a program is traced, and
+interpolated from there, so the compiled program holds no eigenproblem.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mixjax.numerics.special import horner
+from mixjax.numerics.special import count_true, in_one_pass, sum_together
 
-# Polynomials of this degree, on this many pieces of κ's range, give the nodes and weights to about 1e-12.
-DEGREE = 8
-PIECES = 32
+# κ has the position asinh √(KNEE/(κ + 1/J)). That is about linear in log κ from 1/J to KNEE, and in 1/√κ beyond, where
+# the nodes move in the same way. Polynomials on equal pieces of position give the nodes and weights to about 1e-11.
+KNEE = 48
+DEGREE = 6
+MAX_PIECE_WIDTH = 0.09
+
+Sums = tuple[Array, ...]
 
 
 class Rule(NamedTuple):
-    """Nodes and weights, each (nodes,), or their derivatives in κ."""
+    """Nodes w and their weights. Each field is (nodes, 1, 1) for a scalar κ, or else (nodes, 1, rows)."""
 
     w: Array
     v: Array  # 1 - w
-    weight: Array
+    log2_w: Array
+    log2_weight: Array
+    d_log_w: Array  # derivatives in κ, of the natural logarithms
+    d_log_weight: Array
 
 
 def _nodes(a: np.ndarray, b: np.ndarray, size: int) -> np.ndarray:
@@ -54,39 +61,95 @@ def _solve(kappa: np.ndarray, components: int, size: int) -> tuple[np.ndarray, n
     return w / v, weights / weights.sum(-1, keepdims=True)
 
 
-def _vanishing_powers(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The powers of κ in the odds and the weights as κ → 0, when the end nodes move to 0 and 1 and take all weight."""
-    inner = np.zeros(size - 2)
-    return np.r_[1, inner, -1], np.r_[0, inner + 1, 0]
+def _end_nodes(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Masks of the first node, the last and the rest. As κ → 0, their w, v and weights, in turn, vanish like κ."""
+    index = np.arange(size)
+    return index == 0, index == size - 1, (index > 0) & (index < size - 1)
+
+
+def _grid(components: int) -> tuple[int, float]:
+    """The number and the width of the pieces that cover the positions of all κ > 0."""
+    span = math.asinh(math.sqrt(KNEE * components))
+    pieces = math.ceil(span / MAX_PIECE_WIDTH)
+    return pieces, span / pieces
 
 
 @cache
 def _coefficients(components: int, size: int) -> np.ndarray:
-    """Polynomials (PIECES, DEGREE + 1, 2, size) in `_position`, for the smooth parts of the log odds and weights."""
+    """Coefficients (pieces, DEGREE + 2, 3·size) for the odds w/v, log₂ w and log₂ weight, side by side.
+
+    All but the last form a polynomial. The last multiplies the logarithm of the factor κ/(κ + 1/J), which carries the
+    behaviour as κ → 0. The odds are stored with that factor divided out.
+    """
+    pieces, width = _grid(components)
     points = np.polynomial.chebyshev.chebpts1(DEGREE + 1) / 2
-    position = (np.arange(PIECES)[:, None] + 0.5 + points).reshape(-1, 1)
-    kappa = size / np.sinh(position / PIECES * math.asinh(math.sqrt(size * components))) ** 2 - 1 / components
-    vanishing = (kappa / (kappa + 1 / components))[:, None] ** np.stack(_vanishing_powers(size))
-    smooth = np.log(np.stack(_solve(kappa, components, size), 1) / vanishing).reshape(PIECES, DEGREE + 1, -1)
-    return np.linalg.solve(np.vander(points, increasing=True), smooth).reshape(PIECES, DEGREE + 1, 2, size)
+    position = (np.arange(pieces)[:, None] + 0.5 + points).reshape(-1, 1)
+    kappa = KNEE / np.sinh(position * width) ** 2 - 1 / components
+    odds, weight = _solve(kappa, components, size)
+    first, last, inner = _end_nodes(size)
+    factor = kappa / (kappa + 1 / components)
+    powers = np.r_[np.zeros(size), first, inner] / math.log(2)
+    smooth = np.hstack([odds * factor**last / factor**first, np.log2(odds / (1 + odds)), np.log2(weight)])
+    smooth = (smooth - powers * np.log(factor)).reshape(pieces, DEGREE + 1, -1)
+    polynomials = np.linalg.solve(np.vander(points, increasing=True), smooth)
+    return np.hstack([polynomials, np.tile(powers, (pieces, 1, 1))])
 
 
-def _position(kappa: Array, components: int, size: int) -> Array:
-    """κ in (0, ∞) mapped to (PIECES, 0): as log κ between 1/J and `size`, and as 1/√κ beyond, as the nodes move."""
-    scaled = size / (kappa + 1 / components)
-    return jnp.log(jnp.sqrt(scaled) + jnp.sqrt(scaled + 1)) * (PIECES / math.asinh(math.sqrt(size * components)))
+def rules(kappa: Array, components: int) -> Callable[[int], Rule]:
+    """A function from a number of nodes to the rule for Beta(κ, (J - 1)·κ), with `kappa` () or (rows,)."""
+    pieces, width = _grid(components)
+    kappa = kappa[..., None]
+    shifted = kappa + 1 / components
+    position = jnp.log((math.sqrt(KNEE) + jnp.sqrt(KNEE + shifted)) * lax.rsqrt(shifted)) * (1 / width)
+    piece = jnp.minimum(jnp.floor(position), pieces - 1)
+    x = position - piece - 0.5
+    d_x = -0.5 / width * lax.rsqrt(1 + shifted * (1 / KNEE)) / shifted
+    factor = kappa / shifted
+
+    power = np.arange(DEGREE + 2)
+    lower = math.prod(jnp.where(power > k, x, 1.0) for k in range(1, DEGREE))  # x^(power - 1)
+    basis, d_basis = in_one_pass(
+        jnp.where(power > DEGREE, jnp.log(factor), lower * jnp.where(power > 0, x, 1.0)),
+        math.log(2) * jnp.where(power > DEGREE, 1 / (components * kappa * shifted), power * lower * d_x),
+    )
+    return partial(
+        _interpolate, components, piece[..., 0].astype(jnp.int32), basis[..., None], d_basis[..., None], factor
+    )
 
 
-def _interpolate(components: int, size: int, kappa: Array) -> Rule:
-    position = _position(kappa, components, size)
-    piece = jnp.minimum(jnp.floor(position), PIECES - 1)
-    table = _coefficients(components, size).astype(kappa.dtype)
-    polynomials = lax.dynamic_index_in_dim(table, piece.astype(jnp.int32), keepdims=False, allow_negative_indices=False)
-    vanishing = np.stack(_vanishing_powers(size)).astype(kappa.dtype) * jnp.log(kappa / (kappa + 1 / components))
-    odds, weight = jnp.exp(horner(polynomials, position - piece - 0.5) + vanishing)
-    return Rule(odds / (1 + odds), 1 / (1 + odds), weight)
+def _interpolate(components: int, piece: Array, basis: Array, d_basis: Array, factor: Array, size: int) -> Rule:
+    table = jnp.asarray(_coefficients(components, size), basis.dtype).take(piece, 0, mode="clip")
+    values, slopes = sum_together([table * basis, table * d_basis], -2)
+    odds, log2_w, log2_weight = jnp.split(values, 3, -1)
+    first, last, _ = _end_nodes(size)
+    w, v = odds * jnp.where(first, factor, 1.0), jnp.where(last, factor, 1.0)
+    scale = 1 / (w + v)
+    fields = w * scale, v * scale, log2_w, log2_weight, *jnp.split(slopes, 3, -1)[1:]
+    return Rule(*(field.T.reshape(size, 1, -1) for field in fields))
 
 
-def rule_and_slopes(kappa: Array, components: int, size: int) -> tuple[Rule, Rule]:
-    """The rule of `size` nodes for Beta(κ, (J - 1)·κ) with a scalar κ, and its derivative in κ."""
-    return jax.jvp(partial(_interpolate, components, size), (kappa,), (jnp.ones_like(kappa),))
+def apply_smallest(
+    sums: Callable[[Rule], Sums], components: int, sizes: dict[int, int], load: Array, kappa: Array, shared: bool
+) -> Sums:
+    """`sums` of the smallest rule that suits every integral, with `load` and `kappa` (J, rows).
+
+    `sizes` maps the greatest load that a rule can take to its number of nodes. A load beyond them all is ignored. One
+    rule is interpolated for each row, unless all rows have the same κ. `shared` promises that they do.
+    """
+    *limits, last = sizes
+    n_different, *n_over = count_true(kappa != kappa[0, 0], *((load > limit) & (load <= last) for limit in limits))
+
+    def apply(kappa: Array) -> Sums:
+        rule = rules(kappa, components)
+        return lax.switch(sum(n > 0 for n in n_over), [lambda n=n: sums(rule(n)) for n in sizes.values()])
+
+    if shared:
+        return apply(kappa[0, 0])
+    return lax.cond(n_different > 0, lambda: apply(kappa[0]), lambda: apply(kappa[0, 0]))
+
+
+def node_sums(terms: Array, factors: Sequence[Array]) -> Sums:
+    """Σ terms·factor over the nodes, for `terms` (nodes, J, rows) and each factor in the shape of a rule's fields."""
+    if factors[0].shape[-1] > 1:
+        return sum_together([terms * factor for factor in factors], 0)
+    return in_one_pass(*jnp.tensordot(jnp.stack(factors)[..., 0, 0], terms, 1, precision="highest"))

@@ -33,14 +33,15 @@ class VertexSums(NamedTuple):
 
 
 def cap_concentration(total: Any) -> Any:
-    """Limit a + b where rounding in a·log w would exceed the effect of narrowing the Beta further."""
+    """Cap a + b at the point where the rounding error in a·log w outweighs the effect of a narrower Beta."""
     return namespace(total).minimum(total, by_precision(total, 1e10, 1e6))
 
 
 def matched_latent(mean: Any, weight: Any, others: Any, kappa: Any, sums: VertexSums | None) -> Latent:
-    """The Beta of a component with this `weight`, beside `others` in all, for 0 < `mean` ≤ ½. In JAX or NumPy.
+    """The Beta of a component with this `weight`, for 0 < `mean` ≤ ½, in JAX or NumPy.
 
-    Two components need no `sums`, since their two vertices are the ends of each range.
+    `others` is the sum of the other weights. Two components need no `sums`, since their two vertices are the
+    ends of each range.
     """
     xp = namespace(mean, weight, kappa)
     divisor = xp.where(weight > 0, weight, 1.0)
@@ -53,8 +54,8 @@ def matched_latent(mean: Any, weight: Any, others: Any, kappa: Any, sums: Vertex
     moves = (weight > 0) & (others > 0)
     z_mean = xp.where(moves, sums.z / sums.n_vertices, 0.5)
     interior = xp.where(moves, sums.interior / sums.n_vertices, 0.0)
-    # The paper's a + b, in positive terms. Both ends of the range are vertices, so the variance of z is at
-    # least 1/2k for k vertices, and the one subtraction is harmless.
+    # The paper's a + b, rearranged into positive terms. Both ends of the range are vertices, so the
+    # variance of z is at least 1/2k for k vertices, and the one subtraction is harmless.
     spread = z_mean * (1 - z_mean)
     total = cap_concentration((spread * sums.n_vertices * kappa + interior) / (spread - interior))
     return Latent(lower, upper, total * z_mean, total * (1 - z_mean))
@@ -86,7 +87,7 @@ def unit_latent(mean: Array, pi: Array, kappa: Array, magnitude: Array, bandwidt
     """Moment matching for a probability 0 < `mean` ≤ ½ and `pi` (J, ...), without forming the vertex matrix.
 
     Reflect a larger mean first. `magnitude` is the mean before reflection, which sets the rounding of ties.
-    A positive `bandwidth` gives the smooth surrogate.
+    A positive `bandwidth` gives the smoothed likelihood.
     """
     if len(pi) == 2:
         return matched_latent(mean, pi, pi[::-1], kappa, None)

@@ -1,48 +1,40 @@
-"""The Poisson's integral over a component's Beta, by one Gauss–Jacobi rule that all rows and components share."""
+"""The Poisson's integral over a component's Beta, by a Gauss–Jacobi rule wherever that is accurate."""
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mixjax.numerics import centred, jacobi
-from mixjax.numerics.derivatives import Partials
+from mixjax.numerics.derivatives import Partials, with_partials
 from mixjax.numerics.fallback import with_fallback
-from mixjax.numerics.special import by_precision, log_positive, quick_exp
+from mixjax.numerics.special import by_precision, log, log_positive, quick_exp2
 
-# These serve rates θ/π_j up to about 200. With more components the Beta is nearer 0, where the nodes then gather.
-NODES_FOR_TWO = 48
-NODES = 40
-# Where every rate is past this, the rule would serve too few integrals to be worth trying.
-HOPELESS_RATE = 600
-# The error in the log integral has been measured at under 100 times the identities' mismatch, and is usually near it.
+# The greatest max(θ/π_j, y) for which a rule is tried → its nodes. With 28, 40 and 48 nodes, nearly every integral
+# passes the check up to 58, 120 and 175, and many do beyond.
+NODES_FOR_TWO = {58: 28, 600: 48}
+NODES = {58: 28, 600: 40}
+# The tolerance of that check. The error in the log integral is usually near the mismatch, and under 100 times it.
 MISMATCH = 2e-10
 MISMATCH_IN_FLOAT32 = 2e-5
 
 
-def _moments(components: int, kappa: Array, rate: Array, y: Array) -> Array:
-    """Sums (7, n) over the nodes of w^y·exp(-rate·w), times the four cubics in w and v, and three slopes in κ."""
-    (w, v, weight), slopes = jacobi.rule_and_slopes(kappa, components, NODES_FOR_TWO if components == 2 else NODES)
-    terms = quick_exp(jnp.log(w)[:, None] * y - w[:, None] * rate)
-    moving = weight * slopes.w
-    table = jnp.stack([weight * w**i * v ** (3 - i) for i in (3, 2, 1, 0)] + [slopes.weight, moving / w, moving])
-    return jnp.matmul(table, terms, precision="highest")
+def _moments(rate_in_bits: Array, y: Array, rule: jacobi.Rule) -> jacobi.Sums:
+    """Seven means of w^y·2^(-rate_in_bits·w): times the four cubics in w and v, and times three derivatives in κ."""
+    w, v = rule.w, rule.v
+    terms = quick_exp2(rule.log2_weight + y * rule.log2_w - rate_in_bits * w)
+    cubics = [w * w * w, w * w * v, v * v * w, v * v * v]
+    return jacobi.node_sums(terms, [*cubics, rule.d_log_weight, rule.d_log_w, w * rule.d_log_w])
 
 
-def _shared_rule(components: int, kappa: Array, rate: Array, y: Array) -> tuple[Array, Partials]:
-    """The rule for the first row's κ."""
-    shared = kappa[0, 0]
-    # The branch also keeps XLA from fusing the reshapes into the nodes' loop, which it would then not vectorize.
-    moments = lax.cond(
-        (rate < HOPELESS_RATE).any(),
-        partial(_moments, components),
-        lambda *_: jnp.zeros((7, rate.size), rate.dtype),
-        shared,
-        rate.ravel(),
-        y.ravel(),
-    )
-    www, wwv, wvv, vvv, reweighted, moved_log, moved = moments.reshape(-1, *rate.shape)
+def _jacobi_rule(components: int, shared: bool, kappa: Array, rate: Array, y: Array) -> tuple[Array, Partials]:
+    """Where the Gauss–Jacobi rule is accurate, and log E[ψ^y·exp(-rate·ψ)] with its partials in κ and the rate."""
+    sizes = NODES_FOR_TWO if components == 2 else NODES
+    sums = partial(_moments, rate * math.log2(math.e), y)
+    moments = jacobi.apply_smallest(sums, components, sizes, jnp.maximum(rate, y), kappa, shared)
+    www, wwv, wvv, vvv, d_log_weight, d_log_w, d_w = moments
     ww = www + wwv
     wv = wwv + wvv
     vv = wvv + vvv
@@ -54,21 +46,23 @@ def _shared_rule(components: int, kappa: Array, rate: Array, y: Array) -> tuple[
     b = (components - 1) * kappa
     mismatch = jnp.abs((b * ww + rate * wwv) / ((a + 1) * wv) - 1) + jnp.abs(((b + 1) * wv + rate * wvv) / (a * vv) - 1)
     in_range = total > by_precision(total, 1e-250, 1e-25)
-    served = (kappa == shared) & in_range & (mismatch < by_precision(total, MISMATCH, MISMATCH_IN_FLOAT32))
-    by_kappa = (reweighted + y * moved_log - rate * moved) / total
-    return served, (log_positive(total), (by_kappa, -(ww + wv) / total))
+    served = in_range & (mismatch < by_precision(total, MISMATCH, MISMATCH_IN_FLOAT32))
+    d_kappa = (d_log_weight + y * d_log_w - rate * d_w) / total
+    return served, (log_positive(total), (d_kappa, -(ww + wv) / total))
 
 
 def _centred_rule(components: int, kappa: Array, rate: Array, y: Array, fixed: bool) -> Partials:
-    value, (by_a, by_b, by_rate) = centred.poisson(kappa, (components - 1) * kappa, rate, y, fixed)
-    return value, (by_a + (components - 1) * by_b, by_rate)
+    value, (d_a, d_b, d_rate) = centred.poisson(kappa, (components - 1) * kappa, rate, y, fixed)
+    return value, (d_a + (components - 1) * d_b, d_rate)
 
 
 @cache
-def _integral(components: int) -> Callable[..., Array]:
-    return with_fallback(partial(_shared_rule, components), partial(_centred_rule, components))
+def _integral(components: int, shared: bool) -> Callable[..., Partials]:
+    return with_fallback(partial(_jacobi_rule, components, shared), partial(_centred_rule, components))
 
 
-def log_poisson_mean(kappa: Array, rate: Array, y: Array) -> Array:
-    """log E[ψ^y·exp(-rate·ψ)] for ψ ~ Beta(κ, (J - 1)·κ) and `rate` (J, ...)."""
-    return _integral(len(rate))(kappa, rate, y)
+@with_partials
+def log_poisson_mean(kappa: Array, rate: Array, y: Array) -> Partials:
+    """log E[μ^y·exp(-μ)] for each component's μ = rate·Beta(κ, (J - 1)·κ), with `rate` (J, ...)."""
+    value, (d_kappa, d_rate) = _integral(len(rate), kappa.size == 1)(kappa, rate, y)
+    return value + y * log(rate), (d_kappa, d_rate + y / rate)

@@ -10,11 +10,12 @@ from jax.typing import ArrayLike
 
 from mixjax import limits
 from mixjax.errors import InputError, choose
-from mixjax.numerics.derivatives import promoting_ranks
+from mixjax.numerics.derivatives import Partials, promoting_ranks, with_partials
+from mixjax.numerics.special import in_one_pass
 
 Weights = ArrayLike | Sequence[float]
 
-# A mean this many ulps from a subset sum of π lies on it: 0.1 + 0.2 is meant to equal 0.3.
+# A mean within this many ulps of a subset sum of π is taken to equal it, so that 0.1 + 0.2 ties with 0.3.
 TIE_ULPS = 4
 # Up to this J, a matrix product takes values from corners to edges faster than indexing, whose derivative is a scatter.
 MAX_DENSE = 7
@@ -63,27 +64,35 @@ def edges(pi: Array) -> Edges:
 
 
 def vertex_mask(mean: Array, pi: Array, cube: Edges, magnitude: Array) -> Array:
-    """Which edges hold a vertex: (J, 2^(J-1), ...). `magnitude` is the number that `mean` was rounded at."""
+    """Which edges hold a vertex: (J, 2^(J-1), ...). The rounding error in `mean` is that of `magnitude`."""
 
     def side(sums: Array) -> Array:
         tolerance = jnp.where(sums > 0, TIE_ULPS * jnp.finfo(mean.dtype).eps * magnitude, 0.0)
         return jnp.where(jnp.abs(sums - mean) <= tolerance, 0.0, sums - mean)
 
     start, end = side(cube.start), side(cube.end)
-    # J edges meet at a tied corner. The one along the largest weight counts it: its other end cannot be tied.
+    # J edges meet at a tied corner. Only the one along the largest weight counts, as its other end cannot be tied.
     owner = jnp.arange(len(pi)).reshape(-1, *[1] * pi.ndim) == jnp.argmax(pi, 0)
     return ((start < 0) & (end > 0)) | (owner & ((start == 0) | (end == 0)))
 
 
-def soft_vertex_mask(mean: Array, pi: Array, bandwidth: Array) -> Array:
-    """`vertex_mask` with each jump spread over ±`bandwidth` in logit θ, for the smooth surrogate."""
-    sums = jnp.tensordot(corners(len(pi)).astype(pi.dtype), pi, 1, precision="highest")
-    safe = jnp.where(sums > 0, sums, 0.5)
-    # The ratio is the tanh of half the distance in logits, and needs no logarithm.
-    x = (mean - safe) / ((mean + safe - 2 * mean * safe) * jnp.tanh(bandwidth / 2))
-    smooth_step = 0.5 + x * (15 - x * x * (10 - 3 * x * x)) / 16
-    passed = jnp.where((sums <= 0) | (x >= 1), 1.0, jnp.where(x <= -1, 0.0, smooth_step))
+@with_partials
+def _smooth_step(mean: Array, threshold: Array, bandwidth: Array) -> Partials:
+    """A twice differentiable step from 0 to 1, as logit `mean` crosses logit `threshold` ± `bandwidth`."""
+    # (mean - threshold)/spread is the tanh of half the distance in logits, and needs no logarithm.
+    spread = jnp.where(threshold > 0, mean + threshold - 2 * mean * threshold, 1.0)
+    scale = 1 / (spread * jnp.tanh(bandwidth / 2))
+    x = jnp.where(threshold > 0, jnp.clip((mean - threshold) * scale, -1, 1), 1.0)
+    slope = jnp.where(jnp.abs(x) < 1, 15 / 8 * (1 - x * x) ** 2 * scale / spread, 0.0)
+    step = 0.5 + x * (15 - x * x * (10 - 3 * x * x)) / 16
+    step, *partials = in_one_pass(step, slope * threshold * (1 - threshold), -slope * mean * (1 - mean))
+    return step, tuple(partials)
 
+
+def soft_vertex_mask(mean: Array, pi: Array, bandwidth: Array) -> Array:
+    """`vertex_mask` with each jump spread over ±`bandwidth` in logit θ, for the smoothed likelihood."""
+    sums = jnp.tensordot(corners(len(pi)).astype(pi.dtype), pi, 1, precision="highest")
+    passed = _smooth_step(mean, sums, bandwidth)
     bits = 2 ** np.arange(len(pi))
     starts = edge_corners(len(pi)) @ bits
     ends = starts + bits[:, None]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 
 STIRLING_SLOPE = tuple(-(2 * i + 1) * c for i, c in enumerate(STIRLING))
 # On fewer elements than this, the C library's logarithm costs little, and compiles faster.
 MIN_VECTORIZED = 64
-# The polynomial for 2^x on [-½, ½].
+# The coefficients of a polynomial for 2^x on [-½, ½].
 POWER_OF_TWO = np.polynomial.Chebyshev.interpolate(np.exp2, 8, [-0.5, 0.5]).convert(kind=np.polynomial.Polynomial).coef
 
 
@@ -25,7 +25,7 @@ def namespace(*arrays: Any) -> Any:
 
 
 def by_precision(x: Any, double: float, single: float) -> float:
-    """The constant that suits the dtype of `x`."""
+    """`double` if `x` is float64, and otherwise `single`."""
     return double if namespace(x).result_type(x) == np.float64 else single
 
 
@@ -72,15 +72,15 @@ def log(x: Array) -> Array:
     )
 
 
-def quick_exp(x: Array) -> Array:
-    """e^x to 1e-12, for x ≤ 0 and a CPU, where it takes half the time of `jnp.exp`. It has no derivative."""
+def quick_exp2(x: Array) -> Array:
+    """2^x to 1e-12, for x < 1023 and a CPU, where it takes a third of the time of `jnp.exp`. It has no derivative."""
     if x.dtype != jnp.float64:
-        return jnp.exp(x)
-    power = jnp.where(x < -1023 * math.log(2), -1023.0, x * math.log2(math.e))
-    whole = lax.round(power, lax.RoundingMethod.TO_NEAREST_EVEN)
-    # The low bits of 2^52 + 1023 + whole, moved into the exponent, make 2^whole, or 0 for the least.
+        return jnp.exp(x * math.log(2))
+    x = jnp.where(x < -1023, -1023.0, x)
+    whole = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
+    # Shifting the low bits of 2^52 + 1023 + whole into the exponent gives 2^whole, or 0 where whole = -1023.
     scale = lax.bitcast_convert_type(lax.bitcast_convert_type(whole + (2.0**52 + 1023), jnp.int64) << 52, jnp.float64)
-    return horner(POWER_OF_TWO, power - whole) * scale
+    return horner(POWER_OF_TWO, x - whole) * scale
 
 
 def horner(coefficients: Any, x: Array) -> Array:
@@ -96,12 +96,32 @@ def add_up(x: Array) -> Array:
     return functools.reduce(jnp.add, x)
 
 
-def out_of_place(sums: Any) -> Any:
-    """Arrays with their first axis reversed. A loop that stores its sums this way runs up to three times as fast.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def sum_together(arrays: Sequence[Array], axis: int) -> tuple[Array, ...]:
+    """The sums over `axis` of arrays of one shape. XLA takes them in one loop, and stores none of the terms."""
+    zeros = tuple(np.zeros((), x.dtype) for x in arrays)
+    return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis % arrays[0].ndim,))
 
-    XLA would otherwise update them in place, and its quickly compiled kernels vectorize only between distinct arrays.
+
+sum_together.defjvp(lambda axis, x, tangents: (sum_together(x[0], axis), tuple(t.sum(axis) for t in tangents[0])))
+
+
+@jax.custom_jvp
+def in_one_pass(*arrays: Array) -> tuple[Array, ...]:
+    """The same arrays, which share a shape, computed by one vectorized loop into new memory.
+
+    On a CPU, XLA gives each array its own loop, which repeats the arithmetic that they share, and does not vectorize a
+    loop that overwrites its input. A reduction has neither fault, so this adds two halves of each array.
     """
-    return jax.tree.map(lambda x: x[::-1] if x.ndim else x, sums)
+    return sum_together([jnp.broadcast_to(0.5 * x, (2, *x.shape)) for x in arrays], 0)
+
+
+in_one_pass.defjvp(lambda arrays, tangents: (in_one_pass(*arrays), tangents))
+
+
+def count_true(*masks: Array) -> tuple[Array, ...]:
+    """How many elements of each mask are true. The masks share a shape."""
+    return sum_together([mask.ravel().astype(jnp.int32) for mask in masks], 0)
 
 
 def xlog(k: Array, x: Array) -> Array:
@@ -116,14 +136,14 @@ def nearly_certain_zero(y: Array, mean: Array) -> Array:
 
 def log_mixture(weights: Array, log_terms: Array) -> Array:
     """log Σ_j weights_j·exp(log_terms_j) over the first axis. A zero weight drops its term."""
-    terms = jnp.where(weights > 0, log_terms, -jnp.inf)
+    terms, weights = in_one_pass(*jnp.broadcast_arrays(jnp.where(weights > 0, log_terms, -jnp.inf), weights))
     peak = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
     peak = jnp.where(jnp.isfinite(peak), peak, 0.0)
     return peak + log(add_up(weights * jnp.exp(terms - peak)))
 
 
 def _shifted_up(x: Array) -> tuple[Array, Array, Array]:
-    """Where x is too small for Stirling's series, x there and 1 elsewhere, and the series' argument."""
+    """Stirling's series needs x ≥ 8. Returns x < 8; x there and 1 elsewhere; and 1/(x + 8) there and 1/x elsewhere."""
     small = x < 8
     return small, jnp.where(small, x, 1.0), 1 / jnp.where(small, x + 8, x)
 

@@ -28,7 +28,7 @@ def _from_one(log_tail: Array, is_upper: Array) -> Tails:
 
 
 def _log_power_term(a: Array, b: Array, x: Array, v: Array) -> Array:
-    """log of x^a·v^b / B(a, b) for v = 1 - x, measured from its mode so that huge shapes lose nothing."""
+    """log of x^a·v^b / B(a, b) for v = 1 - x, relative to its mode so that huge shapes lose no accuracy."""
     excess = b * x - a * v
 
     def part(shape: Array, point: Array, shift: Array) -> Array:
@@ -52,7 +52,7 @@ def _beta_tails(a: Array, b: Array, x: Array, v: Array) -> Tails:
         numerator = rise * ((a + k - 1) * ((a + b + k - 1) * x / (a + 2 * k - 1)))
         denominator = k + rise + (a + k) / (a + 2 * k + 1) * (distance + k * (1 + v))
         d, c = 1 / (denominator + numerator * d), denominator + numerator / c
-        # A whole b ends the fraction for its value but not for its derivative in b, which no caller takes.
+        # For a whole b the fraction terminates. Its derivative in b would need more terms, but no caller takes it.
         return (
             k + 1,
             jnp.where(settled, value, value * c * d),
@@ -78,7 +78,7 @@ def binomial_tails(y: Array, trials: Array, p: Array, q: Array) -> Tails:
 
 
 def poisson_trials(x: Array) -> float:
-    """So many trials that a Binomial is Poisson to rounding error."""
+    """A number of trials so large that a Binomial equals a Poisson to rounding error."""
     return by_precision(x, 1e40, 1e18)
 
 

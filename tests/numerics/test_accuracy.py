@@ -1,6 +1,7 @@
 """The accuracy contract: log p to 1e-7 and its derivatives to 1e-5, each relative to max(1, |value|)."""
 
 import itertools
+from functools import partial
 
 import jax
 import mpmath as mp
@@ -90,6 +91,23 @@ def test_rows_on_both_sides_of_a_lifted_lower_bound(m, kappas):
     y = np.round(m * np.array([0.0, 0.3, 0.1, 1.0, 0.6, 0.9]))
     for k, mean, kappa, *got in zip(y, means, kappas, *lifted_rows(means, kappas, m, pi, y), strict=True):
         assert_contract(got, plain.log_and_slopes(lambda t, s, k=int(k): plain.binomial(k, m, t, pi, s), mean, kappa))
+
+
+@pytest.mark.parametrize(("family", "m"), [("binomial", 20), ("binomial", 100), ("poisson", 15), ("poisson", 50)])
+def test_a_kappa_for_each_row_against_the_plain_formula(family, m):
+    """`m` is the number of trials, or the largest rate. Each selects another size of Gauss–Jacobi rule."""
+    rng, pi, kappas = np.random.default_rng(m), np.array([0.3, 0.7]), np.geomspace(1e-3, 1e4, 8)
+    means = rng.uniform(0.02, 0.98, 8) * (1 if family == "binomial" else m)
+    y = np.r_[0, m, rng.integers(m, size=4), m, 0].astype(float)
+
+    @quickly
+    def rows(*moving):
+        value, pull_back = jax.vjp(lambda mean, kappa: FAMILIES[family][2](mean, m, pi, kappa).log_prob(y), *moving)
+        return value, *pull_back(np.ones(8))
+
+    for k, mean, kappa, *got in zip(y.astype(int).tolist(), means, kappas, *rows(means, kappas), strict=True):
+        exact = partial(plain.binomial, k, m) if family == "binomial" else partial(plain.poisson, k)
+        assert_contract(got, plain.log_and_slopes(lambda t, s, exact=exact: exact(t, pi, s), mean, kappa))
 
 
 @pytest.mark.parametrize("count", [2, pytest.param(12, marks=pytest.mark.slow)])

@@ -67,9 +67,9 @@ def test_vectorized_log_is_the_logarithm():
         assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=1e-15)
 
 
-def test_quick_exp_is_the_exponential():
-    x = np.r_[-np.geomspace(1e-9, 700, 999), 0, -1e30, -np.inf, np.nan]
-    assert_allclose(jax.jit(special.quick_exp)(x), np.exp(x), rtol=2e-12)
+def test_quick_exp2_is_the_power_of_two():
+    x = np.r_[-np.geomspace(1e-9, 1010, 999), 0, -1e30, -np.inf, np.nan]
+    assert_allclose(jax.jit(special.quick_exp2)(x), np.exp2(x), rtol=2e-12)
 
 
 def test_log_rising_and_its_slope():
@@ -91,13 +91,18 @@ def test_log_beta_and_its_slope():
     assert_allclose(slope, [float(mp.digamma(x) - mp.digamma(x + y)) for x, y in pairs], rtol=1e-9, atol=1e-7)
 
 
-@pytest.mark.parametrize(("count", "nodes"), [(2, 12), (2, 32), (2, 48), (7, 40), (50, 40)])
-def test_interpolated_jacobi_rule(count, nodes):
-    rule = quickly(lambda kappa: jacobi.rule_and_slopes(kappa, count, nodes)[0])
+@pytest.mark.parametrize(("count", "nodes"), [(2, 12), (2, 28), (2, 32), (2, 48), (3, 28), (7, 40), (50, 40)])
+@pytest.mark.parametrize("per_row", [False, True])
+def test_interpolated_jacobi_rule(count, nodes, per_row):
+    def rule(kappa):
+        found = jacobi.rules(kappa, count)(nodes)
+        return jnp.stack([found.w, found.v, jnp.exp2(found.log2_weight)])[:, :, 0].transpose(2, 0, 1)
+
+    kappas, compiled = np.array([2.5, 1e-9, 0.01, 40.0, 1e8]), quickly(rule)
+    rules = np.asarray(compiled(kappas)) if per_row else np.vstack([compiled(kappa) for kappa in kappas])
     x, weights = roots_jacobi(nodes, (count - 1) * 2.5 - 1, 1.5)
-    assert_allclose(np.array(rule(jnp.float64(2.5))), [(1 + x) / 2, (1 - x) / 2, weights / weights.sum()], rtol=1e-10)
-    for kappa in (1e-9, 0.01, 40.0, 1e8):
-        w, v, weights = map(np.asarray, rule(jnp.float64(kappa)))
+    assert_allclose(rules[0], [(1 + x) / 2, (1 - x) / 2, weights / weights.sum()], rtol=1e-10)
+    for kappa, (w, v, weights) in zip(kappas, rules, strict=True):
         for i, j in ((0, 0), (2 * nodes - 1, 0), (nodes, nodes - 1)):
             a = mp.mpf(kappa)
             moment = mp.rf(a, i) * mp.rf((count - 1) * a, j) / mp.rf(count * a, i + j)

@@ -14,6 +14,7 @@ from mixjax import MixLinkBinomial, MixLinkPoisson
 from mixjax.families.family import Point
 from mixjax.families.registry import FAMILIES
 from mixjax.numerics import binomial_integral, centred, fallback, poisson_integral, polytope
+from mixjax.numerics.derivatives import with_partials
 from mixjax.numerics.matching import unit_latent
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -29,15 +30,38 @@ def assert_contract(served, got, expected):
 
 
 @pytest.mark.parametrize("count", [2, 30])
-def test_the_poisson_rule_knows_what_it_serves(count):
+@pytest.mark.parametrize(("per_row", "max_rate"), [(False, np.inf), (True, np.inf), (True, 58)])
+def test_the_poisson_rule_knows_what_it_serves(count, per_row, max_rate):
     rng = np.random.default_rng(count)
     kappa = np.geomspace(1e-5, 1e6, 60)[:, None, None] * np.ones((2, 50))
     rate = 10 ** rng.uniform(-2, 4, kappa.shape)
     y = np.floor(rate * 10 ** rng.uniform(-3, 1, kappa.shape) + rng.choice([0, 0, 5, 200], kappa.shape))
-    served, got = tile_by_tile(partial(poisson_integral._shared_rule, count), kappa, rate, y)
+    if per_row:
+        kappa = kappa * 10 ** rng.uniform(-1, 1, (60, 1, 50))
+    rate, y = np.minimum(rate, max_rate), np.minimum(y, max_rate)
+    served, got = tile_by_tile(partial(poisson_integral._jacobi_rule, count, False), kappa, rate, y)
     expected = tile_by_tile(partial(poisson_integral._centred_rule, count, fixed=False), kappa, rate, y)
     assert_contract(served, jax.tree.leaves(got), jax.tree.leaves(expected))
-    assert served[(rate < 50) & (y < 50)].all() and not served[rate > 5000].all()
+    assert served[(rate < 50) & (y < 50)].all() and (max_rate < 5000 or not served[rate > 5000].all())
+
+
+@pytest.mark.parametrize("max_trials", binomial_integral.NODES)
+def test_the_two_component_rule_with_a_kappa_for_each_row(max_trials):
+    rng = np.random.default_rng(max_trials)
+    kappa = 10 ** rng.uniform(-5, 6, (40, 1, 50)) * np.ones((2, 1))
+    trials = rng.choice([0, 1, 2, max_trials // 2, max_trials, max_trials], (40, 1, 50)) * np.ones((2, 1))
+    y = np.floor((trials + 1) * rng.beta(0.3, 0.3, (40, 1, 50)))
+    floor = rng.uniform(size=y.shape) * rng.integers(2, size=y.shape)
+    arguments = (kappa, kappa, floor, np.minimum(10 ** rng.uniform(-4, 1, y.shape), 1), y, trials - y, 0 * y)
+
+    def used(value, partials):
+        """A bound at 0 or 1 does not move, so its derivative is not used."""
+        d_a, d_b, d_floor, d_gap = partials
+        return value, d_a + d_b, np.where(floor > 0, d_floor, 0), np.where(arguments[3] < 1, d_gap, 0)
+
+    served, got = tile_by_tile(partial(binomial_integral._two_components, False), *arguments)
+    assert_contract(served, used(*got), used(*tile_by_tile(partial(centred.binomial, fixed=False), *arguments)))
+    assert served.all()
 
 
 def test_the_binomial_rules_over_the_whole_search_range():
@@ -51,9 +75,9 @@ def test_the_binomial_rules_over_the_whole_search_range():
     arguments = (a, b, floor, 10 ** rng.uniform(-4, 0, a.shape), y, trials - y, 0 * a)
 
     def moving(value, partials):
-        by_a, by_b, by_floor, by_gap = partials
+        d_a, d_b, d_floor, d_gap = partials
         lifted = floor > 0
-        return value, by_a + lifted * by_b, ~lifted * by_b, np.where(lifted, by_floor, 0), by_gap
+        return value, d_a + lifted * d_b, ~lifted * d_b, np.where(lifted, d_floor, 0), d_gap
 
     served, got = tile_by_tile(binomial_integral._more_components, *arguments)
     assert_contract(served, moving(*got), moving(*tile_by_tile(partial(centred.binomial, fixed=False), *arguments)))
@@ -67,7 +91,7 @@ def test_each_integral_comes_from_the_rule_that_serves_it(rows):
         lambda x, fixed: (3 * x, (jnp.full_like(x, 3.0),)),
     )
     x = np.random.default_rng(0).normal(np.linspace(-4, 4, rows), size=(3, rows))
-    value, slope = quickly(lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),)))(x)
+    value, slope = quickly(lambda x: jax.jvp(with_partials(function), (x,), (jnp.ones_like(x),)))(x)
     assert_array_equal(slope, np.where(x > 0, 2, 3))
     assert_array_equal(value, slope * x)
 
@@ -94,7 +118,7 @@ def test_the_smoothed_kernel_has_the_gradient_of_its_values():
 
     function, point = quickly(jax.value_and_grad(total)), np.array([0.0, 0.1, 0.2, 1.5])
     differences = [(function(point + h)[0] - function(point - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
-    # The surrogate's integrals are rough.
+    # The smoothed likelihood's integrals are rough.
     assert_allclose(function(point)[1], differences, rtol=1e-3)
 
 
