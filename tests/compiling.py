@@ -18,7 +18,11 @@ def _is_known(option):
     return True
 
 
-OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+OPTIONS = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+}
 quickly = functools.partial(jax.jit, compiler_options=dict(filter(_is_known, OPTIONS.items())))
 
 

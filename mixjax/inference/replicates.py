@@ -22,7 +22,7 @@ from mixjax.inference.shape_checks import Evidence, ShapeChecks, fit_with_eviden
 from mixjax.model.kernel import bytes_per_row
 from mixjax.model.problem import Problem
 from mixjax.runtime.devices import batch_bytes, on_accelerator
-from mixjax.runtime.programs import Program, padded, padded_size, stacked
+from mixjax.runtime.programs import WHOLE_FIT, Program, padded, padded_size, stacked
 
 # A call has room for this many replicates, or this many outcomes in all if that is fewer. Unused room is not computed.
 # A batch that would need more than MAX_CALLS takes a program with 8, 64, ... times the room.
@@ -85,7 +85,7 @@ def _for_each(work: tuple[str, ...], problem: Problem, units: tuple[float, float
         return stacked([WORK[work[0]](*work[1:], Prepared.of(problem.with_y(each), units)) for each in y])
     together, n_rows = width(problem), y.shape[1]
     room = padded_size(-(-len(y) // MAX_CALLS), max(min(ROOM, MAX_OUTCOMES // n_rows) // together, 1) * together, 8)
-    program = Program(batch_program, work, controls.CONTROLS, purpose="this study's fits")
+    program = Program(batch_program, work, controls.CONTROLS, purpose="this study's fits", options=WHOLE_FIT)
     design = jax.device_put((problem, tuple(map(np.float64, units))))
     parts = []
     for start in range(0, len(y), room):

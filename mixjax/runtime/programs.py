@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 # On a CPU these cut the time to compile by about 40%, and cost little at run time.
 QUICK_COMPILE = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+# In a whole fit's nested loops this pass takes a quarter of the time to compile, and gains nothing.
+WHOLE_FIT = QUICK_COMPILE | {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 # A compiled program holds up to a thousand memory mappings, and Linux allows a process 65,530. JAX alone would keep
 # every program until the process crashed, so the least recently used are dropped.
 MAX_PROGRAMS = 48
@@ -41,9 +43,9 @@ def _entry(*key: Any) -> _Entry:
     return _Entry()
 
 
-def _compile(lowered: Any, device: Any) -> Any:
+def _compile(lowered: Any, device: Any, preferred: dict[str, Any]) -> Any:
     if device.platform == "cpu":
-        for options in (QUICK_COMPILE, dict([*QUICK_COMPILE.items()][:1])):
+        for options in (preferred, dict([*preferred.items()][:1])):
             with suppress(jax.errors.JaxRuntimeError):  # XLA's options come and go between versions
                 return lowered.compile(options)
     return lowered.compile()
@@ -53,13 +55,16 @@ class Program(Generic[T]):
     """`function`, with its leading arguments fixed, compiled once for each set of shapes.
 
     The leading arguments are hashable, and their reprs describe them. The others are trees of arrays. `purpose`
-    completes the sentence "compiling ...".
+    completes the sentence "compiling ...", and `options` are XLA's for a CPU.
     """
 
-    def __init__(self, function: Callable[..., T], *static: Any, purpose: str) -> None:
+    def __init__(
+        self, function: Callable[..., T], *static: Any, purpose: str, options: dict[str, Any] = QUICK_COMPILE
+    ) -> None:
         self._function = function
         self._static = static
         self._purpose = purpose
+        self._options = options
 
     @in_float64
     def __call__(self, *arguments: Any) -> T:
@@ -125,7 +130,7 @@ class Program(Generic[T]):
         if stores:
             # A program that came from JAX's own cache is serialized without its code. A new name is never found there.
             flat.__name__ = f"mixjax_{uuid.uuid4().hex}"
-        compiled = _compile(jax.jit(flat).lower(*shapes), device)
+        compiled = _compile(jax.jit(flat).lower(*shapes), device, self._options)
         if stores:
             with suppress(Exception):
                 cache.write(description, pickle.dumps((structures[0], *serialize_executable.serialize(compiled))))
