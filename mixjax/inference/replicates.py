@@ -21,6 +21,7 @@ from mixjax.inference.prepared import Prepared, preload
 from mixjax.inference.shape_checks import Evidence, ShapeChecks, fit_with_evidence, judge
 from mixjax.model.kernel import bytes_per_row
 from mixjax.model.problem import Problem
+from mixjax.model.tiles import padded_positions
 from mixjax.runtime.devices import batch_bytes, on_accelerator
 from mixjax.runtime.programs import WHOLE_FIT, Program, padded, padded_size, stacked
 
@@ -29,6 +30,8 @@ from mixjax.runtime.programs import WHOLE_FIT, Program, padded, padded_size, sta
 ROOM = 1024
 MAX_OUTCOMES = 2**22
 MAX_CALLS = 16
+# Smaller designs are padded to this many rows, which costs little, so that they share one program.
+MIN_ROWS = 128
 
 
 class Replicate(NamedTuple):
@@ -46,7 +49,7 @@ def width(problem: Problem) -> int:
     """How many replicates are vmapped together: 1 on a CPU, and otherwise the power of 2 that the memory holds."""
     if not on_accelerator():
         return 1
-    each = len(problem.rows.y) * (bytes_per_row(problem.model) + 8 * 16 * problem.size)
+    each = max(len(problem.rows.y), MIN_ROWS) * (bytes_per_row(problem.model) + 8 * 16 * problem.size)
     return min(2 ** max((batch_bytes() // each).bit_length() - 1, 0), ROOM)
 
 
@@ -83,13 +86,16 @@ def _for_each(work: tuple[str, ...], problem: Problem, units: tuple[float, float
     if problem.rows.groups:
         preload(problem)
         return stacked([WORK[work[0]](*work[1:], Prepared.of(problem.with_y(each), units)) for each in y])
-    together, n_rows = width(problem), y.shape[1]
+    n_rows = max(y.shape[1], MIN_ROWS)
+    (source,), (is_real,) = padded_positions(y.shape[1], 1, n_rows)
+    problem = problem.with_rows(problem.rows.take(source).with_response(weights=problem.rows.weights[source] * is_real))
+    together = width(problem)
     room = padded_size(-(-len(y) // MAX_CALLS), max(min(ROOM, MAX_OUTCOMES // n_rows) // together, 1) * together, 8)
     program = Program(batch_program, work, controls.CONTROLS, purpose="this study's fits", options=WHOLE_FIT)
     design = jax.device_put((problem, tuple(map(np.float64, units))))
     parts = []
     for start in range(0, len(y), room):
-        own = y[start : start + room]
+        own = y[start : start + room, source]
         chunks = -(-len(own) // together)
         # The last chunk is filled with repeats.
         filled = padded(np.resize(own, (chunks * together, n_rows)), room, n_rows).reshape(-1, together, n_rows)

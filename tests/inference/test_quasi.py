@@ -1,5 +1,7 @@
 """Quasi-likelihood, clusters and the guarded intervals, against statsmodels and by simulation."""
 
+import re
+
 import numpy as np
 import plain
 import pytest
@@ -8,6 +10,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
+from scipy.special import expit
 
 import mixjax
 
@@ -57,12 +60,16 @@ def test_the_negative_binomials_quasi_score_is_its_likelihoods(options):
 
 
 def test_the_slope_survives_a_wrong_shape_and_the_maximum_is_reported():
-    X = np.c_[np.ones(400), np.random.default_rng(0).normal(size=400)]
-    options = {"truth": {"beta": [-0.3, 0.9], "rho": 0.45}, "trials": 30, "fit_family": "binomial", "replicates": 24}
-    mle, quasi = (mixjax.simulation_study(X, "beta-binomial", method=m, **options) for m in ("mle", "quasi"))
-    biased, safe = (study.summary().loc["beta[1]"] for study in (mle, quasi))
-    assert abs(safe.bias) < 3 * safe.bias_mcse and abs(biased.bias) > 4 * biased.bias_mcse
-    assert mle.estimates.shape_warning.mean() > 0.7
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    mean, total = expit(-0.3 + 0.9 * x), 1 / 0.45**2 - 1
+    outcomes = rng.binomial(30, rng.beta(mean * total, (1 - mean) * total, (24, 400)))
+    mle, quasi = (
+        [mixjax.fit("y ~ x", {"y": y, "x": x}, trials=30, method=m) for y in outcomes] for m in ("mle", "quasi")
+    )
+    biased, safe = (stats.ttest_1samp([fit.params["beta"][1] for fit in fits], 0.9).statistic for fits in (mle, quasi))
+    assert abs(safe) < 3 and abs(biased) > 4
+    assert np.mean([any(re.search("clearly better|further from", text) for text in fit.warnings) for fit in mle]) > 0.7
 
 
 @pytest.mark.slow

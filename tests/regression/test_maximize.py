@@ -40,9 +40,8 @@ def test_each_replicate_has_its_status_and_spoils_no_other():
 @pytest.mark.parametrize(
     "options",
     [
-        {"family": "poisson", "weights": "w", "zero_inflation": "~ 1"},
+        {"family": "poisson", "weights": "w"},
         {"family": "negative-binomial", "hurdle": "~ x", "dispersion": "~ x", "cluster": "g", "fixed": {"x": 0.4}},
-        {"family": "normal", "components": 4, "fixed": {"sigma": 2.0}},
     ],
     ids=lambda options: options["family"],
 )

@@ -64,6 +64,11 @@ CASES = {
         PARTS,
         lambda y: inflated(y, nb(y, np.exp(ETA) / (1 - ZERO))),
     ),
+    "hurdle": (
+        NB | {"hurdle": "~ x"},
+        PARTS,
+        lambda y: inflated(y, (y > 0) * nb(y, np.exp(ETA)) / (1 - nb(0, np.exp(ETA)))),
+    ),
     "poisson hurdle": (
         {"family": "poisson", "hurdle": "~ x", "dispersion": "~ x"},
         PARTS | {"pi": MIXTURE["pi"]},
@@ -122,7 +127,7 @@ def test_a_fit_is_at_the_maximum_of_its_regression_and_has_its_hessian():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["marginalized", "poisson hurdle", "beta-binomial"])
+@pytest.mark.parametrize("name", ["marginalized", "hurdle", "beta-binomial"])
 def test_draws_follow_the_masses(name):
     options, params, probability = CASES[name]
     regression = mixjax.Regression("y ~ x", DATA, **options)

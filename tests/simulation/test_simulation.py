@@ -190,6 +190,20 @@ def test_a_study_measures_the_estimator_of_fit(family, method, covariance):
         )
 
 
+@pytest.mark.parametrize("method", ["mle", "quasi"])
+def test_a_study_warns_of_the_shape_where_fit_does(method):
+    truth = {"beta": [-0.3, 0.9], "rho": 0.45}
+    options = {"truth": truth, "trials": 60, "fit_family": "binomial", "method": method, "replicates": 16}
+    warned = mixjax.simulation_study(X, "beta-binomial", **options).estimates.shape_warning
+    scenario = build_scenario(from_matrix(X, "beta-binomial", truth, 60, None, None), None, None, (), None)
+    fits = [
+        mixjax.fit("y ~ x", {"y": y, "x": X[:, 1]}, trials=60, method=method)
+        for y in scenario.simulate(0, np.arange(16))
+    ]
+    assert warned.tolist() == [bool(re.search("clearly better|further from", str(fit.warnings))) for fit in fits]
+    assert 0 < warned.sum() < 16
+
+
 @pytest.mark.parametrize(("method", "family", "intercept"), [("mle", "poisson", 1), ("quasi", "binomial", -0.3)])
 def test_a_checkpoint_of_version_0_3_resumes_and_extends(tmp_path, method, family, intercept):
     """The quasi one lacks replicates 4 to 7. The table has all 12, as 0.3 gave them."""
@@ -293,7 +307,7 @@ def test_the_accelerators_form_gives_the_same_fits_in_few_calls(monkeypatch, cal
     as_on_accelerator(monkeypatch)
     calls.clear()
     assert_frame_equal(quick(replicates=1500, batch_size=1500).estimates, expected[0], rtol=1e-6)
-    assert len(calls) == 2 and calls[0][1][2].shape == (1, 1024, 60) and has_no_callback_on_cuda(*calls[0])
+    assert len(calls) == 2 and calls[0][1][2].shape == (1, 1024, 128) and has_no_callback_on_cuda(*calls[0])
     calls.clear()
     assert_frame_equal(single().summary(), expected[1], rtol=1e-6)
     assert len(calls) == 2 and has_no_callback_on_cuda(*calls[0])
