@@ -22,6 +22,7 @@ from mixjax.inference.optimize.search import Search
 from mixjax.inference.optimize.starts import ZERO_SHIFTS, starts
 from mixjax.model import kernel
 from mixjax.model.packing import in_units, search_transform
+from mixjax.model.priors import root_mean_square
 from mixjax.model.problem import Problem
 
 
@@ -47,12 +48,19 @@ class Prepared:
     controls: Controls = field(metadata={"static": True})
 
     @classmethod
+    @np.errstate(all="ignore")
     def of(cls, problem: Problem, units: tuple[Any, Any] | None = None) -> "Prepared":
         """From a problem as `pack` gives it. The scale and the unit of η come from the GLM, unless they are given."""
         baseline = fit_baseline(problem)
         if units is None:
             units = baseline.scale, problem.xp.ones(()) if problem.model.has_scale_free_eta else baseline.row_spread
         return cls(in_units(problem, *units), baseline, *units, controls.CONTROLS)
+
+    @property
+    def fits_exactly(self) -> Any:
+        """Whether the GLM leaves a measurement no variation but rounding error."""
+        size = root_mean_square(self.problem.rows)
+        return self.problem.xp.logical_not(self.scale > 1e-14 * size) & self.problem.model.family.outcome.has_units
 
     @cached_property
     def likelihood(self) -> Objective:

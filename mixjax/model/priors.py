@@ -167,8 +167,8 @@ def lkj_powers(layout: Layout) -> np.ndarray:
     return np.array(powers, float)
 
 
-def root_mean_square(rows: Rows) -> float:
-    return float(np.sqrt(np.average(rows.y**2, weights=rows.weights)))
+def root_mean_square(rows: Rows) -> Any:
+    return (rows.y**2 @ rows.weights / rows.weights.sum()) ** 0.5
 
 
 def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed: Sequence[str], size: float) -> Priors:

@@ -25,8 +25,8 @@ def require_float64(name: str, value: Any) -> None:
             "when the program starts, or work inside `with jax.enable_x64(True):`."
         )
     for leaf in jax.tree.leaves(value):
-        dtype = getattr(leaf, "dtype", np.float64)
-        if jnp.issubdtype(dtype, jnp.inexact) and dtype != np.float64:
+        dtype = getattr(leaf, "dtype", None)
+        if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.inexact) and dtype != np.float64:
             raise InputError(f"{name} must be float64, not {dtype}. Make it after turning float64 on, or cast it.")
 
 

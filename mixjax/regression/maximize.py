@@ -32,9 +32,12 @@ class MaximizeResult(NamedTuple):
     evaluations: Array
 
 
+@np.errstate(all="ignore")
 def _fit(kind: Kind, problem: Problem, y: Any, is_valid: Any) -> MaximizeResult:
     xp = problem.xp
-    fit = point_fit("mle", kind, Prepared.of(problem.with_y(y)))
+    prepared = Prepared.of(problem.with_y(y))
+    is_valid = is_valid & ~prepared.fits_exactly
+    fit = point_fit("mle", kind, prepared)
     covariance = xp.where(fit.undetermined | fit.undetermined[:, None], np.nan, linalg.square(fit.factor))
     values, value, covariance = (xp.where(is_valid, x, np.nan) for x in (fit.values, fit.maximum.value, covariance))
     status = xp.where(is_valid, fit.status, int(Status.INVALID_OUTCOME))

@@ -98,6 +98,7 @@ class Regression:
             warnings.warn(note, stacklevel=3)
         self._build(found.model, layout_of(found.model, found.design), found.design.rows, *found.settings(found.model))
 
+    @jax.ensure_compile_time_eval()  # `Fit.regression` may first be asked for inside a traced function
     def _build(self, model: Model, layout: Layout, rows: Rows, priors: Params, fixed: Params) -> dict[str, str]:
         """Set the attributes, and return a description of each prior."""
         self._model, self._layout, self._rows = model, layout, rows
@@ -192,7 +193,7 @@ class Regression:
               is not identified.
             - `converged`: whether `status` is 0.
             - `status`: 0, converged; 1, still rising; 2, a coefficient is not identified; 3, separation; 4, a weight
-              has vanished; 5, `y` has an impossible or missing value.
+              has vanished; 5, `y` has an impossible or missing value, or the formula fits it exactly.
             - `evaluations`: how often the optimizer evaluated the likelihood and its gradient.
 
         Raises:

@@ -78,7 +78,7 @@ def prepare(design: Design, model: Model, fixed: Mapping[str, Any], collapse: bo
     check_enough_rows(problem)
     preload(problem)
     prepared = Prepared.of(problem)
-    if model.family.outcome.has_units and not prepared.scale > 1e-14 * root_mean_square(design.rows):
+    if prepared.fits_exactly:
         raise InputError(f"The formula fits {design.outcome!r} exactly, which leaves no variation to model.")
     return prepared
 

@@ -36,6 +36,11 @@ def test_each_replicate_has_its_status_and_spoils_no_other():
         assert_allclose(found.log_likelihood[i], glm.llf)
 
 
+def test_a_measurement_that_is_fitted_exactly_has_no_maximum():
+    regression = mixjax.Regression("y ~ x", COUNTS, "normal", components=1)
+    assert [int(regression.maximize(y).status) for y in (COUNTS.y, 0.1 + 0.7 * COUNTS.x, np.zeros(60))] == [0, 5, 5]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",

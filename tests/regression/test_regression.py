@@ -176,6 +176,13 @@ def test_a_loaded_fit_has_its_regression(name):
     assert_allclose(quickly(fit.regression.log_likelihood)(fit.params), fit.log_likelihood, rtol=1e-7)
 
 
+def test_a_fits_regression_may_first_be_asked_for_under_jit():
+    fit = mixjax.fit("y ~ x + (x | w)", pd.concat([DATA] * 3), "normal", components=1, method="mle")
+    jax.eval_shape(lambda key: fit.regression.sample(key, fit.params), jax.random.key(0))
+    assert not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(fit.regression))
+    assert pickle.loads(pickle.dumps(fit)).params.keys() == {"beta", "sigma", "sd", "cor"}
+
+
 def test_dropped_rows_are_reported():
     with pytest.warns(UserWarning, match="missing"):
         regression = mixjax.Regression("y ~ x", DATA.assign(x=DATA.x.mask(DATA.y == 9)), "poisson", components=1)
