@@ -31,7 +31,7 @@ def _powers(p: Array, y: Array, q: Array, n: Array, bits: int) -> Array:
     return value
 
 
-def _moments(floor: Array, gap: Array, y: Array, n: Array, rule: jacobi.Rule) -> jacobi.Sums:
+def _moments(rule: jacobi.Rule, floor: Array, gap: Array, y: Array, n: Array) -> jacobi.Sums:
     """Eight means under Beta(κ, κ) of (√2·p)^y·(√2·q)^n times polynomials in w and v, or their derivatives in κ."""
     max_trials = next(trials for trials, size in NODES.items() if size == len(rule.w))
     # The factor √2 keeps 120 powers inside float32's range.
@@ -77,7 +77,7 @@ def _two_components(
     """The fast rule for J = 2, where both components have Beta(κ, κ). `shared` promises one κ for all rows."""
 
     def moments_of(*rows: Array) -> jacobi.Sums:
-        return jacobi.apply_smallest(partial(_moments, *rows), 2, NODES, y + n, a, shared)
+        return jacobi.apply_smallest(lambda rule: _moments(rule, *rows), 2, NODES, y + n, a, shared)
 
     return _symmetric_rule(moments_of, floor, gap, y, n)
 
@@ -93,10 +93,9 @@ def _more_components(
     lifted = floor > 0
 
     def with_lifted(served: Array, results: Partials) -> tuple[Array, Partials]:
-        kappa, *bounds = (add_up(jnp.where(lifted, x, 0.0))[None] for x in (a, floor, gap))
-        in_range, found = _symmetric_rule(
-            partial(_moments, rule=jacobi.rules(kappa[0], 2)(NODES[MAX_TRIALS])), *bounds, y[:1], n[:1]
-        )
+        kappa, its_floor, its_gap = (add_up(jnp.where(lifted, x, 0.0))[None] for x in (a, floor, gap))
+        rule = jacobi.rules(kappa[0], 2)(NODES[MAX_TRIALS])
+        in_range, found = _symmetric_rule(partial(_moments, rule), its_floor, its_gap, y[:1], n[:1])
         symmetric = lifted & (jnp.abs(a - b) < by_precision(a, 1e-13, 1e-5) * a) & (lifted.sum(0) == 1) & in_range
         return served | symmetric, jax.tree.map(partial(jnp.where, lifted), found, results)
 

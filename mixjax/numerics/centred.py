@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from mixjax.numerics.derivatives import Partials
-from mixjax.numerics.special import by_precision, log, log_beta, log_positive, sum_together
+from mixjax.numerics.special import by_precision, in_one_pass, log, log_beta, log_positive, sum_together
 
 # t = centre + width·sinh(k·STEP). These constants were tuned against exact values (docs/numerics.md).
 WIDTH = 1.0
@@ -84,9 +84,10 @@ def walk(integrand: Integrand, centre: Centre, tolerance: Array, step: Array | f
         k, _, sums = state
         grow = jnp.exp(jnp.where(k < 0, k - offsets, k + offsets) * step)
         log_f, statistics = integrand(node_at(origin + width * ((grow - 1 / grow) / 2)))
-        terms = jnp.exp(log_f - peak) * ((grow + 1 / grow) / 2)
+        log_f, *others = in_one_pass(log_f - peak, *statistics)
+        terms = jnp.exp(log_f) * ((grow + 1 / grow) / 2)
         outermost = jnp.where(offsets == STRIDE - 1, terms, 0.0)
-        outermost, *new = sum_together([outermost, terms, *(terms * x for x in statistics)], 0)
+        outermost, *new = sum_together([outermost, terms, *(terms * x for x in others)], 0)
         sums += jnp.stack(new)
         onward = jnp.any(outermost > tolerance * sums[0]) & (jnp.abs(k) < MAX_STEPS * STEP / step)
         following = jnp.where(onward, jnp.where(k < 0, k - STRIDE, k + STRIDE), -1)

@@ -112,14 +112,12 @@ def rules(kappa: Array, components: int) -> Callable[[int], Rule]:
         jnp.where(power > DEGREE, jnp.log(factor), lower * jnp.where(power > 0, x, 1.0)),
         math.log(2) * jnp.where(power > DEGREE, 1 / (components * kappa * shifted), power * lower * d_x),
     )
-    return partial(
-        _interpolate, components, piece[..., 0].astype(jnp.int32), basis[..., None], d_basis[..., None], factor
-    )
+    return partial(_interpolate, components, piece[..., 0].astype(jnp.int32), basis, d_basis, factor)
 
 
 def _interpolate(components: int, piece: Array, basis: Array, d_basis: Array, factor: Array, size: int) -> Rule:
     table = jnp.asarray(_coefficients(components, size), basis.dtype).take(piece, 0, mode="clip")
-    values, slopes = sum_together([table * basis, table * d_basis], -2)
+    values, slopes = sum_together([table * basis[..., None], table * d_basis[..., None]], -2)
     odds, log2_w, log2_weight = jnp.split(values, 3, -1)
     first, last, _ = _end_nodes(size)
     w, v = odds * jnp.where(first, factor, 1.0), jnp.where(last, factor, 1.0)
