@@ -1,6 +1,6 @@
 """mixjax against the R package mixlink and the machine's limit, into docs/performance.md.
 
-python experiments/benchmark.py HIROSHIMA.csv [--only kernels fits large]
+python experiments/benchmark.py HIROSHIMA.csv [--only kernels dispersion fits large]
 
 It runs on the device that JAX finds. Run it with nothing else running, and with the cache warm from an earlier run
 or from the tests. waiting.py times a cold one.
@@ -23,6 +23,7 @@ from mixjax.cli import demo
 from mixjax.families.registry import FAMILIES
 from mixjax.formula.design import Design, build_design
 from mixjax.inference.mcmc.target import build_target, value_and_gradient
+from mixjax.model import density
 from mixjax.model.priors import resolve_priors
 from mixjax.model.rows import Rows
 from mixjax.model.specification import build_model
@@ -94,6 +95,21 @@ def kernels(path: str) -> None:
     publish("performance.md", "kernels", table, f"Measured on {machine()}.")
 
 
+@in_float64
+def dispersion(_: str) -> None:
+    table = []
+    for trials, count in ((20, 2), (100, 2), (20, 3), (None, 2), (None, 3)):
+        arguments = simulated(1024, trials)
+        y, x = arguments["data"]["y"], arguments["data"]["x"]
+        etas = {"beta": -0.3 + 0.9 * x if trials else 1.5 + 0.5 * x, "dispersion": 0.4 + 0.3 * x}
+        shape = {"pi": np.array([0.3, 0.7] if count == 2 else [0.2, 0.3, 0.5]), "kappa": np.array(1.5)}
+        models = (build_model(FAMILIES[arguments["family"]], count, None, None, flag) for flag in (False, True))
+        shared, own = (best_seconds(density.scores, model, y, trials or 1, etas, shape) for model in models)
+        name = f"Binomial, {trials} trials" if trials else "Poisson"
+        table.append({"model": f"{name}, J = {count}", "a κ for each row / a shared κ": ratio(own, shared)})
+    publish("performance.md", "dispersion", table)
+
+
 def _timed_fit(name: str, **arguments: Any) -> dict[str, str]:
     """A short first call loads or compiles the programs."""
     mixjax.fit(**dict(arguments, draws=10, warmup=0), progress=False)
@@ -155,7 +171,7 @@ def large(_: str) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (kernels, fits, large)}
+    parts = {part.__name__: part for part in (kernels, dispersion, fits, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("hiroshima", help="a table with the columns t, m and x")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)

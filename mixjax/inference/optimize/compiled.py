@@ -30,10 +30,10 @@ COEFFICIENTS = 32
 
 
 def _ascend(
-    model: Model, tiles: Tiles, owners: Array, transform: SearchTransform, fixed: Array, points: Array, settings: Array
+    model: Model, tiles: Tiles, owners: Array, transform: SearchTransform, counts: Array, points: Array, settings: Array
 ) -> Array:
     """The arguments and the result are packed into few arrays, since each one slows the call."""
-    used, constant, *switches = fixed
+    used, constant, *switches = counts
     model = kernel.with_switches(model, *switches)
     first = transform.sizes.coordinates
     rescales, bandwidth, tolerance, max_evaluations, known_value = settings
@@ -114,9 +114,7 @@ class CompiledAscent:
 
 def prepare(problem: Problem) -> None:
     """Load or compile the model's program, even for a design that is too large for it."""
-    predictors = {
-        name: replace(each, X=each.X[:1, :0]) for name, each in problem.rows.take(slice(1)).predictors.items()
-    }
-    least = problem.with_rows(replace(problem.rows.take(slice(1)), predictors=predictors))
+    row = problem.rows.take(slice(1))
+    least = problem.with_rows(replace(row, predictors={k: replace(p, X=p.X[:, :0]) for k, p in row.predictors.items()}))
     size = problem.n_bounded + COEFFICIENTS
     _program(problem.model).prepare(*_data(least, 0.0), np.empty((3 + size, size)), np.empty(5), wait=True)

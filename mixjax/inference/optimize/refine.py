@@ -117,7 +117,7 @@ def refine(search: Search, z: Any) -> Maximum:
         bandwidth = xp.asarray(NARROWING)[xp.minimum(number, 0) - 1]
         newton_root = last.axes / xp.sqrt(xp.maximum(xp.abs(last.eigenvalues), SADDLE))
         root = select(number > 0, newton_root, search.rough_root)
-        on_saddle = (last.eigenvalues < -SADDLE) & (np.arange(len(last.eigenvalues)) == 0) & (not model.kinks)
+        on_saddle = (last.eigenvalues < -SADDLE) & (np.arange(len(last.eigenvalues)) == 0)
         z, value, gradient, settled, evaluations = _ascend_to_boundaries(
             search,
             last.z + OFF_SADDLE * last.axes @ on_saddle,
@@ -139,7 +139,10 @@ def refine(search: Search, z: Any) -> Maximum:
             return Maximum(z, value, curvature, axes, eigenvalues, converged, found.vanishing, found.evaluations)
 
         moved = last._replace(z=z, evaluations=last.evaluations + evaluations)
-        return number + 1, when(number >= 0, judged, moved) if model.jumps else judged(moved)
+        found = when(number >= 0, judged, moved) if model.jumps else judged(moved)
+        # Across a kink the curvature can suggest a saddle where there is none, and the step off it then leads down.
+        was_maximum = (value < last.value - no_gain) & model.kinks
+        return number + 1, select(was_maximum, last._replace(converged=np.True_, evaluations=found.evaluations), found)
 
     def goes_on(state: tuple[Any, Maximum]) -> Any:
         return (state[0] < search.controls.max_refinements) & ~state[1].converged
