@@ -24,7 +24,10 @@ from mixjax.plots.canvas import colour, panel
 
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "docs" / "figures"
-PAGES = ["README.md", *(f"docs/{name}.md" for name in ("zeros", "proportions", "groups", "power", "plots", "model"))]
+PAGES = [
+    "README.md",
+    *(f"docs/{name}.md" for name in ("zeros", "proportions", "groups", "power", "plots", "model", "jax")),
+]
 EXAMPLE = re.compile(r"(?P<example>^```py(?:thon)?\n(?P<code>.*?)^```\n)(?P<output>\n```text\n.*?^```\n)?", re.S | re.M)
 WIDTH = 120
 # A palette of this many colours makes a plot a third of the size.
