@@ -9,7 +9,7 @@ from jax import Array
 
 from mixjax.families.family import Shape
 from mixjax.families.links import Link
-from mixjax.model import density
+from mixjax.model import density, kernel
 from mixjax.model.model import Etas, Model
 from mixjax.numerics.special import namespace
 from mixjax.runtime.programs import Program, padded
@@ -59,10 +59,15 @@ def mean(model: Model, trials: Any, etas: Etas, shape: Shape) -> np.ndarray:
 
 def family_variance(model: Model, theta: Any, trials: Any, etas: Etas, shape: Shape) -> Any:
     """Var Y before any treatment of zeros."""
-    row_shape = density.by_row(model, shape, etas)
-    if namespace(theta) is jnp:
+    if namespace(theta) is np:
+        return model.family.variance(theta, trials, density.by_row(model, shape, etas))
+
+    def of_block(columns: Array) -> Array:
+        theta, trials, *own = columns
+        row_shape = density.by_row(model, shape, dict(zip(etas, own, strict=True)))
         return model.family.distribution(theta, trials, row_shape).variance
-    return model.family.variance(theta, trials, row_shape)
+
+    return kernel.in_blocks(model, of_block, jnp.stack([theta, trials, *etas.values()]))
 
 
 def variance(model: Model, trials: Any, etas: Etas, shape: Shape) -> np.ndarray:

@@ -76,19 +76,28 @@ def draw_missing_effects(key: Array, layout: Layout, params: Params) -> list[Arr
 @functools.partial(jax.jit, static_argnums=0)
 @promoting_ranks
 def sample(model: Model, rows: Rows, key: Array, params: Params, effects: Sequence[Array]) -> Array:
+    def of_block(columns: Array) -> Array:
+        position, trials, *etas = columns
+        own_key = jax.random.fold_in(key, position[0].astype(int))
+        return _draw(model, own_key, trials, dict(zip(model.predictors, etas, strict=True)), params)
+
+    columns = [jnp.arange(len(rows.y), dtype=float), rows.trials, *rows.etas(params, effects).values()]
+    return kernel.in_blocks(model, of_block, jnp.stack(columns))
+
+
+def _draw(model: Model, key: Array, trials: Array, etas: Params, params: Params) -> Array:
     shape, in_range = _shape(model, params)
-    etas = rows.etas(params, effects)
     theta = model.link.inverse(model.count_eta(etas, jnp))
     low, high = model.family.outcome.bounds
-    in_range &= jnp.isfinite(theta) & (theta >= low) & (theta <= high)
-    family = model.family.distribution(jnp.where(in_range, theta, 0.5), rows.trials, model.row_shape(shape, etas, jnp))
+    in_range &= jnp.isfinite(theta) & (theta >= low) & (theta <= high) & ~jnp.isnan(sum(etas.values()))
+    family = model.family.distribution(jnp.where(in_range, theta, 0.5), trials, model.row_shape(shape, etas, jnp))
     family_key, zero_key = jax.random.split(key)
     if model.zeros and model.zeros.truncates:
         # By inverting the distribution function above P(Y = 0), since rejection would never end where that is near 1.
         above = -jnp.expm1(family.log_prob(0)) * jax.random.uniform(family_key, theta.shape)
-        y = jnp.maximum(family.icdf(jnp.minimum(1 - above, 1 - jnp.finfo(float).eps)), jnp.minimum(rows.trials, 1))
+        y = jnp.maximum(family.icdf(jnp.minimum(1 - above, 1 - jnp.finfo(float).eps)), jnp.minimum(trials, 1))
     else:
         y = family.sample(family_key).astype(float)
     if "zero" in etas:
         y = jnp.where(jax.random.bernoulli(zero_key, jax.nn.sigmoid(etas["zero"])), 0.0, y)
-    return jnp.where(in_range & ~jnp.isnan(sum(etas.values())), y, jnp.nan)
+    return jnp.where(in_range, y, jnp.nan)

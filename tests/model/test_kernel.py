@@ -1,6 +1,8 @@
 """What the row kernel asks of an accelerator: its memory, and its padding."""
 
 import functools
+import math
+import re
 
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ from compiling import lowered_for_cuda, quickly
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import mixjax
 from mixjax import limits
 from mixjax.families.registry import FAMILIES
 from mixjax.families.zeros import HURDLE
@@ -37,6 +40,22 @@ def test_the_buffer_plan_of_the_accelerators_largest_call_is_within_the_budget(m
     exported = lowered_for_cuda(functools.partial(kernel.tiles, shared, True), *arguments)
     planned = quickly(exported.call).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
     assert 0 < planned <= count * kernel.TILE * kernel.bytes_per_row(model) <= BUFFER_BYTES
+
+
+@pytest.mark.slow
+def test_no_array_of_a_whole_fit_or_draw_grows_with_the_rows_times_the_vertices():
+    """At the greatest J, one such array for these rows would be larger than the whole budget."""
+    count, components = 40_000, limits.BINOMIAL_COMPONENTS
+    regression = mixjax.Regression("y ~ 1", {"y": np.arange(count) % 5}, trials=20, components=components)
+    params = {"beta": [0.0], "pi": np.full(components, 1 / components), "kappa": 1.0}
+
+    def everything(key):
+        found = regression.maximize(regression.sample(key, params))
+        return tuple(found), jax.grad(regression.log_likelihood)(found.params)
+
+    text = lowered_for_cuda(everything, jax.random.PRNGKey(0)).mlir_module()
+    sizes = [math.prod(map(int, shape.split("x"))) for shape in set(re.findall(r"tensor<([\dx]+)xf64>", text))]
+    assert 8 * max(sizes) < BUFFER_BYTES / 8
 
 
 @pytest.mark.parametrize("count", [128, 257, 1025])

@@ -17,6 +17,7 @@ from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime
 
 import mixjax
+from mixjax.model.kernel import rows_at_once
 
 pytestmark = pytest.mark.usefixtures("float64")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -135,6 +136,13 @@ def test_draws_follow_the_masses(name):
     cdf = np.cumsum([probability(np.full(8, k)) for k in range(9)], 0)
     # The Dvoretzky–Kiefer–Wolfowitz bound, which a correct sampler breaks once in 1e5 runs for each row.
     assert np.abs((y <= np.arange(9)[:, None, None]).mean(1) - cdf).max() < np.sqrt(np.log(2e5) / 6000)
+
+
+def test_blocks_of_rows_get_their_own_random_numbers():
+    count = 2 * rows_at_once(GLM._model)
+    regression = mixjax.Regression("y ~ 1", {"y": np.arange(count) % 2}, "normal", components=1)
+    first, second = regression.sample(jax.random.key(0), {"beta": [0.0], "sigma": 1.0}).reshape(2, -1)
+    assert abs(np.corrcoef(first, second)[0, 1]) < 5 / np.sqrt(len(first))
 
 
 def test_what_is_out_of_range_gets_no_number():
