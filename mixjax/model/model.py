@@ -114,14 +114,14 @@ class Model:
             return shape | {p.name: factor / (1 + factor / p.upper) for p in self.family_scalars}
         return shape | {p.name: factor * shape[p.name] for p in self.family_scalars}
 
-    def log_kernel(self, y: Array, trials: Array, etas: Etas, shape: Shape, bandwidth: Any = 0.0) -> Array:
+    def log_kernel(self, y: Array, trials: Array, etas: Etas, shape: Shape, bandwidth: Any = None) -> Array:
         """log p(y) less the outcome's constant, for JAX arrays (rows,). Every method of fitting evaluates this.
 
         A positive `bandwidth` smooths any jumps. The shape is shared, or has a first axis of rows.
         """
         eta = self.count_eta(etas, jnp)
         shape = self.row_shape(shape, etas, jnp)
-        smoothing = jnp.asarray(bandwidth) if self.jumps else None
+        smoothing = jnp.asarray(bandwidth) if self.jumps and bandwidth is not None else None
         if self.zeros is None or not self.zeros.truncates:
             value = self.family.log_kernel(self.point(y, trials, eta), shape, smoothing)
             return self.zeros.log_prob(y, value, value, etas["zero"], jnp) if self.zeros else value

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
@@ -18,6 +17,7 @@ from mixjax.inference.mcmc import moves
 from mixjax.inference.mcmc.chain import Position, Sampler, Step, StepInfo
 from mixjax.inference.mcmc.geometry import Geometry
 from mixjax.inference.mcmc.target import Target, log_density, value_and_gradient
+from mixjax.numerics.control_flow import select
 
 TARGET_ACCEPTANCE = 0.85
 MAX_DEPTH = 8
@@ -103,7 +103,7 @@ def _kernel(target: Target, geometry: Geometry) -> Step:
         metric = Metric(roots[mode], inverses[mode], geometry.moving)
         start, end, info = _trajectory(target, tree_key, position, metric, step_size, bandwidth, depth)
         log_ratio = geometry.log_responsibilities(end.x[:size])[mode] - log_responsibilities[mode]
-        end = optax.tree.where(jnp.log(uniform[1]) < log_ratio, end, start)
+        end = select(jnp.log(uniform[1]) < log_ratio, end, start)
 
         x, value = end[:2]
         proposals = between_modes
