@@ -135,7 +135,7 @@ def _over_tiles(target: Target, at: Unpacked, add: Callable[[Any, Any, Tiles, Un
 def log_density(target: Target, x: Array) -> Array:
     """The exact log posterior minus the outcome's constant, or -∞ where it is undefined."""
     at, prior, _ = unpack(target, x)
-    total = _over_tiles(target, at, lambda _, total, *tile: total + _tile_log_likelihood(target, 0.0, *tile), prior)
+    total = _over_tiles(target, at, lambda _, total, *tile: total + _tile_log_likelihood(target, None, *tile), prior)
     return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 

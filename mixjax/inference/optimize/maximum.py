@@ -72,6 +72,22 @@ def _beats(first: Ends | Maximum, second: Ends | Maximum, margin: float = 0.0) -
     )
 
 
+def _refine_best(search: Search, ends: Ends) -> Maximum:
+    """A rough ascent can stop on a shoulder, from which refining slides to a vanishing weight. Then try the next."""
+    if not (search.problem.model.family.loses_mean and search.problem.has_free_weights):
+        return refine(search, search.best_of(ends).z)
+
+    def attempt(state: tuple[Any, Ends, Maximum]) -> tuple[Any, Ends, Maximum]:
+        _, ends, last = state
+        best = search.best_of(ends)
+        found = refine(search, best.z)
+        ends = ends._replace(vanishing=ends.vanishing | (ends.value > best.value - OTHER_DEPTHS[0]))
+        has_next = found.vanishing & (~ends.vanishing & (ends.value > -np.inf)).any()
+        return has_next, ends, found._replace(evaluations=last.evaluations + found.evaluations)
+
+    return while_loop(lambda state: state[0], attempt, (True, ends, no_maximum(search, ends.z[0])))[2]
+
+
 @np.errstate(all="ignore")
 def maximise(search: Search, origins: Any) -> Maximum:
     """From these origins (starts, size). The first round and the restarts share one loop, to be compiled once."""
@@ -81,7 +97,7 @@ def maximise(search: Search, origins: Any) -> Maximum:
     fixed_starts, count = search.plan_for(origins)
     if not problem.model.n_weights or problem.rows.groups or not (search.moving & problem.is_beta).any():
         ends = search.explore(fixed_starts, count, count)
-        found = refine(search, search.best_of(ends).z)
+        found = _refine_best(search, ends)
         return found._replace(evaluations=found.evaluations + ends.evaluations.sum(), others=ends)
     followed = slice(RESTARTS, RESTARTS + RESTARTS_FOLLOWED)
     capacity = max(count, followed.stop)
@@ -94,7 +110,7 @@ def maximise(search: Search, origins: Any) -> Maximum:
             return cond(is_first, lambda: fixed_starts(number, ends), lambda: restarts(number, ends))
 
         ends = search.explore(plan, xp.where(is_first, count, followed.stop), capacity)
-        best = search.best_of(ends)
+        first_ends, best = select(is_first, ends, state.ends), search.best_of(ends)
         improves = is_first | _beats(best, state.explored, MIN_GAIN / 10)
         explored = select(improves, best, state.explored)
         has_others = _has_others(explored.value, ends.value[followed])
@@ -103,7 +119,8 @@ def maximise(search: Search, origins: Any) -> Maximum:
         failures = xp.where(state.number >= search.controls.max_restart_rounds, PATIENCE, failures)
 
         def refined(found: Maximum) -> Maximum:
-            again = refine(search, explored.z)
+            pairs = zip(first_ends, explored, strict=True)
+            again = _refine_best(search, Ends(*(xp.concatenate([each, one[None]]) for each, one in pairs)))
             better = select(is_first | _beats(again, found), again, found)
             return better._replace(evaluations=found.evaluations + again.evaluations)
 
@@ -113,9 +130,7 @@ def maximise(search: Search, origins: Any) -> Maximum:
             refines, refined, state.found._replace(evaluations=state.found.evaluations + ends.evaluations.sum())
         )
         failures = xp.where(is_first & ~_is_rugged(search, found, ends), PATIENCE, failures)
-        return _Round(
-            state.number + 1, failures, explored, is_refined | refines, found, select(is_first, ends, state.ends)
-        )
+        return _Round(state.number + 1, failures, explored, is_refined | refines, found, first_ends)
 
     blank = search.no_ends(capacity)
     first = _Round(0, 0, blank.take(0), np.False_, no_maximum(search, origins[0]), blank)
