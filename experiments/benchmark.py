@@ -112,7 +112,8 @@ def dispersion(_: str) -> None:
 
 def _timed_fit(name: str, **arguments: Any) -> dict[str, str]:
     """A short first call loads or compiles the programs."""
-    mixjax.fit(**dict(arguments, draws=10, warmup=0), progress=False)
+    short: dict[str, Any] = {"draws": 10, "warmup": 0}
+    mixjax.fit(**arguments | short, progress=False)
     took, fit = seconds(lambda: mixjax.fit(**arguments, progress=False))
     return {
         "fit": name,
