@@ -1,11 +1,26 @@
 """Shared fixtures. Compiled programs are kept in .pytest_cache, so a second run is much quicker."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 SHARED = Path(__file__).parents[2] / "shared"
+
+
+# Most of the suite's time is compiling, and these shorten it for the tests that call `jax.jit` themselves.
+QUICK_FLAGS = (
+    "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false "
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
+)
+
+
+def xla_accepts(flags):
+    """XLA's flags come and go between versions, and an unknown one ends the process."""
+    probe = [sys.executable, "-c", "import jax; jax.numpy.zeros(1)"]
+    return subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True).returncode == 0
 
 
 def pytest_configure(config):
@@ -14,6 +29,8 @@ def pytest_configure(config):
         cores, number = sorted(os.sched_getaffinity(0)), int(config.workerinput["workerid"][2:])
         os.sched_setaffinity(0, cores[number :: config.workerinput["workercount"]] or cores)
     # Set before JAX is imported, and inherited by the workers and by commands that the tests start.
+    if "XLA_FLAGS" not in os.environ and xla_accepts(QUICK_FLAGS):
+        os.environ["XLA_FLAGS"] = QUICK_FLAGS
     kept = Path(config.rootpath, ".pytest_cache")
     os.environ.setdefault("MIXJAX_CACHE_DIR", str(kept / "mixjax"))
     # JAX's own cache serves the tests that compile the distributions themselves.

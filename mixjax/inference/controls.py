@@ -8,7 +8,7 @@ class Controls:
     max_evaluations: int = 1000  # in one ascent
     exploring_evaluations: int = 150  # in an ascent that only has to tell the modes apart
     max_refinements: int = 6  # ascents from the best start, each scaled by the curvature at the last one's end
-    max_restart_rounds: int = 6
+    max_restart_rounds: int = 8
     max_sweeps: int = 200  # of expectation propagation
 
 

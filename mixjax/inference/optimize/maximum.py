@@ -13,7 +13,6 @@ from mixjax.numerics.control_flow import cond, select, when, while_loop
 # information about some combination of β is this many times the GLM's, where rows are few, or where the fixed starts
 # end at different maxima of about the same height.
 RUGGED_INFORMATION = 4.0
-FEW_ROWS_PER_PARAMETER = 12
 # A round of restarts has this many, about the best maximum so far, at these multiples of the GLM's standard errors.
 RESTARTS = 16
 RESTART_DISTANCES = (0.4, 0.8, 1.2, 1.8)
@@ -22,7 +21,7 @@ RESTART_EVALUATIONS = (6, 40)
 RESTARTS_FOLLOWED = 4
 # Restarts end after PATIENCE rounds in a row that gain less than MIN_GAIN, or after one such round that finds no other
 # maximum between these depths below the best.
-PATIENCE = 2
+PATIENCE = 3
 MIN_GAIN = 0.01
 OTHER_DEPTHS = (0.05, 3.0)
 
@@ -43,8 +42,7 @@ def _has_others(best: Any, values: Any) -> Any:
 def _is_rugged(search: Search, found: Maximum, ends: Ends) -> Any:
     beta, root = search.problem.slices["beta"], search.baseline.beta_root
     information = linalg.eigen(root.T @ found.curvature[beta, beta] @ root)[0].max()
-    has_few_rows = search.problem.n_obs < FEW_ROWS_PER_PARAMETER * search.moving.sum()
-    signs = (information > RUGGED_INFORMATION) | has_few_rows | _has_others(ends.value.max(), ends.value)
+    signs = (information > RUGGED_INFORMATION) | search.has_few_rows | _has_others(ends.value.max(), ends.value)
     return (signs | ~found.converged) & ~search.baseline.separated.any()
 
 
@@ -57,8 +55,10 @@ def _restarts(search: Search, centre: Any, round_number: Any) -> Plan:
     def plan(number: Any, ends: Ends) -> Start:
         return cond(
             number < RESTARTS,
-            lambda: Start(origins[number], RESTART_EVALUATIONS[0], True),
-            lambda: Start(ends.z[xp.argsort(-ends.value[:RESTARTS])[number - RESTARTS]], RESTART_EVALUATIONS[1], True),
+            lambda: Start(origins[number], RESTART_EVALUATIONS[0], np.False_),
+            lambda: Start(
+                ends.z[xp.argsort(-ends.value[:RESTARTS])[number - RESTARTS]], RESTART_EVALUATIONS[1], np.False_
+            ),
         )
 
     return plan

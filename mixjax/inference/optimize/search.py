@@ -27,6 +27,8 @@ GUESSED_ROW_SD = 3.0
 GUESSED_LEVEL_SD = 0.5
 # A weight has vanished if no count reaches this share of the mean that its component would have.
 UNSEEN = 0.1
+# With fewer rows than this, a mixture's likelihood often has several maxima, and is far from quadratic at each.
+FEW_ROWS_PER_PARAMETER = 12
 
 
 class Ends(NamedTuple):
@@ -44,9 +46,9 @@ class Ends(NamedTuple):
 class Start(NamedTuple):
     z: Any
     max_evaluations: Any
-    # A restart explores a rugged likelihood, whose scores at one point say nothing of its shape a step away. So they
-    # neither scale the ascent nor show it to be bound for the best mode so far.
-    is_restart: Any
+    # Whether the likelihood is near enough to a quadratic that the scores can scale the ascent, and can show it to be
+    # bound for the best mode so far.
+    is_regular: Any
 
 
 # From the number of an ascent, and the ends of those before it.
@@ -77,6 +79,10 @@ class Search:
     @property
     def problem(self) -> Problem:
         return self.objective.problem
+
+    @property
+    def has_few_rows(self) -> Any:
+        return self.problem.n_obs < FEW_ROWS_PER_PARAMETER * self.problem.free.sum()
 
     @property
     def units(self) -> Any:
@@ -124,14 +130,14 @@ class Search:
     @np.errstate(all="ignore")
     def explore(self, plan: Plan, count: Any, capacity: int) -> Ends:
         """`count` rough ascents in turn. The other places, up to `capacity`, have a value of -∞."""
-        xp, root = self.problem.xp, self.rough_root
+        root = self.rough_root
 
         def one(number: Any, ends: Ends) -> Ends:
             start, best = plan(number, ends), self.best_of(ends)
 
-            known = select(start.is_restart, -np.inf, best.value)
+            known = select(start.is_regular, best.value, -np.inf)
             stopping = Stopping(EXPLORING_TOLERANCE, start.max_evaluations, best.z, known)
-            found = self.ascend(start.z, stopping, root, xp.logical_not(start.is_restart), exploring=True)
+            found = self.ascend(start.z, stopping, root, start.is_regular, exploring=True)
             own = (found.z, found.value, has_vanishing_weight(self.problem, found.z))
             end = select(found.merged, (best.z, best.value, best.vanishing), own)
             return Ends(*(put(field, number, x) for field, x in zip(ends, (*end, found.evaluations), strict=True)))
@@ -147,6 +153,8 @@ class Search:
         """Start from each origin and then, with four or more components, from splits of the best end's weights."""
         problem, count = self.problem, len(origins)
         has_splits = problem.has_free_weights and problem.sizes.weights > 3 and not problem.rows.groups
+        # The Normal's κ and σ lie on a long, curved ridge, however many rows there are.
+        is_regular = ~self.has_few_rows & (not problem.model.family.symmetric)
 
         def plan(number: Any, ends: Ends) -> Start:
             z = cond(
@@ -154,7 +162,7 @@ class Search:
                 lambda: starts.splits(problem, self.best_of(ends.take(slice(count))).z)[number - count],
                 lambda: origins[number],
             )
-            return Start(z, self.controls.exploring_evaluations, False)
+            return Start(z, self.controls.exploring_evaluations, is_regular)
 
         return plan, count + has_splits * starts.N_SPLITS
 
