@@ -4,7 +4,6 @@
 Python-driven fit compile nothing for new shapes of data, and a study's draws stay the same as in stored checkpoints.
 """
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +16,7 @@ from jax.scipy.special import ndtr
 from scipy import special
 
 from mixjax.errors import InputError, choose
+from mixjax.runtime.storable import operations_digest
 
 InverseLink = Callable[[Array], Array]
 CUSTOM = "custom"
@@ -89,11 +89,9 @@ def resolve_link(link: str | InverseLink | Link) -> Link:
     if not callable(link):
         return LINKS[choose("link", link, LINKS)]
     try:
-        with jax.enable_x64(True):
-            operations = jax.jit(jax.value_and_grad(lambda eta: link(eta))).lower(np.float64(0.5)).as_text()
+        return Link(CUSTOM, link, digest=operations_digest(link, np.float64(0.5)))
     except Exception as error:
         raise InputError(
             "A link of your own must be the inverse link, from the linear predictor to the mean, "
             f"written with jax.numpy. This one failed: {str(error).splitlines()[0]}"
         ) from error
-    return Link(CUSTOM, link, digest=hashlib.sha256(operations.encode()).hexdigest())

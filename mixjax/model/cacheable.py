@@ -4,12 +4,14 @@ NumPyro lists a distribution's fields in the order of a set, which differs betwe
 cache would then read one field as another. The wrapper stores the fields by name instead.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
 from numpyro.distributions import Distribution
+
+from mixjax.runtime.storable import has_foreign_code, operations_digest
 
 
 @jax.tree_util.register_dataclass
@@ -17,8 +19,8 @@ from numpyro.distributions import Distribution
 class CacheableDistribution:
     kind: Any = field(metadata={"static": True})
     settings: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
-    # The cache's key covers only NumPyro's own classes. For any other, this holds an address, which disables the cache.
-    origin: str = field(metadata={"static": True})
+    # A hash of what any of the user's own code in it computes, so that an edit is seen within one process too.
+    operations: str = field(metadata={"static": True})
     fields: dict[str, Any]
 
     @classmethod
@@ -32,8 +34,12 @@ class CacheableDistribution:
 
         fields = jax.tree.map(convert, fields, is_leaf=lambda x: isinstance(x, Distribution))
         named = tuple(sorted(zip(kind.gather_pytree_aux_fields(), settings, strict=True), key=lambda pair: pair[0]))
-        origin = "" if kind.__module__.startswith("numpyro.") else f"a class at {id(kind):#x}"
-        return cls(kind, named, origin, dict(zip(kind.gather_pytree_data_fields(), fields, strict=True)))
+        wrapped = cls(kind, named, "", dict(zip(kind.gather_pytree_data_fields(), fields, strict=True)))
+        if not has_foreign_code(jax.tree.structure(wrapped)):
+            return wrapped
+        value = np.zeros(distribution.shape())
+        digest = operations_digest(lambda x, prior: prior.restore().log_prob(x).sum(), value, wrapped)
+        return replace(wrapped, operations=digest)
 
     def restore(self) -> Distribution:
         def convert(x: Any) -> Any:

@@ -28,22 +28,27 @@ ENTRY_NAME = re.compile(r"[0-9a-f]{64}\.program|\.[0-9a-f]{32}\.partial")
 LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
 
 
-def _location() -> Path:
-    if chosen := os.environ.get("MIXJAX_CACHE_DIR"):
-        return Path(chosen).expanduser()
-    base = os.environ.get("XDG_CACHE_HOME", "")
-    if os.path.isabs(base):
-        return Path(base, "mixjax")
+def _usual_location() -> Path:
     usual = platformdirs.user_cache_path("mixjax", appauthor=False)
     # A relative XDG_CACHE_HOME is invalid, and would trust whatever folder the program is run from.
     return usual if usual.is_absolute() else Path.home() / ".cache" / "mixjax"
 
 
-def _is_private(status: os.stat_result) -> bool:
-    """Whether this user owns the file and no other can write it. On Windows a user's cache folder always is."""
-    return not hasattr(os, "geteuid") or (
-        status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    )
+def _location() -> Path:
+    if chosen := os.environ.get("MIXJAX_CACHE_DIR"):
+        return Path(chosen).expanduser()
+    base = os.environ.get("XDG_CACHE_HOME", "")
+    return Path(base, "mixjax") if os.path.isabs(base) else _usual_location()
+
+
+def _is_private(path: Path, status: os.stat_result) -> bool:
+    """Whether this user owns the file and no other can write it.
+
+    Windows gives no owner in `status`, so there the file must lie in the user's own cache folder.
+    """
+    if not hasattr(os, "geteuid"):
+        return path.resolve().is_relative_to(_usual_location().parent.resolve() / _usual_location().name)
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def folder() -> Path | None:
@@ -53,7 +58,7 @@ def folder() -> Path | None:
     try:
         path = _location()
         path.mkdir(0o700, parents=True, exist_ok=True)
-        return path if _is_private(path.stat()) else None
+        return path if _is_private(path, path.stat()) else None
     except (OSError, RuntimeError):
         return None
 
@@ -96,7 +101,7 @@ def read(description: str) -> bytes | None:
     try:
         with path.open("rb") as file:
             # Checked on the open file, so that swapping the folder in the meantime gains nothing.
-            if not _is_private(os.fstat(file.fileno())):
+            if not _is_private(path, os.fstat(file.fileno())):
                 return None
             checksum = file.read(hashlib.sha256().digest_size)
             content = file.read()

@@ -33,12 +33,17 @@ def check_not_forked() -> None:
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` with JAX in float64 and NumPy's broadcasting. The settings are local to the call's thread."""
+    """Run `function` with JAX in float64, with NumPy's broadcasting, and compiling. Only this thread is affected."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         check_not_forked()
-        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with (
+            jax.enable_x64(True),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.disable_jit(False),
+        ):
             return function(*args, **kwargs)
 
     return wrapped

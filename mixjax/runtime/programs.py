@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from mixjax.runtime import cache
+from mixjax.runtime import cache, storable
 from mixjax.runtime.devices import as_worker, default_device, in_float64, workers
 from mixjax.runtime.progress import notify
 
@@ -26,8 +26,6 @@ WHOLE_FIT = QUICK_COMPILE | {"xla_disable_hlo_passes": "while-loop-invariant-cod
 # A compiled program holds up to a thousand memory mappings, and Linux allows a process 65,530. JAX alone would keep
 # every program until the process crashed, so the least recently used are dropped.
 MAX_PROGRAMS = 48
-# What a repr shows of an object that it does not describe. A program that depends on one stays off the disk.
-UNDESCRIBED = " at 0x"
 _LOCK = threading.Lock()
 
 
@@ -108,11 +106,12 @@ class Program(Generic[T]):
             getattr(jax.config, f"jax_{x}", None) for x in ("threefry_partitionable", "default_matmul_precision")
         ]
         description = repr((name, self._static, structure, shapes, hardware, settings))
-        portable = UNDESCRIBED not in description and name[0].startswith("mixjax.")
+        portable = storable.UNDESCRIBED not in description
+        portable &= not storable.has_foreign_code(self._function, self._static, structure)
         if portable and (stored := cache.read(description)):
             with suppress(Exception):  # the format is experimental, and compiling is always a way out
-                results, program, inputs, outputs = pickle.loads(stored)
-                if b"lapack_" in program:
+                results, routines, program, inputs, outputs = pickle.loads(stored)
+                if routines:
                     # JAX finds LAPACK only when it first lowers a call to it. Before that, running one crashes.
                     jax.jit(jax.numpy.linalg.eigh).lower(np.eye(2))
                 loaded = serialize_executable.deserialize_and_load(program, inputs, outputs, device.client, [device])
@@ -130,10 +129,12 @@ class Program(Generic[T]):
         if stores:
             # A program that came from JAX's own cache is serialized without its code. A new name is never found there.
             flat.__name__ = f"mixjax_{uuid.uuid4().hex}"
-        compiled = _compile(jax.jit(flat).lower(*shapes), device, self._options)
-        if stores:
+        lowered = jax.jit(flat).lower(*shapes)
+        compiled = _compile(lowered, device, self._options)
+        if stores and all(map(storable.KNOWN_ROUTINE.match, routines := storable.routines(lowered))):
             with suppress(Exception):
-                cache.write(description, pickle.dumps((structures[0], *serialize_executable.serialize(compiled))))
+                serialized = serialize_executable.serialize(compiled)
+                cache.write(description, pickle.dumps((structures[0], routines, *serialized)))
         return structures[0], compiled
 
 

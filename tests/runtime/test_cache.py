@@ -19,6 +19,8 @@ from scipy import stats
 import mixjax
 from mixjax.families.links import resolve_link
 from mixjax.model.cacheable import CacheableDistribution
+from mixjax.model.moments import link_terms
+from mixjax.model.priors import PriorArrays
 from mixjax.numerics.special import horner
 from mixjax.runtime import cache, programs
 
@@ -99,6 +101,15 @@ def test_a_folder_or_entry_that_others_own_or_can_write_is_ignored(folder, compi
     assert compiles() and cache.folder() is None
 
 
+def test_on_windows_only_the_users_own_folder_is_trusted(folder, compiles, monkeypatch, tmp_path):
+    compiles()
+    monkeypatch.delattr(os, "geteuid", raising=False)
+    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda *_, **__: tmp_path / "own")
+    assert compiles() and cache.folder() is None
+    monkeypatch.setenv("MIXJAX_CACHE_DIR", str(tmp_path / "own" / "programs"))
+    assert [compiles(), compiles()] == [True, False]
+
+
 def test_a_relative_xdg_cache_home_is_ignored(tmp_path, monkeypatch):
     monkeypatch.delenv("MIXJAX_CACHE_DIR")
     monkeypatch.chdir(tmp_path)
@@ -146,18 +157,70 @@ assert before == dict(jax.config.values)
     assert "compiling" in outputs[0][1] + outputs[1][1] and "compiling" not in outputs[3][1]
 
 
-@pytest.mark.slow
-def test_a_cached_program_that_calls_lapack_runs_in_a_new_process(folder):
-    script = """
-import numpy as np
+# A program of each kind, small enough to compile quickly. The first calls LAPACK before anything has been lowered.
+EACH_KIND = """
+import numpy as np, numpyro.distributions as dist, mixjax
 from mixjax.numerics.linalg import inverse
 from mixjax.runtime.programs import Program
 print(Program(inverse, purpose='an inverse')(np.diag([4.0, 2.0]))[0, 0])
+data = {"y": [1, 4, 2, 5, 0, 7, 3, 2], "x": [0, 1, 0, 1, 0, 1, 1, 0]}
+prior = {"beta": dist.MultivariateNormal(np.zeros(2), np.eye(2) + 0.3)}
+fit = mixjax.fit("y ~ x", data, "poisson", components=1, priors=prior, chains=1, draws=20, warmup=20)
+print(fit.summary().estimate.tolist(), fit.residuals().tolist())
 """
-    runs = [
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True) for _ in range(2)
-    ]
-    assert [(float(run.stdout), "compiling" in run.stderr) for run in runs] == [(0.25, True), (0.25, False)]
+
+
+@pytest.mark.slow
+def test_a_new_process_loads_the_samplers_programs_and_gives_the_same_answers():
+    first, second = (
+        subprocess.run([sys.executable, "-c", EACH_KIND], capture_output=True, text=True, check=True) for _ in range(2)
+    )
+    assert first.stdout == second.stdout and first.stdout.startswith("0.25") and "compiling" not in second.stderr
+
+
+def log_prior(prior, value):
+    arrays = PriorArrays((), ((CacheableDistribution.of(prior), np.array(0)),), np.zeros(0))
+    return programs.Program(PriorArrays.log_density, purpose="a prior")(arrays, np.zeros(0), np.array([value]))
+
+
+def test_a_prior_with_code_of_the_users_own_is_never_stored_and_an_edit_is_seen(folder):
+    shift = 1.0
+
+    class AffineTransform(dist.transforms.ParameterFreeTransform):  # it shares its name with one of NumPyro's
+        def _inverse(self, y):
+            return y - shift
+
+        def log_abs_det_jacobian(self, x, y, intermediates=None):
+            return 0 * x
+
+    prior = dist.TransformedDistribution(dist.Normal(), AffineTransform())
+    assert log_prior(prior, 0.3) == pytest.approx(stats.norm.logpdf(0.3, 1))
+    shift = 2.0
+    assert log_prior(prior, 0.3) == pytest.approx(stats.norm.logpdf(0.3, 2))
+    assert not list(folder.glob("*"))
+    own = dist.TransformedDistribution(dist.Normal(), dist.transforms.AffineTransform(3.0, 1.0))
+    assert log_prior(own, 0.3) == pytest.approx(stats.norm.logpdf(0.3, 3)) and list(folder.iterdir())
+
+
+def test_a_patched_method_of_numpyros_is_the_users_own_code(folder, monkeypatch):
+    assert log_prior(dist.Laplace(), 0.3) == pytest.approx(stats.laplace.logpdf(0.3))
+    monkeypatch.setattr(dist.Laplace, "log_prob", lambda self, x: -(x**2))
+    assert log_prior(dist.Laplace(), 0.3) == pytest.approx(-0.09) and len(list(folder.iterdir())) == 1
+
+
+def test_a_program_that_calls_back_into_python_is_not_stored(folder):
+    @jax.custom_jvp
+    def exp(eta):
+        return jax.pure_callback(np.exp, jax.ShapeDtypeStruct(eta.shape, eta.dtype), eta)
+
+    exp.defjvp(lambda eta, step: (exp(*eta), exp(*eta) * step[0]))
+    assert link_terms(resolve_link(exp), np.ones(1))[0] == pytest.approx(np.e)
+    assert not list(folder.glob("*"))
+
+
+def test_programs_compile_and_run_where_jit_is_disabled(folder, compiles):
+    with jax.disable_jit():
+        assert [compiles(), compiles()] == [True, False]
 
 
 def test_progress_false_says_nothing(folder, monkeypatch, capsys):
