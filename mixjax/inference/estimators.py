@@ -123,18 +123,21 @@ def highest_maximum(prepared: Prepared, extra_starts: Any = None) -> Maximum:
     )
 
 
+def at_maximum(kind: Kind, prepared: Prepared, found: Maximum) -> PointFit:
+    """The likelihood's maximum, with its covariance and its status."""
+    return _assemble("mle", kind, prepared, found, pipeline.of_maximum(prepared, found, kind))
+
+
 def point_fit(method: str, kind: Kind, prepared: Prepared) -> PointFit:
     if method == "quasi":
         found, equation = quasi.fit_quasi(prepared.search(moves_beta=False), prepared.starts())
         return _assemble(method, kind, prepared, found, pipeline.of_quasi(prepared, found, equation))
-    found = highest_maximum(prepared)
-    return _assemble(method, kind, prepared, found, pipeline.of_maximum(prepared, found, kind))
+    return at_maximum(kind, prepared, highest_maximum(prepared))
 
 
 def with_covariance(kind: Kind, prepared: Prepared, z: Any) -> PointFit:
     """A maximum that was found before, with another kind of covariance."""
-    found = at_estimate(prepared.search(), z)
-    return _assemble("mle", kind, prepared, found, pipeline.of_maximum(prepared, found, kind))
+    return at_maximum(kind, prepared, at_estimate(prepared.search(), z))
 
 
 def run(function: Callable[..., T], static: tuple[Any, ...], prepared: Prepared, *arrays: Any) -> T:

@@ -77,13 +77,16 @@ def gather_evidence(prepared: Prepared, z: Any, error: Any, reference: Reference
     return Evidence(consistent, hausman, _comparison_log_likelihood(prepared))
 
 
-def fit_with_evidence(method: str, kind: Kind, prepared: Prepared) -> tuple[PointFit, Evidence]:
+def with_evidence(method: str, prepared: Prepared, fit: PointFit) -> tuple[PointFit, Evidence]:
     problem = prepared.problem
-    fit = point_fit(method, kind, prepared)
     found = fit.maximum
     own = problem.basis_of("beta") @ found.covariance_factor[problem.slices["beta"]]
     error = problem.xp.linalg.norm(own, axis=1) if method == "mle" else None
     return fit, gather_evidence(prepared, found.z, error, fit.reference)
+
+
+def fit_with_evidence(method: str, kind: Kind, prepared: Prepared) -> tuple[PointFit, Evidence]:
+    return with_evidence(method, prepared, point_fit(method, kind, prepared))
 
 
 @np.errstate(all="ignore")

@@ -8,15 +8,15 @@ import numpy as np
 
 from mixjax.errors import InputError
 from mixjax.formula.design import Design
-from mixjax.inference.covariance.pipeline import describe
-from mixjax.inference.estimators import ESTIMATORS, PointFit, Status, run
+from mixjax.inference.covariance.pipeline import Kind, describe
+from mixjax.inference.estimators import ESTIMATORS, PointFit, Status, run, with_covariance
 from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.inference.mcmc.chain import Sampler
 from mixjax.inference.mcmc.modes import find_modes, under_priors
 from mixjax.inference.mcmc.sampling import SAMPLERS, Plan, sample
 from mixjax.inference.objective import value_at
 from mixjax.inference.prepared import Prepared, preload
-from mixjax.inference.shape_checks import check_shape, fit_with_evidence, gather_evidence
+from mixjax.inference.shape_checks import Evidence, check_shape, fit_with_evidence, gather_evidence, with_evidence
 from mixjax.model import kernel
 from mixjax.model.model import Model
 from mixjax.model.packing import check_enough_rows, collapsed, expanded, pack
@@ -110,9 +110,15 @@ def _about_the_model(record: Record, prepared: Prepared) -> Iterator[Finding]:
         yield from zeros.of_zero_count(record)
 
 
-def _point_estimate(blank: Record, prepared: Prepared) -> Record:
-    fit, evidence = run(fit_with_evidence, (blank.method, "model"), prepared)
-    intervals = describe(prepared.problem, blank.method, "model")
+def blank_record(design: Design, model: Model, method: str, seed: int = 0, fixed: tuple[str, ...] = ()) -> Record:
+    """The record of a fit that has yet to be made."""
+    nothing = Estimate(np.empty(0), np.empty((0, 0)), np.inf, "")
+    return Record(design, model, method, seed, {}, fixed, {}, nothing, np.nan, False, ())
+
+
+def with_estimate(blank: Record, prepared: Prepared, fit: PointFit, kind: Kind) -> tuple[Record, list[Finding]]:
+    """A record that can predict but has not been checked, and any findings about the integral over its groups."""
+    intervals = describe(prepared.problem, blank.method, kind)
     record = replace(
         blank,
         values=blank.layout.unflatten(fit.values),
@@ -127,6 +133,11 @@ def _point_estimate(blank: Record, prepared: Prepared) -> Record:
             record, result=result, log_likelihood=float(checked.value), integration=groups.describe_integral(checked)
         )
         findings += groups.of_integral(record, checked)
+    return record, findings
+
+
+def _point_estimate(blank: Record, prepared: Prepared, fit: PointFit, evidence: Evidence) -> Record:
+    record, findings = with_estimate(blank, prepared, fit, "model")
     if not prepared.baseline.separated[blank.layout.slices["beta"]].any():
         findings += of_estimate(record, prepared, fit)
         if fit.status not in (Status.STILL_RISING, Status.NOT_IDENTIFIED):
@@ -176,6 +187,15 @@ def estimate(
     prepared = prepare(design, model, fixed, collapse=not (sampler and sampler.latent))
     if not prepared.problem.free.any():
         raise InputError("Every parameter is fixed, so there is nothing to fit.")
-    nothing = Estimate(np.empty(0), np.empty((0, 0)), np.inf, "")
-    blank = Record(design, model, method, plan.seed, {}, tuple(fixed), {}, nothing, np.nan, False, ())
-    return _posterior(blank, prepared, sampler, priors, plan) if sampler else _point_estimate(blank, prepared)
+    blank = blank_record(design, model, method, plan.seed, tuple(fixed))
+    if sampler:
+        return _posterior(blank, prepared, sampler, priors, plan)
+    return _point_estimate(blank, prepared, *run(fit_with_evidence, (method, "model"), prepared))
+
+
+@in_float64
+def completed(record: Record) -> Record:
+    """A maximum from `with_estimate`, with the intervals and the warnings that `estimate` gives. It is not moved."""
+    prepared = prepare(record.design, record.model, {})
+    fit = with_covariance("model", prepared, prepared.problem.coordinates(record.layout.flatten(record.values)))
+    return _point_estimate(record, prepared, *with_evidence("mle", prepared, fit))
