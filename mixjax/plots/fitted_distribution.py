@@ -22,6 +22,7 @@ from mixjax.plots.observations import by_name, record_of
 from mixjax.results.fit import Fit
 from mixjax.results.parameters import at_estimate
 from mixjax.results.prediction import limits
+from mixjax.results.prediction.members import Member
 from mixjax.results.prediction.probabilities import probabilities
 from mixjax.results.record import Record
 from mixjax.results.simpler_models import simpler_fits
@@ -56,7 +57,7 @@ def _row_of(record: Record, row: Any, given: Mapping[str, Any]) -> tuple[Rows, p
 
 def _outcome_grid(record: Record, rows: Rows) -> np.ndarray:
     """The outcome values to draw: the central 99% of the distribution, extended to 0 if a count starts near it."""
-    low, high = limits.predict(record, rows, ONE_ROW, SHOWN_PROBABILITY, 0).iloc[0][["lower", "upper"]]
+    low, high = limits.predict([Member(1.0, record, rows)], ONE_ROW, SHOWN_PROBABILITY, 0).iloc[0][["lower", "upper"]]
     if not record.model.family.outcome.discrete:
         return np.linspace(low, high, MAX_BARS)
     if low < high / 4:
@@ -65,7 +66,7 @@ def _outcome_grid(record: Record, rows: Rows) -> np.ndarray:
 
 
 def _total(record: Record, rows: Rows, y: np.ndarray) -> np.ndarray:
-    return probabilities(record, y, rows, ONE_ROW, "=").to_numpy()[0]
+    return probabilities([Member(1.0, record, rows)], y, ONE_ROW, "=").to_numpy()[0]
 
 
 def _parts_at(record: Record, rows: Rows, y: np.ndarray, score: float) -> np.ndarray:

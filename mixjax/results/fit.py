@@ -11,12 +11,17 @@ from mixjax.results import display, export, loo
 from mixjax.results.methods.effects import Effects
 from mixjax.results.methods.estimates import Estimates
 from mixjax.results.methods.predictions import Predictions
+from mixjax.results.record import Record
 from mixjax.results.storage import files
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Estimates, Effects, Predictions):
     """The result of `mixjax.fit` or `mixjax.load`. Nothing changes it: every table and array is a copy."""
+
+    @property
+    def _weighted(self) -> tuple[tuple[float, Record]]:
+        return ((1.0, self._record),)
 
     def to_arviz(self, *, log_likelihood: bool = True, posterior_predictive: bool = False, seed: int = 0) -> Any:
         """The posterior, for ArviZ. A row with frequency weight w appears as w observations.

@@ -1,20 +1,24 @@
 """`predict`: each row's mean with its interval, and the limits for a new observation."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from mixjax.errors import check_level
-from mixjax.model import moments
+from mixjax.families.family import Shape
+from mixjax.model import density, moments
 from mixjax.model.draws import draw_outcomes
 from mixjax.model.model import Etas, Model
 from mixjax.model.rows import Rows, distinct_rows
-from mixjax.results.parameters import MAX_LOG_MEAN, ParameterSets, Predictors, at_estimate, blocks
+from mixjax.results.parameters import MAX_LOG_MEAN, ParameterSets, at_estimate, blocks
 from mixjax.results.prediction import compiled_tails
 from mixjax.results.prediction.inversion import InvertingGenerator
-from mixjax.results.prediction.means import check_means, mean_columns
+from mixjax.results.prediction.means import averaged_mean_columns, check_means
+from mixjax.results.prediction.members import Members, shares_of, take
 from mixjax.results.record import Estimate, Record
 from mixjax.results.uncertainty import drawn_predictors, parameter_draws, stratified_normals
 
@@ -37,15 +41,26 @@ COARSE_RESOLUTION = 0.04
 BRACKET = np.array([0.8, 1.25])
 
 
-def _continuous_limits(model: Model, tail: float, new: np.ndarray, etas: Etas, at: Predictors) -> np.ndarray:
+class _Drawn(NamedTuple):
+    """One member's new outcomes for some rows, with the predictors and the shapes that they were drawn under."""
+
+    model: Model
+    outcomes: np.ndarray  # (rows, draws)
+    etas: Etas  # (draws, rows)
+    shape: Shape
+
+
+def _continuous_limits(drawn: Sequence[_Drawn], tail: float, new: np.ndarray) -> np.ndarray:
     """Continuous limits (2, rows) without the sample's noise, by interpolating the exact tails on the probit scale."""
+
+    def probit(side: int, y: np.ndarray) -> np.ndarray:
+        tails = [compiled_tails.log_tails(own.model, y, np.ones(1), own.etas, own.shape)[side] for own in drawn]
+        return ndtri(np.exp(np.vstack(tails)).mean(0))
+
     ends = []
     for side, levels in enumerate((tail * BRACKET, 1 - tail * BRACKET)):
-        near, far = np.quantile(new, levels, 0)
-        near_z, far_z = (
-            ndtri(np.exp(compiled_tails.log_tails(model, y, np.ones(1), etas, at.shape)[side]).mean(0))
-            for y in (near, far)
-        )
+        near, far = np.quantile(new, levels, 1)
+        near_z, far_z = probit(side, near), probit(side, far)
         with np.errstate(all="ignore"):
             share = (ndtri(tail) - near_z) / (far_z - near_z)
         ends.append(near + (far - near) * np.where(np.isfinite(share), share, 0.5))
@@ -66,12 +81,9 @@ def _shape_batches(sets: ParameterSets) -> np.ndarray:
     return order[evenly].reshape(n_batches, -1)
 
 
-def _limits(record: Record, rows: Rows, tail: float, seed: int) -> np.ndarray:
-    """Simulate limits (rows, 2). Common random numbers make each row's limits smooth and independent of other rows."""
+def _simulator(record: Record, count: int, generator: InvertingGenerator) -> Callable[[Rows], _Drawn]:
+    """Draws at least `count` outcomes for any rows, with the same random numbers for each row."""
     model = record.model
-    min_draws = MIN_DRAWS if model.family.outcome.discrete else MIN_CONTINUOUS_DRAWS
-    count = int(np.clip(DRAWS_IN_A_TAIL / tail, min_draws, MAX_DRAWS))
-    generator = InvertingGenerator(np.random.PCG64(seed))
     sets = parameter_draws(record, count, generator)
     known_scores, new_scores = stratified_normals(generator, count, 2).T
     if isinstance(record.result, Estimate):
@@ -79,52 +91,85 @@ def _limits(record: Record, rows: Rows, tail: float, seed: int) -> np.ndarray:
     batches = _shape_batches(sets)
     shape = {name: sets.values[name][batches[:, batches.shape[1] // 2]] for name in model.shape_names}
     start = generator.bit_generator.state
-    ends = []
-    for part in blocks(len(rows.y), count):
-        block = rows.take(np.arange(part.start, part.stop))
-        at = drawn_predictors(sets, block)
+
+    def simulate(rows: Rows) -> _Drawn:
+        at = drawn_predictors(sets, rows)
         etas = at.shifted(model, new_scores[:, None] * at.new_sd)
-        new = np.empty((len(block.y), batches.size))
-        for row, trials in enumerate(block.trials):
+        new = np.empty((len(rows.y), batches.size))
+        for row, trials in enumerate(rows.trials):
             generator.bit_generator.state = start
             own = {name: eta[batches, row] for name, eta in etas.items()}
             new[row] = draw_outcomes(model, generator, trials, own, shape).ravel()
-        if model.family.outcome.discrete:
+        return _Drawn(model, new, etas, at.shape)
+
+    return simulate
+
+
+def _pooled(drawn: Sequence[_Drawn], counts: np.ndarray) -> np.ndarray:
+    """The members' outcomes (rows, draws), thinned evenly to their shares if batches gave them more."""
+    if len(drawn) == 1:
+        return drawn[0].outcomes
+    pairs = zip(drawn, counts, strict=True)
+    return np.hstack([own.outcomes[:, np.arange(count) * own.outcomes.shape[1] // count] for own, count in pairs])
+
+
+def _limits(members: Members, tail: float, seed: int) -> np.ndarray:
+    """Simulate limits (rows, 2). Common random numbers make each row's limits smooth and independent of other rows."""
+    discrete = members[0].record.model.family.outcome.discrete
+    count = int(np.clip(DRAWS_IN_A_TAIL / tail, MIN_DRAWS if discrete else MIN_CONTINUOUS_DRAWS, MAX_DRAWS))
+    counts = shares_of(members, count)
+    members, counts = [members[k] for k in np.flatnonzero(counts).tolist()], counts[counts > 0]
+    simulators = [
+        _simulator(member.record, counts[k], InvertingGenerator(np.random.PCG64(seed).jumped(k)))
+        for k, member in enumerate(members)
+    ]
+    ends = []
+    for part in blocks(len(members[0].rows.y), count):
+        block = take(members, np.arange(part.start, part.stop))
+        drawn = [simulate(member.rows) for simulate, member in zip(simulators, block, strict=True)]
+        new = _pooled(drawn, counts)
+        if discrete:
             ends.append(np.quantile(new, [tail, 1 - tail], 1, method="inverted_cdf"))
         else:
-            ends.append(_continuous_limits(model, tail, new.T, etas, at))
+            ends.append(_continuous_limits(drawn, tail, new))
     limits = np.hstack(ends).T
     # Draws of an undetermined coefficient reach the clip on the log mean. The limit is then reported as infinite.
     return np.where(limits > np.exp(MAX_LOG_MEAN / 2), np.inf, limits)
 
 
-def _similar_rows(record: Record, rows: Rows, means: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:
+def _similar_rows(members: Members, means: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:
     """As `distinct_rows`, for rows whose predictive distributions have spreads within about 1% of each other."""
-    model = record.model
-    outcome = model.family.outcome
-    at = at_estimate(record).at(rows)
-    etas = at.shifted(model)
-    trials = np.maximum(rows.trials, 1)
-    noise = moments.variance(model, trials, etas, at.shape)[0] / trials**2
+    outcome = members[0].record.model.family.outcome
+    trials = np.maximum(members[0].rows.trials, 1)
+    noise, between_groups, zero = np.zeros((3, len(trials)))
+    for weight, record, rows in members:
+        model = record.model
+        at = at_estimate(record).at(rows)
+        etas = at.shifted(model)
+        noise += weight * moments.variance(model, trials, etas, at.shape)[0] / trials**2
+        between_groups += weight * (at.new_sd * moments.link_terms(model.link, etas["beta"])[2])[0] ** 2
+        if outcome.discrete and len(members) > 1:
+            zero += weight * np.exp(density.zero_terms(model, trials, etas, at.shape).log_zero[0])
     estimation_variance = ((means[:, 2] - means[:, 1]) / (2 * ndtri(tail))) ** 2
-    between_groups = (at.new_sd * moments.link_terms(model.link, etas["beta"])[2])[0] ** 2
     with np.errstate(all="ignore"):
         features = [np.log1p(estimation_variance / noise) / 2, np.log1p(between_groups / noise) / 2]
         if outcome.discrete:
             features.append(np.log(means[:, 0] / (1 - means[:, 0] / outcome.bounds[1])))
+        # One member's shape follows from its other predictors. Several are told apart by their spread and their zeros.
+        others = [etas[name][0] for name in model.predictors[1:]] if len(members) == 1 else [np.log(noise), 4 * zero]
     coarse = COARSE_RESOLUTION if outcome.discrete else RESOLUTION
-    others = [np.round(etas[name][0] / coarse) for name in model.predictors[1:]]
-    return distinct_rows(rows.trials, *(np.round(feature / RESOLUTION) for feature in features), *others)
+    rounded = [*(np.round(each / RESOLUTION) for each in features), *(np.round(each / coarse) for each in others)]
+    return distinct_rows(members[0].rows.trials, *rounded)
 
 
-def _shared_limits(record: Record, rows: Rows, means: np.ndarray, tail: float, seed: int) -> np.ndarray:
+def _shared_limits(members: Members, means: np.ndarray, tail: float, seed: int) -> np.ndarray:
     """Simulate one row from each set of similar rows, and adjust its limits for each other row's own mean."""
-    first, number = _similar_rows(record, rows, means, tail)
-    ends = _limits(record, rows.take(first), tail, seed)[number]
-    trials = rows.trials[:, None]
+    first, number = _similar_rows(members, means, tail)
+    ends = _limits(take(members, first), tail, seed)[number]
+    trials = members[0].rows.trials[:, None]
     own = trials * means[:, :1]
     theirs = own[first][number]
-    match record.design.kind:
+    match members[0].record.design.kind:
         case "count":
             return np.round(ends * np.divide(own, theirs, out=np.ones_like(own), where=theirs > 0))
         case "successes":
@@ -133,19 +178,20 @@ def _shared_limits(record: Record, rows: Rows, means: np.ndarray, tail: float, s
     return ends + own - theirs
 
 
-def predict(record: Record, rows: Rows, complete: np.ndarray, level: float, seed: int) -> pd.DataFrame:
+def predict(members: Members, complete: np.ndarray, level: float, seed: int) -> pd.DataFrame:
     """COLUMNS for each row, NaN where it is not `complete`."""
     tail = check_level(level)
     table = np.full((len(complete), len(COLUMNS)), np.nan)
     if complete.any():
-        usable = rows.take(complete)
-        check_means(record, usable)
-        first, number = distinct_rows(*usable.covariates())
-        distinct = usable.take(first)
-        means = mean_columns(record, distinct, level)
+        usable = take(members, complete)
+        for _, record, rows in usable:
+            check_means(record, rows)
+        first, number = distinct_rows(*usable[0].rows.covariates())
+        distinct = take(usable, first)
+        means = averaged_mean_columns(distinct, level)
         if len(first) > MAX_SEPARATE_ROWS:
-            ends = _shared_limits(record, distinct, means, tail, seed)
+            ends = _shared_limits(distinct, means, tail, seed)
         else:
-            ends = _limits(record, distinct, tail, seed)
-        table[complete] = np.hstack([distinct.trials[:, None] * means, ends])[number]
-    return pd.DataFrame(table, index=rows.index, columns=COLUMNS)
+            ends = _limits(distinct, tail, seed)
+        table[complete] = np.hstack([distinct[0].rows.trials[:, None] * means, ends])[number]
+    return pd.DataFrame(table, index=members[0].rows.index, columns=COLUMNS)

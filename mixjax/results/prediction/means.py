@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import logit, ndtr, ndtri
 
 from mixjax.errors import InputError, check_level
 from mixjax.families.links import LINKS, Link
@@ -11,6 +11,7 @@ from mixjax.model import moments
 from mixjax.model.model import Model
 from mixjax.model.rows import Rows
 from mixjax.results.parameters import ParameterSets, Predictors, at_estimate, row_blocks, thinned
+from mixjax.results.prediction.members import Members
 from mixjax.results.prediction.new_groups import normal_rule
 from mixjax.results.record import Estimate, Record
 from mixjax.results.summaries import critical_value
@@ -20,6 +21,7 @@ MEAN_DRAWS = 4000
 # Use fewer draws if each mean needs a likelihood (truncation) or a quadrature (new groups), and fewest if both.
 COSTLY_MEAN_DRAWS = 1000
 COSTLIEST_MEAN_DRAWS = 250
+BISECTIONS = 50
 
 
 def _has_closed_form(model: Model) -> bool:
@@ -71,12 +73,15 @@ def linked_mean(record: Record, trials: np.ndarray, at: Predictors) -> np.ndarra
     """E[Y] per trial (sets, rows), on the scale of `interval_link`."""
     if _mean_is_linked(record):
         return at.etas["beta"]
-    mean = expected(record.model, trials, at)
-    name = interval_link(record).name
+    return _linked(interval_link(record).name, expected(record.model, trials, at))
+
+
+def _linked(name: str, mean: np.ndarray) -> np.ndarray:
+    """The identity, the log or the logit of a mean, kept finite."""
     if name == "identity":
         return mean
     limits = np.finfo(float)
-    positive = np.maximum(mean, limits.tiny)
+    positive = np.clip(mean, limits.tiny, limits.max)
     return np.log(positive) if name == "log" else logit(np.minimum(positive, 1 - limits.eps))
 
 
@@ -120,3 +125,27 @@ def mean_columns(record: Record, rows: Rows, level: float) -> np.ndarray:
     if model.zeros and not model.zeros.has_predictor:
         return np.maximum(columns, 1 / np.maximum(rows.trials, 1)[:, None])  # every count is at least 1
     return columns
+
+
+def averaged_mean_columns(members: Members, level: float) -> np.ndarray:
+    """`mean_columns` of a weighted average of fits.
+
+    Each end is where the members' tail areas average to the interval's own (Turek and Fletcher, 2012). The interval
+    therefore allows for their disagreement, and a member of little weight cannot stretch it far.
+    """
+    columns = np.stack([mean_columns(record, rows, level) for _, record, rows in members])
+    if len(members) == 1:
+        return columns[0]
+    weights, tail = np.array([member.weight for member in members]), check_level(level)
+    link = LINKS[members[0].record.model.family.outcome.default_link]
+    linked = _linked(link.name, columns)
+    centres, ends = linked[..., :1], linked[..., 1:]
+    errors = np.maximum(np.abs(ends - centres), np.finfo(float).eps) / -ndtri(tail)
+    low, high = ends.min(0), ends.max(0)
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        is_below = np.tensordot(weights, ndtr((middle - centres) / errors), 1) < [tail, 1 - tail]
+        low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+    mean = weights @ columns[..., 0]
+    lower, upper = moments.link_terms(link, low)[0].T
+    return np.column_stack([mean, np.minimum(lower, mean), np.maximum(upper, mean)])

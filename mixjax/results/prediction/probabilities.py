@@ -14,6 +14,7 @@ from mixjax.model.predictor import NEW_LEVEL
 from mixjax.model.rows import Rows, distinct_rows
 from mixjax.results.parameters import Predictors, blocks, thinned
 from mixjax.results.prediction.means import check_means
+from mixjax.results.prediction.members import Members, log_mixture, take
 from mixjax.results.prediction.new_groups import log_average
 from mixjax.results.prediction.tails import split
 from mixjax.results.record import Record
@@ -34,16 +35,17 @@ def _max_count(model: Model, trials: np.ndarray) -> np.ndarray:
 
 
 def _log_masses(model: Model, values: np.ndarray, trials: np.ndarray, etas: Etas, shape: Shape) -> np.ndarray:
-    """log p(value) as (sets, rows, values)."""
-    y = np.tile(values, len(trials))
-    each_trials = np.repeat(trials, len(values))
-    each_etas = {name: np.repeat(eta, len(values), 1) for name, eta in etas.items()}
+    """log p(value) as (sets, rows, values), for values (values,) or (rows, values)."""
+    count = values.shape[-1]
+    y = np.broadcast_to(values, (len(trials), count)).ravel()
+    each_trials = np.repeat(trials, count)
+    each_etas = {name: np.repeat(eta, count, 1) for name, eta in etas.items()}
     if not model.family.outcome.discrete:
-        return density.log_prob(model, y, each_trials, each_etas, shape).reshape(-1, len(trials), len(values))
+        return density.log_prob(model, y, each_trials, each_etas, shape).reshape(-1, len(trials), count)
     possible = (y >= 0) & (y <= _max_count(model, each_trials)) & (y == np.floor(y))
     masses = density.log_prob(model, np.where(possible, y, 0.0), np.maximum(each_trials, 1), each_etas, shape)
     masses = np.where(possible, np.where(each_trials == 0, 0.0, masses), -np.inf)
-    return masses.reshape(-1, len(trials), len(values))
+    return masses.reshape(-1, len(trials), count)
 
 
 def _log_run(model: Model, upper: bool, run: np.ndarray, trials: np.ndarray, etas: Etas, shape: Shape) -> np.ndarray:
@@ -72,7 +74,7 @@ def _log_tails(model: Model, upper: bool, values: np.ndarray, trials: np.ndarray
 
 def _masses_per_row(event: Event, values: np.ndarray) -> int:
     """An upper bound on the number of masses in memory for one row and one parameter set."""
-    return len(values) if event == "=" else int(max(len(values), min(np.ptp(values) + 1, MAX_GAP * len(values))))
+    return values.shape[-1] if event == "=" else int(max(len(values), min(np.ptp(values) + 1, MAX_GAP * len(values))))
 
 
 def _log_averages(model: Model, event: Event, values: np.ndarray, trials: np.ndarray, at: Predictors) -> np.ndarray:
@@ -80,10 +82,11 @@ def _log_averages(model: Model, event: Event, values: np.ndarray, trials: np.nda
 
     def log_p(among: np.ndarray, chosen: np.ndarray, z: Any) -> np.ndarray:
         own = at.take(among[chosen])
-        arguments = (values, trials[among[chosen]], own.shifted(model, z * own.new_sd), own.shape)
+        own_values = values[among[chosen]] if values.ndim == 2 else values
+        arguments = (own_values, trials[among[chosen]], own.shifted(model, z * own.new_sd), own.shape)
         return _log_masses(model, *arguments) if event == "=" else _log_tails(model, event == ">", *arguments)
 
-    result = np.empty((len(trials), len(values)))
+    result = np.empty((len(trials), values.shape[-1]))
     new = np.flatnonzero(at.new_sd.any(0))
     known = np.flatnonzero(~at.new_sd.any(0))
     if len(known):
@@ -104,25 +107,46 @@ def _checked_values(values: Any) -> np.ndarray:
     return array
 
 
-def probabilities(record: Record, values: Any, rows: Rows, complete: np.ndarray, event: Event) -> pd.DataFrame:
-    """At the estimate, or averaged over the posterior. A row that is not `complete` is NaN."""
-    numbers = _checked_values(values)
-    table = np.full((len(complete), len(numbers)), np.nan)
+def _log_probabilities(record: Record, event: Event, values: np.ndarray, rows: Rows) -> np.ndarray:
+    """One member's (rows, values). For the event "=", `values` may have a row for each of the rows."""
+    check_means(record, rows)
+    first, number = distinct_rows(*rows.covariates(), *([values] if values.ndim == 2 else []))
+    in_new_group = np.zeros(len(first), bool)
+    for group in rows.groups:
+        in_new_group |= group.codes[first] == NEW_LEVEL
+    results = np.empty((len(first), values.shape[-1]))
+    for chosen, draws in ((~in_new_group, PROBABILITY_DRAWS), (in_new_group, NEW_GROUP_DRAWS)):
+        sets = thinned(record, draws)
+        positions = np.flatnonzero(chosen)
+        for part in blocks(len(positions), len(sets) * _masses_per_row(event, values)):
+            among = first[positions[part]]
+            block = rows.take(among)
+            own = values[among] if values.ndim == 2 else values
+            results[positions[part]] = _log_averages(record.model, event, own, block.trials, sets.at(block))
+    return results[number]
+
+
+def _log_table(members: Members, event: Event, values: np.ndarray, complete: np.ndarray) -> np.ndarray:
+    """At the estimates, or averaged over the posterior: (rows, values). A row that is not `complete` is NaN."""
+    table = np.full((len(complete), values.shape[-1]), np.nan)
     if complete.any():
-        usable = rows.take(complete)
-        check_means(record, usable)
-        first, number = distinct_rows(*usable.covariates())
-        in_new_group = np.zeros(len(first), bool)
-        for group in usable.groups:
-            in_new_group |= group.codes[first] == NEW_LEVEL
-        results = np.empty((len(first), len(numbers)))
-        for chosen, draws in ((~in_new_group, PROBABILITY_DRAWS), (in_new_group, NEW_GROUP_DRAWS)):
-            sets = thinned(record, draws)
-            positions = np.flatnonzero(chosen)
-            for part in blocks(len(positions), len(sets) * _masses_per_row(event, numbers)):
-                block = usable.take(first[positions[part]])
-                results[positions[part]] = _log_averages(record.model, event, numbers, block.trials, sets.at(block))
-        table[complete] = np.exp(results)[number]
+        own = values[complete] if values.ndim == 2 else values
+        each = [_log_probabilities(record, event, own, rows) for _, record, rows in take(members, complete)]
+        table[complete] = log_mixture(members, each)
+    return table
+
+
+def probabilities(members: Members, values: Any, complete: np.ndarray, event: Event) -> pd.DataFrame:
+    """A column for each value."""
+    _, record, rows = members[0]
+    table = np.exp(_log_table(members, event, _checked_values(values), complete))
     is_density = event == "=" and not record.model.family.outcome.discrete
+    if not is_density:
+        table = np.minimum(table, 1.0)  # the members' weights sum to 1 only to rounding error
     name = "density at" if is_density else f"P({record.design.outcome} {event} value)"
     return pd.DataFrame(table, index=rows.index, columns=pd.Index(np.atleast_1d(values), name=name))
+
+
+def log_score(members: Members, y: np.ndarray, complete: np.ndarray) -> pd.Series:
+    """Each row's log probability, or log density, of its own y."""
+    return pd.Series(_log_table(members, "=", y[:, None], complete)[:, 0], members[0].rows.index, name="log_score")

@@ -8,9 +8,10 @@ from scipy.special import ndtri_exp
 
 from mixjax.errors import InputError
 from mixjax.results.effects.group_effects import draw_given_data
-from mixjax.results.parameters import at_estimate, blocks, distinct_blocks, thinned
+from mixjax.results.parameters import ParameterSets, at_estimate, blocks, distinct_blocks, thinned
+from mixjax.results.prediction.members import Member, Members, log_mixture, take
 from mixjax.results.prediction.tails import Split, split
-from mixjax.results.record import Posterior, Record
+from mixjax.results.record import Posterior
 
 RESIDUAL_DRAWS = 100
 # 2 GiB of residuals and their labels.
@@ -18,6 +19,7 @@ MAX_OBSERVATIONS = 2**27
 # Separate streams keep the residuals' random numbers independent of data that were simulated with the same seed.
 UNIFORM_STREAM = 1
 EFFECT_STREAM = 2
+MEMBER_STREAM = 3
 
 
 def _normal_scores(parts: Split, generator: np.random.Generator) -> np.ndarray:
@@ -28,27 +30,35 @@ def _normal_scores(parts: Split, generator: np.random.Generator) -> np.ndarray:
     return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
 
 
-def residuals(record: Record, seed: int, averaged: bool, expand: bool) -> pd.Series:
+def _split(member: Member, sets: ParameterSets) -> Split:
+    model, rows = member.record.model, member.rows
+    at = sets.at(rows)
+    return split(model, rows.y, rows.trials, at.shifted(model), at.shape)
+
+
+def residuals(members: Members, seed: int, averaged: bool, expand: bool) -> pd.Series:
     """One for each fitted row or, with `expand`, for each observation that the weights count."""
+    _, record, rows = members[0]
     if averaged and not isinstance(record.result, Posterior):
         raise InputError("Averaged residuals need posterior draws. Fit with method='nuts', or use kind='plugin'.")
     if expand and record.n_obs > MAX_OBSERVATIONS:
         raise InputError(f"{record.n_obs:,} residuals would take too much memory. Leave out expand=True.")
-    model = record.model
-    rows = record.design.rows
-    sets = thinned(record, RESIDUAL_DRAWS) if averaged else at_estimate(record)
+    sets = [thinned(each.record, RESIDUAL_DRAWS) if averaged else at_estimate(each.record) for each in members]
     if rows.groups and not averaged:
-        sets = replace(sets, given_effects=draw_given_data(record, np.random.default_rng([seed, EFFECT_STREAM])))
+        # One member is drawn, and then its effects. An average over several draws would shrink the residuals.
+        drawn = np.random.default_rng([seed, MEMBER_STREAM]).choice(len(members), p=[each.weight for each in members])
+        effects = draw_given_data(members[drawn].record, np.random.default_rng([seed, EFFECT_STREAM]))
+        members, sets = [members[drawn]._replace(weight=1.0)], [replace(sets[drawn], given_effects=effects)]
     repeats = (rows.weights * rows.informative).astype(int) if expand else np.ones(len(rows.y), int)
     first = np.cumsum(repeats) - repeats
     values = np.empty(repeats.sum())
     generator = np.random.default_rng([seed, UNIFORM_STREAM])
-    for positions, distinct, place in distinct_blocks(rows, len(sets)):
-        at = sets.at(distinct)
-        parts = split(model, distinct.y, distinct.trials, at.shifted(model), at.shape)
+    for positions, _, place in distinct_blocks(rows, len(sets[0])):
+        splits = map(_split, take(members, positions[np.unique(place, return_index=True)[1]]), sets)
+        parts = [log_mixture(members, each) for each in zip(*splits, strict=True)]
         counts = repeats[positions]
         sources = np.repeat(place, counts)
         targets = np.repeat(first[positions] - (np.cumsum(counts) - counts), counts) + np.arange(len(sources))
-        for part in blocks(len(sources), len(sets)):
+        for part in blocks(len(sources), len(sets[0])):
             values[targets[part]] = _normal_scores(Split(*(x.T[sources[part]] for x in parts)), generator).mean(1)
     return pd.Series(values, index=rows.index.repeat(repeats) if expand else rows.index, name="residual")

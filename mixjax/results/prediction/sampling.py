@@ -9,7 +9,8 @@ from mixjax.model.predictor import NEW_LEVEL, draw_effects
 from mixjax.model.rows import Rows
 from mixjax.results.parameters import ParameterSets, blocks
 from mixjax.results.prediction.means import check_means
-from mixjax.results.record import Estimate, Record
+from mixjax.results.prediction.members import Members, shares_of, take
+from mixjax.results.record import Estimate
 from mixjax.results.uncertainty import drawn_predictors, parameter_draws
 
 
@@ -52,14 +53,18 @@ def sample_outcomes(
 
 
 def sample_predictive(
-    record: Record, rows: Rows, complete: np.ndarray, labels: Sequence[np.ndarray], count: int, seed: int
+    members: Members, complete: np.ndarray, labels: Sequence[np.ndarray], count: int, seed: int
 ) -> np.ndarray:
-    """New data sets (count, rows). A row that is not `complete` is NaN."""
+    """New data sets (count, rows), each from one member. A row that is not `complete` is NaN."""
     table = np.full((count, len(complete)), np.nan)
-    if complete.any():
-        usable = rows.take(complete)
-        check_means(record, usable)
-        generator = np.random.default_rng(seed)
-        sets = parameter_draws(record, count, generator)
-        table[:, complete] = sample_outcomes(sets, usable, generator, [each[complete] for each in labels])
+    if not complete.any():
+        return table
+    generator = np.random.default_rng(seed)
+    (chooser,) = generator.spawn(1)
+    owners = chooser.permutation(np.repeat(np.arange(len(members)), shares_of(members, count, chooser.uniform())))
+    for number, (_, record, rows) in enumerate(take(members, complete)):
+        if len(own := np.flatnonzero(owners == number)):
+            check_means(record, rows)
+            sets = parameter_draws(record, len(own), generator)
+            table[np.ix_(own, complete)] = sample_outcomes(sets, rows, generator, [each[complete] for each in labels])
     return table

@@ -1,0 +1,30 @@
+"""Read the outcome of new data, to score predictions against it."""
+
+import numpy as np
+import pandas as pd
+
+from mixjax.errors import InputError
+from mixjax.formula.arguments import complete_rows
+from mixjax.formula.checks import check_rows
+from mixjax.formula.design import Design
+from mixjax.formula.language.request import columns_read
+from mixjax.formula.recipe import row_values
+
+
+def new_outcomes(design: Design, table: pd.DataFrame, trials: np.ndarray, complete: np.ndarray) -> np.ndarray:
+    """y for the table's rows, checked as in fitting. It is NaN where it is missing, or the row is not `complete`."""
+    recipe = design.recipe
+    nodes = recipe.formulas.sources["y"]
+    names = columns_read(nodes, recipe.request.names)
+    y = np.full(len(table), np.nan)
+    if absent := [name for name in names if name not in table]:
+        raise InputError(f"A score needs each row's outcome, and the new data lack the column {absent[0]!r}. Add it.")
+    kept = complete_rows(
+        table, names, {"the other columns": pd.array(np.where(complete, 0.0, np.nan))}, nodes, recipe.scope
+    )
+    if kept.mask.any():
+        values = row_values(recipe.scope.on(kept.frame), recipe.formulas.sources, {}, ["y"])
+        values["trials"] = trials[kept.mask]
+        check_rows(kept.frame, design.kind, values, {"y": design.outcome, "trials": "trials"})
+        y[kept.mask] = values["y"]
+    return y
