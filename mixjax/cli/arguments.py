@@ -162,6 +162,8 @@ def _marginal_means(parser: ArgumentParser) -> None:
     _with_intervals(parser)
     parser.add_argument("variable", help="the factor's column")
     parser.add_argument("--pairwise", action="store_true", help="compare each pair of levels, by Tukey's method")
+    parser.add_argument("--by", action="append", metavar="COLUMN", help="work within each level of this variable")
+    parser.add_argument("--at", metavar="JSON", help='values for variables, such as {"age": [40, 60], "years": 1}')
     parser.add_argument("--contrast", help="compare pairs as a ratio or a difference")
 
 

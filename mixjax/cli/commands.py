@@ -91,8 +91,22 @@ def _answer(question: Callable[[Fit, Namespace], pd.DataFrame], options: Namespa
 
 def _method(name: str) -> Callable[[Fit, Namespace], pd.DataFrame]:
     """The question that is a method of `Fit`, with the command's flags as its arguments."""
-    arguments = ("variable", "pairwise", "contrast", "level", "covariance")
+    arguments = ("level", "covariance")
     return lambda loaded, options: getattr(loaded, name)(**_given(options, *arguments))
+
+
+def _marginal_means(loaded: Fit, options: Namespace) -> pd.DataFrame:
+    at = None if options.at is None else values.json_object("--at", options.at)
+    given = _given(options, "variable", "pairwise", "by", "contrast", "level", "covariance")
+    table = loaded.marginal_means(at=at, **given)
+    if held := table.attrs["at"]:
+        texts = (
+            f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}" for name, value in held.items()
+        )
+        say(f"At {', '.join(texts)}.")
+    if table.estimate.isna().any():
+        say("A row without an estimate needs a combination of levels that the data leave empty. Try --by or --at.")
+    return table
 
 
 def _covariance(loaded: Fit, options: Namespace) -> pd.DataFrame:
@@ -228,7 +242,7 @@ COMMANDS: dict[str, Callable[[Namespace], bool]] = {
     "probabilities": partial(_answer, _probabilities),
     "ratios": partial(_answer, _method("ratios")),
     "test-terms": partial(_answer, _method("test_terms")),
-    "marginal-means": partial(_answer, _method("marginal_means")),
+    "marginal-means": partial(_answer, _marginal_means),
     "marginal-effects": partial(_answer, _method("marginal_effects")),
     "group-effects": partial(_answer, _method("group_effects")),
     "covariance": partial(_answer, _covariance),

@@ -61,12 +61,12 @@ def _csv_cell(value: Any) -> Any:
 
 def as_table(table: pd.DataFrame, form: str | None) -> str:
     """The table as "csv", as "json" (a list of rows), or as text. Only an index with a name is kept."""
+    named = table.index.names != [None]
     if form not in ("csv", "json"):
-        named = table.index.name is not None
-        return printable(formatted(table).rename_axis(None).to_string(index=named)) + "\n"
-    if table.index.name in table.columns:
-        table = table.rename_axis(f"{table.index.name} (row)")
-    table = table.reset_index(drop=table.index.name is None)
+        shown = formatted(table) if table.index.nlevels > 1 else formatted(table).rename_axis(None)
+        return printable(shown.to_string(index=named)) + "\n"
+    table = table.rename_axis([f"{name} (row)" if name in table.columns else name for name in table.index.names])
+    table = table.reset_index(drop=not named)
     if form == "json":
         return as_json(table.to_dict("records"))
     text = io.StringIO()

@@ -1,4 +1,4 @@
-"""Find the design columns that nested factors or empty cells make aliased, and the rows that cannot be predicted."""
+"""Find the design columns that nested factors or empty cells make aliased, and what can still be estimated."""
 
 import ast
 from collections.abc import Sequence
@@ -19,7 +19,12 @@ _NEGLIGIBLE = 1e-8
 
 
 class Aliases:
-    """The linear relation that gives the aliased columns from the other columns, on the fitted rows."""
+    """The linear relation that gives the aliased columns from the other columns, on the fitted rows.
+
+    A linear function x·β is estimable if x satisfies that relation too. Otherwise its value depends on which columns
+    were left out, and so on the names and order of the levels. Predictions, marginal means, marginal effects and the
+    tests of terms all use only estimable functions.
+    """
 
     def __init__(self, X: np.ndarray, informative: np.ndarray, aliased: Sequence[int]) -> None:
         self.aliased = list(aliased)
@@ -27,11 +32,24 @@ class Aliases:
         R, self.scales = scaled_r_factor(X, informative)
         self.coefficients = np.linalg.lstsq(R[:, self.others], R[:, self.aliased], rcond=None)[0]
 
-    def unestimable(self, X: np.ndarray) -> np.ndarray:
-        """Mask of the rows that break the relation, so that their prediction depends on which columns were dropped."""
-        scaled = X / self.scales
+    def unestimable(self, X: np.ndarray, minus: np.ndarray | float = 0.0) -> np.ndarray:
+        """Mask of the rows of X - minus that are not estimable. Both have the aliased columns too."""
+        scaled = (X - minus) / self.scales
         residuals = scaled[:, self.aliased] - scaled[:, self.others] @ self.coefficients
-        return np.abs(residuals).max(axis=1) > _NEGLIGIBLE * np.abs(scaled).max(axis=1)
+        size = (np.maximum(np.abs(X), np.abs(minus)) / self.scales).max(axis=1)
+        return np.abs(residuals).max(axis=1) > _NEGLIGIBLE * size
+
+    def estimable_functions(self, columns: Sequence[int], tested: Sequence[int]) -> np.ndarray:
+        """A basis (functions, columns) of the estimable functions that involve only the `tested` columns.
+
+        They all vanish exactly when the model needs none of those columns. `columns` are the fitted ones among them.
+        """
+        remaining = [k for k, j in enumerate(self.aliased) if j not in tested]
+        relation = self.coefficients[np.ix_([self.others.index(j) for j in columns], remaining)]
+        if not relation.size:
+            return np.eye(len(columns))
+        vectors, singular_values, _ = np.linalg.svd(relation)
+        return vectors[:, (singular_values > _NEGLIGIBLE).sum() :].T * self.scales[list(columns)]
 
 
 def code_terms(terms: tuple[Term, ...], scope: Scope, informative: np.ndarray) -> tuple[Coding, np.ndarray, list[int]]:

@@ -24,6 +24,7 @@ class Change:
     """A counterfactual change, whose effect is the weighted average of (mean(after) - mean(before)) / size.
 
     Where the change is undefined, both sides are the fitted row. The other rows' sizes are scaled to compensate.
+    If the change can be estimated on no row, as for a factor with another nested in it, the sizes are NaN.
     """
 
     label: str
@@ -135,10 +136,12 @@ def _is_kink_only(perturber: Perturber, step: ast.expr) -> bool:
 
 
 def _change(perturber: Perturber, name: str, after: Perturbed, before: Perturbed, size: np.ndarray) -> Iterator[Change]:
-    """Yield the change, averaged over the rows where both sides are defined. Yield nothing if there are none."""
+    """Yield the change, averaged over the rows where both sides are defined."""
     fitted = perturber.design.rows
     defined = after.defined & before.defined
     share = fitted.weights[defined & perturber.informative].sum() / fitted.weights[perturber.informative].sum()
     if share > 0:
         sides = [choose_rows(defined, side.rows, fitted) for side in (after, before)]
         yield Change(name, sides[0], sides[1], np.where(defined, size * share, 1.0))
+    elif perturber.design.recipe.aliases:
+        yield Change(name, fitted, fitted, np.full(len(size), np.nan))

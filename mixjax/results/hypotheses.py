@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from mixjax.formula.language.terms import term_label
+from mixjax.formula.language.terms import Term, term_label
 from mixjax.results.parameters import pooled
 from mixjax.results.record import Estimate, Record
 
@@ -46,34 +46,51 @@ def _wald(estimate: np.ndarray, factor: np.ndarray) -> float:
     return float(scores @ scores) if rank == len(estimate) else np.nan
 
 
-def _terms(record: Record) -> Iterator[tuple[str, list[int], list[int]]]:
-    """Yield each term's label, its free parameters' positions, and those of the higher-order terms containing it."""
+def _hypothesis(record: Record, name: str, terms: list[Term]) -> np.ndarray:
+    """L (functions, parameters), such that L·parameters = 0 says that the formula `name` needs none of these terms.
+
+    L has a row for each of their free coefficients, less those that the aliased columns of other terms can replace.
+    """
+    recipe = record.design.recipe
+    tested = [j for j, term in enumerate(recipe.codings[name].column_terms) if term in terms]
     is_fixed = record.is_fixed
-    for name, described in record.design.predictors.items():
-        start = record.layout.slices[name].start
-        factors = {term_label(term): set(term) for term in record.design.recipe.formulas.sides[name].terms}
-        rows = {
-            label: [start + column for column in columns if not is_fixed[start + column]]
-            for label, columns in described.terms.items()
-        }
-        for label in (label for label in rows if factors[label]):
-            containing = [row for other in rows if factors[other] > factors[label] for row in rows[other]]
-            yield label if name == "beta" else f"{name}[{label}]", rows[label], containing
+    position = {j: row for row, j in enumerate(recipe.kept[name], record.layout.slices[name].start)}
+    free = [j for j in tested if j in position and not is_fixed[position[j]]]
+    functions = recipe.aliases[name].estimable_functions(free, tested) if name in recipe.aliases else np.eye(len(free))
+    L = np.zeros((len(functions), len(is_fixed)))
+    L[:, [position[j] for j in free]] = functions
+    return L
+
+
+def _hypotheses(record: Record) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield each term's label, the hypothesis for it and the terms that contain it, and the one for those alone."""
+    for name, coding in record.design.recipe.codings.items():
+        terms = [term for term in dict.fromkeys(coding.column_terms) if term]
+        for term in terms:
+            containing = [other for other in terms if set(other) > set(term)]
+            label = term_label(term) if name == "beta" else f"{name}[{term_label(term)}]"
+            yield label, _hypothesis(record, name, [term, *containing]), _hypothesis(record, name, containing)
 
 
 def term_tests(record: Record) -> pd.DataFrame:
     """Type II Wald tests: the statistic for a term together with the terms that contain it, minus theirs alone."""
     estimate = record.layout.flatten(record.values)
     factor = covariance_factor(record)
-    terms = list(_terms(record))
-    statistic = np.full(len(terms), np.nan)
-    for position, (_, own, containing) in enumerate(terms):
-        if own:
-            both = own + containing
-            added = _wald(estimate[both], factor[both]) - _wald(estimate[containing], factor[containing])
-            statistic[position] = np.maximum(added, 0.0)
-    df = np.array([len(own) for _, own, _ in terms], int)
-    index = pd.Index([label for label, _, _ in terms], name="term")
+
+    def wald(L: np.ndarray) -> float:
+        used = L.any(0)  # Other parameters may have no standard error.
+        return _wald(L[:, used] @ estimate[used], L[:, used] @ factor[used])
+
+    tests = {
+        label: (
+            np.maximum(wald(both) - wald(others), 0.0) if len(both) > len(others) else np.nan,
+            len(both) - len(others),
+        )
+        for label, both, others in _hypotheses(record)
+    }
+    statistic = np.array([value for value, _ in tests.values()], float)
+    df = np.array([count for _, count in tests.values()], int)
+    index = pd.Index(list(tests), name="term")
     df_residual = record.result.degrees_of_freedom if isinstance(record.result, Estimate) else np.inf
     if np.isinf(df_residual):
         return pd.DataFrame({"statistic": statistic, "df": df, "p": chdtrc(df, statistic)}, index)

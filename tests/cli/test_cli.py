@@ -104,6 +104,10 @@ def grouped():
             "marginal-means {} g --pairwise --contrast difference",
             lambda fit: fit.marginal_means("g", True, contrast="difference"),
         ),
+        (
+            """marginal-means {} g --pairwise --by z --at '{{"z": [0, 1]}}'""",
+            lambda fit: fit.marginal_means("g", True, by="z", at={"z": [0, 1]}),
+        ),
         ("group-effects {} --level 0.8", lambda fit: fit.group_effects(0.8).iloc[:, 3:]),
         ("predict {} --effects average", lambda fit: fit.predict(effects="average")),
         (
@@ -122,7 +126,7 @@ def test_each_question_gives_its_methods_table(run, grouped, line, answer):
     table = pd.DataFrame(json.loads(run(line.format("a.mixjax") + " --json")[1]))
     np.testing.assert_allclose(table[expected.columns].astype(float), expected, rtol=1e-9)
     if line.split()[0] not in ("group-effects", "predict", "probabilities"):
-        assert table.iloc[:, 0].tolist() == expected.index.tolist()
+        assert table.set_index(expected.index.names).index.tolist() == expected.index.tolist()
 
 
 def test_a_covariates_name_does_not_choose_the_digits_of_its_covariance(run, grouped):

@@ -127,12 +127,14 @@ def test_a_date_is_held_at_its_mean(convert):
     assert_allclose(fit.marginal_means("f").estimate, [5, 6])
 
 
-def test_an_empty_cell_leaves_tests_and_effects_but_no_marginal_means():
-    fit = glm("Days ~ Age * Lrn", QUINE, "poisson")
-    assert fit.test_terms().df.to_dict() == {"Age": 3, "Lrn": 1, "Age:Lrn": 2}
-    with pytest.raises(mixjax.InputError, match=r"leave some empty. Use marginal_effects\(\)"):
-        fit.marginal_means("Age")
-    assert fit.marginal_effects().notna().all(axis=None)
+def test_pairs_at_chosen_values_of_a_number_are_those_of_emmeans():
+    fit = glm("low ~ C(race) * lwt + smoke", BIRTHS, "binomial")
+    odds = fit.marginal_means("race", True, by="lwt", at={"lwt": [110, 150]}, **HESSIAN)
+    assert odds.index.names == ["lwt", "odds ratio"] and len(odds) == 6
+    assert_allclose(odds.loc[(150, "1 / 2")], [0.280083053, 0.151433867, 0.078878302, 0.99452593, 0.0487], 1e-3)
+    cells = fit.marginal_means("lwt", by=["race", "smoke"], at={"lwt": [110, 150], "race": 2}).estimate
+    assert_allclose(cells, fit.predict(cells.index.to_frame(index=False))["mean"])
+    assert fit.marginal_means("race", by="lwt").index[0] == (pytest.approx(BIRTHS.lwt.mean()), 1)
 
 
 def test_marginal_means_refuse_with_a_remedy():
@@ -140,6 +142,13 @@ def test_marginal_means_refuse_with_a_remedy():
     fit = fit_at("y ~ x + f", data, "normal", {"beta": np.ones, "sigma": 1.0}, errors=0.1)
     for arguments, message in [
         ({"variable": "x"}, r"C\(x\)"),
+        ({"variable": "f", "by": "f"}, "other variables than f"),
+        ({"variable": "f", "by": "X"}, "Did you mean 'x'"),
+        ({"variable": "f", "at": {"f": "c"}}, "Unknown level of f"),
+        ({"variable": "f", "at": {"x": ["high"]}}, "finite numbers"),
+        ({"variable": "f", "at": {"x": []}}, "one value or a list"),
+        ({"variable": "f", "at": [1]}, "maps variables"),
+        ({"variable": "f", "pairwise": True, "at": {"f": "a"}}, "no two levels"),
         ({"variable": "F"}, "Did you mean 'f'"),
         ({"variable": "f", "pairwise": True, "contrast": "ratio"}, "contrast='difference'"),
         ({"variable": "f", "pairwise": 0.9}, "level="),

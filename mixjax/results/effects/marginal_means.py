@@ -10,11 +10,10 @@ from scipy.special import ndtr
 
 from mixjax.errors import InputError, check_level, choose
 from mixjax.model.moments import link_terms
-from mixjax.model.rows import Rows
-from mixjax.results.effects.reference_grid import level_rows
+from mixjax.results.effects.reference_grid import ReferenceGrid
 from mixjax.results.prediction import means
 from mixjax.results.record import Estimate, Record
-from mixjax.results.summaries import as_table, critical_value, p_value, posterior_columns, symmetric_columns
+from mixjax.results.summaries import COLUMNS, critical_value, p_value, posterior_columns, symmetric_columns
 from mixjax.results.uncertainty import delta_method
 
 RATIO_NAMES = {"log": "ratio", "logit": "odds ratio"}
@@ -22,9 +21,52 @@ RATIO_NAMES = {"log": "ratio", "logit": "odds ratio"}
 MIN_RANGE_P = 1e-9
 
 
-def _linked_means(record: Record, rows: Rows) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """The levels' means on the link scale (sets, levels), and a function from any such array to standard errors."""
-    means.check_means(record, rows)
+def _formulas_of_the_mean(record: Record) -> list[str]:
+    """The formulas that E[Y] depends on. Dispersion matters only through the chance of a zero that is truncated."""
+    zeros = record.model.zeros
+    if zeros is None or zeros.marginal:
+        return ["beta"]
+    return [name for name in record.model.predictors if name != "dispersion" or zeros.truncates]
+
+
+def _estimable_means(record: Record, grid: ReferenceGrid) -> np.ndarray:
+    aliases = record.design.recipe.aliases
+    faults = [
+        aliases[name].unestimable(grid.matrices[name]) for name in _formulas_of_the_mean(record) if name in aliases
+    ]
+    return grid.defined & ~np.any(faults, 0)
+
+
+def _estimable_pairs(
+    record: Record, grid: ReferenceGrid, first: np.ndarray, second: np.ndarray, as_ratio: bool
+) -> np.ndarray:
+    """A pair is estimable if both of its means are, or if the part that is not estimable cancels in the contrast."""
+    model = record.model
+    log_ratio = as_ratio and model.link.name == "log" and record.design.kind != "successes"
+    # Whether adding a constant to the mean's predictor leaves the contrast unchanged.
+    if model.zeros and not model.zeros.marginal:
+        additive = log_ratio and not model.zeros.truncates
+    else:
+        additive = log_ratio or model.link.name == "identity" or (as_ratio and not record.design.groupings)
+    estimable = grid.defined[first] & grid.defined[second]
+    for name in set(_formulas_of_the_mean(record)) & set(record.design.recipe.aliases):
+        aliases = record.design.recipe.aliases[name]
+        X = grid.matrices[name]
+        faulty = aliases.unestimable(X)
+        if name == "beta":
+            cancels = ~aliases.unestimable(X[first], X[second]) & additive
+        else:
+            # The chance of a zero multiplies the mean, so it cancels from a ratio if it is the same on both sides.
+            row = np.column_stack([X, grid.rows.predictors[name].offset])
+            cancels = np.isclose(row[first], row[second], 1e-12, 1e-12).all(1) & (log_ratio and name == "zero")
+        estimable &= cancels | ~(faulty[first] | faulty[second])
+    return estimable
+
+
+def _linked_means(record: Record, grid: ReferenceGrid) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The cells' means on the link scale (sets, cells), and a function from any such array to standard errors."""
+    rows = grid.rows
+    means.check_means(record, rows.take(_estimable_means(record, grid)))
     if isinstance(record.result, Estimate):
         delta = delta_method(record)
         return means.linked_mean(record, rows.trials, delta.sets.at(rows)), delta.errors
@@ -32,16 +74,27 @@ def _linked_means(record: Record, rows: Rows) -> tuple[np.ndarray, Callable[[np.
     return means.linked_mean(record, rows.trials, sets.at(rows)), lambda draws: draws.std(0, ddof=1)
 
 
-def marginal_means(record: Record, variable: str, level: float) -> pd.DataFrame:
-    """E[Y] per trial at each level. Without posterior draws, the interval is symmetric on the link scale."""
-    levels, rows = level_rows(record.design, variable)
-    linked, errors = _linked_means(record, rows)
-    if not isinstance(record.result, Estimate):
-        return as_table(posterior_columns(means.unlinked(record, linked), level), levels, variable)
-    columns = symmetric_columns(linked[0], errors(linked), critical_value(level, record.result.degrees_of_freedom))
-    slope = link_terms(means.interval_link(record), linked[0])[2]
-    ends = np.sort(means.unlinked(record, columns[2:]), 0)
-    return as_table(np.stack([means.unlinked(record, linked[0]), np.abs(slope) * columns[1], *ends]), levels, variable)
+def _degrees_of_freedom(record: Record) -> float:
+    return record.result.degrees_of_freedom if isinstance(record.result, Estimate) else np.inf
+
+
+def _table(columns: np.ndarray, index: pd.Index, estimable: np.ndarray, grid: ReferenceGrid) -> pd.DataFrame:
+    table = pd.DataFrame(np.where(estimable, columns, np.nan).T, index, [*COLUMNS, "p"][: len(columns)])
+    table.attrs["at"] = grid.held
+    return table
+
+
+def marginal_means(record: Record, grid: ReferenceGrid, level: float) -> pd.DataFrame:
+    """E[Y] per trial in each cell. Without posterior draws, the interval is symmetric on the link scale."""
+    linked, errors = _linked_means(record, grid)
+    if isinstance(record.result, Estimate):
+        columns = symmetric_columns(linked[0], errors(linked), critical_value(level, _degrees_of_freedom(record)))
+        slope = link_terms(means.interval_link(record), linked[0])[2]
+        ends = np.sort(means.unlinked(record, columns[2:]), 0)
+        columns = np.stack([means.unlinked(record, linked[0]), np.abs(slope) * columns[1], *ends])
+    else:
+        columns = posterior_columns(means.unlinked(record, linked), level)
+    return _table(columns, grid.rows.index, _estimable_means(record, grid), grid)
 
 
 def _tukey(statistic: np.ndarray, n_means: int, level: float, df: float) -> tuple[Any, np.ndarray]:
@@ -57,32 +110,54 @@ def _tukey(statistic: np.ndarray, n_means: int, level: float, df: float) -> tupl
     return studentized_range.ppf(level, n_means, df) / np.sqrt(2), p
 
 
-def pairwise_contrasts(record: Record, variable: str, level: float, contrast: str | None) -> pd.DataFrame:
-    """Contrast each level with each later one, with Tukey's simultaneous intervals and adjusted p-values."""
+def _pairs(cells: pd.Index) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell with each later one at the same levels of `by`: their positions, and a code for those levels."""
+    family = cells.droplevel(-1).factorize()[0] if cells.nlevels > 1 else np.zeros(len(cells), int)
+    first, second = np.nonzero(np.triu(family[:, None] == family, 1))
+    return first, second, family[first]
+
+
+def pairwise_contrasts(record: Record, grid: ReferenceGrid, level: float, contrast: str | None) -> pd.DataFrame:
+    """Contrast each level with each later one, with Tukey's adjustment within each level of `by`."""
     check_level(level)
     link = means.interval_link(record).name
     default = "ratio" if link in RATIO_NAMES else "difference"
     as_ratio = choose("contrast", default if contrast is None else contrast, ("ratio", "difference")) == "ratio"
     if as_ratio and link not in RATIO_NAMES:
         raise InputError(f"Ratios are for the log and logit links, not the {link}. Use contrast='difference'.")
-    levels, rows = level_rows(record.design, variable)
-    linked, errors = _linked_means(record, rows)
-    first, second = np.triu_indices(len(levels), 1)
+    cells = grid.rows.index
+    first, second, family = _pairs(cells)
+    if not len(first):
+        raise InputError(
+            f"{cells.names[-1]} has no two levels to compare"
+            + (" at the same level of `by`. Leave `by` out." if cells.nlevels > 1 else ". Give it more in `at`.")
+        )
+    estimable = _estimable_pairs(record, grid, first, second, as_ratio)
+    linked, errors = _linked_means(record, grid)
     compared = linked if as_ratio else means.unlinked(record, linked)
     differences = compared[:, first] - compared[:, second]
     error = errors(differences)
-    result = record.result
-    centre = differences[0] if isinstance(result, Estimate) else differences.mean(0)
-    df = result.degrees_of_freedom if isinstance(result, Estimate) else np.inf
-    with np.errstate(divide="ignore", invalid="ignore"):
-        critical, p = _tukey(centre / error, len(levels), level, df)
-    if isinstance(result, Estimate):
-        columns = symmetric_columns(centre, error, critical)
-    else:
-        columns = posterior_columns(differences, 1 - 2 * ndtr(-critical))
+    is_estimate = isinstance(record.result, Estimate)
+    centre = differences[0] if is_estimate else differences.mean(0)
+    columns = np.full((len(COLUMNS) + 1, len(first)), np.nan)
+    for code in np.unique(family[estimable]):
+        own = estimable & (family == code)
+        n_means = len(np.union1d(first[own], second[own]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            critical, columns[-1, own] = _tukey(centre[own] / error[own], n_means, level, _degrees_of_freedom(record))
+        if is_estimate:
+            columns[:-1, own] = symmetric_columns(centre[own], error[own], critical)
+        else:
+            columns[:-1, own] = posterior_columns(differences[:, own], 1 - 2 * ndtr(-critical))
     if as_ratio:
         with np.errstate(over="ignore"):
-            columns = np.exp(columns)
+            columns[:-1] = np.exp(columns[:-1])
             columns[1] = columns[0] * error
+    levels = cells.get_level_values(-1)
     labels = [f"{levels[i]} {'/' if as_ratio else '-'} {levels[j]}" for i, j in zip(first, second, strict=True)]
-    return as_table(columns, labels, RATIO_NAMES[link] if as_ratio else "difference").assign(p=p)
+    index = pd.Index(labels, name=RATIO_NAMES[link] if as_ratio else "difference")
+    if cells.nlevels > 1:
+        index = pd.MultiIndex.from_arrays(
+            [*(cells.get_level_values(k)[first] for k in range(cells.nlevels - 1)), index]
+        )
+    return _table(columns, index, estimable, grid)

@@ -22,7 +22,16 @@ def target(design: Design, new_data: Any, trials: Any, offset: Any, effects: str
         return design.new_rows(new_data, trials=trials, offset=offset, need_groups=not averaged)
     if trials is not None or offset is not None:
         raise InputError("`trials` and `offset` apply to new data. Pass the data too.")
-    return in_new_groups(design.rows) if averaged else design.rows, np.ones(len(design.rows.y), bool)
+    return in_new_groups(design.rows) if averaged else design.rows, _estimable(design)
+
+
+def _estimable(design: Design) -> np.ndarray:
+    """Mask of the fitted rows that can be predicted. A row with weight 0 or no trials may lie in an empty cell."""
+    recipe = design.recipe
+    if not recipe.aliases or design.rows.informative.all():
+        return np.ones(len(design.rows.y), bool)
+    matrices = recipe.matrices(recipe.scope.on(design.frame), checked=False)
+    return ~np.any([aliases.unestimable(matrices[name]) for name, aliases in recipe.aliases.items()], 0)
 
 
 def level_labels(design: Design, new_data: Any, rows: Rows) -> list[np.ndarray]:
