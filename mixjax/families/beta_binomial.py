@@ -10,7 +10,7 @@ from jax import Array
 
 from mixjax.families import draws
 from mixjax.families.base import at_rank, numpy_arguments
-from mixjax.families.binomial import Successes, binomial_log_kernel, draw_binomial, log_choose, successes_variance
+from mixjax.families.binomial import RARE, Successes, binomial_log_kernel, draw_binomial, log_choose, successes_variance
 from mixjax.families.family import CORRELATION, Family, Point, Shape
 from mixjax.families.outcomes import SUCCESSES
 from mixjax.numerics.derivatives import promoting_ranks
@@ -24,6 +24,10 @@ def _log_kernel(at: Point, rho: Array) -> Array:
     total = 1 / rho**2 - 1
     a, b = (jnp.where(p > 0, p, 1.0) * total for p in (at.mean, at.complement))
     rising = log_rising(a, at.y) + log_rising(b, at.trials - at.y) - log_rising(total, at.trials)
+    # For a rare outcome the last two terms of log P(Y = 0) cancel, so their difference is taken from the derivative.
+    midpoint = total - a / 2
+    difference = jax.jvp(lambda x: log_rising(x, at.trials), (midpoint,), (-a,))[1]
+    rising = jnp.where((at.y == 0) & (at.mean < RARE), difference, rising)
     return binomial_log_kernel(*at) + jnp.where((at.mean > 0) & (at.complement > 0), rising, 0.0)
 
 

@@ -24,6 +24,9 @@ from mixjax.numerics.polytope import Weights, check_components, components_first
 from mixjax.numerics.special import log_mixture, nearly_certain_zero, xlog
 from mixjax.numerics.tails import Tails, binomial_tails, mixed_binomial_tails
 
+# Below this chance of success, log P(Y = 0) is taken from its series, which is then good to 12 digits.
+RARE = 1e-6
+
 
 def _fold(mean: Array, complement: Array) -> tuple[Array, Array, Array]:
     """Count failures where θ > ½, since the model is symmetric and floats near 0 are more accurate than near 1.
@@ -42,8 +45,8 @@ def _latent(mean: Array, safe: Array, pi: Array, kappa: Array, bandwidth: Array 
 
 
 def binomial_log_kernel(y: Array, trials: Array, p: Array, q: Array) -> Array:
-    """log p^y·q^(trials - y)."""
-    return xlog(y, p) + xlog(trials - y, q)
+    """log p^y·q^(trials - y). Truncation divides by 1 - q^trials, so log q keeps its digits where q rounds to 1."""
+    return xlog(y, p) + jnp.where(p < RARE, (y - trials) * p * (1 + p / 2), xlog(trials - y, q))
 
 
 def log_choose(y: Array, trials: Array) -> Array:
