@@ -1,5 +1,6 @@
 """Comparing fits of the same rows, and choosing the number of components."""
 
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -13,6 +14,7 @@ from mixjax.results import alignment, criteria
 from mixjax.results.fit import Fit
 from mixjax.results.loo import Loo, leave_group_out
 from mixjax.results.record import Posterior, Record
+from mixjax.runtime.progress import notify, stage
 
 # Differences in elpd below this are too small to choose by, whatever their standard error (Sivula et al., 2020).
 NEGLIGIBLE_ELPD = 4.0
@@ -20,6 +22,8 @@ NEGLIGIBLE_ELPD = 4.0
 PATIENCE = 2
 # One more component brings up to this many more parameters.
 PARAMETERS_ADDED = 2
+# A search over J that has taken this long says which J it is on.
+QUIET_SECONDS = 2.0
 LOO_COLUMNS = ("elpd_loo", "elpd_se", "p_loo", "elpd_diff", "diff_se", "pareto_k")
 Orders = Mapping[Any, np.ndarray]
 
@@ -158,8 +162,12 @@ def compare(fits: Mapping[str, Fit], *, leave_out: Literal["row", "group"] = "ro
 def choose_components(fit_with: Callable[[int], Record], family: Family, first: int = 1) -> Record:
     """Fit J = first, first + 1, ... until more stop helping. Return the simplest supported fit, with the table."""
     fits: dict[int, Fit] = {}
+    start = time.monotonic()
     for count in range(first, int(min(family.max_components, family.identified_to)) + 1):
-        fits[count] = Fit(fit_with(count))
+        if time.monotonic() - start > QUIET_SECONDS:
+            notify(f"choosing the number of components: fitting J = {count}")
+        with stage(f"J = {count}"):
+            fits[count] = Fit(fit_with(count))
         table = _table(fits, _row_orders(fits), "row")
         chosen = _simplest_supported(table)
         if count - chosen >= PATIENCE or fits[count].n_obs <= table.parameters[count] + PARAMETERS_ADDED:

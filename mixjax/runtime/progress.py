@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 _shown = contextvars.ContextVar("progress_shown", default=True)
+_stage = contextvars.ContextVar("progress_stage", default="")
 
 
 @contextmanager
@@ -17,6 +18,16 @@ def showing(shown: bool) -> Iterator[None]:
         yield
     finally:
         _shown.reset(token)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Name one step of a longer search, such as "J = 3", in every bar inside a `with` block."""
+    token = _stage.set(f"{_stage.get()}{name}: ")
+    try:
+        yield
+    finally:
+        _stage.reset(token)
 
 
 def notify(message: str) -> None:
@@ -34,5 +45,6 @@ def progress_bar(total: int, label: str, unit: str) -> Iterator[Any]:
 
     interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
     hidden = not _shown.get()
+    label = _stage.get() + label
     with tqdm(total=total, desc=label, unit=unit, disable=hidden, delay=1, mininterval=interval, leave=False) as bar:
         yield bar

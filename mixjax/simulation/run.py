@@ -2,10 +2,12 @@
 
 import itertools
 import os
+import warnings
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -18,11 +20,12 @@ from mixjax.inference.replicates import width
 from mixjax.model.specification import check_seed
 from mixjax.results.estimation import check_method
 from mixjax.results.fit import Fit
+from mixjax.results.record import Record
 from mixjax.runtime.devices import as_worker, in_float64, workers
 from mixjax.runtime.progress import progress_bar, showing
-from mixjax.simulation import sources
+from mixjax.simulation import pilot, sources
 from mixjax.simulation.batch import Results, Settings, joined, run_batch
-from mixjax.simulation.checkpoint import Checkpoint
+from mixjax.simulation.checkpoint import MARKER, Checkpoint
 from mixjax.simulation.scenario import Scenario, build_scenario
 from mixjax.simulation.study import Cell, Study
 
@@ -130,6 +133,15 @@ def _settings(method: str, seed: int, level: float, chains: int, warmup: int | N
     return Settings(method, check_seed(seed), float(level), sampling)
 
 
+def _check_pilot(record: Record, checkpoint: str | os.PathLike[str] | None) -> None:
+    """Refuse a fit with clusters, unless its study was begun by an earlier version. Warn of a wrong variance."""
+    clusters = pilot.unmodelled_clusters(record)
+    if clusters and (checkpoint is None or not (Path(checkpoint).expanduser() / MARKER).is_file()):
+        raise InputError(clusters)
+    if text := clusters or pilot.unmodelled_dispersion(record):
+        warnings.warn(text, stacklevel=4)
+
+
 @in_float64
 def simulation_study(
     X: Any,
@@ -159,11 +171,13 @@ def simulation_study(
     """Simulate many data sets from a known truth, and fit each.
 
     Args:
-        X: A fit, whose model, design and estimates make the data, with new group effects each time. Or a design
-            matrix (rows, d), as it is: include a column of ones for an intercept.
+        X: A fit, whose model, design and estimates make the data, with new group effects each time. A fit with
+            `cluster` is refused: give the clusters a group term. Or a design matrix (rows, d), as it is: include a
+            column of ones for an intercept.
         family: With a matrix, the family that makes the data. It is "binomial" by default.
         truth: With a matrix, "beta" and the family's other parameters; the length of "pi" is the number of
             components. With a fit, any values to replace, under a row's name in its summary, or a block's such as "pi".
+            One number for "sd" sets every group SD.
         trials: A Binomial's trials, as a number or an array.
         offset: With a matrix, a number or an array.
         link: With a matrix, the link, as in `fit`.
@@ -233,6 +247,8 @@ def simulation_study(
     with showing(progress):
         crossed = list(_cross({} if grid is None else grid, keys))
         scenarios = [scenario(values) for values, _ in crossed]
+        if record:
+            _check_pilot(record, checkpoint)
         store = None if checkpoint is None else Checkpoint(checkpoint, scenarios, settings)
         results = _run(scenarios, settings, replicates, size, executor, store, progress)
     cells = [

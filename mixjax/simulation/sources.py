@@ -1,6 +1,7 @@
 """Builds the model that generates a study's data, from a design matrix and true values, or from a fit."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,11 @@ def from_fit(record: Record, truth: Mapping[str, Any], trials: Any) -> Source:
     values = layout.flatten(record.values).copy()
     # Blocks are set first, so that a value for a single parameter overrides its block's.
     for name in sorted(truth, key=lambda name: name in layout.labels):
-        rows, numbers = check_value(layout, choose("name in truth", name, truth_names(layout)), truth[name])
+        value = truth[choose("name in truth", name, truth_names(layout))]
+        if name not in layout.labels and isinstance(value, Real):
+            count = len(layout[name].labels)
+            value = [value] * count if count == 1 or name in ("sd", "cor") else value
+        rows, numbers = check_value(layout, name, value)
         values[rows] = numbers
     if not np.isfinite(values).all():
         raise InputError("The fit did not reach finite estimates, so it cannot make data. Give them in `truth`.")

@@ -16,7 +16,10 @@ from scipy.special import logsumexp
 
 import mixjax
 from mixjax.families import zeros
+from mixjax.families.registry import FAMILIES
+from mixjax.results.comparison import choose_components
 from mixjax.runtime import arviz_adapter
+from mixjax.runtime.progress import progress_bar
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame({"y": [*RNG.poisson(3, 39), 25], "x": RNG.normal(size=40), "g": np.tile(list("abcdefgh"), 5)})
@@ -134,3 +137,18 @@ def test_arviz_loads_where_no_cache_folder_can_be_made(tmp_path):
     )
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "file" / "cache"), "MPLCONFIGDIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+
+
+def test_a_slow_search_over_components_says_which_it_is_on(monkeypatch, capsys):
+    labels = []
+
+    def fit_with(count):
+        with progress_bar(1, "Sampling", "draw") as bar:
+            labels.append(bar.desc)
+        return fit_at("y ~ x", DATA, "poisson", {"beta": np.ones})._record
+
+    choose_components(fit_with, FAMILIES["poisson"])
+    assert labels[:2] == ["J = 1: Sampling", "J = 2: Sampling"]
+    monkeypatch.setattr("mixjax.results.comparison.QUIET_SECONDS", -1.0)
+    choose_components(fit_with, FAMILIES["poisson"])
+    assert "fitting J = 2" in capsys.readouterr().err
