@@ -52,7 +52,7 @@ def fit(
         formula: Such as "t ~ x + I(x**2)", or "y ~ x + (1 | site)" with group effects. R's spellings work too.
         data: A pandas or Polars frame, a dict of columns, or the path of a table.
         family: "binomial", "poisson" or "normal"; or, to compare with them, "beta-binomial",
-            "clumped-binomial" or "negative-binomial".
+            "clumped-binomial", "negative-binomial", "negative-binomial-1" or "generalized-poisson".
         components: J, 2 by default. 1 is the ordinary GLM, and "auto" takes the smallest J that the data
             support. The comparison families take none.
         method: "nuts", "mle", "quasi", "rwmh" or "gibbs". "quasi" takes β from the mean and variance alone.

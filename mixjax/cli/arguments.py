@@ -6,7 +6,10 @@ from typing import Any
 import mixjax
 
 DEMO_REPORT = "mixjax-demo.html"
-FAMILIES = "binomial (the default), poisson, normal, beta-binomial, clumped-binomial or negative-binomial"
+FAMILIES = (
+    "binomial (the default), poisson, normal, beta-binomial, clumped-binomial, negative-binomial, "
+    "negative-binomial-1 or generalized-poisson"
+)
 READING = {
     "encoding": "such as utf-8 or cp1252",
     "delimiter": "the character between cells",

@@ -95,6 +95,8 @@ class Family:
     identified_to: float = np.inf  # past this J, the weights are not identified
     loses_mean: bool = False  # a component keeps its share of the mean even as its weight tends to 0
     symmetric: bool = False  # about its mean, so that a wrong shape does not bias β
+    underdispersion: bool = False  # its variance can be below the GLM's, so the GLM is not on its boundary
+    values_per_row: int = 0  # the working memory of its kernel, in floats, beyond that of a closed form
     relabel: Callable[[Shape], Shape] = sort_weights  # picks the reported one among equivalent labellings
     augmentation: Augmentation | None = None
 

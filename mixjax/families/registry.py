@@ -5,11 +5,15 @@ from mixjax.families.beta_binomial import BETA_BINOMIAL
 from mixjax.families.binomial import BINOMIAL
 from mixjax.families.clumped_binomial import CLUMPED_BINOMIAL
 from mixjax.families.family import Family
+from mixjax.families.generalized_poisson import GENERALIZED_POISSON
 from mixjax.families.negative_binomial import NEGATIVE_BINOMIAL
+from mixjax.families.negative_binomial_1 import NEGATIVE_BINOMIAL_1
 from mixjax.families.normal import NORMAL
 from mixjax.families.poisson import POISSON
 
-FAMILIES = {f.name: f for f in (BINOMIAL, POISSON, NORMAL, BETA_BINOMIAL, CLUMPED_BINOMIAL, NEGATIVE_BINOMIAL)}
+MIXTURES = (BINOMIAL, POISSON, NORMAL)
+COMPARISONS = (BETA_BINOMIAL, CLUMPED_BINOMIAL, NEGATIVE_BINOMIAL, NEGATIVE_BINOMIAL_1, GENERALIZED_POISSON)
+FAMILIES = {family.name: family for family in MIXTURES + COMPARISONS}
 
 
 def resolve_family(name: str) -> Family:

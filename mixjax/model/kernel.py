@@ -37,7 +37,7 @@ def bytes_per_row(model: Model) -> int:
     count = model.components
     nodes = 1600 * count if model.n_weights and model.family.outcome.discrete else 64 + 2 * count**2
     vertices = 12 * count * 2 ** (count - 1) if model.jumps else 0
-    return 8 * (nodes + vertices) * (2 if model.zeros and model.zeros.truncates else 1)
+    return 8 * (nodes + vertices + model.family.values_per_row) * (2 if model.zeros and model.zeros.truncates else 1)
 
 
 def rows_at_once(model: Model) -> int:

@@ -21,7 +21,8 @@ class Tails(NamedTuple):
     upper: Array
 
 
-def _from_one(log_tail: Array, is_upper: Array) -> Tails:
+def from_one_tail(log_tail: Array, is_upper: Array) -> Tails:
+    """Both tails, from the one that was computed."""
     log_tail = jnp.minimum(log_tail, -jnp.finfo(log_tail.dtype).tiny)
     other = jax.nn.log1mexp(-log_tail)
     return Tails(jnp.where(is_upper, other, log_tail), jnp.where(is_upper, log_tail, other))
@@ -64,7 +65,7 @@ def _beta_tails(a: Array, b: Array, x: Array, v: Array) -> Tails:
     first = a / (a + 1) * distance
     start = (jnp.ones((), x.dtype), first, first, jnp.zeros_like(first), jnp.zeros(first.shape, bool))
     fraction = lax.while_loop(lambda state: ~state[4].all() & (state[0] < MAX_TERMS), lentz, start)[1]
-    return _from_one(_log_power_term(a, b, x, v) - log(fraction), swap)
+    return from_one_tail(_log_power_term(a, b, x, v) - log(fraction), swap)
 
 
 def beta_tails(a: Array, b: Array, x: Array, v: Array) -> Tails:
@@ -96,7 +97,7 @@ def _mixed_tails(y: Array, trials: Array, lower: Array, upper: Array, a: Array, 
     # follows the Beta from there. The step and the Beta can differ in width, hence the finer spacing.
     centre = centred.binomial_centre(a, b, lower / upper, width / (1 - lower), y + 0.5, trials - y - 0.5)
     value, _ = centred.walk(integrand, centre, 1e-3 * centred.tolerance_for(a, b), centred.STEP / 2)
-    return _from_one(value - log_beta(a, b), is_upper)
+    return from_one_tail(value - log_beta(a, b), is_upper)
 
 
 def mixed_binomial_tails(y: Array, trials: Array, latent: Latent) -> Tails:

@@ -24,6 +24,9 @@ CASES = {
     "beta-binomial": ("beta-binomial", {"rho": 0.4}),
     "clumped-binomial": ("clumped-binomial", {"rho": 0.4}),
     "negative-binomial": ("negative-binomial", {"kappa": 0.8}),
+    "linear-negative-binomial": ("negative-binomial-1", {"kappa": 2.5}),
+    "generalized-poisson": ("generalized-poisson", {"kappa": 2.5}),
+    "underdispersed": ("generalized-poisson", {"kappa": 0.3}),
 }
 MEANS = np.array([0.04, 0.33, 0.48, 0.87])
 
@@ -91,7 +94,7 @@ def test_relabelling_a_batch_keeps_each_normal_variance():
     assert_allclose(family.variance(0, 1, relabelled), family.variance(0, 1, shape))
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if not case.endswith("-1")])
+@pytest.mark.parametrize("case", [case for case in CASES if not case.endswith("-1") and case != "underdispersed"])
 def test_row_scores_are_differences_of_the_kernel(case, float64):
     name, shape = CASES[case]
     family, names = FAMILIES[name], [key for key in shape if key != "pi"]

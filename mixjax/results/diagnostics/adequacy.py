@@ -6,7 +6,9 @@ import numpy as np
 
 from mixjax.inference.baseline import Baseline
 from mixjax.inference.shape_checks import ShapeChecks
+from mixjax.model import density, moments
 from mixjax.results.diagnostics.finding import Finding, listed
+from mixjax.results.parameters import at_estimate
 from mixjax.results.record import Estimate, Record
 
 # The GLM fits as well if the model's log-likelihood is less than NEGLIGIBLE_GAIN higher, and the Pearson dispersion is
@@ -14,6 +16,9 @@ from mixjax.results.record import Estimate, Record
 NEGLIGIBLE_GAIN = 3.0
 CLEAR_DISPERSION = 3.0
 NO_DISPERSION = 1.5
+# It is reported if the variance exceeds κ·θ by more than the fraction RAISED_VARIANCE in this share of the rows.
+RAISED_SHARE = 0.25
+RAISED_VARIANCE = 0.1
 
 
 def of_separation(record: Record, baseline: Baseline) -> Iterator[Finding]:
@@ -38,6 +43,8 @@ def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
             f"pi and kappa are not identified: with one sigma, any number of Normal components gives a mixture of two. "
             f"The coefficients are unaffected. Use components={model.family.identified_to}."
         )
+    if model.family.underdispersion:
+        yield from _of_underdispersion(record)
     if model.is_glm or model != model.unmodified or record.design.groupings:
         return
     outcome = model.family.outcome
@@ -47,7 +54,12 @@ def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
     if gain < NEGLIGIBLE_GAIN and (outcome.has_units or excess < CLEAR_DISPERSION):
         name = model.scalars[0].name
         remedy = f"Use family='{outcome.glm}' with components=1."
-        if not outcome.has_units and excess < NO_DISPERSION:
+        if model.family.underdispersion:
+            yield Finding(
+                f"The ordinary GLM fits as well: this model changes the log-likelihood by only {gain:+.1f}, so the "
+                f"data show neither overdispersion nor underdispersion clearly. {remedy}"
+            )
+        elif not outcome.has_units and excess < NO_DISPERSION:
             yield Finding(
                 f"The data show no overdispersion (Pearson dispersion {dispersion:.2f}): they put {name} on or near "
                 f"the boundary at which this model is the ordinary GLM. {remedy}"
@@ -57,6 +69,22 @@ def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
                 f"The ordinary GLM fits as well: this model changes the log-likelihood by only {gain:+.1f}, so "
                 f"{name} is poorly determined, and may be on its boundary. {remedy}"
             )
+
+
+def _of_underdispersion(record: Record) -> Iterator[Finding]:
+    """Warn where the generalized Poisson cannot have the variance κ·θ, since κ then reads differently."""
+    model = record.model
+    rows = record.design.rows
+    at = at_estimate(record).at(rows)
+    theta = moments.family_mean(model, at.shifted(model))
+    shape = density.by_row(model, at.shape, at.etas)
+    is_raised = model.family.variance(theta, rows.trials, shape) > (1 + RAISED_VARIANCE) * shape["kappa"] * theta
+    if (share := np.average(is_raised[0], weights=rows.weights)) > RAISED_SHARE:
+        yield Finding(
+            f"In {share:.0%} of the rows the mean is too small for so much underdispersion, so the fitted variance "
+            "there is above kappa times the mean. The counts may vary less than this family can, which can bias the "
+            "coefficients. Use method='quasi' or, if they have a largest possible value, family='binomial'."
+        )
 
 
 def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
