@@ -2,6 +2,8 @@
 
 import difflib
 import importlib
+import inspect
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from types import ModuleType
@@ -15,8 +17,20 @@ class ConvergenceWarning(UserWarning):
     """A fit whose numbers should not be used as they stand. `Fit.warnings` has the causes."""
 
 
+class NewDataWarning(UserWarning):
+    """New data that may not mean what the user thinks, such as rows in groups that were not fitted."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed. The message gives the command that installs it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `NewDataWarning` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "mixjax":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, NewDataWarning, stacklevel=level)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
@@ -35,9 +49,20 @@ def choose(what: str, value: object, options: Collection[str]) -> str:
     """`value` if it is one of `options`; otherwise an error that lists them and suggests the nearest."""
     if isinstance(value, str) and value in options:
         return value
-    nearest = difflib.get_close_matches(str(value).lower(), options, 1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    meant = likely_meant(str(value), options)
+    hint = "" if meant is None else f" Did you mean {meant!r}?"
     raise InputError(f"Unknown {what} {value!r}.{hint} Use one of: {', '.join(options)}.")
+
+
+def likely_meant(name: str, known: Collection[str]) -> str | None:
+    """The known name of which `name` is a slip: nearly the same, the same letters in another order, or cut short."""
+    typed = name.casefold()
+    folded = {other.casefold(): other for other in known}
+    for other in difflib.get_close_matches(typed, folded, 5):
+        is_near = difflib.SequenceMatcher(None, typed, other).ratio() >= 0.75
+        if is_near or sorted(typed) == sorted(other) or typed.startswith(other) or other.startswith(typed):
+            return folded[other]
+    return None
 
 
 def whole_number(what: str, value: object, least: int) -> int:

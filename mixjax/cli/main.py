@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from mixjax.cli.arguments import build_parser
 from mixjax.cli.terminal import say, show
-from mixjax.errors import ConvergenceWarning, InputError, MissingExtraError
+from mixjax.errors import ConvergenceWarning, InputError, MissingExtraError, NewDataWarning
 
 DONE = 0
 BAD_INPUT = 2
@@ -28,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         with warnings.catch_warnings(), showing(not options.quiet):
             warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.simplefilter("default", NewDataWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"mixjax: warning: {message}")
             return DONE if COMMANDS[options.command](options) else NOT_CONVERGED
     except SystemExit as stop:
         show("")  # flush argparse's help now, since a closed pipe would otherwise raise at exit

@@ -15,6 +15,7 @@ from mixjax.formula.language.missing import can_be_missing, missing_rows, tested
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import label
 from mixjax.tables.columns import subset, tidy
+from mixjax.tables.names import quote_name
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,25 @@ def split_arguments(table: pd.DataFrame, kind: str, **given: Any) -> tuple[dict[
     return arguments, arrays
 
 
+def cluster_text(cluster: Any) -> str | None:
+    """The cluster's name or expression, alone or in a list. None if the cluster is an array."""
+    if isinstance(cluster, list | tuple | pd.Index) and len(cluster) == 1:
+        cluster = cluster[0]
+    return cluster if isinstance(cluster, str) else None
+
+
+def cluster_array(cluster: Any, table: pd.DataFrame) -> Any:
+    """Each row's cluster, from an array or a Series."""
+    is_list = isinstance(cluster, list | tuple | pd.Index) and 0 < len(cluster) != len(table)
+    if is_list and all(isinstance(name, str) for name in cluster) and any(name in table for name in cluster):
+        raise InputError(
+            f"`cluster` takes one column, not {list(cluster)!r}: there is no multi-way clustering. Pass the one whose "
+            f"groups are independent of each other, such as cluster={cluster[0]!r}. For a cluster for each combination "
+            f"of their levels, pass cluster={':'.join(map(quote_name, cluster))!r}."
+        )
+    return tidy(aligned(cluster, "cluster", table.index))
+
+
 def aligned(value: Any, key: str, index: pd.Index) -> pd.Series:
     if not isinstance(value, pd.Series):
         # An object array keeps None as missing, and a masked array keeps its mask.
@@ -67,13 +87,19 @@ def aligned(value: Any, key: str, index: pd.Index) -> pd.Series:
 
 
 def complete_rows(
-    table: pd.DataFrame, names: Iterable[str], arrays: dict[str, Any], nodes: Sequence[ast.expr], scope: Scope | None
+    table: pd.DataFrame,
+    names: Iterable[str],
+    arrays: dict[str, Any],
+    nodes: Sequence[ast.expr],
+    scope: Scope | None,
+    clean: bool = True,
 ) -> Complete:
     """Keep the rows on which the named columns, the arrays and the expressions `nodes` have values.
 
-    `scope` holds the fitted transforms, if there are any yet.
+    `scope` holds the fitted transforms, if there are any yet. Without `clean`, levels keep their spellings.
     """
-    columns = {name: tidy(table[require_column(name, table.columns)]) for name in names}
+    clean = clean and (scope is None or scope.exact_labels)
+    columns = {name: tidy(table[require_column(name, table.columns)], clean) for name in names}
     tested = tested_columns(nodes, columns)
     required = {name: column for name, column in columns.items() if name not in tested}
     mask = np.ones(len(table), bool)

@@ -1,7 +1,8 @@
 """Build a `Design`: the checked design matrices and response that formulas make from a table."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
@@ -11,20 +12,23 @@ import pandas as pd
 from mixjax.errors import InputError
 from mixjax.formula import new_data
 from mixjax.formula.aliasing import code_terms
-from mixjax.formula.arguments import aligned, complete_rows, split_arguments
+from mixjax.formula.arguments import cluster_array, cluster_text, complete_rows, split_arguments
 from mixjax.formula.checks import check_rows, check_variation
+from mixjax.formula.columns import has_columns, is_from_file, rename_columns, respellings, with_long_numbers
 from mixjax.formula.design_warnings import note_on_aliased, notes_on_columns, notes_on_file, notes_on_rows
 from mixjax.formula.language.expressions import categories
 from mixjax.formula.language.factors import combine
-from mixjax.formula.language.request import Formulas, Request, can_read, read_request
+from mixjax.formula.language.request import Formulas, Request, read_request
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import label
+from mixjax.formula.outcome import in_alphabetical_order, learn_levels
 from mixjax.formula.recipe import Recipe, Terms, row_values, with_defaults
 from mixjax.formula.serialization import restore_rows, save_rows
 from mixjax.model.predictor import Grouping
 from mixjax.model.response import Response
 from mixjax.model.rows import Rows
-from mixjax.tables.columns import tidy
+from mixjax.tables.column_warnings import check_ids
+from mixjax.tables.names import clean_text
 from mixjax.tables.reading import read_for_model
 
 Kind = Literal["successes", "count", "real"]
@@ -59,8 +63,8 @@ class Design:
         return self.predictors["beta"].terms
 
     def read(self, data: Any) -> pd.DataFrame:
-        """Read new data as a table. From a workbook, take the one sheet that has the model's variables."""
-        return read_for_model(data, lambda names: set(self.variables) <= set(names))
+        """Read new data, with the fit's names for its columns. From a workbook, take the one sheet that has them."""
+        return new_data.read(self.recipe, data)
 
     def new_rows(
         self, data: Any, *, trials: Any = None, offset: Any = None, need_groups: bool = True
@@ -122,27 +126,30 @@ def build_design(
         names: The user's names for `zero` and `dispersion`, for messages.
     """
     argument_names = names or {}
-    extras = {key: text for key, text in (("zero", zero), ("dispersion", dispersion)) if text is not None}
+    extras = {key: _cleaned(text) for key, text in (("zero", zero), ("dispersion", dispersion)) if text is not None}
     given = {"trials": trials, "offset": offset, "weights": weights}
     texts = {key: value for key, value in given.items() if isinstance(value, str)}
-    cluster_text = cluster if isinstance(cluster, str) else None
-    request = Request(formula, [], {**texts}, extras, dispersion_intercept, cluster_text)
-    table = read_for_model(data, lambda columns: can_read(replace(request, names=columns)))
+    request = Request(_cleaned(formula), [], {**texts}, extras, dispersion_intercept, cluster_text(cluster))
+    table = read_for_model(data, lambda header: has_columns(request, header))
     if not len(table):
         raise InputError("The data have no rows.")
+    table = rename_columns(table, respellings(request, list(table.columns), is_from_file(table)))
     arguments, arrays = split_arguments(table, kind, **given)
     if cluster is not None and request.cluster is None:
-        arrays["cluster"] = tidy(aligned(cluster, "cluster", table.index))
+        arrays["cluster"] = cluster_array(cluster, table)
     request = replace(request, names=list(table.columns), arguments=arguments)
     formulas = read_request(request, argument_names)
     if kind != "successes" and "trials" in formulas.sources:
         raise InputError("cbind(successes, failures) is for Binomial families. Put one column on the left of ~.")
 
+    table = with_long_numbers(table, formulas)
     complete = complete_rows(table, formulas.used, arrays, formulas.expressions(), None)
-    frame = complete.frame
-    cluster_array = complete.arrays.pop("cluster", None)
+    frame = in_alphabetical_order(complete.frame, table, formulas.sources["y"][0])
+    clusters = complete.arrays.pop("cluster", None)
     notes = notes_on_rows(table, complete)
     column_notes = notes_on_columns(table, frame, formulas)
+    if clusters is not None:
+        column_notes += check_ids(clusters, "cluster", table)
     scope, values = _checked_values(frame, formulas, complete.arrays, kind)
     informative = (values["weights"] > 0) & (values["trials"] > 0)
     if not informative.any():
@@ -153,28 +160,41 @@ def build_design(
     aliased = {}
     for key, side in formulas.sides.items():
         place = "" if key == "beta" else f"In `{argument_names.get(key, key)}`: "
-        try:
+        with _explained(column_notes, place):
             codings[key], matrices[key], aliased[key] = code_terms(side.terms, scope, informative)
-        except InputError as error:
-            # Add the column warnings, which often give the cause, such as dates that became a factor.
-            raise InputError(" ".join([place + str(error), *column_notes])) from None
         if aliased[key]:
             notes.append(place + note_on_aliased([codings[key].columns[j] for j in aliased[key]]))
-    recipe = Recipe(request, formulas, scope, informative, codings)
+    with _explained(column_notes):
+        recipe = Recipe(request, formulas, scope, informative, codings)
     for key, X in matrices.items():
         recipe.leave_out(key, X, aliased[key])
 
     description = request.cluster
     codes = None
-    if cluster_array is not None:
-        description = str(getattr(cluster, "name", None) or "cluster")
-        codes = _cluster_codes([pd.Categorical(cluster_array)], informative, description)
-    elif description is not None:
-        codes = _cluster_codes([categories(scope, node) for node in formulas.cluster], informative, description)
+    with _explained(column_notes):
+        if clusters is not None:
+            description = str(getattr(cluster, "name", None) or "cluster")
+            codes = _cluster_codes([pd.Categorical(clusters)], informative, description)
+        elif description is not None:
+            codes = _cluster_codes([categories(scope, node) for node in formulas.cluster], informative, description)
     predictors = recipe.predictors(scope, matrices, values["offset"], recipe.codes(scope))
     rows = Rows(predictors, Response(values["y"], values["trials"], values["weights"]), frame.index, codes)
     notes += [*column_notes, *scope.warnings.values(), *notes_on_file(table, recipe)]
     return _design(recipe, kind, rows, description, notes, len(table))
+
+
+def _cleaned(formula: Any) -> Any:
+    """Clean a formula's text as the data's levels are cleaned, so that the levels that it quotes still match."""
+    return clean_text(formula) if isinstance(formula, str) else formula
+
+
+@contextmanager
+def _explained(column_notes: list[str], place: str = "") -> Iterator[None]:
+    """Add the column warnings to an error, since they often give its cause, such as dates that became a factor."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(" ".join([place + str(error), *column_notes])) from None
 
 
 def _checked_values(
@@ -186,6 +206,8 @@ def _checked_values(
     weights = values.get("weights")
     usable = weights is not None and weights.min() >= 0 and weights.any()
     scope = Scope(frame, np.rint(values["weights"]) if usable else None)
+    if kind == "successes" and "trials" not in formulas.sources:
+        learn_levels(scope, formulas.sources["y"][0])
     values |= row_values(scope, formulas.sources, arrays, ["y", "trials", "offset"])
     match formulas.sources["y"][0]:
         case ast.BinOp(op=ast.Add()) as both if (

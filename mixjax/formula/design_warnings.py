@@ -6,10 +6,11 @@ import pandas as pd
 
 from mixjax.errors import InputError
 from mixjax.formula.arguments import Complete
+from mixjax.formula.columns import label_columns
 from mixjax.formula.language.request import Formulas
 from mixjax.formula.language.syntax import label
 from mixjax.formula.recipe import Recipe
-from mixjax.tables.column_warnings import check_bare_column, check_similar_levels
+from mixjax.tables.column_warnings import check_bare_column, check_ids, check_similar_levels
 from mixjax.tables.columns import ENCODING_NOTE, MISSING_WORDS, SHEET_NOTE
 
 _MAX_COLUMNS_SHOWN = 12
@@ -42,6 +43,7 @@ def notes_on_columns(table: pd.DataFrame, frame: pd.DataFrame, formulas: Formula
     """Warn of likely data-entry errors in the model's columns. `frame` holds the complete rows of `table`."""
     bare_columns = dict.fromkeys(label(factor) for factor in formulas.factors() if isinstance(factor, ast.Name))
     notes = [note for name in bare_columns for note in check_bare_column(frame, name, table)]
+    notes += [note for name in label_columns(formulas) for note in check_ids(frame[name].array, name, table)]
     return notes + [note for name in frame for note in check_similar_levels(frame, name)]
 
 

@@ -1,22 +1,56 @@
 """Apply a fitted recipe to new data, or to the fitted data with some values changed."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mixjax.errors import InputError
+from mixjax.errors import InputError, likely_meant, warn
 from mixjax.formula.arguments import complete_rows, split_arguments
 from mixjax.formula.checks import check_counts
+from mixjax.formula.columns import is_from_file, label_columns, rename_columns
+from mixjax.formula.language.expressions import categories
+from mixjax.formula.language.factors import combine
 from mixjax.formula.language.request import columns_read, read_argument
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.recipe import Recipe, evaluate_sum, row_values, with_defaults
 from mixjax.model.predictor import NEW_LEVEL, Predictor, RandomTerm
 from mixjax.model.response import Response
 from mixjax.model.rows import Rows
+from mixjax.tables.columns import tidy
+from mixjax.tables.labels import match_labels
+from mixjax.tables.names import match_names
+from mixjax.tables.reading import read_for_model
+
+_MAX_LEVELS_SHOWN = 3
+_AVERAGE = 'effects="average" (in the command, --effects average)'
+
+
+def read(recipe: Recipe, data: Any) -> pd.DataFrame:
+    """Read a table, and rename a column such as CLINIC as the fit's clinic."""
+
+    def spellings(header: list[str], from_file: bool) -> dict[str, str]:
+        # A column that the fitted table had too keeps its own meaning.
+        spare = [name for name in header if name in recipe.formulas.used or name not in recipe.request.names]
+        return match_names(recipe.formulas.used, spare, from_file)
+
+    table = read_for_model(data, lambda header: set(recipe.variables) <= {*header, *spellings(header, True).values()})
+    return rename_columns(table, spellings(list(table.columns), is_from_file(table)))
+
+
+def with_fitted_labels(recipe: Recipe, table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Spell the labels in these columns as they were spelt in fitting."""
+    fitted = recipe.scope.table
+    labels = label_columns(recipe.formulas)
+    table = table.copy(deep=False)
+    for name in dict.fromkeys(names):
+        if name in table and name in fitted and (name in labels or fitted[name].dtype == "category"):
+            values = tidy(table[name], recipe.scope.exact_labels)
+            table[name] = match_labels(values, fitted[name].array, name, table)
+    return table
 
 
 def new_rows(
@@ -28,6 +62,9 @@ def new_rows(
     formulas = recipe.formulas
     nodes = [*formulas.factors(), *formulas.other_offsets(), *(formulas.grouping() if need_groups else [])]
     needed = [*columns_read(nodes, recipe.request.names), *needed]
+    if need_groups:
+        _require_groups(recipe, table)
+    table = with_fitted_labels(recipe, table, needed)
     kept = complete_rows(table, needed, arrays, [*nodes, *sum(sources.values(), [])], recipe.scope)
     frame = kept.frame
     complete = kept.mask
@@ -40,10 +77,41 @@ def new_rows(
             values[key][complete] = column
         check_counts(table, values["trials"], "The trials")
         codes = recipe.codes(scope) if need_groups else [np.full(len(frame), NEW_LEVEL) for _ in recipe.groups]
+        if need_groups:
+            _report_new_groups(recipe, scope, codes, len(table))
         for key, predictor in recipe.predictors(scope, matrices, values["offset"][complete], codes).items():
             for target, source in zip(predictors[key].arrays(), predictor.arrays(), strict=True):
                 target[complete] = source
     return Rows(predictors, Response(values["y"], np.rint(values["trials"]), values["weights"]), table.index), complete
+
+
+def _require_groups(recipe: Recipe, table: pd.DataFrame) -> None:
+    for name in columns_read(recipe.formulas.grouping(), recipe.request.names):
+        if name not in table and name not in recipe.variables:
+            meant = likely_meant(name, [column for column in table if column not in recipe.formulas.used])
+            raise InputError(
+                f"The new data have no column {name!r}, which says what group each row is in. "
+                + ("" if meant is None else f"Is it {meant!r}? ")
+                + f"Add it, or average over groups with {_AVERAGE}."
+            )
+
+
+def _report_new_groups(recipe: Recipe, scope: Scope, codes: list[np.ndarray], n_rows: int) -> None:
+    """Count the rows whose group was not fitted, since a misspelt id would otherwise pass unnoticed."""
+    for group, own in zip(recipe.groups, codes, strict=True):
+        if (new := own == NEW_LEVEL).any():
+            cells = combine([categories(scope, node)[new] for node in group.factor])[1]
+            names = [cell[0] if len(cell) == 1 else ":".join(map(str, cell)) for cell in cells]
+            warn(
+                f"{new.sum():,} of {n_rows:,} rows are in {len(cells):,} new group(s) of {group.grouping.factor!r}: "
+                f"{_first_few(names)}. The fitted ones are {_first_few(group.grouping.levels)}. A new group's effects "
+                f"are integrated out. If every row is meant to be in a new group, pass {_AVERAGE}."
+            )
+
+
+def _first_few(levels: Sequence[Any]) -> str:
+    more = len(levels) - _MAX_LEVELS_SHOWN
+    return ", ".join(map(repr, levels[:_MAX_LEVELS_SHOWN])) + (f" and {more:,} more" if more > 0 else "")
 
 
 def rows_in(recipe: Recipe, fitted: Rows, frame: pd.DataFrame, scope: Scope) -> Rows:

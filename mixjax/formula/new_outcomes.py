@@ -8,6 +8,7 @@ from mixjax.formula.arguments import complete_rows
 from mixjax.formula.checks import check_rows
 from mixjax.formula.design import Design
 from mixjax.formula.language.request import columns_read
+from mixjax.formula.new_data import with_fitted_labels
 from mixjax.formula.recipe import row_values
 
 
@@ -19,6 +20,7 @@ def new_outcomes(design: Design, table: pd.DataFrame, trials: np.ndarray, comple
     y = np.full(len(table), np.nan)
     if absent := [name for name in names if name not in table]:
         raise InputError(f"A score needs each row's outcome, and the new data lack the column {absent[0]!r}. Add it.")
+    table = with_fitted_labels(recipe, table, names)
     kept = complete_rows(
         table, names, {"the other columns": pd.array(np.where(complete, 0.0, np.nan))}, nodes, recipe.scope
     )

@@ -17,6 +17,7 @@ from mixjax.formula.language.matrix import Coding
 from mixjax.formula.language.request import Formulas, Request
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import called, column_name
+from mixjax.formula.outcome import outcome_values
 from mixjax.model.predictor import Predictor, RandomTerm
 from mixjax.tables.columns import as_numbers, as_scalar, name_rows
 
@@ -155,7 +156,11 @@ def row_values(
     scope: Scope, sources: Mapping[str, list[ast.expr]], arrays: Mapping[str, Any], keys: Sequence[str]
 ) -> dict[str, np.ndarray]:
     """For each of `keys` (y, trials, offset or weights) that was given, the sum of its expressions and its array."""
-    values = {key: evaluate_sum(scope, sources[key]) for key in keys if key in sources}
+    values = {
+        key: outcome_values(scope, *sources[key]).copy() if key == "y" else evaluate_sum(scope, sources[key])
+        for key in keys
+        if key in sources
+    }
     for key in keys:
         if key in arrays:
             values[key] = values.get(key, 0.0) + scope.finite(as_numbers(arrays[key], key, scope.table), key)

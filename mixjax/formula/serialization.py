@@ -10,6 +10,7 @@ from mixjax.formula.checks import check_rows
 from mixjax.formula.language.matrix import Coding
 from mixjax.formula.language.request import Request, read_request
 from mixjax.formula.language.scope import EDITION, Scope
+from mixjax.formula.outcome import learn_levels
 from mixjax.formula.recipe import Recipe, evaluate_sum
 from mixjax.model.response import Response
 from mixjax.model.rows import Rows
@@ -57,10 +58,13 @@ def restore_rows(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> t
     )
     _require(set(request.extras) <= {"zero", "dispersion"}, "it has an unknown formula")
     formulas = read_request(request, {})
-    frame = complete_rows(restore_frame(meta["frame"], arrays), formulas.used, {}, formulas.expressions(), None).frame
+    saved = restore_frame(meta["frame"], arrays)
+    frame = complete_rows(saved, formulas.used, {}, formulas.expressions(), None, clean=False).frame
     values = {key: _floats(arrays[key], (len(frame),)) for key in ("y", "trials", "offset", "weights")}
     check_rows(frame, meta["kind"], dict(values), {key: key for key in values})
     scope = Scope(frame, weights=values["weights"], edition=model["edition"])
+    if meta["kind"] == "successes" and "trials" not in formulas.sources and scope.exact_labels:
+        learn_levels(scope, formulas.sources["y"][0])
     informative = (values["weights"] > 0) & (values["trials"] > 0)
     binary = model.get("plain_logicals", [])
     codings = {key: Coding(side.terms, scope, key in binary) for key, side in formulas.sides.items()}

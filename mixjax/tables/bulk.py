@@ -15,10 +15,10 @@ import pandas as pd
 
 from mixjax.errors import InputError
 from mixjax.tables.cells import HEADER_SAMPLE, split_header
+from mixjax.tables.columns import EXACT_INTEGERS, may_be_rounded
 from mixjax.tables.options import TableFile
 from mixjax.tables.text import split_rows
 from mixjax.tables.values import (
-    EXACT_INTEGERS,
     MISSING,
     MISSING_NUMBER,
     TOTAL,
@@ -197,11 +197,13 @@ def _parse(
 
 
 def _verified(values: np.ndarray, lengths: np.ndarray, mark: str, mark_is_certain: bool) -> Typed | None:
-    """Accept pandas' numbers, or return None if a cell may be a long identifier or use `mark` to group thousands."""
+    """Accept pandas' numbers, or return None if a cell may be an identifier or use `mark` to group thousands."""
     if values.dtype.kind not in "if":
         return None
     if values.dtype.kind == "i":
         return Typed(values, None) if -EXACT_INTEGERS < values.min() <= values.max() < EXACT_INTEGERS else None
+    if (may_be_rounded(values) and (np.isnan(values) | (values == np.rint(values))).all()) or _respelt(values, lengths):
+        return None
     if mark_is_certain:
         return Typed(int_if_whole(values), mark)
     sizes = np.abs(values)
@@ -212,8 +214,18 @@ def _verified(values: np.ndarray, lengths: np.ndarray, mark: str, mark_is_certai
         certain = ((fractions < 1) | (fractions >= 1000) | (fractions != fractions.round(3))).any()
         return Typed(values, mark) if certain else None
     digits = 1 + np.searchsorted(_POWERS_OF_TEN, sizes, "right") + (values < 0)
-    only_digits = (digits == lengths)[present].all() and (sizes[present] < EXACT_INTEGERS).all()
-    return Typed(int_if_whole(values), None) if only_digits else None
+    return Typed(int_if_whole(values), None) if (digits == lengths)[present].all() else None
+
+
+def _respelt(values: np.ndarray, lengths: np.ndarray) -> bool:
+    """Whether a short decimal is written with two lengths, as 1.1 and 1.10 are."""
+    # Two spellings within three decimals have at most two that count.
+    with np.errstate(over="ignore"):
+        short = (values == values.round(2)) & (values != np.rint(values))
+    codes, distinct = pd.factorize(values[short])
+    any_length = np.zeros(len(distinct), lengths.dtype)
+    any_length[codes] = lengths[short]
+    return bool((any_length[codes] != lengths[short]).any())
 
 
 def _has_empty_row(columns: list[Cells | Typed]) -> bool:

@@ -1,14 +1,26 @@
-"""Check a model's columns for data-entry errors: numbers or dates stored as text, and near-duplicate levels."""
+"""Check a model's columns for data-entry errors: numbers or dates as text, similar levels and rounded ids."""
 
 import re
 import unicodedata
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixjax.errors import InputError
-from mixjax.tables.columns import ZERO_PADDED, looks_numeric, map_levels, name_rows, read_number, subset, tidy
+from mixjax.tables.columns import (
+    MERGED_CELLS,
+    ZERO_PADDED,
+    as_scalar,
+    looks_numeric,
+    map_levels,
+    name_rows,
+    read_number,
+    subset,
+    tidy,
+)
 from mixjax.tables.dates import is_date
+from mixjax.tables.labels import exact_below, float_type, whole_label
 from mixjax.tables.names import quote_name
 
 # A factor with more levels than this probably holds identifiers, in which case may matter, so it is not checked.
@@ -47,7 +59,7 @@ def check_bare_column(frame: pd.DataFrame, name: str, source: pd.DataFrame) -> l
 
 
 def check_similar_levels(frame: pd.DataFrame, name: str) -> list[str]:
-    """Warn of levels that differ only in case, character width, accents, spaces or punctuation."""
+    """Warn of levels that differ only in case, character width, accents, spaces, punctuation or leading zeros."""
     values = frame[name].array
     if not isinstance(values, pd.Categorical) or len(values.categories) > _MAX_LEVELS_COMPARED:
         return []
@@ -70,7 +82,38 @@ def check_similar_levels(frame: pd.DataFrame, name: str) -> list[str]:
     ]
 
 
+def check_ids(values: Any, name: str, source: pd.DataFrame) -> list[str]:
+    """Warn if distinct ids in a tidy column of labels may have been merged, by being read or stored as numbers."""
+    if cells := source.attrs.get(MERGED_CELLS, {}).get(name):
+        return [
+            f"Column {name!r} has both {cells[0]} and {cells[1]}, which were read as one number and are one level. "
+            "If they are different ids, put a letter before each id, or pass a data frame that holds them as text."
+        ]
+    levels = [as_scalar(level) for level in pd.Categorical(values).categories.tolist()]
+    precision = float_type(values, levels)
+    limit = exact_below(precision)
+    floats = [level for level in levels if precision and not isinstance(level, str) and limit <= abs(level) < np.inf]
+    if not floats and not _were_floats(levels):
+        return []
+    return [
+        f"Column {name!r} holds ids that were rounded to floating-point numbers, which skip whole numbers above "
+        f"{limit:,}. Different ids may have become one level. Go back to their source, and keep them as text or "
+        "integers throughout."
+    ]
+
+
+def _were_floats(levels: list[Any]) -> bool:
+    """Whether long integers were once floats: each equals a float exactly, and some are neighbouring floats."""
+    long = {number for number in map(whole_label, levels) if number and abs(number) >= exact_below(np.float64)}
+    if len(long) < 2 or any(float(number) != number for number in long):
+        return False
+    floats = np.sort(np.array(list(long), float))
+    return bool((np.nextafter(floats[:-1], np.inf) == floats[1:]).any())
+
+
 def _normalized(text: str) -> str:
+    if (number := whole_label(text)) is not None:
+        return str(number)
     return _IGNORED.sub("", unicodedata.normalize("NFKD", text).casefold()).translate(_CYRILLIC_AS_LATIN)
 
 

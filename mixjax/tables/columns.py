@@ -1,7 +1,10 @@
 """Convert a column of any dtype to numbers, booleans or a Categorical, and locate bad cells for error messages."""
 
 import re
-from numbers import Real
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -9,7 +12,7 @@ import pandas as pd
 
 from mixjax.errors import InputError
 from mixjax.tables.dates import is_date
-from mixjax.tables.names import quote_name
+from mixjax.tables.names import clean_text, quote_name, single_spaced
 
 # Keys in `attrs` of a table read from a file. The line number of its first row, or 0 if rows do not map to lines:
 FIRST_LINE = "mixjax_first_line"
@@ -19,6 +22,12 @@ ENCODING_NOTE = "mixjax_encoding_note"
 SHEET_NOTE = "mixjax_sheet_note"
 # For each text column, a spelling such as NA that was read as missing:
 MISSING_WORDS = "mixjax_missing_words"
+# For each column of integers that is held as text because floats would round it, its longest cell:
+LONG_INTEGERS = "mixjax_long_integers"
+# For each numeric column, two cells such as 1.1 and 1.10 that were read as one number:
+MERGED_CELLS = "mixjax_merged_cells"
+NOTES_BY_COLUMN = (MISSING_WORDS, LONG_INTEGERS, MERGED_CELLS)
+EXACT_INTEGERS = 2**53
 MIDNIGHT = " 00:00:00"
 ZERO_PADDED = re.compile(r"0[0-9]+")
 _LIKE_A_NUMBER = re.compile(r"[-+−($€£\s]{0,4}[.,]?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?[-%$€£)]?")
@@ -45,7 +54,7 @@ def as_scalar(value: Any) -> Any:
     if isinstance(value, np.number | np.bool_):
         value = value.item()
     if isinstance(value, float) and np.isfinite(value):
-        return int(value) if value.is_integer() and abs(value) < 2**53 else value
+        return int(value) if value.is_integer() and abs(value) < EXACT_INTEGERS else value
     return value if isinstance(value, int) else str(value)
 
 
@@ -53,19 +62,24 @@ def level_text(value: Any) -> str:
     return str(as_scalar(value))
 
 
-def tidy(column: pd.Series) -> Any:
-    """The column as a numeric or boolean array, or as a Categorical. Missing cells stay missing."""
+def tidy(column: pd.Series, clean: bool = True) -> Any:
+    """The column as a numeric or boolean array, or as a Categorical. Missing cells stay missing.
+
+    With `clean`, levels that differ only in invisible characters, Unicode form or the spaces around words are merged.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = [as_scalar(level) for level in column.cat.categories]
         if len({str(level) for level in levels}) == len(levels):
-            return column.array.rename_categories(levels)
+            return with_levels(column.array.codes, _cleaned(levels) if clean else levels, column.array.ordered)
         column = column.astype(object)
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "O":
         column = column.astype(object)  # for example, Arrow decimals
     if column.dtype == object:
         inferred = pd.api.types.infer_dtype(column)
         if inferred in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
-            return column.mask(column.isna(), np.nan).astype(float).array
+            floats = column.mask(column.isna(), np.nan).astype(float)
+            exact = exact_integers(column) if may_be_rounded(floats) else None
+            return floats.array if exact is None else exact
         if inferred == "boolean":
             column = column.astype("boolean")
     if column.dtype.kind in "biuf":
@@ -75,9 +89,54 @@ def tidy(column: pd.Series) -> Any:
     except (TypeError, NotImplementedError) as error:
         raise InputError(f"Column {column.name!r} must hold one number or word a cell: {error}") from error
     texts = [level_text(value).strip() for value in distinct.tolist()]
+    if clean:
+        texts = [(text or "").strip() for text in _cleaned(texts)]
     positions = {text: position for position, text in enumerate(sorted(set(texts) - {""}))}
     recoded = np.array([positions.get(text, -1) for text in texts] + [-1])
     return pd.Categorical.from_codes(recoded[codes], list(positions), validate=False)
+
+
+def _cleaned(levels: list[Any]) -> list[Any]:
+    """Give one spelling to levels that look the same. A blank level becomes None."""
+    texts = {level: clean_text(level) for level in levels if isinstance(level, str)}
+    spaced = {level: single_spaced(text) for level, text in texts.items()}
+    counts = Counter(spaced.values())
+    names = {level: key and (key if counts[key] > 1 else texts[level]) for level, key in spaced.items()}
+    return [names[level] or None if isinstance(level, str) else level for level in levels]
+
+
+def with_levels(codes: np.ndarray, levels: Sequence[Any], ordered: bool = False) -> pd.Categorical:
+    """A factor in which code i has `levels[i]`. Levels that print the same are merged, and None is missing."""
+    distinct = {str(level): level for level in levels if level is not None}
+    positions = {text: position for position, text in enumerate(distinct)}
+    recoded = np.array([*(-1 if level is None else positions[str(level)] for level in levels), -1])
+    categories = pd.Index(list(distinct.values()))
+    if categories.dtype.kind == "f" and may_be_rounded(categories):
+        categories = pd.Index(list(distinct.values()), object)
+    return pd.Categorical.from_codes(recoded[codes], categories, ordered, validate=False)
+
+
+def may_be_rounded(floats: Any) -> bool:
+    """Whether any of these floats is so large that it stands for several whole numbers."""
+    return bool((abs(floats) >= EXACT_INTEGERS).any())
+
+
+def exact_integers(cells: Iterable[Any]) -> Any:
+    """A nullable array that holds every digit of the cells, or None unless each is an integer or missing."""
+    integers: list[int | None] = []
+    for cell in cells:
+        if isinstance(cell, Integral) or (isinstance(cell, Decimal) and cell.is_finite() and cell == int(cell)):
+            integers.append(int(cell))
+        elif pd.isna(cell):
+            integers.append(None)
+        else:
+            return None
+    present = [value for value in integers if value is not None]
+    for dtype in (np.int64, np.uint64):
+        if np.iinfo(dtype).min <= min(present) and max(present) <= np.iinfo(dtype).max:
+            values = np.array([value or 0 for value in integers], dtype)
+            return pd.arrays.IntegerArray(values, np.array([value is None for value in integers]))
+    return pd.Categorical([None if value is None else str(value) for value in integers])
 
 
 def subset(table: pd.DataFrame, columns: dict[str, Any], keep: np.ndarray) -> pd.DataFrame:
@@ -111,7 +170,9 @@ def as_numbers(values: Any, name: str, table: pd.DataFrame) -> np.ndarray:
     if unread.any():
         words = unread & ~looks_numeric(values)
         cells = name_rows(table, words if words.any() else unread, values)
-        raise InputError(f"{name!r} must hold numbers, but has {cells}. {_remedy_for_text(values[unread][0], name)}")
+        # Of two words, R codes the second as 1.
+        example = values.categories[1] if len(values.categories) == 2 and unread.all() else values[unread][0]
+        raise InputError(f"{name!r} must hold numbers, but has {cells}. {_remedy_for_text(example, name)}")
     return numbers
 
 
@@ -130,11 +191,6 @@ def read_number(level: Any) -> float:
         return float(level) if isinstance(level, Real) or "_" not in level else np.nan
     except ValueError:
         return np.nan
-
-
-def toggle_midnight(level: str) -> str:
-    """Add or remove " 00:00:00", which a datetime column's levels have and the same dates as text lack."""
-    return level.removesuffix(MIDNIGHT) if level.endswith(MIDNIGHT) else level + MIDNIGHT
 
 
 def _remedy_for_text(cell: Any, name: str) -> str:

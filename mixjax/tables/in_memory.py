@@ -1,12 +1,13 @@
 """Convert a table that is already in memory to a pandas frame."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixjax.errors import InputError
+from mixjax.tables.columns import exact_integers, may_be_rounded
 
 
 def from_memory(source: Any) -> pd.DataFrame:
@@ -18,19 +19,32 @@ def from_memory(source: Any) -> pd.DataFrame:
     if isinstance(source, Mapping):
         return _from_columns(source)
     if package == "polars" and hasattr(source, "lazy"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in source.lazy().collect()})
+        frame = source.lazy().collect()
+        table = pd.DataFrame({column.name: _from_polars(column) for column in frame})
+        return _unrounded(table, lambda name: frame[name].to_list())
     if package == "pyarrow" and hasattr(source, "schema") and hasattr(source, "to_pandas"):
-        return source.to_pandas()
+        return _unrounded(source.to_pandas(), lambda name: source[str(name)].to_pylist())
     if isinstance(source, np.ndarray) and source.dtype.names and source.ndim == 1:
         return pd.DataFrame(source)
     if isinstance(source, list | tuple):
         rows = [source] if hasattr(source, "_asdict") else source
         records = [row._asdict() if hasattr(row, "_asdict") else row for row in rows]
         if all(isinstance(record, Mapping | pd.Series) for record in records):
-            return pd.DataFrame([dict(record) for record in records])
+            dicts = [dict(record) for record in records]
+            return _unrounded(pd.DataFrame(dicts), lambda name: [row.get(name) for row in dicts])
     raise InputError(
         f"The data must be a path, a data frame, a dict of columns or a list of dicts, not {type(source).__name__}."
     )
+
+
+def _unrounded(table: pd.DataFrame, cells: Callable[[Any], Any]) -> pd.DataFrame:
+    """Restore the long integers that pandas made floats because one is missing. `cells` gives a column's originals."""
+    if not table.columns.is_unique:
+        return table
+    for name in table.select_dtypes("float64"):
+        if may_be_rounded(table[name]) and (exact := exact_integers(cells(name))) is not None:
+            table[name] = exact
+    return table
 
 
 def _from_row(row: pd.Series) -> pd.DataFrame:
@@ -49,15 +63,19 @@ def _from_columns(source: Mapping[Any, Any]) -> pd.DataFrame:
         raise InputError("The Series in the dict have different indexes. Join them into one data frame first.")
     one_row = source and all(map(pd.api.types.is_scalar, source.values()))
     try:
-        return pd.DataFrame(dict(source), index=[0] if one_row else None)
+        table = pd.DataFrame(dict(source), index=[0] if one_row else None)
     except (ValueError, TypeError) as error:
         raise InputError(f"The dict must hold one-dimensional columns of the same length: {error}.") from error
+    # Only a list can have been rounded here, since arrays and Series keep their dtypes.
+    return _unrounded(table, lambda name: source[name] if isinstance(source[name], list | tuple) else table[name])
 
 
 def _from_polars(column: Any) -> Any:
     """Convert a Polars column without its `to_pandas`, which needs pyarrow."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if str(column.dtype).endswith("Int128"):  # NumPy has no such type.
+        return pd.Series(column.to_list(), dtype=object)
     if column.dtype.is_integer() or column.dtype.is_float():
         return column.to_numpy()
     return pd.Series(column.to_list(), dtype="category" if str(column.dtype).startswith("Categorical") else None)

@@ -131,8 +131,7 @@ def _read_typed(content: bytes, form: str, encoding: str | None) -> pd.DataFrame
     """Formats whose columns carry their own types."""
     stream = io.BytesIO(content)
     if form == "Parquet":
-        import_extra("pyarrow", "files", "Reading a Parquet file")
-        table = pd.read_parquet(stream)
+        table = from_memory(import_extra("pyarrow.parquet", "files", "Reading a Parquet file").read_table(stream))
     elif form == "Stata":
         table = pd.read_stata(stream)
         for name in table.select_dtypes("category"):

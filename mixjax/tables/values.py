@@ -1,7 +1,6 @@
 """Give each column of cells a type, detecting missing values, the decimal mark and thousands separators."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from mixjax.errors import InputError
-from mixjax.tables.columns import FIRST_LINE, MISSING_WORDS, ZERO_PADDED
+from mixjax.tables.columns import EXACT_INTEGERS, FIRST_LINE, LONG_INTEGERS, MERGED_CELLS, MISSING_WORDS, ZERO_PADDED
+from mixjax.tables.names import clean_text
 from mixjax.tables.options import TableFile, option
 
 MISSING = {"", "NA", ".", "#N/A", "NaN"}
 # These could be levels of a text column, so they count as missing only in a numeric column.
 MISSING_NUMBER = {"na", "n/a", "nan", "null", "<na>"}
-EXACT_INTEGERS = 2**53
+_INTEGER = re.compile(r"[-+]?[0-9]+")
+# A code such as plot 1.10, which is not plot 1.1.
+_DOTTED_CODE = re.compile(r"[0-9]{1,9}[.,](?!0*$)[0-9]{1,3}")
 _BOOLEANS = {"true": True, "false": False}
-_SPACES = " \u00a0\u202f\u2009"
 TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -28,7 +29,6 @@ class Notation:
 
     def __init__(self, decimal: str, thousands: str | None = None) -> None:
         groups = ",.'’ ".replace(decimal, "") if thousands is None else thousands
-        groups = groups.replace(" ", _SPACES)
         mark = re.escape(decimal)
         gap = f"[{re.escape(groups)}]"
         # Groups of two are the Indian lakh and crore.
@@ -63,11 +63,12 @@ class Cells:
         self.distinct: list[Any]
         try:
             self.distinct = list(map(str.strip, distinct))
-            is_clean = unicodedata.is_normalized("NFC", " ".join(self.distinct))
+            joined = ",".join(self.distinct)
+            is_clean = clean_text(joined) == joined
         except TypeError:  # A spreadsheet's numbers and dates.
             is_clean = False
         if not is_clean:
-            self.distinct = [unicodedata.normalize("NFC", c.strip()) if isinstance(c, str) else c for c in distinct]
+            self.distinct = [clean_text(c).strip() if isinstance(c, str) else c for c in distinct]
 
     @classmethod
     def of(cls, cells: list[Any]) -> "Cells":
@@ -87,10 +88,31 @@ class Cells:
             return {}
         return found
 
-    def as_numbers(self, numbers: np.ndarray) -> Any:
-        if (np.abs(numbers) >= EXACT_INTEGERS).any() and all(str(cell).isdigit() for cell in self.distinct):
-            return self.as_words(MISSING)  # Floats would merge long identifiers.
-        return int_if_whole(numbers)[self.codes]
+    def long_integer(self, numbers: np.ndarray) -> str | None:
+        """If the cells are integers, the longest one that a float may round. A spreadsheet's numbers already are."""
+        long = [self.distinct[code] for code in np.flatnonzero(np.abs(numbers) >= EXACT_INTEGERS)]
+        texts = [cell for cell in long if isinstance(cell, str)]
+        present = (str(self.distinct[code]) for code in np.flatnonzero(~np.isnan(numbers)))
+        return max(texts, key=len) if texts and all(map(_INTEGER.fullmatch, present)) else None
+
+    def merged_codes(self, numbers: np.ndarray) -> list[str]:
+        """Two cells such as 1.1 and 1.10, which are one number but may be two ids. Empty if there are none."""
+        first: dict[float, str] = {}
+        for code in np.flatnonzero(pd.Index(numbers).duplicated(keep=False)):
+            cell = self.distinct[code]
+            if isinstance(cell, str) and _DOTTED_CODE.fullmatch(cell) and first.setdefault(numbers[code], cell) != cell:
+                return [first[numbers[code]], cell]
+        return []
+
+    def as_ids(self, missing: set[str], kept: set[str]) -> Any:
+        """Digits as text. As among numbers, words such as n/a are missing."""
+        absent = {cell for cell in self.distinct if str(cell).lower() in MISSING_NUMBER}
+        return self.as_words(missing | absent - kept)
+
+    def is_zero_padded(self) -> bool:
+        """Whether the cells are codes such as 007, with no other words than those for a missing number."""
+        are_numbers = Notation(".").read_all(self.distinct) is not None
+        return are_numbers and any(ZERO_PADDED.fullmatch(str(cell)) for cell in self.distinct)
 
     def as_words(self, missing: set[str]) -> Any:
         words = self.distinct
@@ -144,22 +166,30 @@ def typed_table(
     known |= {column.mark for column in columns if isinstance(column, Typed) and column.mark}
     missing = MISSING - file.kept_words
     typed = {}
-    missing_words = {}
+    notes: dict[str, dict[str, Any]] = {MISSING_WORDS: {}, LONG_INTEGERS: {}, MERGED_CELLS: {}}
     for name, column in pairs:
         if isinstance(column, Typed):
             typed[name] = column.values
             if column.na_was_masked:
-                missing_words[name] = "NA"
+                notes[MISSING_WORDS][name] = "NA"
         elif readings[name]:
-            typed[name] = column.as_numbers(_pick_reading(name, column, readings[name], known, lines, delimiter))
+            numbers = _pick_reading(name, column, readings[name], known, lines, delimiter)
+            if longest := column.long_integer(numbers):
+                typed[name] = column.as_ids(MISSING, set())
+                notes[LONG_INTEGERS][name] = longest
+            else:
+                typed[name] = int_if_whole(numbers)[column.codes]
+            if merged := column.merged_codes(numbers):
+                notes[MERGED_CELLS][name] = merged
         else:
-            typed[name] = column.as_words(missing)
+            typed[name] = (
+                column.as_ids(missing, file.kept_words) if column.is_zero_padded() else column.as_words(missing)
+            )
             if "NA" in missing and "NA" in column.distinct:
-                missing_words[name] = "NA"
+                notes[MISSING_WORDS][name] = "NA"
     table = pd.DataFrame(typed, copy=False)
     table.attrs[FIRST_LINE] = lines[0] if lines and lines[-1] - lines[0] == len(lines) - 1 else 0
-    if missing_words:
-        table.attrs[MISSING_WORDS] = missing_words
+    table.attrs |= {key: found for key, found in notes.items() if found}
     return table
 
 

@@ -14,9 +14,9 @@ from mixjax.formula.language.logic import compare, is_member, logical_operation
 from mixjax.formula.language.options import CASTS, SUMMARIES, listed, literal, options
 from mixjax.formula.language.scope import Scope, as_floats
 from mixjax.formula.language.splines import BSpline, NaturalSpline, RegressionSpline
-from mixjax.formula.language.syntax import called, column_name, label
+from mixjax.formula.language.syntax import called, column_name, label, quote_long_integers
 from mixjax.formula.language.transforms import Polynomial, Scaling, summarise
-from mixjax.tables.columns import drop_unused, level_text, looks_numeric, map_levels, name_rows
+from mixjax.tables.columns import drop_unused, level_text, looks_numeric, map_levels, name_rows, with_levels
 
 
 def evaluate(scope: Scope, node: ast.expr) -> Any:
@@ -79,6 +79,16 @@ def _non_finite_message(scope: Scope, node: ast.expr, faulty: np.ndarray) -> str
     return scope.not_finite(label(node), faulty, floats(scope, node))
 
 
+def _exact_ids(scope: Scope, node: ast.Compare) -> list[ast.expr]:
+    """The two sides. Where ids are tested for equality, long integers become text, since a float matches several."""
+    sides = [node.left, *node.comparators]
+    columns = [scope.table[label(side)] for side in sides if isinstance(side, ast.Name) and label(side) in scope.table]
+    is_test = isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In)
+    if scope.exact_labels and is_test and columns and columns[0].dtype.kind != "f":
+        return list(map(quote_long_integers, sides))
+    return sides
+
+
 def _evaluate(scope: Scope, node: ast.expr) -> Any:
     match node:
         case ast.Constant():
@@ -99,9 +109,9 @@ def _evaluate(scope: Scope, node: ast.expr) -> Any:
             read = day_numbers if dated else as_floats
             return OPERATORS[type(node.op)](read(scope, node.left, values[0]), read(scope, node.right, values[1]))
         case ast.Compare(ops=[ast.In()]):
-            return is_member(evaluate(scope, node.left), listed(literal(node.comparators[0])))
+            return is_member(evaluate(scope, node.left), listed(literal(_exact_ids(scope, node)[1])))
         case ast.Compare():
-            return compare(scope, node, [evaluate(scope, side) for side in operands(node)])
+            return compare(scope, node, [evaluate(scope, side) for side in _exact_ids(scope, node)])
     assert isinstance(node, ast.Call)
     return _call(scope, node, str(called(node)))
 
@@ -127,7 +137,7 @@ def _call(scope: Scope, node: ast.Call, function: str) -> Any:
         case "is.na":
             return pd.isna(evaluate(scope, parts[0]))
         case "interaction":
-            return factors.interaction([categories(scope, part) for part in parts], str(settings.get("sep", ".")))
+            return _interaction(scope, node, str(settings.get("sep", ".")))
         case "cut":
             return _cut(scope, node, settings)
         case "as.Date":
@@ -186,6 +196,14 @@ def _factor(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> pd.Catego
         levels = scope.memoize(label(node), lambda: settings.get("levels", list(drop_unused(values).categories)))
         return factors.relabelled(values, levels, listed(settings["labels"]))
     return factors.reordered(values, settings["levels"]) if "levels" in settings and not scope.legacy else values
+
+
+def _interaction(scope: Scope, node: ast.Call, separator: str) -> pd.Categorical:
+    """One level for each combination that occurs, with the first factor varying fastest."""
+    codes, combinations = factors.combine([categories(scope, part) for part in node.args[::-1]])
+    cells = [parts[::-1] for parts in combinations]
+    name = scope.memoize(label(node), lambda: factors.CellNames(cells if scope.exact_labels else [], separator))
+    return with_levels(codes, list(map(name, cells)))
 
 
 def _cut(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> Any:

@@ -1,6 +1,6 @@
 """The functions that make a factor, or change its levels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -99,11 +99,23 @@ def reference_level(values: pd.Categorical, ref: Any) -> Any:
     return ref
 
 
-def interaction(factors: Sequence[pd.Categorical], separator: str) -> pd.Categorical:
-    """One level for each combination that occurs, with the first factor varying fastest."""
-    numbers, combinations = combine(factors[::-1])
-    names = [separator.join(map(str, parts[::-1])) for parts in combinations]
-    return pd.Categorical(names, list(dict.fromkeys(names)))[numbers]
+class CellNames:
+    """Names for combinations of levels, learnt from the fitted ones.
+
+    A name joins the levels with a separator. Where two would be the same, as for the cells (1, 5.5) and (1.5, 5), the
+    levels are quoted: '1'.'5.5' and '1.5'.'5'.
+    """
+
+    def __init__(self, fitted: Iterable[tuple[Any, ...]], separator: str) -> None:
+        self.separator = separator
+        self.cells: dict[str, set[tuple[str, ...]]] = {}
+        for cell in fitted:
+            self.cells.setdefault(separator.join(map(str, cell)), set()).add(tuple(map(str, cell)))
+
+    def __call__(self, cell: tuple[Any, ...]) -> str:
+        texts = tuple(map(str, cell))
+        name = self.separator.join(texts)
+        return name if self.cells.get(name, set()) <= {texts} else self.separator.join(map(repr, texts))
 
 
 def combine(factors: Sequence[pd.Categorical]) -> tuple[np.ndarray, list[tuple[Any, ...]]]:

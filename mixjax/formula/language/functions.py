@@ -1,7 +1,6 @@
 """The allow-list: every function and operator that a formula may use, and the check against it."""
 
 import ast
-import difflib
 from collections.abc import Callable, Collection, Iterator
 from functools import reduce
 from typing import Any
@@ -9,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mixjax.errors import InputError
+from mixjax.errors import InputError, likely_meant
 from mixjax.formula.language.options import OPTIONS, literal, options
-from mixjax.formula.language.syntax import called, column_name, label
+from mixjax.formula.language.syntax import called, column_name, label, package_of
+from mixjax.formula.language.unsupported import nearest_term
 
 OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power,
@@ -43,20 +43,13 @@ _ARGUMENT_NAMES = {"log": ("x", "base"), "round": ("x", "digits"), "ifelse": ("t
 FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "as.character", "relevel")
 CONDITIONALS = ("ifelse", "where")
 CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "np.e": np.e, "Inf": np.inf, "T": True, "F": False}
-_HINTS = {
-    "offset": "Add it as a term of its own: y ~ x + offset(log(t)).",
-    "cbind": "It goes on the left, with two columns: cbind(y, m - y) ~ x.",
-    **dict.fromkeys(("ordered", "as.ordered"), "Write C(g, contr.poly)."),
-    "s": "For a natural spline, write ns(x, df=4).",
-    "as.logical": "Write I(x != 0).",
-}
+_BASE_PACKAGES = ("base", "stats", "splines")
 
 
 def suggestion(name: str, known: Collection[str]) -> str:
     """A sentence that suggests the closest known name, or lists a few."""
-    folded = {other.casefold(): other for other in known}
-    if close := difflib.get_close_matches(name.casefold(), folded, 1):
-        return f"Did you mean {folded[close[0]]!r}?"
+    if (meant := likely_meant(name, known)) is not None:
+        return f"Did you mean {meant!r}?"
     return f"The choices are {', '.join(map(repr, list(known)[:20]))}{', ...' if len(known) > 20 else '.'}"
 
 
@@ -68,6 +61,8 @@ def require_column(name: str, names: Collection[str]) -> str:
 
 def variables(node: ast.expr, names: Collection[str]) -> list[str]:
     """Check an expression against the allow-list, and return the columns that it reads."""
+    if (package := package_of(node)) in names and package not in _BASE_PACKAGES:
+        raise InputError(f"{package}:: names a package, but {package!r} is a column. An interaction has one colon.")
     if not isinstance(node, ast.Name):
         return [name for part in operands(node) for name in variables(part, names)]
     if node.id in CONSTANTS and node.id not in names:
@@ -107,8 +102,19 @@ def operands(node: ast.expr) -> list[ast.expr]:
                 f"The list {label(node)} cannot stand there. For successes and failures, write cbind(s, f) ~ x. "
                 "To test for several values, write I(x %in% c(1, 2))."
             )
-    hint = _HINTS.get(function or "") or suggestion(function or "", [*OPTIONS, *MATHS])
-    raise InputError(f"{label(node)} is not allowed there in a formula. {hint}")
+    raise InputError(f"{label(node)} is not allowed there in a formula. {_instead(node, function or '')}")
+
+
+def _instead(node: ast.expr, function: str) -> str:
+    if function in OPTIONS:
+        return f"Give it a column first, as in {function}(x)."
+    if isinstance(node, ast.Call) and (nearest := nearest_term(function, node)):
+        return nearest
+    # Many of R's functions start as one of ours does, so only a name of about the same length counts as a slip.
+    meant = likely_meant(function, [name for name in (*OPTIONS, *MATHS) if abs(len(name) - len(function)) <= 1])
+    if meant is not None and len(meant) > 2:
+        return f"Did you mean {meant!r}?"
+    return f"The function {function}() is not supported. Compute the term as a column of the data."
 
 
 def descendants(node: ast.expr) -> Iterator[ast.expr]:

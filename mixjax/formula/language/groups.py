@@ -9,13 +9,12 @@ import numpy as np
 from mixjax import limits
 from mixjax.errors import InputError
 from mixjax.formula.language.expressions import categories
-from mixjax.formula.language.factors import combine
+from mixjax.formula.language.factors import CellNames, combine
 from mixjax.formula.language.matrix import Coding
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import label
 from mixjax.formula.language.terms import GroupTerm, term_label
 from mixjax.model.predictor import NEW_LEVEL, Grouping
-from mixjax.tables.columns import MIDNIGHT
 
 
 class GroupCoding:
@@ -34,7 +33,8 @@ class GroupCoding:
         blocks: list[int] = []
         for term, coding in zip(terms, self.codings, strict=True):
             blocks += [len(coding.columns)] if term.correlated else [1] * len(coding.columns)
-        levels = tuple(parts[0] if len(parts) == 1 else ":".join(map(str, parts)) for parts in seen)
+        cell_name = CellNames(seen if scope.exact_labels else [], ":")
+        levels = tuple(parts[0] if len(parts) == 1 else cell_name(parts) for parts in seen)
         self.grouping = Grouping(name, tuple(columns), tuple(blocks), levels)
 
     def codes(self, scope: Scope) -> np.ndarray:
@@ -67,8 +67,8 @@ def code_groups(terms: Sequence[GroupTerm], scope: Scope, informative: np.ndarra
 
 
 def _key(combination: tuple[Any, ...]) -> tuple[str, ...]:
-    """Convert levels to text, so that 7 or a date in one table matches the same value as text in another."""
-    return tuple(str(level).removesuffix(MIDNIGHT) for level in combination)
+    """Convert levels to text, so that 7 in one table matches "7" in another."""
+    return tuple(map(str, combination))
 
 
 def _check_levels(name: str, seen: list[tuple[Any, ...]]) -> None:

@@ -19,7 +19,7 @@ from mixjax.formula.language.options import check_width, options
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import called, label
 from mixjax.formula.language.terms import Term, term_label
-from mixjax.tables.columns import as_scalar, drop_unused, level_text, map_levels, name_rows, toggle_midnight
+from mixjax.tables.columns import as_scalar, drop_unused, level_text, map_levels, name_rows
 
 # A block of design columns is a product of factors. True codes a factor by contrasts, and False by indicators.
 _Block = dict[ast.expr, bool]
@@ -168,7 +168,7 @@ class Coding:
         values = categories(scope, factor)
         known = {level_text(level): code for code, level in enumerate(self.levels[factor])}
         texts = map(level_text, values.categories.tolist())
-        codes = map_levels(values, [known.get(text, known.get(toggle_midnight(text), -1)) for text in texts], -1)
+        codes = map_levels(values, [known.get(text, -1) for text in texts], -1)
         unseen = codes < 0
         scope.reject(
             unseen,

@@ -13,8 +13,9 @@ from mixjax.formula.language.syntax import label
 from mixjax.formula.language.transforms import Sample
 from mixjax.tables.columns import as_numbers, name_rows
 
-# The version of the rules that turn formulas into columns. A saved fit keeps its own; mixjax 0.2 used edition 1.
-EDITION = 2
+# The version of the rules that turn formulas into columns. A saved fit keeps its own. mixjax 0.2 used edition 1,
+# and 0.3 used edition 2.
+EDITION = 3
 _Learnt = TypeVar("_Learnt")
 
 
@@ -32,6 +33,11 @@ class Scope:
     def legacy(self) -> bool:
         """Whether the rules of mixjax 0.2 apply."""
         return self.edition == 1
+
+    @property
+    def exact_labels(self) -> bool:
+        """Whether levels are cleaned of invisible characters, and combinations and long ids are always kept apart."""
+        return self.edition >= 3
 
     def on(self, table: pd.DataFrame) -> "Scope":
         """A scope for another table, with the transforms' learnt state."""

@@ -10,11 +10,13 @@ from typing import Any, NoReturn
 
 from mixjax import limits
 from mixjax.errors import InputError
+from mixjax.formula.language.unsupported import check_structure
+from mixjax.tables.columns import EXACT_INTEGERS
 from mixjax.tables.names import BARE_NAME, quote_name
 
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)L?|(?P<name>{BARE_NAME}|`[^`]+`)"
-    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<sign>\*\*|//|\|\||%%|%/%|%in%|[<>=!]=|\S)"""
+    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<sign>:::?|\*\*|//|\|\||%%|%/%|%in%|[<>=!]=|\S)"""
 )
 _WORDS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
 # R's precedence. MatMult stands for the interaction sign, and BitXor for the double bar.
@@ -51,6 +53,18 @@ def label(node: ast.expr) -> str:
 def called(node: ast.expr) -> str | None:
     """The name of the function that a node calls, without NumPy's prefix."""
     return re.sub(r"^(np|numpy)\.", "", label(node.func)) if isinstance(node, ast.Call) else None
+
+
+def quote_long_integers(node: ast.expr) -> ast.expr:
+    """A constant or a list of them, with the digits as text in place of each integer that parsing rounded."""
+    if isinstance(node, ast.List):
+        return ast.List(list(map(quote_long_integers, node.elts)))
+    return ast.Constant(vars(node)["digits"]) if "digits" in vars(node) else node
+
+
+def package_of(node: ast.expr) -> str | None:
+    """The package that was written before a call, as in splines::ns(x, 5). It is no part of the call's label."""
+    return vars(node).get("package")
 
 
 def parse(text: str) -> list[ast.expr]:
@@ -94,6 +108,7 @@ class _Parser:
             raise InputError(f"The formula {self.text!r} ends early: a term or a closing bracket is missing.")
         hint = {
             "$": "Write a column's name alone, without its table.",
+            "::": "An interaction has one colon, as in a:b.",
             "=": "Write the formula as outcome ~ terms, and compare with ==.",
         }.get(
             self.peek(),
@@ -130,11 +145,19 @@ class _Parser:
             self.fail()
         token = self.tokens.pop()
         if number := token["number"]:
-            return ast.Constant(int(number) if number.isdigit() and len(number) < 16 else float(number))
+            constant = ast.Constant(int(number) if number.isdigit() and len(number) < 16 else float(number))
+            if number.isdigit() and float(number) >= EXACT_INTEGERS:
+                vars(constant)["digits"] = number
+            return constant
         if token["text"]:
             return ast.Constant(token[0][1:-1])
         if token[0] in _WORDS:
             return ast.Constant(_WORDS[token[0]])
+        if self.peek() in ("::", ":::") and (self.peek(3) == "(" or self.peek(2).startswith("contr.")):
+            self.tokens.pop()
+            node = self.operand()
+            vars(node)["package"] = token[0]
+            return node
         if self.take("("):
             return self.call(token[0])
         return column_node(token[0][1:-1]) if token[0].startswith("`") else ast.Name(token[0])
@@ -160,4 +183,9 @@ class _Parser:
             return ast.List(arguments)
         if function == "Q" and len(arguments) == 1 and isinstance(arguments[0], ast.Constant):
             return column_node(str(arguments[0].value))
+        match arguments:
+            case [ast.BinOp(op=ast.BitOr() | ast.BitXor()) as bar] if function in ("us", "diag") and not keywords:
+                return bar if function == "us" else ast.BinOp(bar.left, ast.BitXor(), bar.right)
+            case [ast.BinOp(op=ast.BitOr() | ast.BitXor()) as bar, *_]:
+                check_structure(function, bar)
         return ast.Call(ast.Name(function), arguments, keywords)
