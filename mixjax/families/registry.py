@@ -1,6 +1,5 @@
 """Every family, by name."""
 
-from mixjax.errors import choose
 from mixjax.families.beta_binomial import BETA_BINOMIAL
 from mixjax.families.binomial import BINOMIAL
 from mixjax.families.clumped_binomial import CLUMPED_BINOMIAL
@@ -10,6 +9,7 @@ from mixjax.families.negative_binomial import NEGATIVE_BINOMIAL
 from mixjax.families.negative_binomial_1 import NEGATIVE_BINOMIAL_1
 from mixjax.families.normal import NORMAL
 from mixjax.families.poisson import POISSON
+from mixjax.families.spellings import family_name
 
 MIXTURES = (BINOMIAL, POISSON, NORMAL)
 COMPARISONS = (BETA_BINOMIAL, CLUMPED_BINOMIAL, NEGATIVE_BINOMIAL, NEGATIVE_BINOMIAL_1, GENERALIZED_POISSON)
@@ -17,4 +17,4 @@ FAMILIES = {family.name: family for family in MIXTURES + COMPARISONS}
 
 
 def resolve_family(name: str) -> Family:
-    return FAMILIES[choose("family", name, FAMILIES)]
+    return FAMILIES[family_name(name, FAMILIES)]

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from mixjax.errors import InputError, likely_meant
+from mixjax.families.registry import FAMILIES, resolve_family
 from mixjax.formula.design import build_design
 
 rng = np.random.default_rng(0)
@@ -80,6 +81,43 @@ def test_an_unsupported_term_names_one_that_works(term, nearest):
 def test_refusals(term, message):
     with pytest.raises(InputError, match=message):
         build(term)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        *((name.upper().replace("-", "_"), name) for name in FAMILIES),
+        ("gaussian", "normal"),
+        ("poisson()", "poisson"),
+        ("glmmTMB::nbinom2", "negative-binomial"),
+        ("Negative Binomial", "negative-binomial"),
+        ("nbinom1", "negative-binomial-1"),
+        ("genpois", "generalized-poisson"),
+        ("betabinomial", "beta-binomial"),
+    ],
+)
+def test_names_of_families(theirs, ours):
+    assert resolve_family(theirs) is FAMILIES[ours]
+
+
+@pytest.mark.parametrize(
+    ("theirs", "message"),
+    [
+        ("truncated_poisson", "family='poisson' and components=1, with truncated=True"),
+        ("truncated_nbinom1", "family='negative-binomial-1' with truncated=True"),
+        ("hurdle_negbinomial", "family='negative-binomial' with hurdle='~ 1'"),
+        ("ZIP", "family='poisson' and components=1, with zero_inflation='~ 1'"),
+        ("quasipoisson", "family='poisson' with components=1 and method='quasi'"),
+        ("binomial(link = 'cloglog')", "family='binomial' with link='cloglog'"),
+        ("Gamma(link='log')", "There is no Gamma family"),
+        ("truncated_compois", "There is no Conway"),
+        ("sichel", "Unknown family 'sichel'. Use one of"),
+        (None, "Unknown family None. Use one of"),
+    ],
+)
+def test_a_family_that_needs_more_than_a_name(theirs, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        resolve_family(theirs)
 
 
 def test_only_a_slip_gets_a_suggestion():
