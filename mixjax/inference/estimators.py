@@ -15,6 +15,7 @@ from mixjax.errors import InputError, choose
 from mixjax.inference import quasi
 from mixjax.inference.covariance import pipeline
 from mixjax.inference.covariance.conservative import Reference
+from mixjax.inference.covariance.leverage import Leverage, rests_on_one_cluster
 from mixjax.inference.covariance.pipeline import Covariance, Kind
 from mixjax.inference.covariance.shape_floors import other_maxima
 from mixjax.inference.integrate.singular import EXTREME_CORRELATION, is_singular
@@ -53,11 +54,19 @@ class PointFit(NamedTuple):
     degrees_of_freedom: Any
     status: Any
     reference: Reference | None  # what a mixture's maximum was compared with
+    leverage: Leverage | None  # of any clusters, with a root for the values
+
+    @property
+    def lacks_error(self) -> Any:
+        """For each value, whether it is undetermined or rests on a single cluster."""
+        if self.leverage is None:
+            return self.undetermined
+        return self.undetermined | rests_on_one_cluster(self.leverage, self.leverage.root)
 
     @property
     def std_errors(self) -> Any:
         xp = namespace(self.factor)
-        return xp.where(self.undetermined, np.nan, xp.linalg.norm(self.factor, axis=1))
+        return xp.where(self.lacks_error, np.nan, xp.linalg.norm(self.factor, axis=1))
 
 
 def check_covariance(kind: Any, method: str, has_groups: bool) -> Kind:
@@ -113,7 +122,8 @@ def _assemble(method: str, kind: Kind, prepared: Prepared, found: Maximum, covar
     factor = xp.hstack([jacobian @ covariance.factor, stretches])
     z_factor = xp.hstack([covariance.factor, np.zeros((problem.size, 2))])
     freedom = xp.asarray(covariance.degrees_of_freedom, float)
-    return PointFit(found, values, factor, z_factor, undetermined, freedom, status, covariance.reference)
+    leverage = covariance.leverage and covariance.leverage._replace(root=jacobian @ covariance.leverage.root)
+    return PointFit(found, values, factor, z_factor, undetermined, freedom, status, covariance.reference, leverage)
 
 
 def highest_maximum(prepared: Prepared, extra_starts: Any = None) -> Maximum:

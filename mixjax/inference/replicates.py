@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from mixjax.inference import controls
 from mixjax.inference.controls import Controls
+from mixjax.inference.covariance.leverage import degrees_of_freedom
 from mixjax.inference.covariance.pipeline import Kind
 from mixjax.inference.estimators import highest_maximum
 from mixjax.inference.prepared import Prepared, preload
@@ -39,7 +40,7 @@ class Replicate(NamedTuple):
 
     values: Any
     std_errors: Any
-    degrees_of_freedom: Any
+    degrees_of_freedom: Any  # for each value
     status: Any
     log_likelihood: Any
     evidence: Evidence
@@ -55,7 +56,10 @@ def width(problem: Problem) -> int:
 
 def _fit(method: str, kind: Kind, prepared: Prepared) -> Replicate:
     fit, evidence = fit_with_evidence(method, kind, prepared)
-    return Replicate(fit.values, fit.std_errors, fit.degrees_of_freedom, fit.status, fit.maximum.value, evidence)
+    freedom = prepared.problem.xp.full(len(fit.values), fit.degrees_of_freedom)
+    if fit.leverage is not None:
+        freedom = degrees_of_freedom(fit.leverage, fit.leverage.root[:, None], prepared.problem.n_clusters)
+    return Replicate(fit.values, fit.std_errors, freedom, fit.status, fit.maximum.value, evidence)
 
 
 def _highest(prepared: Prepared) -> Any:

@@ -38,7 +38,7 @@ def _fit(kind: Kind, problem: Problem, y: Any, is_valid: Any) -> MaximizeResult:
     prepared = Prepared.of(problem.with_y(y))
     is_valid = is_valid & ~prepared.fits_exactly
     fit = point_fit("mle", kind, prepared)
-    covariance = xp.where(fit.undetermined | fit.undetermined[:, None], np.nan, linalg.square(fit.factor))
+    covariance = xp.where(fit.lacks_error | fit.lacks_error[:, None], np.nan, linalg.square(fit.factor))
     values, value, covariance = (xp.where(is_valid, x, np.nan) for x in (fit.values, fit.maximum.value, covariance))
     status = xp.where(is_valid, fit.status, int(Status.INVALID_OUTCOME))
     params = problem.layout.unflatten(values)

@@ -11,7 +11,7 @@ from mixjax.results.record import Estimate, Record
 from mixjax.results.summaries import p_value
 from mixjax.text import printable
 
-_FORMATS = {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "p": ".2g", "df_residual": ".4g"}
+_FORMATS = {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "p": ".2g", "df": ".4g", "df_residual": ".4g"}
 _CRITERIA = ("log_likelihood", "aic", "bic", "dic", "elpd_loo", "elpd_se", "p_loo", "elpd_diff", "diff_se")
 _FORMATS |= dict.fromkeys(_CRITERIA + ("pareto_k", "z", "t", "statistic"), ".2f")
 _METHODS = {"mle": "maximum likelihood", "quasi": "quasi-likelihood for the mean, and likelihood for the rest"}
@@ -76,6 +76,8 @@ def _method_facts(record: Record) -> dict[str, str]:
     if isinstance(result, Estimate):
         df = result.degrees_of_freedom
         t_note = "" if np.isinf(df) else f"; t with {df:,.1f}".removesuffix(".0") + " degrees of freedom"
+        if result.leverage is not None:
+            t_note = "; t with Bell and McCaffrey's degrees of freedom"
         return {"Method": _METHODS[record.method], "Intervals": result.intervals + t_note}
     chains, draws = result.diverging.shape
     divergences = f", {result.diverging.sum()} divergences" if record.method == "nuts" else ""
@@ -110,10 +112,11 @@ def facts(record: Record) -> dict[str, str]:
 def tables(record: Record, summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The formatted tables, by caption."""
     if isinstance(record.result, Estimate):
-        df = record.result.degrees_of_freedom
+        df = record.result.row_freedom
         ratio = summary.estimate / summary.std_error.where(summary.std_error > 0)
         ratio = ratio.where(record.layout.supports == "real")
-        summary = summary.assign(**{"z" if np.isinf(df) else "t": ratio}, p=p_value(ratio, df))
+        own = {} if record.result.leverage is None else {"df": np.where(summary.std_error > 0, df, np.nan)}
+        summary = summary.assign(**{"z" if np.isinf(df).all() else "t": ratio}, **own, p=p_value(ratio, df))
     shown = {"Estimates, with 95% intervals": formatted(summary).rename_axis(None)}
     if record.selection is not None:
         shown["Choice of components"] = formatted(record.selection)

@@ -23,7 +23,7 @@ from mixjax.model.packing import check_enough_rows, collapsed, expanded, pack
 from mixjax.model.priors import resolve_priors, root_mean_square
 from mixjax.model.specification import fixed_rows
 from mixjax.regression.specification import layout_of
-from mixjax.results.diagnostics import adequacy, groups, posterior, zeros
+from mixjax.results.diagnostics import adequacy, clusters, groups, posterior, zeros
 from mixjax.results.diagnostics.estimate import of_estimate
 from mixjax.results.diagnostics.finding import Finding, judged
 from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
@@ -35,6 +35,8 @@ MAX_LATENT_ROWS = 1_000_000
 MAX_SAMPLED_EFFECTS = 50_000
 # The effects' dependence on the parameters comes from differences over this share of a standard error.
 SENSITIVITY_STEP = 0.1
+# If every contrast has more degrees of freedom than this, they all take the least, and no leverage is kept.
+AMPLE_FREEDOM = 200
 
 
 def check_method(design: Design, model: Model, method: str) -> None:
@@ -84,7 +86,13 @@ def prepare(design: Design, model: Model, fixed: Mapping[str, Any], collapse: bo
 
 
 def as_estimate(fit: PointFit, intervals: str, effects: tuple[GroupEstimates, ...] = ()) -> Estimate:
-    return Estimate(fit.std_errors, fit.factor, float(fit.degrees_of_freedom), intervals, effects)
+    freedom, leverage = float(fit.degrees_of_freedom), fit.leverage
+    if leverage is not None:
+        # No contrast has fewer than (1 - λ)²/λ degrees of freedom, where λ is the largest leverage.
+        largest = leverage.values.max()
+        if (1 - largest) ** 2 > AMPLE_FREEDOM * largest > 0:
+            freedom, leverage = min(freedom, float(np.floor((1 - largest) ** 2 / largest))), None
+    return Estimate(fit.std_errors, fit.factor, freedom, intervals, effects, leverage)
 
 
 def _group_estimates(marginal: MarginalLikelihood, fit: PointFit) -> tuple[GroupEstimates, ...]:
@@ -139,7 +147,7 @@ def with_estimate(blank: Record, prepared: Prepared, fit: PointFit, kind: Kind) 
 def _point_estimate(blank: Record, prepared: Prepared, fit: PointFit, evidence: Evidence) -> Record:
     record, findings = with_estimate(blank, prepared, fit, "model")
     if not prepared.baseline.separated[blank.layout.slices["beta"]].any():
-        findings += of_estimate(record, prepared, fit)
+        findings += [*of_estimate(record, prepared, fit), *clusters.of_clusters(record, fit)]
         if fit.status not in (Status.STILL_RISING, Status.NOT_IDENTIFIED):
             checks = check_shape(prepared, evidence, fit.maximum.value, is_maximum=blank.method == "mle")
             findings += adequacy.of_shape(record, checks)

@@ -72,6 +72,20 @@ def _hypotheses(record: Record) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
             yield label, _hypothesis(record, name, [term, *containing]), _hypothesis(record, name, containing)
 
 
+def _denominator_freedom(record: Record, both: np.ndarray, others: np.ndarray) -> float:
+    """The degrees of freedom of the contrasts that `both` adds to `others`."""
+    result = record.result
+    if not isinstance(result, Estimate):
+        return np.inf
+    if result.leverage is None:
+        return result.degrees_of_freedom
+    if len(both) == len(others):
+        return np.nan
+    spans = [np.linalg.qr((L @ np.nan_to_num(result.leverage_root)).T)[0].T for L in (both, others)]
+    added = np.linalg.svd(spans[0] - spans[0] @ spans[1].T @ spans[1], full_matrices=False)[2]
+    return float(result.freedom_of(added[None, : len(both) - len(others)])[0])
+
+
 def term_tests(record: Record) -> pd.DataFrame:
     """Type II Wald tests: the statistic for a term together with the terms that contain it, minus theirs alone."""
     estimate = record.layout.flatten(record.values)
@@ -81,18 +95,18 @@ def term_tests(record: Record) -> pd.DataFrame:
         used = L.any(0)  # Other parameters may have no standard error.
         return _wald(L[:, used] @ estimate[used], L[:, used] @ factor[used])
 
-    tests = {
-        label: (
-            np.maximum(wald(both) - wald(others), 0.0) if len(both) > len(others) else np.nan,
-            len(both) - len(others),
-        )
-        for label, both, others in _hypotheses(record)
-    }
-    statistic = np.array([value for value, _ in tests.values()], float)
-    df = np.array([count for _, count in tests.values()], int)
+    def test(both: np.ndarray, others: np.ndarray) -> tuple[float, int, float]:
+        count = len(both) - len(others)
+        statistic = np.maximum(wald(both) - wald(others), 0.0) if count else np.nan
+        return statistic, count, _denominator_freedom(record, both, others)
+
+    tests = {label: test(both, others) for label, both, others in _hypotheses(record)}
+    statistic, df, df_residual = np.reshape(list(tests.values()), (-1, 3)).T
+    df = df.astype(int)
     index = pd.Index(list(tests), name="term")
-    df_residual = record.result.degrees_of_freedom if isinstance(record.result, Estimate) else np.inf
-    if np.isinf(df_residual):
+    if not isinstance(record.result, Estimate) or np.isinf(record.result.degrees_of_freedom):
         return pd.DataFrame({"statistic": statistic, "df": df, "p": chdtrc(df, statistic)}, index)
     F = statistic / np.maximum(df, 1)
+    if record.result.leverage is not None:
+        F = F * df_residual / (df_residual + df - 1)  # the covariance is itself estimated, as in Hotelling's test
     return pd.DataFrame({"statistic": F, "df": df, "df_residual": df_residual, "p": fdtrc(df, df_residual, F)}, index)

@@ -9,9 +9,14 @@ import numpy as np
 import pandas as pd
 
 from mixjax.formula.design import Design
+from mixjax.inference.covariance import leverage
+from mixjax.inference.covariance.leverage import Leverage
 from mixjax.model.layout import Layout, Values
 from mixjax.model.model import Model
 from mixjax.regression.specification import layout_of
+
+# Degrees of freedom are computed for as many contrasts at once as need about this many numbers.
+BLOCK = 2**22
 
 
 class GroupEstimates(NamedTuple):
@@ -32,6 +37,37 @@ class Estimate:
     degrees_of_freedom: float  # of the t distribution for intervals and tests; ∞ for the Normal
     intervals: str  # how the standard errors were made, as a phrase for the printed fit
     groups: tuple[GroupEstimates, ...] = ()
+    # With clusters, each estimate has degrees of freedom of its own, and `degrees_of_freedom` is the most they can be.
+    leverage: Leverage | None = None
+
+    @property
+    def leverage_root(self) -> np.ndarray:
+        """(rows, k). A derived quantity's gradient times this is what `freedom_of` needs. Without clusters k is 0."""
+        return np.empty((len(self.std_errors), 0)) if self.leverage is None else self.leverage.root
+
+    @property
+    def undetermined(self) -> np.ndarray:
+        """Which rows lack a standard error for any reason but that they rest on a single cluster."""
+        is_lone = False if self.leverage is None else leverage.rests_on_one_cluster(self.leverage, self.leverage.root)
+        return np.isnan(self.std_errors) & np.logical_not(is_lone)
+
+    def freedom_of(self, contrasts: np.ndarray) -> np.ndarray:
+        """The degrees of freedom of each of n contrasts (n, k), or of each of n joint tests (n, q, k).
+
+        They are NaN where too few clusters inform it for any interval or test.
+        """
+        if self.leverage is None or not len(contrasts):
+            return np.full(len(contrasts), self.degrees_of_freedom)
+        sets = np.nan_to_num(contrasts[:, None] if contrasts.ndim == 2 else contrasts)
+        count = round(self.degrees_of_freedom) + 1
+        step = max(BLOCK // (sets.shape[1] * (len(self.leverage.values) + count * sets.shape[2])), 1)
+        blocks = np.split(sets, range(step, len(sets), step))
+        return np.concatenate([leverage.degrees_of_freedom(self.leverage, block, count) for block in blocks])
+
+    @cached_property
+    def row_freedom(self) -> np.ndarray:
+        """The degrees of freedom of each row of the summary."""
+        return self.freedom_of(self.leverage_root)
 
 
 @dataclass(frozen=True)

@@ -24,31 +24,37 @@ def critical_value(level: float, degrees_of_freedom: Any = np.inf) -> np.ndarray
     return -np.where(is_normal, ndtri(tail), stdtrit(np.where(is_normal, 1.0, degrees_of_freedom), tail))
 
 
-def p_value(statistic: Any, degrees_of_freedom: float) -> Any:
+def p_value(statistic: Any, degrees_of_freedom: Any) -> Any:
     """The two-sided p-value of an estimate over its standard error."""
-    if np.isinf(degrees_of_freedom):
+    if np.isinf(degrees_of_freedom).all():
         return 2 * ndtr(-np.abs(statistic))
     return 2 * stdtr(degrees_of_freedom, -np.abs(statistic))
+
+
+def parameter_ranges(layout: Layout) -> np.ndarray:
+    """The least and greatest value (2, rows) of each parameter. The weights are in order, which narrows theirs."""
+    ranges = np.array([RANGES[support] for support in layout.supports], float).T
+    if "pi" in layout.slices:
+        count = len(layout["pi"].labels)
+        ranges[:, layout.slices["pi"]] = (np.arange(count) == count - 1) / count, 1 / np.arange(count, 0, -1)
+    return ranges
 
 
 def wald_columns(
     layout: Layout, estimate: np.ndarray, error: np.ndarray, level: float, degrees_of_freedom: Any = np.inf
 ) -> np.ndarray:
-    """Wald intervals as COLUMNS, (4, ..., parameters). For a batch, `degrees_of_freedom` has shape (..., 1).
+    """Wald intervals as COLUMNS, (4, ..., parameters).
 
     A bounded parameter's interval is computed on its unbounded scale and transformed back. If the estimate is exactly
-    on a bound, that scale is infinite, so the interval is symmetric and clipped to the range.
+    on a bound, that scale is infinite, so the interval is symmetric. Either way it is clipped to the range.
     """
     half = critical_value(level, degrees_of_freedom) * error
     scaled, slope = layout.unbounded(estimate)
-    low, high = np.array([RANGES[support] for support in layout.supports]).T
     ends = []
     with np.errstate(all="ignore"):
         for margin in (-half, half):
-            end = np.where(
-                np.isinf(scaled), np.clip(estimate + margin, low, high), layout.bounded(scaled + slope * margin)
-            )
-            ends.append(np.where(margin == 0, estimate, end))
+            end = np.where(np.isinf(scaled), estimate + margin, layout.bounded(scaled + slope * margin))
+            ends.append(np.where(margin == 0, estimate, np.clip(end, *parameter_ranges(layout))))
     return np.stack([estimate, error, *ends])
 
 
@@ -76,7 +82,7 @@ def summary(record: Record, level: float) -> pd.DataFrame:
     layout = record.layout
     if isinstance(result, Estimate):
         estimate = layout.flatten(record.values)
-        columns = wald_columns(layout, estimate, result.std_errors, level, result.degrees_of_freedom)
+        columns = wald_columns(layout, estimate, result.std_errors, level, result.row_freedom)
         return as_table(columns, layout.labels, "parameter")
     table = as_table(posterior_columns(pooled(layout.flatten(result.draws)), level), layout.labels, "parameter")
     table[list(DIAGNOSTICS)] = result.diagnostics

@@ -1,10 +1,12 @@
 """Propagate the parameters' uncertainty to derived quantities, by simulation or by the delta method."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from mixjax.inference.covariance.leverage import rests_on_one_cluster
 from mixjax.model.rows import Rows
 from mixjax.results.parameters import ParameterSets, Predictors, at_draws, blocks
 from mixjax.results.record import Estimate, Posterior, Record
@@ -76,37 +78,52 @@ def drawn_predictors(sets: ParameterSets, rows: Rows) -> Predictors:
 
 
 class DeltaMethod(NamedTuple):
-    """Central differences. The sets are the estimate, a step up each axis of its covariance, then a step down each."""
+    """Central differences. The sets are the estimate, a step up each axis, then a step down each.
+
+    The axes are those of the covariance, and then any of the clusters' leverage.
+    """
 
     sets: ParameterSets
     sizes: np.ndarray  # (axes,), in standard errors
+    estimate: Estimate
+
+    def _slopes(self, results: np.ndarray) -> list[np.ndarray]:
+        up, down = np.split(results[1:], 2)
+        return np.split((up - down).T / (2 * self.sizes), [self.estimate.covariance_factor.shape[1] + 1], 1)
 
     def factor(self, results: np.ndarray) -> np.ndarray:
-        """The covariance factor (n, axes) of results (sets, n), by central differences."""
-        up, down = np.split(results[1:], 2)
-        return (up - down).T / (2 * self.sizes)
+        """The covariance factor (n, axes) of results (sets, n)."""
+        return self._slopes(results)[0]
 
     def errors(self, results: np.ndarray) -> np.ndarray:
-        """The standard errors (n,) of results (sets, n)."""
-        return np.linalg.norm(self.factor(results), axis=1)
+        """The standard errors (n,) of results (sets, n). One that rests on a single cluster has none."""
+        factor, contrasts = self._slopes(results)
+        leverage = self.estimate.leverage
+        lacks = False if leverage is None else rests_on_one_cluster(leverage, contrasts)
+        return np.where(lacks, np.nan, np.linalg.norm(factor, axis=1))
+
+    def freedom(self, results: np.ndarray) -> np.ndarray:
+        """The degrees of freedom (n,) of results (sets, n)."""
+        return self.estimate.freedom_of(self._slopes(results)[1])
 
 
 def delta_method(record: Record) -> DeltaMethod:
     """Build the steps. One extra axis carries the conditional variance of known groups' effects, row by row."""
     result = record.result
     assert isinstance(result, Estimate)
-    unbounded, factor = _unbounded_factor(record, result)
+    n_rows, n_axes = result.covariance_factor.shape
+    axes = np.hstack([result.covariance_factor, np.zeros((n_rows, 1)), result.leverage_root])
+    unbounded, factor = _unbounded_factor(record, replace(result, covariance_factor=axes))
     is_shape = record.layout.supports != "real"
     factor[is_shape & (np.linalg.norm(factor, axis=1) > BOUNDARY_ERROR)] = 0.0
-    n_axes = factor.shape[1]
     max_move = np.abs(factor[is_shape]).max(0, initial=1.0)
     for name, predictor in record.design.rows.predictors.items():
         # An identity link's predictor has the outcome's units, and its mean is linear in any step.
         if name != "beta" or record.model.link.name != "identity":
-            for part in blocks(len(predictor.X), n_axes):
+            for part in blocks(len(predictor.X), len(max_move)):
                 max_move = np.maximum(max_move, np.abs(predictor.X[part] @ factor[record.layout.slices[name]]).max(0))
-    sizes = STEP / np.append(max_move, 1.0)
-    steps = np.vstack([np.zeros(n_axes + 1), np.diag(sizes), -np.diag(sizes)])
-    scores = steps[:, :n_axes]
-    values = _values_at(record, unbounded, scores @ factor.T)
-    return DeltaMethod(ParameterSets(record, values, scores=scores, effect_scores=steps[:, n_axes]), sizes)
+    sizes = STEP / max_move
+    steps = np.vstack([0 * sizes, np.diag(sizes), -np.diag(sizes)])
+    values = _values_at(record, unbounded, steps @ factor.T)
+    sets = ParameterSets(record, values, scores=steps[:, :n_axes], effect_scores=steps[:, n_axes])
+    return DeltaMethod(sets, sizes, result)

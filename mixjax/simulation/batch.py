@@ -52,8 +52,7 @@ def _results(table: np.ndarray, converged: np.ndarray, log_likelihood: np.ndarra
 
 def _point_estimates(scenario: Scenario, settings: Settings, y: np.ndarray) -> Results:
     fits, checks = fit_replicates(settings.method, settings.covariance, scenario.problem, scenario.units, y)
-    freedom = fits.degrees_of_freedom[:, None]
-    table = wald_columns(scenario.layout, fits.values, fits.std_errors, settings.level, freedom)
+    table = wald_columns(scenario.layout, fits.values, fits.std_errors, settings.level, fits.degrees_of_freedom)
     return _results(table, fits.status == Status.CONVERGED, fits.log_likelihood, checks)
 
 

@@ -112,7 +112,7 @@ def test_one_component_is_the_glm(data, family, link, theirs):
     fit = mle(data, family, components=1, link=link, offset=offset, weights=weights)
     rows = data.assign(o=offset).loc[data.index.repeat(weights)]
     outcome = np.c_[rows.y, rows.m - rows.y] if family == "binomial" else rows.y
-    glm = sm.GLM(outcome, sm.add_constant(rows.x), theirs, offset=rows.o).fit(tol=1e-12)
+    glm = sm.GLM(outcome, sm.add_constant(rows.x), theirs, offset=rows.o).fit(tol=1e-12, use_t=family == "normal")
     assert_allclose(fit.summary().to_numpy()[:2], np.c_[glm.params, glm.bse, glm.conf_int()], rtol=1e-5)
     assert_allclose([fit.log_likelihood, fit.n_obs], [glm.llf, len(rows)])
 
@@ -244,7 +244,10 @@ def test_results_are_those_of_version_0_3(case):
     assert (fit.converged, len(fit.warnings)) == (case["converged"], case["n_warnings"])
     assert fit.log_likelihood == pytest.approx(case["log_likelihood"], abs=1e-4)
     assert (np.abs(table.estimate - estimate) < 0.01 * error)[error > 0].all()
-    assert_allclose(table.std_error, error, rtol=0.02)
+    # Version 0.3 corrected only beta's errors for the clusters' leverage.
+    kept = len(fit.params["beta"]) if "cluster" in case["options"] else len(table)
+    assert_allclose(table.std_error[:kept], error[:kept], rtol=0.02)
+    assert (table.std_error > error)[kept:].all()
     if fit.method == "mle":
         hessian = pd.Series(case["hessian_std_error"], dtype=float)
         assert_allclose(fit.summary(covariance="hessian").std_error, hessian, rtol=0.01)

@@ -97,7 +97,6 @@ def test_clusters_match_the_jackknife_of_rs_sandwich(method):
     assert_allclose(table.std_error, np.sqrt(53 / 54 * np.square(moves).sum(0)), rtol=1e-4)
     # vcovCL(type = "HC3") of sandwich 3.0, which leaves out the factor (G - 1)/G.
     assert_allclose(table.std_error * (54 / 53) ** 0.5, [0.12101, 0.07364, 0.09278], rtol=0.015)
-    assert_allclose(table.upper - table.estimate, stats.t.ppf(0.975, 53) * table.std_error)
 
 
 @pytest.mark.parametrize("method", ["mle", "quasi"])

@@ -10,6 +10,7 @@ from known import fit_at, with_draws
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
+from statsmodels.formula.api import ols
 
 import mixjax
 from mixjax.families import zeros
@@ -65,21 +66,28 @@ def test_covariates_and_offsets_are_held_as_emmeans_holds_them():
     assert_allclose(claims.marginal_means("District", **HESSIAN).iloc[0, :2], [20.66027296, 0.6398527686], rtol=1e-4)
 
 
-def test_finite_degrees_of_freedom_give_the_f_and_tukey_tests_of_lm():
-    record = fit_at("bwt ~ C(race) * lwt + smoke", BIRTHS, "normal", {"beta": np.zeros, "sigma": 1.0})._record
-    X = record.design.rows.X
-    beta, (squares,) = np.linalg.lstsq(X, BIRTHS.bwt)[:2]
-    factor = np.vstack([np.sqrt(squares / 182) * np.linalg.pinv(X), np.zeros(len(X))])
-    result = replace(
-        record.result, std_errors=np.linalg.norm(factor, axis=1), covariance_factor=factor, degrees_of_freedom=182.0
-    )
-    fit = mixjax.Fit(replace(record, values={"beta": beta, "sigma": np.array(1.0)}, result=result))
+def test_a_normal_glm_has_the_t_f_and_tukey_tests_of_lm():
+    fit = mixjax.fit("bwt ~ C(race) * lwt + smoke", BIRTHS, "normal", components=1, method="mle")
     tests = fit.test_terms().loc[["C(race)", "lwt", "C(race):lwt"]]
-    assert_allclose(tests.statistic, [8.6283829755, 5.3043406831, 0.4893152136])
-    assert_allclose(tests.p, [0.0002629700457, 0.0224031031182, 0.613850193897])
+    assert_allclose(tests.statistic, [8.6283829755, 5.3043406831, 0.4893152136], rtol=1e-5)  # the ascent's tolerance
+    assert_allclose(tests.p, [0.0002629700457, 0.0224031031182, 0.613850193897], rtol=1e-5)
     pair = fit.marginal_means("race", pairwise=True).loc["1 - 2"]
     assert_allclose(pair, [473.2035806, 162.6660757, 88.81589824, 857.591263, 0.011314554535], rtol=1e-6)
     assert "t with 182 degrees of freedom" in str(fit)
+
+
+@pytest.mark.parametrize("fixed", [{}, {"lwt": 4.0}])
+def test_a_normal_glm_of_ten_rows_has_the_intervals_of_least_squares(fixed):
+    fit = mixjax.fit("bwt ~ lwt + age", BIRTHS[:10], "normal", components=1, method="mle", fixed=fixed)
+    expected = ols("I(bwt - 4 * lwt) ~ age" if fixed else "bwt ~ lwt + age", BIRTHS[:10]).fit().conf_int()
+    assert_allclose(fit.summary().loc[expected.index, ["lower", "upper"]], expected, rtol=1e-6)
+
+
+def test_the_interval_of_an_ordered_weight_stays_in_its_range():
+    values = {"beta": np.ones, "pi": [0.05, 0.25, 0.3, 0.4], "kappa": 1.0}
+    weights = fit_at("Days ~ 1", QUINE, "poisson", values, errors=0.3).summary().filter(like="pi", axis=0)
+    assert_allclose(weights.upper[:3], [1 / 4, 1 / 3, 1 / 2])
+    assert weights.lower.iloc[3] == 1 / 4 and (weights.lower[:3] < weights.estimate[:3]).all()
 
 
 def inflated(**options):

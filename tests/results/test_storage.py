@@ -15,6 +15,7 @@ from pandas.testing import assert_frame_equal
 
 import mixjax
 from mixjax import limits
+from mixjax.results.storage import schema
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FORMAT_2 = ["format2-quasi", "format2-groups-mle", "format2-groups-nuts"]
@@ -149,7 +150,7 @@ def test_newer_oversized_and_hostile_files_are_refused(tmp_path, monkeypatch):
     contents = members()
     header = json.loads(contents["fit.json"])
     with pytest.raises(mixjax.InputError, match="newer mixjax"):
-        load_members(tmp_path, contents | {"fit.json": json.dumps(header | {"format": 3})})
+        load_members(tmp_path, contents | {"fit.json": json.dumps(header | {"format": schema.FORMAT + 1})})
     header["design"]["formula"] = f"y ~ I(open('{tmp_path}/made', 'w').write('x'))"
     for edit in ({"fit.json": json.dumps(header)}, {"draws/beta.npy": npy(np.array([print], object))}):
         with pytest.raises(mixjax.InputError, match="damaged"):

@@ -1,7 +1,8 @@
 """The covariance of a point estimate, as a factor F (size, k) in z such that F·Fᵀ is the covariance.
 
 1. The base: the inverse information, or a sandwich (`sandwich.py`).
-2. For a mixture's maximum, β's covariance is made conservative against a wrong shape (`conservative.py`).
+2. For a mixture's maximum, β's covariance is made conservative against a wrong shape (`conservative.py`). The
+   Normal's needs no such guard, and with a mixture or a dispersion formula it allows for the parameters estimated.
 3. For a mixture, the shape's covariance is raised to its lower bounds (`shape_floors.py`).
 
 The kind "hessian" stops after the first step.
@@ -12,8 +13,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from mixjax.inference import quasi
-from mixjax.inference.covariance import sandwich, shape_floors
+from mixjax.inference.covariance import leverage, sandwich, shape_floors
 from mixjax.inference.covariance.conservative import Reference, conservative_columns, reference_for
+from mixjax.inference.covariance.leverage import Leverage
 from mixjax.inference.optimize.refine import Maximum
 from mixjax.inference.optimize.search import Search
 from mixjax.inference.prepared import Prepared
@@ -34,6 +36,7 @@ class Covariance(NamedTuple):
     factor: Any
     degrees_of_freedom: Any  # of the t distribution for intervals; ∞ for the Normal
     reference: Reference | None = None  # if step 2 was taken
+    leverage: Leverage | None = None  # of any clusters, which gives each estimate degrees of freedom of its own
 
 
 def is_conservative(problem: Problem) -> bool:
@@ -46,8 +49,13 @@ def _base_name(problem: Problem, kind: Kind) -> str:
         return JACKKNIFE
     if kind == "sandwich":
         return SANDWICH
-    fixes_nothing = problem.free.all() and problem.basis.shape[0] == problem.basis.shape[1]
-    return EXPECTED if problem.model.is_glm and fixes_nothing and not problem.rows.groups else OBSERVED
+    return EXPECTED if problem.model.is_glm and problem.free.all() and not problem.rows.groups else OBSERVED
+
+
+def glm_freedom(problem: Problem) -> Any:
+    """A GLM's degrees of freedom: the residual ones where it estimates a scale, as in `lm`, and otherwise ∞."""
+    estimates_scale = problem.model.is_glm and problem.n_bounded and problem.free.all() and not problem.rows.groups
+    return problem.xp.maximum(problem.n_obs - problem.rows.X.shape[1], 1.0) if estimates_scale else np.inf
 
 
 def describe(problem: Problem, method: str, kind: Kind) -> str:
@@ -64,15 +72,17 @@ def _base(prepared: Prepared, found: Maximum, kind: Kind) -> Covariance:
     problem, baseline = prepared.problem, prepared.baseline
     name = _base_name(problem, kind)
     if name == JACKKNIFE:
-        factor = sandwich.likelihood_sandwich(prepared.rowwise, found, quasi.solve(problem, found.z)[1].information)
-        return Covariance(factor, sandwich.degrees_of_freedom(problem))
+        shares = leverage.of_model(problem, found.z, quasi.solve(problem, found.z)[1].information)
+        factor = sandwich.likelihood_sandwich(prepared.rowwise, found, shares)
+        return Covariance(factor, sandwich.degrees_of_freedom(problem), leverage=shares)
     if name == SANDWICH:
-        return Covariance(sandwich.likelihood_sandwich(prepared.rowwise, found), np.inf)
+        return Covariance(sandwich.likelihood_sandwich(prepared.rowwise, found), glm_freedom(problem))
     if name == OBSERVED:
         return Covariance(found.covariance_factor, np.inf)
     # GLM software uses the expected information, and the unbiased variance. Give the numbers that it gives.
     errors = problem.xp.diag(problem.xp.linalg.norm(found.covariance_factor, axis=1))
-    return Covariance(put(errors, (problem.slices["beta"],) * 2, baseline.glm.root * baseline.scale), np.inf)
+    factor = put(errors, (problem.slices["beta"],) * 2, baseline.glm.root * baseline.scale)
+    return Covariance(factor, glm_freedom(problem))
 
 
 def _with_shape_floors(prepared: Prepared, search: Search, found: Maximum, z: Any, factor: Any) -> Any:
@@ -91,8 +101,9 @@ def _with_shape_floors(prepared: Prepared, search: Search, found: Maximum, z: An
 @np.errstate(all="ignore")
 def of_maximum(prepared: Prepared, found: Maximum, kind: Kind) -> Covariance:
     problem, xp = prepared.problem, prepared.problem.xp
-    factor, freedom, _ = base = _base(prepared, found, kind)
-    if kind == "hessian" or not problem.model.n_weights:
+    factor, freedom, _, shares = base = _base(prepared, found, kind)
+    models_scale = problem.model.dispersion and problem.model.family.symmetric and not problem.rows.groups
+    if kind == "hessian" or not (problem.model.n_weights or models_scale):
         return base
     z, reference = found.z, None
     if is_conservative(problem):
@@ -102,11 +113,13 @@ def of_maximum(prepared: Prepared, found: Maximum, kind: Kind) -> Covariance:
     else:
         residual = xp.maximum(problem.n_obs - problem.free.sum(), 1.0)
         factor, freedom = factor * xp.sqrt(problem.n_obs / residual), xp.minimum(freedom, residual)
-    return Covariance(_with_shape_floors(prepared, prepared.search(), found, z, factor), freedom, reference)
+    return Covariance(_with_shape_floors(prepared, prepared.search(), found, z, factor), freedom, reference, shares)
 
 
 @np.errstate(all="ignore")
 def of_quasi(prepared: Prepared, found: Maximum, equation: quasi.Equation) -> Covariance:
-    factor = sandwich.stacked_sandwich(prepared.rowwise, found, equation)
+    problem = prepared.problem
+    shares = leverage.of_model(problem, found.z, equation.information) if problem.n_clusters else None
+    factor = sandwich.stacked_sandwich(prepared.rowwise, found, equation, shares)
     factor = _with_shape_floors(prepared, prepared.search(moves_beta=False), found, found.z, factor)
-    return Covariance(factor, sandwich.degrees_of_freedom(prepared.problem))
+    return Covariance(factor, sandwich.degrees_of_freedom(problem), leverage=shares)

@@ -4,18 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from mixjax.inference.covariance.leverage import FULL_LEVERAGE, Leverage, jackknife_meat, of_design
 from mixjax.inference.likelihood import Likelihood
 from mixjax.inference.optimize.refine import Maximum, decompose, flat_inverse_root
 from mixjax.inference.quasi import Equation
 from mixjax.model.problem import Problem
 from mixjax.model.transforms import with_jacobian
 from mixjax.numerics import linalg
-from mixjax.numerics.control_flow import put, segment_sum
-
-# A row or cluster with this much leverage determines a coefficient alone, so its residual is 0 whatever the variance.
-FULL_LEVERAGE = 1 - 1e-6
-# Past this many numbers in all the clusters' information matrices, clusters are too many to have much leverage.
-MAX_CLUSTER_ENTRIES = 2**25
+from mixjax.numerics.control_flow import put
 
 
 def degrees_of_freedom(problem: Problem) -> Any:
@@ -34,45 +30,20 @@ def _hc3_scores(problem: Problem, scores: Any, information: Any) -> Any:
     return xp.where(leverage < FULL_LEVERAGE, left_out, xp.sqrt(information)[:, None] * X)
 
 
-def _cr3_scores(problem: Problem, scores: Any, information: Any) -> Any:
-    """Each cluster's score (clusters, d) for β, multiplied by (I - its leverage matrix)⁻¹."""
-    xp, rows = problem.xp, problem.rows
-    if not rows.X.shape[1]:
-        return scores
-    total = linalg.gram(rows.X, rows.weights * information)
-    root = linalg.inverse_root(total)
-    whitened = rows.X @ root
-    weighted = whitened * (rows.weights * information)[:, None]
-    shares = [segment_sum(weighted * column[:, None], rows.cluster, problem.n_clusters) for column in whitened.T]
-    leverage, axes = linalg.eigen(xp.stack(shares, 1))
-    along = xp.einsum("gi,gij->gj", scores @ root, axes)
-    along = xp.where(leverage < FULL_LEVERAGE, along / (1 - xp.minimum(leverage, FULL_LEVERAGE)), 1.0)
-    return xp.einsum("gij,gj->gi", axes, along) @ root.T @ total
+def _meat(problem: Problem, scores: Any, leverage: Leverage | None) -> Any:
+    """Σ score·scoreᵀ, from each observation's score (rows, k): over the rows or, given their leverage, the clusters."""
+    return linalg.gram(scores, problem.rows.weights) if leverage is None else jackknife_meat(problem, scores, leverage)
 
 
-def meat_root(problem: Problem, scores: Any, information: Any = None, beta: slice | None = None) -> Any:
-    """U (rows or clusters, k) such that Uᵀ·U is the meat, from each observation's score (rows, k).
-
-    Given each row's `information` about its η, the columns for `beta` are those of the fit that leaves the row or
-    cluster out. For rows that is HC3, and for clusters the jackknife, CR3 (MacKinnon, Nielsen and Webb, 2023).
-    """
-    rows, count = problem.rows, problem.n_clusters
-    columns = np.s_[:, problem.slices["beta"] if beta is None else beta]
-    if not count:
-        if information is not None:
-            scores = put(scores, columns, _hc3_scores(problem, scores[columns], information))
-        return scores * rows.weights[:, None] ** 0.5
-    sums = segment_sum(scores * rows.weights[:, None], rows.cluster, count)
-    if information is None or count * rows.X.shape[1] ** 2 > MAX_CLUSTER_ENTRIES:
-        return sums * np.sqrt(count / (count - 1))
-    return put(sums, columns, _cr3_scores(problem, sums[columns], information)) * np.sqrt((count - 1) / count)
+def _quasi_scores(problem: Problem, equation: Equation) -> Any:
+    scores = equation.score[:, None] * problem.rows.X
+    return scores if problem.n_clusters else _hc3_scores(problem, scores, equation.information)
 
 
-def likelihood_sandwich(likelihood: Likelihood, found: Maximum, information: Any = None) -> Any:
+def likelihood_sandwich(likelihood: Likelihood, found: Maximum, leverage: Leverage | None = None) -> Any:
     """A root of H⁻¹·(Σ score·scoreᵀ)·H⁻¹, for the curvature H."""
     root = found.covariance_factor
-    whitened = meat_root(likelihood.problem, likelihood.scores(found.z), information) @ root
-    return root @ linalg.root(linalg.square(whitened.T))
+    return root @ linalg.root(root.T @ _meat(likelihood.problem, likelihood.scores(found.z), leverage) @ root)
 
 
 def _quasi_bread(problem: Problem, equation: Equation) -> Any:
@@ -87,7 +58,8 @@ def quasi_sandwich(problem: Problem, equation: Equation) -> Any:
     """
     xp, rows = problem.xp, problem.rows
     bread = _quasi_bread(problem, equation)
-    meat = linalg.square(meat_root(problem, equation.score[:, None] * rows.X, equation.information, slice(None)).T)
+    leverage = of_design(problem, rows.X, equation.information) if problem.n_clusters else None
+    meat = _meat(problem, _quasi_scores(problem, equation), leverage)
     if problem.n_clusters:
         return bread @ meat @ bread
     counted = rows.weights * (equation.information > 0)
@@ -102,16 +74,16 @@ def given_beta(problem: Problem, curvature: Any) -> tuple[Any, Any]:
     return covariance, -covariance @ curvature[:, problem.slices["beta"]]
 
 
-def stacked_sandwich(likelihood: Likelihood, found: Maximum, equation: Equation) -> Any:
+def stacked_sandwich(likelihood: Likelihood, found: Maximum, equation: Equation, leverage: Leverage | None) -> Any:
     """A root of the sandwich of a quasi fit's equations: the quasi score for β, and the likelihood's for the rest."""
     problem = likelihood.problem
     xp, rows, beta = problem.xp, problem.rows, problem.slices["beta"]
-    scores = put(likelihood.scores(found.z), np.s_[:, beta], equation.score[:, None] * rows.X)
+    scores = put(likelihood.scores(found.z), np.s_[:, beta], _quasi_scores(problem, equation))
     conditional, regression = given_beta(problem, found.curvature)
     quasi_bread = _quasi_bread(problem, equation)
     bread = put(conditional, (beta, beta), quasi_bread)
     # The covariance of each half if the other were known. The shape's is never taken below its likelihood's.
-    apart = linalg.square(bread @ meat_root(problem, scores, equation.information).T)
+    apart = bread @ _meat(problem, scores, leverage) @ bread
     others = xp.where(problem.is_beta | problem.is_beta[:, None], 0.0, apart)
     apart = put(
         apart + linalg.square(linalg.excess_root(others, conditional)), (beta, beta), quasi_sandwich(problem, equation)

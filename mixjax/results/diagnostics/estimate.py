@@ -18,8 +18,6 @@ MIN_EXPECTED_ROWS = 0.05
 # Relative tolerances: for two weights to be tied, and for a scalar to be at an end of its search range.
 TIE_TOLERANCE = 2e-3
 BOUNDARY_TOLERANCE = 0.01
-# Below this many clusters, even the jackknife's intervals are rough.
-FEW_CLUSTERS = 8
 
 
 def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[Finding]:
@@ -66,11 +64,6 @@ def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[F
         yield Finding(
             f"The dispersion is on its boundary in some rows, so {names} has no finite estimate or standard error. "
             "Those of beta still hold. Use a simpler dispersion formula."
-        )
-    if record.design.cluster is not None and fit.degrees_of_freedom + 1 < FEW_CLUSTERS:
-        yield Finding(
-            f"There are only {fit.degrees_of_freedom + 1:.0f} clusters, so the standard errors are themselves very "
-            "uncertain, and the intervals wide. Consider the clusters as a factor in the formula."
         )
 
 

@@ -107,7 +107,7 @@ def of_zero_part(record: Record, baseline: Baseline) -> Iterator[Finding]:
             fatal=isinstance(result, Estimate),
         )
         return
-    if isinstance(result, Estimate) and (flat := np.isnan(result.std_errors[own])).any():
+    if isinstance(result, Estimate) and (flat := result.undetermined[own]).any():
         p_zero = expit(rows.etas({name: x[None] for name, x in record.values.items()})["zero"])
         where = "" if p_zero.max() < NO_INFLATION else " in some rows"
         yield Finding(

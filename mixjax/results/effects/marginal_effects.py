@@ -46,7 +46,7 @@ def marginal_effects(record: Record, level: float) -> pd.DataFrame:
         return as_table(np.empty((len(COLUMNS), 0)), [], "variable")
     effects = np.stack([each for _, each in found], 1)
     if isinstance(result, Estimate):
-        columns = symmetric_columns(effects[0], delta.errors(effects), critical_value(level, result.degrees_of_freedom))
+        columns = symmetric_columns(effects[0], delta.errors(effects), critical_value(level, delta.freedom(effects)))
     else:
         columns = posterior_columns(effects, level)
     return as_table(columns, [label for label, _ in found], "variable")

@@ -63,19 +63,16 @@ def _estimable_pairs(
     return estimable
 
 
-def _linked_means(record: Record, grid: ReferenceGrid) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """The cells' means on the link scale (sets, cells), and a function from any such array to standard errors."""
+def _linked_means(record: Record, grid: ReferenceGrid) -> tuple[np.ndarray, Callable[[np.ndarray], Any]]:
+    """The cells' means (sets, cells) on the link scale, and a function from such an array to its errors and t's df."""
     rows = grid.rows
     means.check_means(record, rows.take(_estimable_means(record, grid)))
     if isinstance(record.result, Estimate):
         delta = delta_method(record)
-        return means.linked_mean(record, rows.trials, delta.sets.at(rows)), delta.errors
-    sets = means.mean_draws(record)
-    return means.linked_mean(record, rows.trials, sets.at(rows)), lambda draws: draws.std(0, ddof=1)
-
-
-def _degrees_of_freedom(record: Record) -> float:
-    return record.result.degrees_of_freedom if isinstance(record.result, Estimate) else np.inf
+        linked = means.linked_mean(record, rows.trials, delta.sets.at(rows))
+        return linked, lambda results: (delta.errors(results), delta.freedom(results))
+    linked = means.linked_mean(record, rows.trials, means.mean_draws(record).at(rows))
+    return linked, lambda draws: (draws.std(0, ddof=1), np.full(draws.shape[1], np.inf))
 
 
 def _table(columns: np.ndarray, index: pd.Index, estimable: np.ndarray, grid: ReferenceGrid) -> pd.DataFrame:
@@ -86,9 +83,10 @@ def _table(columns: np.ndarray, index: pd.Index, estimable: np.ndarray, grid: Re
 
 def marginal_means(record: Record, grid: ReferenceGrid, level: float) -> pd.DataFrame:
     """E[Y] per trial in each cell. Without posterior draws, the interval is symmetric on the link scale."""
-    linked, errors = _linked_means(record, grid)
+    linked, spread = _linked_means(record, grid)
     if isinstance(record.result, Estimate):
-        columns = symmetric_columns(linked[0], errors(linked), critical_value(level, _degrees_of_freedom(record)))
+        error, freedom = spread(linked)
+        columns = symmetric_columns(linked[0], error, critical_value(level, freedom))
         slope = link_terms(means.interval_link(record), linked[0])[2]
         ends = np.sort(means.unlinked(record, columns[2:]), 0)
         columns = np.stack([means.unlinked(record, linked[0]), np.abs(slope) * columns[1], *ends])
@@ -133,18 +131,19 @@ def pairwise_contrasts(record: Record, grid: ReferenceGrid, level: float, contra
             + (" at the same level of `by`. Leave `by` out." if cells.nlevels > 1 else ". Give it more in `at`.")
         )
     estimable = _estimable_pairs(record, grid, first, second, as_ratio)
-    linked, errors = _linked_means(record, grid)
+    linked, spread = _linked_means(record, grid)
     compared = linked if as_ratio else means.unlinked(record, linked)
     differences = compared[:, first] - compared[:, second]
-    error = errors(differences)
+    error, freedom = spread(differences)
     is_estimate = isinstance(record.result, Estimate)
     centre = differences[0] if is_estimate else differences.mean(0)
     columns = np.full((len(COLUMNS) + 1, len(first)), np.nan)
     for code in np.unique(family[estimable]):
         own = estimable & (family == code)
         n_means = len(np.union1d(first[own], second[own]))
+        least = np.fmin.reduce(freedom[own], initial=np.inf)
         with np.errstate(divide="ignore", invalid="ignore"):
-            critical, columns[-1, own] = _tukey(centre[own] / error[own], n_means, level, _degrees_of_freedom(record))
+            critical, columns[-1, own] = _tukey(centre[own] / error[own], n_means, level, least)
         if is_estimate:
             columns[:-1, own] = symmetric_columns(centre[own], error[own], critical)
         else:

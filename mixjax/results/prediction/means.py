@@ -110,10 +110,10 @@ def mean_columns(record: Record, rows: Rows, level: float) -> np.ndarray:
     parts: list[Any] = []
     if isinstance(record.result, Estimate):
         delta = delta_method(record)
-        critical = critical_value(level, record.result.degrees_of_freedom)
         for block in row_blocks(rows, len(delta.sets)):
             linked = linked_mean(record, block.trials, delta.sets.at(block))
-            means = unlinked(record, linked[0] + np.outer([0, -critical, critical], delta.errors(linked)))
+            half = critical_value(level, delta.freedom(linked)) * delta.errors(linked)
+            means = unlinked(record, np.stack([linked[0], linked[0] - half, linked[0] + half]))
             parts.append(np.vstack([means[0], np.sort(means[1:], 0)]))  # a custom link may be decreasing
     else:
         tail = check_level(level)

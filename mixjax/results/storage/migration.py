@@ -33,4 +33,7 @@ def migrated(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """The same fit, in the newest format."""
     if header["format"] == 1:
         header, arrays = _from_format_1(header, arrays)
+    if header["format"] == 2:
+        # Format 3 only adds what a fit may hold. A clustered fit without its leverage keeps the intervals that it had.
+        header = header | {"format": 3}
     return header, arrays

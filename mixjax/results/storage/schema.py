@@ -1,4 +1,4 @@
-"""Format 2: a record as a header and named arrays. Every name that a file uses is written here, and never changes."""
+"""Format 3: a record as a header and named arrays. Every name that a file uses is written here, and never changes."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,6 +13,7 @@ from mixjax.families import zeros
 from mixjax.families.links import CUSTOM, Link
 from mixjax.families.registry import resolve_family
 from mixjax.formula.design import Design
+from mixjax.inference.covariance.leverage import Leverage
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.specification import RANGES, build_model, check_components, single_names
@@ -20,7 +21,7 @@ from mixjax.regression.specification import layout_of
 from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
 from mixjax.results.storage.archive import Arrays, Header, require, under, within
 
-FORMAT = 2
+FORMAT = 3
 ESTIMATORS = ("mle", "quasi")
 SAMPLERS = ("nuts", "rwmh", "gibbs")
 ZEROS = {
@@ -47,6 +48,9 @@ def _encode_result(result: Estimate | Posterior) -> Arrays:
         "estimate/covariance_factor": result.covariance_factor,
         "estimate/degrees_of_freedom": np.array(result.degrees_of_freedom, float),
     }
+    if (leverage := result.leverage) is not None:
+        members = {"root": leverage.root, "values": leverage.values, "axes": leverage.axes}
+        arrays |= under("leverage", members | {"cluster": leverage.cluster.astype(np.int64)})
     for number, own in enumerate(result.groups):
         members = {"mean": own.mean, "covariance": own.covariance, "sensitivity": own.sensitivity}
         arrays |= under(f"groups/{number}", members)
@@ -120,6 +124,15 @@ def _decode_model(header: Header, design: Design) -> Model:
     return replace(model, link=Link(CUSTOM, _missing_link, None, _missing_link)) if is_custom else model
 
 
+def _decode_leverage(arrays: Arrays, n_rows: int, freedom: float) -> Leverage:
+    n_axes, width = arrays["leverage/axes"].shape
+    cluster = _array(arrays, "leverage/cluster", (n_axes,), np.int64)
+    require(cluster.min() >= 0 and cluster.max() <= freedom < n_axes, "its clusters do not suit its degrees of freedom")
+    shapes = {"root": (n_rows, width), "values": (n_axes,), "axes": (n_axes, width)}
+    members = {name: _array(arrays, f"leverage/{name}", shape) for name, shape in shapes.items()}
+    return Leverage(**members, cluster=cluster)
+
+
 def _decode_result(header: Header, arrays: Arrays, layout: Layout) -> Estimate | Posterior:
     n_rows = len(layout.labels)
     sizes = [(len(grouping.levels), len(grouping.columns)) for grouping in layout.groupings]
@@ -151,6 +164,7 @@ def _decode_result(header: Header, arrays: Arrays, layout: Layout) -> Estimate |
         degrees_of_freedom=freedom,
         intervals=header["intervals"],
         groups=groups,
+        leverage=_decode_leverage(arrays, n_rows, freedom) if within("leverage", arrays) else None,
     )
 
 

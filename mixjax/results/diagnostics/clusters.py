@@ -1,0 +1,42 @@
+"""Findings about cluster-robust errors: too few clusters in all, or too few that inform an estimate."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixjax.inference.estimators import PointFit
+from mixjax.results.diagnostics.finding import Finding, listed
+from mixjax.results.record import Estimate, Record
+
+# Below this many clusters, or this many degrees of freedom, even the jackknife's intervals are rough.
+FEW_CLUSTERS = 8
+FEW_DEGREES = 3.0
+
+
+def of_clusters(record: Record, fit: PointFit) -> Iterator[Finding]:
+    result, cluster = record.result, record.design.cluster
+    if not isinstance(result, Estimate) or result.leverage is None:
+        return
+    labels = record.layout.labels
+    remedy = "Only more clusters can mend that"
+    # Only the mean can have group effects.
+    if record.model.predictors == ("beta",):
+        method = " and use method='mle'" if record.method == "quasi" else ""
+        remedy += f", unless they all vary alike: then put (1 | {cluster}) in the formula in place of `cluster`{method}"
+    if (lone := fit.lacks_error & ~fit.undetermined).any():
+        yield Finding(
+            f"A single cluster of {cluster} determines {listed(labels, lone)}, so its effect cannot be told from that "
+            f"cluster's own, and it has no standard error, interval or test. The other errors still hold. {remedy}."
+        )
+    few = (result.row_freedom < FEW_DEGREES) & (result.std_errors > 0)
+    if (count := fit.degrees_of_freedom + 1) < FEW_CLUSTERS:
+        yield Finding(
+            f"There are only {count:.0f} clusters, so the standard errors are themselves very uncertain, and the "
+            f"intervals wide. {remedy}."
+        )
+    elif few.any():
+        yield Finding(
+            f"Few of the {count:.0f} clusters inform {listed(labels, few)}: the degrees of freedom are as low as "
+            f"{np.min(result.row_freedom[few]):.1f}, so the standard error is itself very uncertain, and the interval "
+            f"wide. {remedy}."
+        )
