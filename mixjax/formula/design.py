@@ -128,8 +128,7 @@ def build_design(
     argument_names = names or {}
     extras = {key: _cleaned(text) for key, text in (("zero", zero), ("dispersion", dispersion)) if text is not None}
     given = {"trials": trials, "offset": offset, "weights": weights}
-    texts = {key: value for key, value in given.items() if isinstance(value, str)}
-    request = Request(_cleaned(formula), [], {**texts}, extras, dispersion_intercept, cluster_text(cluster))
+    request = _request(formula, given, cluster, extras, dispersion_intercept)
     table = read_for_model(data, lambda header: has_columns(request, header))
     if not len(table):
         raise InputError("The data have no rows.")
@@ -181,6 +180,20 @@ def build_design(
     rows = Rows(predictors, Response(values["y"], values["trials"], values["weights"]), frame.index, codes)
     notes += [*column_notes, *scope.warnings.values(), *notes_on_file(table, recipe)]
     return _design(recipe, kind, rows, description, notes, len(table))
+
+
+def _request(
+    formula: str, given: Mapping[str, Any], cluster: Any, extras: dict[str, str], dispersion_intercept: bool = True
+) -> Request:
+    """The request as far as it is text, before the table is read."""
+    texts = {key: value for key, value in given.items() if isinstance(value, str)}
+    return Request(_cleaned(formula), [], {**texts}, extras, dispersion_intercept, cluster_text(cluster))
+
+
+def read_data(formula: str, data: Any, *, cluster: Any, **given: Any) -> pd.DataFrame:
+    """The table that `build_design` would read, for a caller that builds several designs from it."""
+    request = _request(formula, given, cluster, {})
+    return read_for_model(data, lambda header: has_columns(request, header))
 
 
 def _cleaned(formula: Any) -> Any:

@@ -1,5 +1,6 @@
 """A fit as text, and as HTML for a notebook."""
 
+from collections.abc import Mapping, Sequence
 from html import escape
 from textwrap import fill
 
@@ -123,19 +124,33 @@ def tables(record: Record, summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return shown
 
 
+def text_page(
+    heading: str, lines: Mapping[str, str], shown: Mapping[str, pd.DataFrame], warnings: Sequence[str]
+) -> str:
+    """A title, labelled lines, formatted tables by caption, and warnings."""
+    parts = [heading, *(f"{name + ':':14}{text}" for name, text in lines.items())]
+    for caption, table in shown.items():
+        parts += ["", caption, table.to_string()]
+    if warnings:
+        parts += ["", "Warnings", *(fill(f"- {text}", 100, subsequent_indent="  ") for text in warnings)]
+    return printable("\n".join(parts))
+
+
+def html_page(
+    heading: str, lines: Mapping[str, str], shown: Mapping[str, pd.DataFrame], warnings: Sequence[str]
+) -> str:
+    """As `text_page`."""
+    parts = [f"<p><b>{escape(heading)}</b>"]
+    parts += [f"<br>{name}: {escape(text)}" for name, text in lines.items()] + ["</p>"]
+    parts += [f"<p>{caption}</p>{table.to_html()}" for caption, table in shown.items()]
+    parts += [f"<p><b>Warning.</b> {escape(text)}</p>" for text in warnings]
+    # The classes stop a notebook from reading dollar signs in names as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
 def as_text(record: Record, summary: pd.DataFrame) -> str:
-    lines = [title(record), *(f"{name + ':':14}{text}" for name, text in facts(record).items())]
-    for caption, table in tables(record, summary).items():
-        lines += ["", caption, table.to_string()]
-    if record.warnings:
-        lines += ["", "Warnings", *(fill(f"- {text}", 100, subsequent_indent="  ") for text in record.warnings)]
-    return printable("\n".join(lines))
+    return text_page(title(record), facts(record), tables(record, summary), record.warnings)
 
 
 def as_html(record: Record, summary: pd.DataFrame) -> str:
-    parts = [f"<p><b>{escape(title(record))}</b>"]
-    parts += [f"<br>{name}: {escape(text)}" for name, text in facts(record).items()] + ["</p>"]
-    parts += [f"<p>{caption}</p>{table.to_html()}" for caption, table in tables(record, summary).items()]
-    parts += [f"<p><b>Warning.</b> {escape(text)}</p>" for text in record.warnings]
-    # The classes stop a notebook from reading dollar signs in names as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+    return html_page(title(record), facts(record), tables(record, summary), record.warnings)
