@@ -17,7 +17,7 @@ from mixjax.tables.options import TableFile, option
 MISSING = {"", "NA", ".", "#N/A", "NaN"}
 # These could be levels of a text column, so they count as missing only in a numeric column.
 MISSING_NUMBER = {"na", "n/a", "nan", "null", "<na>"}
-_INTEGER = re.compile(r"[-+]?[0-9]+")
+_INTEGER = re.compile(r"([-+]?[0-9]+)(?:[.,]0{1,2})?")
 # A code such as plot 1.10, which is not plot 1.1.
 _DOTTED_CODE = re.compile(r"[0-9]{1,9}[.,](?!0*$)[0-9]{1,3}")
 _BOOLEANS = {"true": True, "false": False}
@@ -104,6 +104,10 @@ class Cells:
                 return [first[numbers[code]], cell]
         return []
 
+    def without_decimals(self) -> "Cells":
+        """Integers as text, with 7.0 written as 7."""
+        return Cells(self.codes, [_INTEGER.sub(r"\1", str(cell)) for cell in self.distinct])
+
     def as_ids(self, missing: set[str], kept: set[str]) -> Any:
         """Digits as text. As among numbers, words such as n/a are missing."""
         absent = {cell for cell in self.distinct if str(cell).lower() in MISSING_NUMBER}
@@ -175,7 +179,7 @@ def typed_table(
         elif readings[name]:
             numbers = _pick_reading(name, column, readings[name], known, lines, delimiter)
             if longest := column.long_integer(numbers):
-                typed[name] = column.as_ids(MISSING, set())
+                typed[name] = column.without_decimals().as_ids(MISSING, set())
                 notes[LONG_INTEGERS][name] = longest
             else:
                 typed[name] = int_if_whole(numbers)[column.codes]

@@ -95,6 +95,12 @@ def test_ids_beyond_64_bits(form, start, tmp_path):
     assert design.new_rows({"id": [start + 2]})[0].groups[0].codes.tolist() == [2]
 
 
+@pytest.mark.parametrize("form", ["csv", "long csv"])
+def test_long_ids_written_with_a_decimal_point(form, tmp_path):
+    design = build("(1 | id)", with_a_blank(form, [f"{each}.0" for each in LONG], tmp_path))
+    assert design.groupings[0].levels == tuple(map(str, LONG))
+
+
 def test_long_ids_in_an_array_and_in_a_comparison(tmp_path):
     ids = [LONG[code] for code in CODES]
     assert partition(build("1", table_of(LONG), cluster=[*ids[:-1], None]).rows.cluster) == CODES[:-1]
