@@ -111,7 +111,7 @@ def fit(
 
     def fit_with(components: int) -> Record:
         candidate = replace(model, components=components)
-        return estimate(found.design, candidate, method, *found.settings(candidate), plan)
+        return estimate(found.design, candidate, method, *found.settings(candidate), plan, found.automatic)
 
     with showing(progress):
         if found.automatic:

@@ -61,5 +61,6 @@ def note_on_aliased(columns: list[str]) -> str:
     return (
         f"Left out {len(columns):,} design column(s) that the data cannot estimate, because factors are nested or a "
         f"combination of levels has too few rows: {', '.join(map(repr, columns[:_MAX_COLUMNS_SHOWN]))}{more}. "
+        "The other coefficients of those factors depend on that choice, so compare levels with marginal_means(). "
         "Combinations that do not occur cannot be predicted."
     )

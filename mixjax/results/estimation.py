@@ -23,6 +23,7 @@ from mixjax.model.packing import check_enough_rows, collapsed, expanded, pack
 from mixjax.model.priors import resolve_priors, root_mean_square
 from mixjax.model.specification import fixed_rows
 from mixjax.regression.specification import layout_of
+from mixjax.results.allowed_methods import check_method
 from mixjax.results.diagnostics import adequacy, clusters, groups, posterior, zeros
 from mixjax.results.diagnostics.estimate import of_estimate
 from mixjax.results.diagnostics.finding import Finding, judged
@@ -30,45 +31,10 @@ from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
 from mixjax.runtime.devices import in_float64
 
 METHODS = (*ESTIMATORS, *SAMPLERS)
-MAX_LATENT_ROWS = 1_000_000
-# Every draw of every effect is kept.
-MAX_SAMPLED_EFFECTS = 50_000
 # The effects' dependence on the parameters comes from differences over this share of a standard error.
 SENSITIVITY_STEP = 0.1
 # If every contrast has more degrees of freedom than this, they all take the least, and no leverage is kept.
 AMPLE_FREEDOM = 200
-
-
-def check_method(design: Design, model: Model, method: str) -> None:
-    """Refuse a method that cannot fit this model, and say why."""
-    if design.groupings and method == "quasi":
-        raise InputError(
-            "method='quasi' has no group effects: their variance cannot be had from a row's mean and variance. Use "
-            f"method='mle', or drop the group terms and pass cluster={design.groupings[0].factor!r}."
-        )
-    if design.groupings and method in ("rwmh", "gibbs"):
-        raise InputError(f"method={method!r} moves too slowly among so many effects as groups have. Use method='nuts'.")
-    if design.cluster is not None and (method in SAMPLERS or design.groupings):
-        why = "the group terms already model that dependence" if design.groupings else "a posterior has no sandwich"
-        raise InputError(
-            f"`cluster` is for method='mle' or 'quasi' without group terms: {why}. Leave it out, and give the "
-            f"clusters an effect in the formula, as in (1 | {design.cluster})."
-        )
-    effects = sum(len(grouping.levels) * len(grouping.columns) for grouping in design.groupings)
-    if method in SAMPLERS and effects > MAX_SAMPLED_EFFECTS:
-        raise InputError(
-            f"NUTS takes at most {MAX_SAMPLED_EFFECTS:,} group effects, not {effects:,}. Use method='mle'."
-        )
-    if method == "gibbs":
-        if model.family.augmentation is None:
-            raise InputError("method='gibbs' is for the binomial and poisson families. Use 'rwmh' or 'nuts'.")
-        if model != model.unmodified:
-            raise InputError(
-                "method='gibbs' samples the paper's model alone: its latent variables allow for neither a model of "
-                "the zeros nor a dispersion formula. Use 'rwmh' or 'nuts'."
-            )
-        if design.rows.weights.sum() > MAX_LATENT_ROWS:
-            raise InputError(f"method='gibbs' takes at most {MAX_LATENT_ROWS:,} observations. Use 'nuts'.")
 
 
 def prepare(design: Design, model: Model, fixed: Mapping[str, Any], collapse: bool = True) -> Prepared:
@@ -186,16 +152,22 @@ def _posterior(blank: Record, prepared: Prepared, sampler: Sampler, given: Mappi
 
 @in_float64
 def estimate(
-    design: Design, model: Model, method: str, priors: Mapping[str, Any], fixed: Mapping[str, Any], plan: Plan
+    design: Design,
+    model: Model,
+    method: str,
+    priors: Mapping[str, Any],
+    fixed: Mapping[str, Any],
+    plan: Plan,
+    automatic: bool = False,
 ) -> Record:
-    """The fit, with its warnings."""
+    """The fit, with its warnings. `automatic` says that it is one step of a search over the number of components."""
     check_method(design, model, method)
     # With one component there are no latent variables, and the random-walk steps are all that is left of Gibbs.
     sampler = SAMPLERS.get("rwmh" if method == "gibbs" and model.components == 1 else method)
     prepared = prepare(design, model, fixed, collapse=not (sampler and sampler.latent))
     if not prepared.problem.free.any():
         raise InputError("Every parameter is fixed, so there is nothing to fit.")
-    blank = blank_record(design, model, method, plan.seed, tuple(fixed))
+    blank = replace(blank_record(design, model, method, plan.seed, tuple(fixed)), automatic=automatic)
     if sampler:
         return _posterior(blank, prepared, sampler, priors, plan)
     return _point_estimate(blank, prepared, *run(fit_with_evidence, (method, "model"), prepared))

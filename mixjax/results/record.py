@@ -98,6 +98,7 @@ class Record:
     selection: pd.DataFrame | None = None
     source: str | None = field(default=None, compare=False)  # the data's file, which must not be overwritten
     given_priors: Mapping[str, Any] = field(default_factory=dict, compare=False)  # the user's; a file cannot hold them
+    automatic: bool = field(default=False, compare=False)  # J was searched for, so no warning need advise that
 
     @cached_property
     def layout(self) -> Layout:

@@ -64,11 +64,12 @@ def unmodelled_dispersion(record: Record) -> str:
     if simulated.min() <= observed <= simulated.max():
         return ""
     if observed < 1:
-        effect, remedy = "understate", "Take its power as a lower limit."
+        effect = "understate"
+        remedy = "Make it from a fit with family='generalized-poisson'." if outcome.kind == "count" else ""
     else:
         family = "another family" if model.family_scalars else f"family={outcome.overdispersed!r}"
         effect, remedy = "overstate", f"Make it from a fit with {family}."
     return (
         f"The data's variance is {observed:.2g} times that of the fitted model (Pearson dispersion). The study draws "
         f"from the model, so it will {effect} the power. {remedy}"
-    )
+    ).strip()

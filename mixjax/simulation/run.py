@@ -18,7 +18,7 @@ from mixjax.inference.estimators import check_covariance
 from mixjax.inference.mcmc.sampling import SAMPLERS
 from mixjax.inference.replicates import width
 from mixjax.model.specification import check_seed
-from mixjax.results.estimation import check_method
+from mixjax.results.allowed_methods import check_method
 from mixjax.results.fit import Fit
 from mixjax.results.record import Record
 from mixjax.runtime.devices import as_worker, in_float64, workers

@@ -62,7 +62,9 @@ def test_a_variance_that_the_model_lacks_is_reported():
 
     assert "overstate the power. Make it from a fit with family='negative-binomial'" in warning(method="quasi")
     assert not warning(family="negative-binomial", method="quasi")
-    assert "understate" in warning(data=DATA.assign(y=5 + np.arange(120) % 3))
+    assert "understate the power. Make it from a fit with family='generalized-poisson'" in warning(
+        data=DATA.assign(y=5 + np.arange(120) % 3)
+    )
     counted = DATA.groupby(["t", "y"]).size().reset_index(name="w")
     assert warning(data=counted, weights="w") == warning()
     assert not any(warning(data=DATA.assign(y=np.random.default_rng(seed).poisson(2, 120))) for seed in range(10))

@@ -7,7 +7,10 @@ import numpy as np
 from mixjax.inference.baseline import Baseline
 from mixjax.inference.shape_checks import ShapeChecks
 from mixjax.model import density, moments
+from mixjax.results.diagnostics import remedies
 from mixjax.results.diagnostics.finding import Finding, listed
+from mixjax.results.diagnostics.remedies import advice
+from mixjax.results.diagnostics.zero_counts import count_zeros
 from mixjax.results.parameters import at_estimate
 from mixjax.results.record import Estimate, Record
 
@@ -16,6 +19,8 @@ from mixjax.results.record import Estimate, Record
 NEGLIGIBLE_GAIN = 3.0
 CLEAR_DISPERSION = 3.0
 NO_DISPERSION = 1.5
+# A zero part is offered as a remedy for a wrong shape only if the data have more zeros than this, and than expected.
+MIN_ZEROS = 10
 # It is reported if the variance exceeds κ·θ by more than the fraction RAISED_VARIANCE in this share of the rows.
 RAISED_SHARE = 0.25
 RAISED_VARIANCE = 0.1
@@ -26,12 +31,16 @@ def of_separation(record: Record, baseline: Baseline) -> Iterator[Finding]:
     separated = baseline.separated[layout.slices["beta"]]
     if separated.any():
         labels = layout["beta"].labels
-        least = "all 0 or 1" if record.model.zeros and record.model.zeros.truncates else "all 0"
+        extreme = "all 0 or 1" if record.model.zeros and record.model.zeros.truncates else "all 0"
+        extreme += " or all successes" if record.design.kind == "successes" else ""
+        has_prior = bool(record.priors.keys() & set(labels)) and not isinstance(record.result, Estimate)
+        prior = remedies.prior(record, "an informative prior on it")
+        remedy = "Merge that level with another, or drop the term." + advice(prior, verb="Or use")
         yield Finding(
-            f"The data cannot estimate {listed(labels, separated)}: the rows that determine it have "
-            f"outcomes that are {least} or all successes (separation), so the likelihood rises for ever. Merge that "
-            "level with another, drop the term, or sample with an informative prior on it.",
-            fatal=not (record.priors.keys() & set(labels)) or isinstance(record.result, Estimate),
+            f"The data cannot estimate {listed(labels, separated)}: the rows that determine it have outcomes that are "
+            f"{extreme} (separation), so the likelihood rises for ever. "
+            + ("Its estimate rests on your prior." if has_prior else remedy),
+            fatal=not has_prior,
         )
 
 
@@ -40,8 +49,8 @@ def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
     model = record.model
     if model.components > model.family.identified_to:
         yield Finding(
-            f"pi and kappa are not identified: with one sigma, any number of Normal components gives a mixture of two. "
-            f"The coefficients are unaffected. Use components={model.family.identified_to}."
+            "pi and kappa are not identified: with one sigma, any number of Normal components gives a mixture of two. "
+            "The coefficients are unaffected." + advice(remedies.components(record, int(model.family.identified_to)))
         )
     if model.family.underdispersion:
         yield from _of_underdispersion(record)
@@ -53,21 +62,21 @@ def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
     gain = record.log_likelihood - baseline.log_likelihood
     if gain < NEGLIGIBLE_GAIN and (outcome.has_units or excess < CLEAR_DISPERSION):
         name = model.scalars[0].name
-        remedy = f"Use family='{outcome.glm}' with components=1."
+        remedy = advice(remedies.family(record, outcome.glm))
         if model.family.underdispersion:
             yield Finding(
                 f"The ordinary GLM fits as well: this model changes the log-likelihood by only {gain:+.1f}, so the "
-                f"data show neither overdispersion nor underdispersion clearly. {remedy}"
+                f"data show neither overdispersion nor underdispersion clearly.{remedy}"
             )
         elif not outcome.has_units and excess < NO_DISPERSION:
             yield Finding(
                 f"The data show no overdispersion (Pearson dispersion {dispersion:.2f}): they put {name} on or near "
-                f"the boundary at which this model is the ordinary GLM. {remedy}"
+                f"the boundary at which this model is the ordinary GLM.{remedy}"
             )
         else:
             yield Finding(
                 f"The ordinary GLM fits as well: this model changes the log-likelihood by only {gain:+.1f}, so "
-                f"{name} is poorly determined, and may be on its boundary. {remedy}"
+                f"{name} is poorly determined, and may be on its boundary.{remedy}"
             )
 
 
@@ -83,21 +92,33 @@ def _of_underdispersion(record: Record) -> Iterator[Finding]:
         yield Finding(
             f"In {share:.0%} of the rows the mean is too small for so much underdispersion, so the fitted variance "
             "there is above kappa times the mean. The counts may vary less than this family can, which can bias the "
-            "coefficients. Use method='quasi' or, if they have a largest possible value, family='binomial'."
+            "coefficients."
+            + advice(remedies.quasi_likelihood(record), "family='binomial' with `trials`, if they have a largest value")
         )
 
 
 def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
     comparison = record.model.family.outcome.overdispersed
     grouped = bool(record.design.groupings)
-    safe = f"family='{comparison}'" if grouped else "method='quasi' for coefficients that do not depend on the shape"
+    if not (checks.beaten or checks.drifted.any()):
+        return
+    count = count_zeros(record)
+    lacks_zeros = count is not None and count.observed > max(count.expected, MIN_ZEROS)
+    remedy = advice(
+        remedies.more_components(record),
+        remedies.zero_inflation(record, len(record.design.columns) > 1) if lacks_zeros else "",
+        remedies.quasi_likelihood(record),
+        remedies.family(record, comparison),
+    )
     if checks.beaten:
-        is_quasi = record.method == "quasi"
-        harm = "Predictions and residuals suffer" if is_quasi else "A wrong shape can bias the coefficients"
-        other = f"family='{comparison}'" if is_quasi else safe
+        harm = (
+            "Predictions and residuals suffer"
+            if record.method == "quasi"
+            else "A wrong shape can bias the coefficients"
+        )
         yield Finding(
             f"The {comparison} family fits clearly better than {record.model.components} components: its AIC is "
-            f"lower by {checks.aic_gain:.1f}. {harm}. Use components='auto', or {other}."
+            f"lower by {checks.aic_gain:.1f}. {harm}.{remedy}"
         )
     if checks.drifted.any():
         labels = record.layout["beta"].labels
@@ -108,5 +129,5 @@ def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
             f"The estimate of {listed(labels, checks.drifted)} is further from {reference} than chance allows "
             f"({labels[first]}: {record.values['beta'][first]:.4g} here, {checks.reference[first]:.4g} there)."
             f"{allowed} Mixture Link coefficients can be biased when the shape or the formula is wrong, and the other "
-            f"is swayed by outliers. Check the residuals. Use components='auto', or {safe}."
+            f"is swayed by outliers. Check the residuals.{remedy}"
         )

@@ -6,18 +6,23 @@ import numpy as np
 
 from mixjax.inference.estimators import PointFit, Status
 from mixjax.inference.prepared import Prepared
+from mixjax.results.diagnostics import remedies
 from mixjax.results.diagnostics.finding import Finding, listed
+from mixjax.results.diagnostics.remedies import advice
 from mixjax.results.record import Record
 
-VANISHING = (
-    "the smallest weight is near 0, so part of the mean belongs to a component that no row came from, and the "
-    "intercept overstates the observed counts. Use fewer components, or a prior such as Dirichlet(3) on pi."
-)
 # A component that is expected to hold fewer rows than this is empty.
 MIN_EXPECTED_ROWS = 0.05
 # Relative tolerances: for two weights to be tied, and for a scalar to be at an end of its search range.
 TIE_TOLERANCE = 2e-3
 BOUNDARY_TOLERANCE = 0.01
+
+
+def vanishing_weight(record: Record) -> str:
+    return (
+        "the smallest weight is near 0, so part of the mean belongs to a component that no row came from, and the "
+        "intercept overstates the observed counts."
+    ) + advice(remedies.fewer_components(record), remedies.prior_on_weights(record))
 
 
 def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[Finding]:
@@ -28,14 +33,12 @@ def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[F
         if flat["beta"].any():
             cause = f"the data do not determine {listed(layout.labels, flat['beta'])}"
         subject = "Maximum likelihood" if record.method == "mle" else "The quasi-likelihood fit"
-        yield Finding(
-            f"{subject} did not converge: {cause}. Use fewer components or terms, a link that keeps the "
-            "mean in its range, or method='nuts'.",
-            fatal=True,
-        )
+        simpler = [remedies.fewer_components(record), "fewer terms" if layout.n_coefficients > 1 else ""]
+        remedy = advice(remedies.default_link(record), *simpler, remedies.method(record, "nuts"))
+        yield Finding(f"{subject} did not converge: {cause}.{remedy}", fatal=True)
     vanishing = bool(fit.maximum.vanishing)
     if vanishing:
-        yield Finding(f"The maximum is on a boundary: {VANISHING}", fatal=record.method == "mle")
+        yield Finding(f"The maximum is on a boundary: {vanishing_weight(record)}", fatal=record.method == "mle")
 
     undetermined = []
     if prepared.problem.has_free_weights and not vanishing:
@@ -49,7 +52,7 @@ def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[F
             undetermined.append(scalar.name)
             continue
         is_upper = value > scalar.starts[0]
-        bound = " For a bound on it, use profile_intervals()." if record.method == "mle" else ""
+        bound = advice(remedies.profile(record), verb="For a bound on it, use")
         yield Finding(
             f"{scalar.name} is on its boundary ({scalar.name} → {scalar.upper if is_upper else 0:g}): "
             f"{scalar.at_ends[is_upper]}. It has no standard error, and those of the coefficients still hold.{bound}"
@@ -57,24 +60,26 @@ def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[F
     if undetermined and record.model.components <= record.model.family.identified_to:
         yield Finding(
             f"The likelihood is flat in {', '.join(undetermined)}: not identified by these data, so without a standard "
-            "error. Those of the coefficients still hold. Use fewer components, or hold a parameter fixed."
+            "error. Those of the coefficients still hold."
+            + advice(remedies.fewer_components(record), f"`fixed` to set {undetermined[0]}")
         )
     if "dispersion" in flat and flat["dispersion"].any():
         names = listed(layout["dispersion"].labels, flat["dispersion"])
         yield Finding(
             f"The dispersion is on its boundary in some rows, so {names} has no finite estimate or standard error. "
-            "Those of beta still hold. Use a simpler dispersion formula."
+            f"Those of beta still hold. {remedies.simpler_formula(record, 'dispersion')}"
         )
 
 
 def _of_weights(record: Record) -> Iterator[Finding]:
     pi = record.values["pi"]
     if pi[0] * record.n_obs < MIN_EXPECTED_ROWS:
-        yield Finding(f"pi[1] is on its boundary, near 0: that component holds no rows. Use components={len(pi) - 1}.")
+        remedy = remedies.fewer_components(record) or remedies.family(record, record.model.family.outcome.overdispersed)
+        yield Finding(f"pi[1] is on its boundary, near 0: that component holds no rows.{advice(remedy)}")
     close = np.diff(pi) < TIE_TOLERANCE * pi[1:]
     if close.any():
         tied = listed(record.layout["pi"].labels, np.r_[close, False] | np.r_[False, close])
         yield Finding(
             f"The weights {tied} are tied, which is common at a maximum. The coefficients' standard errors hold, "
-            "but those of tied weights are rough; method='nuts' gives intervals for them."
+            "but those of tied weights are rough." + advice(remedies.method(record, "nuts", "for their intervals"))
         )

@@ -10,8 +10,10 @@ from mixjax.inference.mcmc.sampling import MAX_R_HAT, MIN_ESS, USUAL_CHAINS
 from mixjax.inference.prepared import Prepared
 from mixjax.model.priors import Priors
 from mixjax.results.criteria import dic_fails
-from mixjax.results.diagnostics.estimate import VANISHING
+from mixjax.results.diagnostics import remedies
+from mixjax.results.diagnostics.estimate import vanishing_weight
 from mixjax.results.diagnostics.finding import Finding, listed
+from mixjax.results.diagnostics.remedies import advice
 from mixjax.results.record import Posterior, Record
 
 MAX_DIVERGING = 0.02
@@ -46,7 +48,8 @@ def of_chains(record: Record, posterior: Posterior) -> Iterator[Finding]:
         yield Finding(
             f"The chains disagree, or drift, after {draws:,} draws each: R-hat is {r_hat.max():.3f} for "
             f"{labels[worst]}, above {MAX_R_HAT} (chain means {', '.join(f'{x:.4g}' for x in means)}). The summary "
-            "pools them and is not reliable. Raise `draws` and `warmup`, or use fewer components.",
+            "pools them and is not reliable. Raise `draws` and `warmup`."
+            + advice(remedies.fewer_components(record), verb="Or use"),
             fatal=True,
         )
     if ess.min() < MIN_ESS * min(chains / USUAL_CHAINS, 1):
@@ -57,16 +60,16 @@ def of_chains(record: Record, posterior: Posterior) -> Iterator[Finding]:
         )
     if posterior.diverging.any():
         share = float(posterior.diverging.mean())
-        check = "method='mle'" if record.design.groupings else "method='rwmh'"
+        check = remedies.method(record, "rwmh", "as a check") or remedies.method(record, "mle", "as a check")
         yield Finding(
             f"{posterior.diverging.sum():,} of {chains * draws:,} transitions diverged ({share:.2%}), so NUTS may have "
-            f"missed a sharply curved part of the posterior. Check against {check}, or use fewer components.",
+            f"missed a sharply curved part of the posterior.{advice(check, remedies.fewer_components(record))}",
             fatal=share > MAX_DIVERGING,
         )
     if record.model.family.loses_mean and "pi" in posterior.draws and "pi" not in record.fixed:
         vanished = posterior.draws["pi"][..., 0] * record.n_obs < VANISHED_ROWS
         if vanished.mean() > VANISHED_SHARE or _widens(posterior.draws["beta"], vanished):
-            yield Finding(f"In {vanished.mean():.1%} of the draws {VANISHING}")
+            yield Finding(f"In {vanished.mean():.1%} of the draws {vanishing_weight(record)}")
     if dic_fails(record):
         yield Finding(
             "The posterior mean fits worse than a typical draw, because it falls between modes or past a jump. DIC, "
@@ -88,7 +91,8 @@ def of_bounded_priors(record: Record, priors: Priors) -> Iterator[Finding]:
         if support != "real" and label in priors.distributions and _far_into_tail(priors.distributions[label], value):
             yield Finding(
                 f"The data push {label} to {value:.3g}, far into the tail of its prior, "
-                f"{record.priors[label]}, which holds it back. Give it a wider prior, or compare with method='mle'."
+                f"{record.priors[label]}, which holds it back."
+                + advice("a wider prior on it", remedies.method(record, "mle", "to compare"))
             )
 
 
@@ -107,6 +111,6 @@ def of_beta_prior(prepared: Prepared, penalised: Baseline) -> Iterator[Finding]:
     if driven.any() and not unpenalised.separated[: len(basis)].any():
         yield Finding(
             f"The prior on beta drives the estimate of {listed(problem.layout.labels, driven)}. If that is not what "
-            "you intend, centre and scale the covariates, or pass a wider prior, such as "
+            "you intend, centre and scale the covariates, or pass a wider prior in its place, such as "
             "priors={'beta': Normal(0, 1e8)}."
         )

@@ -1,0 +1,103 @@
+"""How many zeros a fit expects, in all and in each group, against how many the data have."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betainc, betaincc, chdtrc
+
+from mixjax.model import density
+from mixjax.model.predictor import NEW_LEVEL
+from mixjax.model.rows import Rows
+from mixjax.numerics import linalg
+from mixjax.results.parameters import row_blocks
+from mixjax.results.record import Posterior, Record
+
+# The expected number of zeros comes from this many of the rows at most, and this many draws of their group effects.
+MAX_ROWS = 20_000
+EFFECT_DRAWS = 20
+# Groups differ in their zeros if the p-value is below GROUP_LEVEL, and the variance is MIN_DESIGN_EFFECT times too big.
+GROUP_LEVEL = 0.01
+MIN_DESIGN_EFFECT = 1.3
+
+
+class ZeroCount(NamedTuple):
+    observed: float
+    expected: float
+    p_value: float  # one-sided, in the direction in which they differ
+
+
+def _effect_draws(record: Record) -> list[np.ndarray]:
+    """Draws of the group effects given the data. Their means alone vary too little, and would predict too few zeros."""
+    result = record.result
+    if not record.design.groupings:
+        return []
+    if isinstance(result, Posterior):
+        flat = [effect.reshape(-1, *effect.shape[2:]) for effect in result.effects]
+        return [effect[np.linspace(0, len(effect) - 1, EFFECT_DRAWS).astype(int)] for effect in flat]
+    generator = np.random.default_rng(0)
+    draws = []
+    for group in result.groups:
+        noise = generator.standard_normal((EFFECT_DRAWS, *group.mean.shape))
+        draws.append(group.mean + np.einsum("gij,sgj->sgi", linalg.root(group.covariance), noise))
+    return draws
+
+
+@np.errstate(all="ignore")
+def _probabilities_of_zero(record: Record, rows: Rows) -> np.ndarray:
+    effects = _effect_draws(record)
+    n_sets = EFFECT_DRAWS if effects else 1
+    values = {name: np.repeat(x[None], n_sets, 0) for name, x in record.values.items()}
+    logs = (
+        density.zero_terms(record.model, block.trials, block.etas(values, effects), values).log_zero
+        for block in row_blocks(rows, n_sets)
+    )
+    return np.concatenate([np.exp(log).mean(0) for log in logs])
+
+
+def count_zeros(record: Record) -> ZeroCount | None:
+    """The number of zeros, or None if the model cannot get it wrong: it fits that number, or has no such thing."""
+    model = record.model
+    rows = record.design.rows.take(record.design.rows.informative)
+    if not model.family.outcome.discrete or (model.zeros and model.zeros.truncates):
+        return None
+    if model.family.outcome.kind == "successes" and rows.trials.max() == 1:
+        return None
+    observed = rows.weights @ (rows.y == 0)
+    sample = rows.take(np.random.default_rng(0).permutation(len(rows.y))[:MAX_ROWS])
+    p_zero = _probabilities_of_zero(record, sample)
+    weights = sample.weights * rows.weights.sum() / sample.weights.sum()
+    expected = weights @ p_zero
+    if not observed:
+        return ZeroCount(observed, expected, np.exp(weights @ np.log1p(-np.minimum(p_zero, 1 - 1e-15))))
+    # The count of zeros is Poisson-binomial. A Binomial of equal mean and variance is close, even in the tails.
+    p = max(weights @ p_zero**2 / max(expected, 1e-300), 1e-12)
+    n = np.ceil(expected / p)
+    if observed < expected:
+        return ZeroCount(observed, expected, betaincc(observed + 1, n - observed, p))
+    return ZeroCount(observed, expected, betainc(observed, n - observed + 1, p) if observed <= n else 0.0)
+
+
+def groups_that_differ(record: Record) -> Iterator[tuple[str, float]]:
+    """Each grouping whose levels differ in their zeros by more than a fit with a zero part allows, coarsest first.
+
+    With it comes the design effect: Q = Σ (observed - expected)² over the levels, divided by its expectation. Q is
+    the score statistic for a group effect on the zeros, and is referred to a chi-squared of equal mean and variance.
+    """
+    if "zero" not in record.model.predictors or not record.design.groupings:
+        return
+    rows = record.design.rows
+    rows = rows.take(rows.informative & np.all([group.codes != NEW_LEVEL for group in rows.groups], 0))
+    p = _probabilities_of_zero(record, rows)
+    variance = p * (1 - p)
+    by_row = rows.weights * np.array([(rows.y == 0) - p, variance, variance * (1 - 6 * variance)])
+    pairs = zip(record.design.groupings, rows.groups, strict=True)
+    for grouping, group in sorted(pairs, key=lambda pair: len(pair[0].levels)):
+        residuals, variances, fourth_cumulants = (np.bincount(group.codes, each) for each in by_row)
+        spread = (2 * variances**2 + fourth_cumulants).sum()
+        if not spread > 0:
+            continue
+        design_effect = residuals @ residuals / variances.sum()
+        df = 2 * variances.sum() ** 2 / spread
+        if design_effect > MIN_DESIGN_EFFECT and chdtrc(df, df * design_effect) < GROUP_LEVEL:
+            yield grouping.factor, design_effect
