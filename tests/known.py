@@ -14,7 +14,8 @@ def fit_at(formula, data, family, values, *, errors=0.0, freedom=np.inf, zeros=N
     """An estimate with independent errors. `values["beta"]` may be a function of the number of columns."""
     family = FAMILIES[family]
     design = build_design(formula, data, kind=family.outcome.kind, **design)
-    model = build_model(family, len(values.get("pi", [1])), link, zeros, "dispersion" in design.predictors)
+    dispersion = "dispersion" in design.predictors, design.recipe.formulas.dispersion_slope
+    model = build_model(family, len(values.get("pi", [1])), link, zeros, *dispersion)
     layout = layout_of(model, design)
     values = {name: np.array(x(len(layout[name].labels)) if callable(x) else x, float) for name, x in values.items()}
     errors = np.broadcast_to(np.array(errors, float), len(layout.labels))

@@ -178,7 +178,11 @@ class GeneralizedPoisson(Counts):
             return key, total + born, born * (1 - 1 / masses.root)
 
         founders = jnp.where((masses.root >= 1) & jnp.isfinite(masses.variance), masses.mean / masses.root, 0.0)
-        start = branching_key, _underdispersed_quantile(masses, level, jax.scipy.special.ndtri).astype(int), founders
+        start: tuple[Array, ...] = (
+            branching_key,
+            _underdispersed_quantile(masses, level, jax.scipy.special.ndtri).astype(int),
+            founders,
+        )
         return lax.while_loop(lambda state: (state[2] > 0).any(), next_generation, start)[1]
 
     @property

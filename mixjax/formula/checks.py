@@ -116,7 +116,7 @@ def scaled_r_factor(X: np.ndarray, informative: np.ndarray) -> tuple[np.ndarray,
 
 
 def has_full_rank(R: np.ndarray) -> bool:
-    return len(R) >= R.shape[1] and bool(np.linalg.svd(R, compute_uv=False)[-1] >= _MIN_SINGULAR_VALUE)
+    return len(R) >= R.shape[1] and bool(np.linalg.svd(R, compute_uv=False).min(initial=1) >= _MIN_SINGULAR_VALUE)
 
 
 def check_rank(X: np.ndarray, informative: np.ndarray, columns: Sequence[str]) -> None:

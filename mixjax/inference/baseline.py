@@ -8,6 +8,7 @@ import numpy as np
 from mixjax.families.links import LINKS
 from mixjax.families.outcomes import SUCCESSES
 from mixjax.inference.glm import Glm, GlmFit, Penalty
+from mixjax.model.predictor import SLOPE
 from mixjax.model.problem import Problem
 from mixjax.model.response import Response
 from mixjax.numerics import linalg
@@ -29,6 +30,8 @@ class Baseline(NamedTuple):
     beta_root: Any  # a guess at the square root of the covariance of the mean's γ
     row_error: Any  # the standard error of η from one typical observation, under the GLM's variance
     separated: Any  # for each coefficient, whether its estimate is infinite
+    # If the slope of linear_predictor() is free: a natural move in the log scalars, the dispersion's γ and that slope.
+    slope_unit: Any = None
 
     @property
     def inflation(self) -> Any:
@@ -42,7 +45,12 @@ class Baseline(NamedTuple):
 
     def units(self, problem: Problem) -> Any:
         """Columns (size, size) that each move z by a natural amount: a standard error for β, and otherwise 1."""
-        return put(np.diag(problem.free * 1.0), (problem.slices["beta"],) * 2, self.beta_root)
+        units = put(np.diag(problem.free * 1.0), (problem.slices["beta"],) * 2, self.beta_root)
+        if self.slope_unit is None:
+            return units
+        scalars = problem.sizes.weight_coordinates + np.arange(problem.sizes.scalars)
+        units = put(units, (scalars, -1), self.slope_unit[0] * problem.free[scalars])
+        return put(units, np.s_[problem.slices["dispersion"].start :, -1], self.slope_unit[1:])
 
 
 def mean_glm(problem: Problem, **response: Any) -> Glm:
@@ -85,6 +93,27 @@ def _within_groups(problem: Problem) -> np.ndarray:
     return X
 
 
+def _dispersion_slope(problem: Problem, gamma: Any, row_error: Any) -> tuple[Any, Any]:
+    """The start of the dispersion's γ and slope, and `Baseline.slope_unit`, given the GLM's γ for the mean.
+
+    η is neither centred nor scaled. The move changes the dispersion by one SD of the part of η that its other terms
+    cannot imitate, and moves those terms to cancel the rest. A fixed slope is cancelled likewise at the start.
+    """
+    xp, rows = problem.xp, problem.rows
+    shares = rows.weights / problem.n_obs
+    X, slope = rows.predictors["dispersion"].X, rows.predictors[SLOPE]
+    eta = rows.predictors["beta"].eta(gamma)
+    if not slope.X.size:
+        return -(shares * slope.offset * eta) @ X, None
+    # The Normal's scalars serve as the intercept.
+    level = shares @ eta * problem.model.family.outcome.has_units
+    imitated = shares * (eta - level) @ X
+    # η is known only to its standard error, and group effects add to its spread.
+    doubt = row_error**2 * (GUESSED_VARIANCE_RATIO if rows.groups else 1 / problem.n_obs)
+    spread = xp.sqrt(shares @ (eta - level - X @ imitated) ** 2 + doubt)
+    return np.zeros(X.shape[1] + 1), xp.hstack([-level, -imitated, 1.0]) / spread
+
+
 @np.errstate(all="ignore")
 def fit_baseline(problem: Problem, penalty: Penalty | None = None) -> Baseline:
     """A `penalty` on the mean's γ stands for its prior. A count part starts from the positive outcomes alone."""
@@ -101,9 +130,14 @@ def fit_baseline(problem: Problem, penalty: Penalty | None = None) -> Baseline:
     parts = [(fit.gamma, _beta_separated(problem, glm, fit))]
     if "zero" in rows.predictors:
         parts.append(_zero_part(problem))
+    row_error = xp.nan_to_num(scale * xp.sqrt(glm.counted.sum() / information.sum()), nan=1.0, posinf=1.0)
+    slope_unit = None
     if "dispersion" in rows.predictors:
         count, size = problem.basis_of("dispersion").shape
-        parts.append((np.zeros(size), np.zeros(count, bool)))
+        start = np.zeros(size)
+        if problem.model.dispersion_slope:
+            start, slope_unit = _dispersion_slope(problem, fit.gamma, row_error)
+        parts.append((start, np.zeros(count, bool)))
     gamma, separated = (xp.concatenate(arrays) for arrays in zip(*parts, strict=True))
     constant = problem.log_constant()
     return Baseline(
@@ -113,6 +147,7 @@ def fit_baseline(problem: Problem, penalty: Penalty | None = None) -> Baseline:
         scale=scale,
         gamma=gamma,
         beta_root=root * xp.fmax(scale, xp.sqrt(fit.dispersion)),
-        row_error=xp.nan_to_num(scale * xp.sqrt(glm.counted.sum() / information.sum()), nan=1.0, posinf=1.0),
+        row_error=row_error,
         separated=separated,
+        slope_unit=slope_unit,
     )

@@ -103,15 +103,17 @@ class Likelihood:
         parts = [self.in_z(rows, self._local(rows, z, CURVATURE_BANDWIDTH).derivatives) for rows in self._blocks()]
         return self.problem.xp.nan_to_num(self.problem.xp.concatenate(parts))
 
-    def _steps(self) -> Any:
+    def _steps(self, z: Any) -> Any:
         """The step of the differences in each local argument."""
         model, xp = self.problem.model, self.problem.xp
         error, spread = self.baseline.row_error, self.baseline.row_spread
         step = STEP_ACROSS_KINKS if model.kinks else xp.clip(STEP_IN_ERRORS * error / spread, MIN_STEP, STEP)
         # A rare outcome fixes its η loosely, yet its log-likelihood still bends over a distance of about 1.
         bends_within_one = model.family.outcome.discrete and model.link.name != "identity"
-        is_mean = np.arange(self.problem.n_bounded + len(model.predictors)) == self.problem.n_bounded
-        return step * xp.where(is_mean, xp.minimum(spread, 1) if bends_within_one else spread, 1.0)
+        is_mean = np.arange(self.problem.n_bounded + len(model.eta_names)) == self.problem.n_bounded
+        steps = step * xp.where(is_mean, xp.minimum(spread, 1) if bends_within_one else spread, 1.0)
+        # The last argument then multiplies η.
+        return put(steps, -1, step / abs(self.problem.etas(z)["beta"]).max()) if model.dispersion_slope else steps
 
     @np.errstate(all="ignore")
     def curvature(self, z: Any) -> Any:
@@ -127,7 +129,7 @@ class Likelihood:
 
     def _block_curvature(self, rows: Rows, z: Any) -> Any:
         xp, first = self.problem.xp, self.problem.n_bounded
-        steps = self._steps()
+        steps = self._steps(z)
         shifts = xp.concatenate([-xp.diag(steps), xp.diag(steps)])
         below, above = for_loop(
             len(shifts),

@@ -14,6 +14,7 @@ from mixjax.families.family import Shape
 from mixjax.families.zeros import ZeroTerms
 from mixjax.model import kernel
 from mixjax.model.model import Etas, Model
+from mixjax.model.predictor import SLOPE
 from mixjax.numerics.special import namespace
 
 
@@ -34,7 +35,7 @@ def scores(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape, bandwidt
     """log p(y) less the outcome's constant."""
     xp = namespace(etas["beta"])
     sets = etas["beta"].shape[:-1] or (1,)
-    columns = [y, trials, *(etas[name] for name in model.predictors)]
+    columns = [y, trials, *(etas[name] for name in model.eta_names)]
     shapes = xp.concatenate([xp.empty((*sets, 0)), *(shape[name].reshape(*sets, -1) for name in model.shape_names)], 1)
     if xp is jnp:
         results = kernel.scores(
@@ -48,7 +49,11 @@ def scores(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape, bandwidt
 def family_scores(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape) -> Scores:
     """`scores` of the count part alone, before any treatment of zeros. It has no derivative in their predictor."""
     eta = model.count_eta(etas, namespace(etas["beta"]))
-    return scores(replace(model, zeros=None), y, trials, {**etas, "beta": eta}, shape)
+    own = {**etas, "beta": eta}
+    if model.dispersion_slope:
+        # The dispersion follows the overall mean's η, even where the count part has another.
+        own["dispersion"] = etas["dispersion"] + etas[SLOPE] * (etas["beta"] - eta)
+    return scores(replace(model, zeros=None), y, trials, own, shape)
 
 
 def log_prob(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape) -> np.ndarray:

@@ -67,9 +67,7 @@ def scores(model: Model, columns: Array, shape: Array, bandwidth: Any) -> Array:
 def block_scores(model: Model, columns: Array, shape: Array, bandwidth: Any) -> Array:
     def log_kernel(etas: Array, pi: Array, scalars: Array) -> Array:
         named = dict(zip(model.shape_names, ([pi] if model.n_weights else []) + list(scalars), strict=True))
-        return model.log_kernel(
-            columns[0], columns[1], dict(zip(model.predictors, etas, strict=True)), named, bandwidth
-        )
+        return model.log_kernel(columns[0], columns[1], dict(zip(model.eta_names, etas, strict=True)), named, bandwidth)
 
     return jnp.vstack(row_scores(log_kernel, columns[2:], shape[: model.n_weights], shape[model.n_weights :]))
 
@@ -126,7 +124,7 @@ def _program(model: Model, at_once: bool) -> Program[Array]:
 def prepare(model: Model) -> None:
     """Begin to load or compile the model's program for a CPU, on a spare core."""
     if not on_accelerator():
-        columns = np.empty((TILES_ON_CPU, 4 + model.dispersion, TILE))
+        columns = np.empty((TILES_ON_CPU, 4 + model.dispersion + model.dispersion_slope, TILE))
         shapes = np.empty((TILES_ON_CPU, model.n_weights + len(model.scalars)))
         _program(model, False).prepare(columns, shapes, np.empty(4))
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from mixjax.model.model import Model
-from mixjax.model.predictor import Grouping
+from mixjax.model.predictor import LINEAR_PREDICTOR, Grouping
 from mixjax.numerics.control_flow import put
 from mixjax.numerics.special import namespace
 
@@ -48,6 +48,8 @@ class Layout:
     @classmethod
     def of(cls, model: Model, columns: Mapping[str, Sequence[str]], groupings: Sequence[Grouping] = ()) -> "Layout":
         """From the names of each predictor's columns."""
+        if model.dispersion_slope:
+            columns = {**columns, "dispersion": [*columns["dispersion"], LINEAR_PREDICTOR]}
         blocks = [
             Block(name, tuple(f"{name}[{column}]" for column in columns[name]), "real") for name in model.predictors[1:]
         ]

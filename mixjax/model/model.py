@@ -12,8 +12,9 @@ from jax import Array
 from mixjax.families.family import Family, Parameter, Point, Shape
 from mixjax.families.links import Link
 from mixjax.families.zeros import Modifier
+from mixjax.model.predictor import SLOPE
 
-# Linear predictors by name: "beta" for the mean and, where the model has them, "zero" and "dispersion".
+# Linear predictors by name: "beta" for the mean and, where the model has them, "zero", "dispersion" and SLOPE.
 Etas = Mapping[str, Any]
 # A dispersion formula may move a scale that has units by this much on the log scale, before its square overflows.
 MAX_LOG_SCALE = 100.0
@@ -28,11 +29,17 @@ class Model:
     link: Link
     zeros: Modifier | None = None
     dispersion: bool = False  # the family's scalars have a predictor
+    dispersion_slope: bool = False  # that predictor includes a multiple of the mean's
 
     @cached_property
     def predictors(self) -> tuple[str, ...]:
         present = {"beta": True, "zero": self.zeros and self.zeros.has_predictor, "dispersion": self.dispersion}
         return tuple(name for name, has in present.items() if has)
+
+    @property
+    def eta_names(self) -> tuple[str, ...]:
+        """The arrays of rows that the likelihood takes, in order."""
+        return (*self.predictors, SLOPE) if self.dispersion_slope else self.predictors
 
     @property
     def family_scalars(self) -> tuple[Parameter, ...]:
@@ -65,7 +72,7 @@ class Model:
     @property
     def unmodified(self) -> "Model":
         """The model without its modifiers."""
-        return replace(self, zeros=None, dispersion=False)
+        return replace(self, zeros=None, dispersion=False, dispersion_slope=False)
 
     @property
     def has_count_part(self) -> bool:
@@ -105,11 +112,15 @@ class Model:
         low, high = (float(np.log(end / (1 - end / scalar.upper))) for end in scalar.search)
         return low, high
 
+    def dispersion_eta(self, etas: Etas) -> Any:
+        """The whole dispersion predictor."""
+        return etas["dispersion"] + etas[SLOPE] * etas["beta"] if self.dispersion_slope else etas["dispersion"]
+
     def row_shape(self, shape: Shape, etas: Etas, xp: Any = np) -> Shape:
         """The family's shape, with each row's own scalars under a dispersion formula."""
         if not self.dispersion:
             return shape
-        factor = xp.exp(xp.clip(etas["dispersion"], *self.dispersion_range()))
+        factor = xp.exp(xp.clip(self.dispersion_eta(etas), *self.dispersion_range()))
         if self.dispersion_replaces_scalar:
             return shape | {p.name: factor / (1 + factor / p.upper) for p in self.family_scalars}
         return shape | {p.name: factor * shape[p.name] for p in self.family_scalars}

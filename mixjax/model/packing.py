@@ -8,14 +8,16 @@ from scipy.linalg import block_diag
 
 from mixjax.errors import InputError
 from mixjax.model.layout import Layout
-from mixjax.model.model import Model
-from mixjax.model.predictor import Grouping, Predictor, RandomTerm
+from mixjax.model.model import MAX_LOG_SCALE, Model
+from mixjax.model.predictor import LINEAR_PREDICTOR, SLOPE, Grouping, Predictor, RandomTerm
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows, distinct_rows
 from mixjax.model.transforms import SearchTransform, Sizes
 
 # The search's starts see at most this many rows, which are a random sample of the rest.
 SEARCH_ROWS = 16_384
+# A column is spanned by others if its residual on them is below this share of its size.
+ALIASING_TOLERANCE = 1e-9
 
 
 def orthonormalise(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,6 +73,9 @@ def search_transform(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray
     frames = tuple(factor / length[:, None] for factor, length in zip(factors, lengths, strict=True) if reframes)
     upper = np.array([scalar.upper for scalar in model.scalars])
     ends = np.reshape([scalar.search for scalar in model.scalars], (-1, 2)).T
+    if model.dispersion_slope:
+        # A scale is then its value at η = 0, which can be far from that of any row.
+        ends = ends * np.exp([[-MAX_LOG_SCALE], [MAX_LOG_SCALE]])
     units = np.concatenate([np.ones(sizes.scalars), *lengths])
     return SearchTransform(
         sizes, tuple(np.isnan(fixed).tolist()), fixed, units, upper, np.log(ends / (1 - ends / upper)), frames
@@ -87,17 +92,44 @@ def in_units(problem: Problem, scale: Any, eta_unit: Any) -> Problem:
     )
 
 
+def _check_slope(model: Model, predictors: dict[str, Predictor]) -> None:
+    """Raise if the other free terms of the dispersion can imitate the mean's η, whatever β is."""
+    mean = predictors["beta"]
+    if mean.terms or not predictors[SLOPE].X.size:
+        return
+    # The Normal's σ serves as the intercept.
+    others = np.column_stack([predictors["dispersion"].X, np.full(len(mean.X), float(model.family.outcome.has_units))])
+    parts = np.column_stack([mean.X, mean.offset])
+    residuals = parts - others @ np.linalg.lstsq(others, parts)[0]
+    if (np.abs(residuals).max(0) > ALIASING_TOLERANCE * np.abs(parts).max(0)).any():
+        return
+    if (np.ptp(parts, axis=0) <= ALIASING_TOLERANCE * np.abs(parts).max(0)).all():
+        raise InputError(
+            f"The mean's linear predictor is the same in every row, so the slope of {LINEAR_PREDICTOR} in `dispersion` "
+            "cannot be estimated. Leave it out, or give the mean a covariate, an offset or a group term."
+        )
+    raise InputError(
+        f"`dispersion` already has every term of the mean's formula, so {LINEAR_PREDICTOR} adds nothing and its slope "
+        "cannot be estimated. Leave out either it or those terms."
+    )
+
+
 def pack(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray) -> Problem:
     """`fixed` holds each row of the summary's fixed value, or NaN."""
     predictors = {}
     bases = []
-    for name, predictor in rows.predictors.items():
-        values = fixed[layout.slices[name]] if name in layout.slices else np.empty(0)
+    designs = dict(rows.predictors)
+    if model.dispersion_slope:
+        designs[SLOPE] = Predictor(np.ones((len(rows.y), 1)), np.zeros(len(rows.y)))
+    ends = np.cumsum([predictor.X.shape[1] for predictor in designs.values()])
+    for (name, predictor), values in zip(designs.items(), np.split(fixed, ends), strict=False):
         free = np.isnan(values)
         Q, square = orthonormalise(predictor.X[:, free], rows.weights)
         predictors[name] = Predictor(Q, predictor.offset + predictor.X @ np.nan_to_num(values), predictor.terms)
         bases.append(np.zeros((len(free), len(square))))
         bases[-1][free] = square
+    if model.dispersion_slope:
+        _check_slope(model, predictors)
     coefficients, bounded = np.split(fixed, [layout.n_coefficients])
     cluster = None if rows.cluster is None else np.unique(rows.cluster, return_inverse=True)[1]
     return Problem(

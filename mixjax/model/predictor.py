@@ -9,6 +9,10 @@ import numpy as np
 
 # The code of a group that was not seen in fitting.
 NEW_LEVEL = -1
+# The term of a dispersion formula that stands for the mean's η. It has no column in the design, since η moves with β
+# and the group effects. Its coefficient comes last in its block, and the likelihood receives it under the name SLOPE.
+LINEAR_PREDICTOR = "linear_predictor()"
+SLOPE = "dispersion_slope"
 
 
 @dataclass(frozen=True)

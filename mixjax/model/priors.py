@@ -106,6 +106,16 @@ def _modifier_scales(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.where(varies, scales, scales * np.sqrt(1 + ((mean[varies] / sd[varies]) ** 2).sum()))
 
 
+def _eta_sizes(problem: Problem, size: float) -> tuple[float, float]:
+    """A large change in the mean's η, and roughly how many of those a typical η lies from 0. `size` is y's RMS."""
+    model, transform = problem.model, problem.transform
+    assert isinstance(transform, SearchTransform)
+    is_count = model.family.outcome.kind == "count"
+    if model.link.name != "identity":
+        return 1.0, float(np.log1p(size)) if is_count else 1.0
+    return float(transform.units[0]) if model.family.outcome.has_units else size if is_count else 0.25, 1.0
+
+
 def _defaults(problem: Problem, rows: Rows, size: float) -> dict[str, dist.Distribution]:
     model = problem.model
     transform = problem.transform
@@ -113,7 +123,13 @@ def _defaults(problem: Problem, rows: Rows, size: float) -> dict[str, dist.Distr
     on_outcome_scale = model.link.name == "identity" and not np.isfinite(model.family.outcome.bounds[1])
     priors = {"beta": dist.Normal(0.0, BETA_VARIANCE**0.5 * (size if on_outcome_scale else 1.0), validate_args=False)}
     for name in model.predictors[1:]:
-        if len(scales := _modifier_scales(rows.predictors[name].X, rows.weights * rows.informative)):
+        X = rows.predictors[name].X
+        scales = _modifier_scales(X, rows.weights * rows.informative)
+        if name == "dispersion" and model.dispersion_slope:
+            unit, level = _eta_sizes(problem, size)
+            # The intercept is the dispersion at η = 0, so it must be free to offset the slope at a typical η.
+            scales = np.r_[np.hypot(scales, (np.ptp(X, axis=0) == 0) * MODIFIER_SCALE * level), MODIFIER_SCALE / unit]
+        if len(scales):
             priors[name] = dist.Normal(np.zeros(len(scales)), scales, validate_args=False)
     if model.n_weights:
         priors["pi"] = dist.Dirichlet(np.ones(model.components), validate_args=False)

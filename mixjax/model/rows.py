@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from mixjax.model.predictor import Predictor, RandomTerm
+from mixjax.model.predictor import SLOPE, Predictor, RandomTerm
 from mixjax.model.response import Response
 
 
@@ -63,12 +63,26 @@ class Rows:
         return tuple(term for predictor in self.predictors.values() for term in predictor.terms)
 
     def etas(self, coefficients: Mapping[str, Any], effects: Sequence[Any] = ()) -> dict[str, Any]:
-        """Each linear predictor (..., rows). `effects` (..., levels, q) follow `groups`, and are 0 by default."""
+        """Each linear predictor (..., rows). `effects` (..., levels, q) follow `groups`, and are 0 by default.
+
+        A coefficient of linear_predictor() is returned for each row under SLOPE. `Model.row_shape` applies it, once
+        every group effect has been added to the mean's predictor.
+        """
         etas = {}
         for name, predictor in self.predictors.items():
-            etas[name] = predictor.eta(coefficients[name], effects)
+            own = coefficients[name]
+            if name == "dispersion" and own.shape[-1] > predictor.X.shape[1]:
+                etas[name] = predictor.eta(own[..., :-1])
+                etas[SLOPE] = own[..., -1:] + np.zeros(len(predictor.X))
+            else:
+                etas[name] = predictor.eta(own, effects)
             effects = effects[len(predictor.terms) :]
         return etas
+
+    def d_eta(self, name: str, values: Mapping[str, Any]) -> np.ndarray:
+        """The derivatives (rows, coefficients) of one predictor in its own coefficients, at one set of values."""
+        X = self.predictors[name].X
+        return X if len(values[name]) == X.shape[1] else np.column_stack([X, self.etas(values)["beta"]])
 
     def with_response(self, **arrays: Any) -> "Rows":
         """The same rows with another y, other trials or other weights."""

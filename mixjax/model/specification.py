@@ -62,6 +62,7 @@ def build_model(
     link: str | InverseLink | Link | None,
     modifier: zeros.Modifier | None = None,
     dispersion: bool = False,
+    dispersion_slope: bool = False,
 ) -> Model:
     """Build the model, or raise if its family, link and modifiers cannot be combined."""
     outcome = family.outcome
@@ -83,7 +84,7 @@ def build_model(
             f"With one component the {family.name} family has no dispersion to model. Use components=2, or "
             f"family={outcome.overdispersed!r}."
         )
-    return Model(family, components, resolved, modifier, dispersion)
+    return Model(family, components, resolved, modifier, dispersion, dispersion_slope)
 
 
 def finite_numbers(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -54,7 +54,7 @@ def log_likelihood(model: Model, rows: Rows, params: Params, effects: Sequence[A
 
     def log_prob(columns: Array) -> Array:
         y, trials, *etas = columns
-        value = model.log_kernel(y, trials, dict(zip(model.predictors, etas, strict=True)), shape)
+        value = model.log_kernel(y, trials, dict(zip(model.eta_names, etas, strict=True)), shape)
         return value + model.family.outcome.log_constant(y, trials)
 
     value = kernel.in_blocks(model, log_prob, jnp.where(used, columns, columns[:, first, None]))
@@ -79,7 +79,7 @@ def sample(model: Model, rows: Rows, key: Array, params: Params, effects: Sequen
     def of_block(columns: Array) -> Array:
         position, trials, *etas = columns
         own_key = jax.random.fold_in(key, position[0].astype(int))
-        return _draw(model, own_key, trials, dict(zip(model.predictors, etas, strict=True)), params)
+        return _draw(model, own_key, trials, dict(zip(model.eta_names, etas, strict=True)), params)
 
     columns = [jnp.arange(len(rows.y), dtype=float), rows.trials, *rows.etas(params, effects).values()]
     return kernel.in_blocks(model, of_block, jnp.stack(columns))

@@ -68,6 +68,7 @@ def specify(
         **columns,
     )
     design = replace(design, notes=(*design.notes, *check_offset(design, model.link.name)))
+    model = replace(model, dispersion_slope=design.recipe.formulas.dispersion_slope)
     _check_zeros(design, model)
     if _has_single_trials(design) and not model.is_glm:
         return Specification(*_as_bernoulli(design, model), False, priors or {}, fixed or {}, model.shape_names)

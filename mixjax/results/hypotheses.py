@@ -70,6 +70,10 @@ def _hypotheses(record: Record) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
             containing = [other for other in terms if set(other) > set(term)]
             label = term_label(term) if name == "beta" else f"{name}[{term_label(term)}]"
             yield label, _hypothesis(record, name, [term, *containing]), _hypothesis(record, name, containing)
+    if record.model.dispersion_slope:
+        row = record.layout.slices["dispersion"].stop - 1
+        L = np.eye(len(record.layout.labels))[[] if record.is_fixed[row] else [row]]
+        yield record.layout.labels[row], L, L[:0]
 
 
 def _denominator_freedom(record: Record, both: np.ndarray, others: np.ndarray) -> float:

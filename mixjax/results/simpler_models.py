@@ -25,8 +25,9 @@ def _simpler_models(record: Record) -> list[Model]:
     has_single_trials = outcome.kind == "successes" and record.design.rows.trials.max() == 1
     if outcome.overdispersed and not has_single_trials:
         names.append(outcome.overdispersed)
+    constant = replace(original.unmodified, zeros=original.zeros)
     models = [
-        replace(original, family=family, components=1, dispersion=original.dispersion and bool(family.parameters(1)))
+        replace(original if family.parameters(1) else constant, family=family, components=1)
         for family in map(FAMILIES.__getitem__, names)
     ]
     return [model for model in models if model != original]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from mixjax.inference.covariance.leverage import rests_on_one_cluster
+from mixjax.model.predictor import SLOPE
 from mixjax.model.rows import Rows
 from mixjax.results.parameters import ParameterSets, Predictors, at_draws, blocks
 from mixjax.results.record import Estimate, Posterior, Record
@@ -45,6 +46,20 @@ def _values_at(record: Record, unbounded: np.ndarray, moves: np.ndarray) -> dict
     return values
 
 
+def _to_typical_row(record: Record, factor: np.ndarray) -> np.ndarray:
+    """What to add to the factor so that the Normal's log scales are those of the average row.
+
+    Under a dispersion formula they are estimated where its predictor is 0. That can be far from the data, and their
+    error there is then large, but cancelled by the predictor's.
+    """
+    model, layout, rows = record.model, record.layout, record.design.rows
+    if not model.dispersion or model.dispersion_replaces_scalar:
+        return np.zeros_like(factor)
+    is_scale = np.isin(layout.labels, [scalar.name for scalar in model.scalars]) & factor.any(1)
+    average = np.average(rows.d_eta("dispersion", record.values), 0, rows.weights)
+    return np.outer(is_scale, average @ factor[layout.slices["dispersion"]])
+
+
 def parameter_draws(record: Record, count: int, generator: np.random.Generator) -> ParameterSets:
     """`count` sets: posterior draws, recycled if too few, or draws from the estimate's Normal or t approximation."""
     result = record.result
@@ -54,12 +69,14 @@ def parameter_draws(record: Record, count: int, generator: np.random.Generator) 
         return at_draws(record, np.resize(evenly, count))
     unbounded, factor = _unbounded_factor(record, result)
     is_shape = record.layout.supports != "real"
+    shift = _to_typical_row(record, factor)
+    factor += shift
     factor[is_shape] /= np.maximum(np.linalg.norm(factor[is_shape], axis=1, keepdims=True) / MAX_SHAPE_ERROR, 1)
     normals = stratified_normals(generator, count, factor.shape[1])
     df = result.degrees_of_freedom
     scores = normals / np.sqrt(generator.chisquare(df, (count, 1)) / df) if np.isfinite(df) else normals
     # Shape parameters get Normal draws, since exp of a t draw can be far beyond any value that a fit could reach.
-    moves = np.where(is_shape, normals @ factor.T, scores @ factor.T)
+    moves = np.where(is_shape, normals @ factor.T, scores @ factor.T) - scores @ shift.T
     return ParameterSets(record, _values_at(record, unbounded, moves), scores=scores)
 
 
@@ -67,13 +84,16 @@ def drawn_predictors(sets: ParameterSets, rows: Rows) -> Predictors:
     """The rows' predictors under sets from `parameter_draws`, with the SD of the zero and dispersion ones capped."""
     at = sets.at(rows)
     record = sets.record
-    if isinstance(record.result, Estimate):
-        for name in record.model.predictors[1:]:
-            predictor = rows.predictors[name]
-            centre = predictor.X @ record.values[name] + predictor.offset
-            factor = np.nan_to_num(record.result.covariance_factor[record.layout.slices[name]])
-            excess = np.maximum(np.linalg.norm(predictor.X @ factor, axis=1) / MAX_PREDICTOR_ERROR, 1)
-            at.etas[name] = centre + (at.etas[name] - centre) / excess
+    # The Normal's dispersion has no boundary, and its error is partly that of σ.
+    if isinstance(record.result, Estimate) and record.model.family.outcome.discrete:
+        centres = rows.etas(record.values)
+        for name in record.model.eta_names[1:]:
+            block = "dispersion" if name == SLOPE else name
+            factor = np.nan_to_num(record.result.covariance_factor[record.layout.slices[block]])
+            excess = np.maximum(
+                np.linalg.norm(rows.d_eta(block, record.values) @ factor, axis=1) / MAX_PREDICTOR_ERROR, 1
+            )
+            at.etas[name] = centres[name] + (at.etas[name] - centres[name]) / excess
     return at
 
 
@@ -117,11 +137,12 @@ def delta_method(record: Record) -> DeltaMethod:
     is_shape = record.layout.supports != "real"
     factor[is_shape & (np.linalg.norm(factor, axis=1) > BOUNDARY_ERROR)] = 0.0
     max_move = np.abs(factor[is_shape]).max(0, initial=1.0)
-    for name, predictor in record.design.rows.predictors.items():
+    for name in record.model.predictors:
         # An identity link's predictor has the outcome's units, and its mean is linear in any step.
         if name != "beta" or record.model.link.name != "identity":
-            for part in blocks(len(predictor.X), len(max_move)):
-                max_move = np.maximum(max_move, np.abs(predictor.X[part] @ factor[record.layout.slices[name]]).max(0))
+            X = record.design.rows.d_eta(name, record.values)
+            for part in blocks(len(X), len(max_move)):
+                max_move = np.maximum(max_move, np.abs(X[part] @ factor[record.layout.slices[name]]).max(0))
     sizes = STEP / max_move
     steps = np.vstack([0 * sizes, np.diag(sizes), -np.diag(sizes)])
     values = _values_at(record, unbounded, steps @ factor.T)

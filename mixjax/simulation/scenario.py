@@ -97,7 +97,7 @@ def _fitted_model(source: Model, family: str | None, components: int | None) -> 
         components = source.components
     # A comparison family ignores the number, so that one grid can cross families with components.
     count = check_components(fitted, components if fitted.max_components else None)
-    return build_model(fitted, count, source.link, source.zeros, source.dispersion)
+    return build_model(fitted, count, source.link, source.zeros, source.dispersion, source.dispersion_slope)
 
 
 @np.errstate(all="ignore")

@@ -89,6 +89,12 @@ def operands(node: ast.expr) -> list[ast.expr]:
             return [node.left]
         case ast.Compare():
             return [node.left, *node.comparators]
+        case ast.Call() if function == "linear_predictor":
+            raise InputError(
+                "linear_predictor() takes no arguments, and can only be a term of its own in `dispersion`, as in "
+                "dispersion='~ x + linear_predictor()'. It cannot be transformed, enter an interaction or go in "
+                "another formula. To hold its slope at 1, pass fixed={'dispersion[linear_predictor()]': 1}."
+            )
         case ast.Call(args=[_, *_]) if function == "interaction":
             options(node)
             return node.args

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from mixjax.errors import InputError
 from mixjax.formula.language.functions import variables
+from mixjax.formula.language.linear_predictor import without_linear_predictor
 from mixjax.formula.language.syntax import called, column_node, has_bare_bar, label, parse
 from mixjax.formula.language.terms import RightSide, Term, expand, summands
 
@@ -31,6 +32,7 @@ class Formulas:
     cluster: Term
     covariates: Mapping[str, tuple[str, ...]]
     used: tuple[str, ...]
+    dispersion_slope: bool  # the dispersion formula has the term linear_predictor(), which `sides` leaves out
 
     def factors(self) -> list[ast.expr]:
         """The expressions that appear in the terms of any formula."""
@@ -94,16 +96,23 @@ def _read(request: Request, argument_names: Mapping[str, str]) -> Formulas:
     if mean.offsets:
         sources["offset"] = [*sources.get("offset", []), *mean.offsets]
     sides = {"beta": mean}
+    has_slope = False
     for key, text in request.extras.items():
+        argument = argument_names.get(key, key)
+        node = _one_side(text, argument)
+        if key == "dispersion":
+            node, has_slope = without_linear_predictor(node)
         force_intercept = key == "dispersion" and not request.dispersion_intercept
-        sides[key] = _extra(text, argument_names.get(key, key), names, mean, force_intercept)
+        sides[key] = _extra(node, argument, names, mean, force_intercept)
+        if not (sides[key].terms or (key == "dispersion" and has_slope)):
+            raise InputError(f"`{argument}` has no terms. For an intercept alone, write '~ 1'.")
     outcome = label(sources["y"][0])
     if any(label(factor) == outcome for side in sides.values() for factor in side.factors()):
         raise InputError(f"The outcome {outcome} is also on the right of ~. Remove it there.")
     covariates = {key: columns_read(side.factors(), names) for key, side in sides.items()}
     offsets = columns_read((node for side in sides.values() for node in side.offsets), names)
     used = {*taken, *offsets, *sum(covariates.values(), ())}
-    return Formulas(sides, sources, cluster, covariates, tuple(name for name in names if name in used))
+    return Formulas(sides, sources, cluster, covariates, tuple(name for name in names if name in used), has_slope)
 
 
 def _two_sides(text: str) -> list[ast.expr]:
@@ -154,16 +163,20 @@ def _excluded_from_dot(right: ast.expr, names: Collection[str]) -> list[ast.expr
     return nodes
 
 
-def _extra(text: str, argument: str, names: Collection[str], mean: RightSide, force_intercept: bool) -> RightSide:
-    """Parse the one-sided zero or dispersion formula, in which "." stands for the mean's fixed terms."""
+def _one_side(text: str, argument: str) -> ast.expr:
     expected = f"`{argument}` takes a formula with nothing left of its ~, such as '~ z' or '~ 1', not {text!r}."
     if not isinstance(text, str):
         raise InputError(expected)
     terms = text.strip().removeprefix("~")
     if not terms or len(sides := parse(terms)) != 1:
         raise InputError(expected)
-    copies_mean = any(isinstance(part, ast.Name) and part.id == "." for _, part in summands(sides[0]))
-    side = expand(sides[0], names, [term for term in mean.terms if term], () in mean.terms or not copies_mean)
+    return sides[0]
+
+
+def _extra(node: ast.expr, argument: str, names: Collection[str], mean: RightSide, force_intercept: bool) -> RightSide:
+    """Expand the one-sided zero or dispersion formula, in which "." stands for the mean's fixed terms."""
+    copies_mean = any(isinstance(part, ast.Name) and part.id == "." for _, part in summands(node))
+    side = expand(node, names, [term for term in mean.terms if term], () in mean.terms or not copies_mean)
     if side.groups:
         raise InputError(
             f"`{argument}` cannot hold a group term, since group effects act only on the mean. "
@@ -171,6 +184,4 @@ def _extra(text: str, argument: str, names: Collection[str], mean: RightSide, fo
         )
     if force_intercept and () not in side.terms:
         return replace(side, terms=((), *side.terms))
-    if not side.terms:
-        raise InputError(f"`{argument}` has no terms. For an intercept alone, write '~ 1'.")
     return side

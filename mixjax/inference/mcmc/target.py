@@ -56,7 +56,7 @@ class Target:
     def etas(self, tiles: Tiles, gamma: Array) -> dict[str, Array]:
         """The linear predictors without group effects, for one tile or for all."""
         etas = (self.owners * gamma) @ tiles.X + tiles.offsets
-        return {name: etas[..., i, :] for i, name in enumerate(self.model.predictors)}
+        return {name: etas[..., i, :] for i, name in enumerate(self.model.eta_names)}
 
 
 def build_target(

@@ -93,7 +93,7 @@ def _of_trade_off(record: Record) -> Iterator[Finding]:
         factor = result.covariance_factor
 
     def at_mean_row(name: str) -> np.ndarray:
-        return np.average(rows.predictors[name].X, 0, rows.weights) @ factor[layout.slices[name]]
+        return np.average(rows.d_eta(name, record.values), 0, rows.weights) @ factor[layout.slices[name]]
 
     name = record.model.family_scalars[0].name
     spread = at_mean_row("dispersion") if record.model.dispersion else factor[layout.slices[name].start]

@@ -156,6 +156,8 @@ def _similar_rows(members: Members, means: np.ndarray, tail: float) -> tuple[np.
         if outcome.discrete:
             features.append(np.log(means[:, 0] / (1 - means[:, 0] / outcome.bounds[1])))
         # One member's shape follows from its other predictors. Several are told apart by their spread and their zeros.
+        if model.dispersion:
+            etas["dispersion"] = model.dispersion_eta(etas)
         others = [etas[name][0] for name in model.predictors[1:]] if len(members) == 1 else [np.log(noise), 4 * zero]
     coarse = COARSE_RESOLUTION if outcome.discrete else RESOLUTION
     rounded = [*(np.round(each / RESOLUTION) for each in features), *(np.round(each / coarse) for each in others)]

@@ -116,6 +116,7 @@ def _decode_model(header: Header, design: Design) -> Model:
         None if is_custom else header["link"],
         ZEROS[header["zeros"]],
         "dispersion" in design.predictors,
+        design.recipe.formulas.dispersion_slope,
     )
     require(
         design.kind == family.outcome.kind and set(model.predictors) == set(design.predictors),
