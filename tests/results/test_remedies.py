@@ -204,6 +204,20 @@ def test_groups_that_differ_in_their_zeros_are_not_dropped_and_get_an_honest_err
     assert 0.6 < clustered.summary().std_error["zero[t]"] < 0.9
 
 
+def test_too_few_zeros_in_every_group_are_no_difference_between_groups():
+    fit = mle(np.random.default_rng(0).binomial(2, 0.8, 300), "y ~ x + (1 | g)", **GLM, **INFLATED)
+    assert saying(fit, "too few zeros") and not saying(fit, "differ in their share")
+
+
+def test_after_a_search_over_components_a_wrong_shape_points_to_the_zeros_that_it_misses():
+    generator = np.random.default_rng(0)
+    y = generator.negative_binomial(4, 0.3, 300) * (generator.random(300) < np.where(X > 0, 0.45, 1))
+    warning = saying(mle(y, family="poisson", components="auto"), "Check the residuals")
+    first = next(advised(warning))
+    assert "auto" not in warning and first == {"zero_inflation": "~ ."}
+    assert not saying(mle(y, **MIXTURE, **first), "Check the residuals")
+
+
 def record_of(family="poisson", formula="y ~ x", values=(), **design):
     data = pd.DataFrame({"y": COUNTS * SOMETIMES, "x": X, "g": G})
     shape = {"pi": [0.4, 0.6], "kappa": 1.0} if family == "poisson" else {"kappa": 1.0}

@@ -19,8 +19,9 @@ from mixjax.results.record import Estimate, Record
 NEGLIGIBLE_GAIN = 3.0
 CLEAR_DISPERSION = 3.0
 NO_DISPERSION = 1.5
-# A zero part is offered as a remedy for a wrong shape only if the data have more zeros than this, and than expected.
-MIN_ZEROS = 10
+# A zero part is offered as a remedy for a wrong shape if, at this level, the zeros do not follow the covariates as the
+# model says, and they are not too few.
+ZEROS_LEVEL = 0.01
 # It is reported if the variance exceeds κ·θ by more than the fraction RAISED_VARIANCE in this share of the rows.
 RAISED_SHARE = 0.25
 RAISED_VARIANCE = 0.1
@@ -97,16 +98,21 @@ def _of_underdispersion(record: Record) -> Iterator[Finding]:
         )
 
 
+def _misses_zeros(record: Record) -> bool:
+    count = count_zeros(record)
+    if count is None or (count.observed < count.expected and count.p_value < ZEROS_LEVEL):
+        return False
+    return count.pattern_p_value < ZEROS_LEVEL
+
+
 def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
     comparison = record.model.family.outcome.overdispersed
     grouped = bool(record.design.groupings)
     if not (checks.beaten or checks.drifted.any()):
         return
-    count = count_zeros(record)
-    lacks_zeros = count is not None and count.observed > max(count.expected, MIN_ZEROS)
     remedy = advice(
         remedies.more_components(record),
-        remedies.zero_inflation(record, len(record.design.columns) > 1) if lacks_zeros else "",
+        remedies.zero_inflation(record, len(record.design.columns) > 1) if _misses_zeros(record) else "",
         remedies.quasi_likelihood(record),
         remedies.family(record, comparison),
     )

@@ -25,6 +25,7 @@ class ZeroCount(NamedTuple):
     observed: float
     expected: float
     p_value: float  # one-sided, in the direction in which they differ
+    pattern_p_value: float  # for zeros that follow the mean's columns otherwise than the model says
 
 
 def _effect_draws(record: Record) -> list[np.ndarray]:
@@ -55,6 +56,14 @@ def _probabilities_of_zero(record: Record, rows: Rows) -> np.ndarray:
     return np.concatenate([np.exp(log).mean(0) for log in logs])
 
 
+def _pattern_p_value(rows: Rows, p_zero: np.ndarray) -> float:
+    """A score test for adding the mean's columns to the logit of P(Y = 0)."""
+    sd = np.sqrt(rows.weights * np.clip(np.nan_to_num(p_zero * (1 - p_zero)), 1e-12, None))
+    columns = sd[:, None] * rows.X / np.maximum(np.abs(rows.X).max(0), 1e-300)
+    coefficients, _, rank, _ = np.linalg.lstsq(columns, rows.weights * np.nan_to_num((rows.y == 0) - p_zero) / sd)
+    return float(chdtrc(rank, np.sum((columns @ coefficients) ** 2)))
+
+
 def count_zeros(record: Record) -> ZeroCount | None:
     """The number of zeros, or None if the model cannot get it wrong: it fits that number, or has no such thing."""
     model = record.model
@@ -68,14 +77,16 @@ def count_zeros(record: Record) -> ZeroCount | None:
     p_zero = _probabilities_of_zero(record, sample)
     weights = sample.weights * rows.weights.sum() / sample.weights.sum()
     expected = weights @ p_zero
-    if not observed:
-        return ZeroCount(observed, expected, np.exp(weights @ np.log1p(-np.minimum(p_zero, 1 - 1e-15))))
     # The count of zeros is Poisson-binomial. A Binomial of equal mean and variance is close, even in the tails.
     p = max(weights @ p_zero**2 / max(expected, 1e-300), 1e-12)
     n = np.ceil(expected / p)
-    if observed < expected:
-        return ZeroCount(observed, expected, betaincc(observed + 1, n - observed, p))
-    return ZeroCount(observed, expected, betainc(observed, n - observed + 1, p) if observed <= n else 0.0)
+    if not observed:
+        p_value = np.exp(weights @ np.log1p(-np.minimum(p_zero, 1 - 1e-15)))
+    elif observed < expected:
+        p_value = betaincc(observed + 1, n - observed, p)
+    else:
+        p_value = betainc(observed, n - observed + 1, p) if observed <= n else 0.0
+    return ZeroCount(observed, expected, p_value, _pattern_p_value(sample, p_zero))
 
 
 def groups_that_differ(record: Record) -> Iterator[tuple[str, float]]:
@@ -97,6 +108,8 @@ def groups_that_differ(record: Record) -> Iterator[tuple[str, float]]:
         spread = (2 * variances**2 + fourth_cumulants).sum()
         if not spread > 0:
             continue
+        # Too many or too few zeros in all are no difference between groups.
+        residuals -= variances * residuals.sum() / variances.sum()
         design_effect = residuals @ residuals / variances.sum()
         df = 2 * variances.sum() ** 2 / spread
         if design_effect > MIN_DESIGN_EFFECT and chdtrc(df, df * design_effect) < GROUP_LEVEL:
