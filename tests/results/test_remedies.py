@@ -200,7 +200,9 @@ def test_groups_that_differ_in_their_zeros_are_not_dropped_and_get_an_honest_err
     alone = mixjax.fit(formula, data, "binomial", components=1, method="mle")
     # glmmTMB, with the group term in its zero formula, gives 0.74. The fit above gives 0.32.
     assert alone.summary().std_error["t"] == pytest.approx(0.74, abs=0.03)
-    clustered = mixjax.fit("y ~ t", data, **GLM, hurdle="~ t", cluster="g", method="mle")
+    with pytest.raises(mixjax.InputError, match="cannot hold a group term") as refusal:
+        mixjax.fit("y ~ t", data, **GLM, hurdle="~ t + (1 | g)")
+    clustered = mixjax.fit(data=data, **GLM, hurdle="~ t", **next(advised(str(refusal.value))) | {"formula": "y ~ t"})
     assert 0.6 < clustered.summary().std_error["zero[t]"] < 0.9
 
 

@@ -8,7 +8,7 @@ from mixjax.errors import InputError
 from mixjax.formula.language.functions import variables
 from mixjax.formula.language.linear_predictor import without_linear_predictor
 from mixjax.formula.language.syntax import called, column_node, has_bare_bar, label, parse
-from mixjax.formula.language.terms import RightSide, Term, expand, summands
+from mixjax.formula.language.terms import RightSide, Term, expand, summands, term_label
 
 
 @dataclass(frozen=True)
@@ -178,9 +178,11 @@ def _extra(node: ast.expr, argument: str, names: Collection[str], mean: RightSid
     copies_mean = any(isinstance(part, ast.Name) and part.id == "." for _, part in summands(node))
     side = expand(node, names, [term for term in mean.terms if term], () in mean.terms or not copies_mean)
     if side.groups:
+        factor = term_label(side.groups[0].factor)
         raise InputError(
-            f"`{argument}` cannot hold a group term, since group effects act only on the mean. "
-            "Move it to the main formula, or add the group here as a factor: C(g)."
+            f"`{argument}` cannot hold a group term, since group effects act only on the mean. For standard errors "
+            f"that allow for the groups in every part of the model, pass cluster={factor!r} with method='mle', in "
+            "place of all the group terms. One in the main formula would leave this part's errors too small."
         )
     if force_intercept and () not in side.terms:
         return replace(side, terms=((), *side.terms))
