@@ -15,7 +15,13 @@ from mixjax.formula.aliasing import code_terms
 from mixjax.formula.arguments import cluster_array, cluster_text, complete_rows, split_arguments
 from mixjax.formula.checks import check_rows, check_variation
 from mixjax.formula.columns import has_columns, is_from_file, rename_columns, respellings, with_long_numbers
-from mixjax.formula.design_warnings import note_on_aliased, notes_on_columns, notes_on_file, notes_on_rows
+from mixjax.formula.design_warnings import (
+    note_on_aliased,
+    notes_on_centring,
+    notes_on_columns,
+    notes_on_file,
+    notes_on_rows,
+)
 from mixjax.formula.language.expressions import categories
 from mixjax.formula.language.factors import combine
 from mixjax.formula.language.request import Formulas, Request, read_request
@@ -178,7 +184,7 @@ def build_design(
             codes = _cluster_codes([categories(scope, node) for node in formulas.cluster], informative, description)
     predictors = recipe.predictors(scope, matrices, values["offset"], recipe.codes(scope))
     rows = Rows(predictors, Response(values["y"], values["trials"], values["weights"]), frame.index, codes)
-    notes += [*column_notes, *scope.warnings.values(), *notes_on_file(table, recipe)]
+    notes += [*column_notes, *scope.warnings.values(), *notes_on_centring(recipe), *notes_on_file(table, recipe)]
     return _design(recipe, kind, rows, description, notes, len(table))
 
 

@@ -56,6 +56,16 @@ def notes_on_file(table: pd.DataFrame, recipe: Recipe) -> list[str]:
     return notes
 
 
+def notes_on_centring(recipe: Recipe) -> list[str]:
+    return [
+        f"In `{key}`, {name} is far from 0, so it is measured from its mean, {centre:.6g}. The scale parameters are "
+        "those at that value. To choose another, subtract it in the formula."
+        for key, centres in recipe.centres.items()
+        for name, centre in zip(recipe.codings[key].columns, centres, strict=True)
+        if centre
+    ]
+
+
 def note_on_aliased(columns: list[str]) -> str:
     more = f" and {len(columns) - _MAX_COLUMNS_SHOWN:,} more" if len(columns) > _MAX_COLUMNS_SHOWN else ""
     return (

@@ -21,6 +21,9 @@ from mixjax.formula.outcome import outcome_values
 from mixjax.model.predictor import Predictor, RandomTerm
 from mixjax.tables.columns import as_numbers, as_scalar, name_rows
 
+# A column of the Normal's dispersion formula is centred if its mean is more than this many SDs from 0.
+_MAX_DISTANCE_FROM_ZERO = 20
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -46,8 +49,11 @@ class Recipe:
         self.groups = code_groups(formulas.sides["beta"].groups, scope, informative)
         # For each formula, the positions of the coded columns that are kept in the fit.
         self.kept = {key: list(range(len(coding.columns))) for key, coding in self.codings.items()}
+        self.centres: dict[str, np.ndarray] = {}  # what is subtracted from each coded column of a formula
         if "dispersion" in self.kept and not request.dispersion_intercept:
             self.kept["dispersion"].remove(0)
+            if scope.centres_dispersion:
+                self.centres["dispersion"] = _distant_means(codings["dispersion"].matrix(scope), scope.weights)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -107,7 +113,8 @@ class Recipe:
     ) -> dict[str, Predictor]:
         """Drop the unfitted columns, and add offsets and group terms. `codes` has the rows' levels of each grouping."""
         predictors = {}
-        for key, full in matrices.items():
+        for key, coded in matrices.items():
+            full = coded - self.centres[key] if key in self.centres else coded
             X = full if len(self.kept[key]) == full.shape[1] else full[:, self.kept[key]]
             if key == "beta":
                 pairs = zip(self.groups, codes, strict=True)
@@ -131,6 +138,18 @@ class Recipe:
             )
 
         scope.reject(faulty, message)
+
+
+def _distant_means(X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """The mean of each column that lies far from 0, such as a calendar year, and 0 for the other columns.
+
+    σ is the intercept of the Normal's dispersion formula. Extrapolated to the year 0 it would leave its search range,
+    and its log would have a standard error above 1: about distance/√(2n), with the distance in the column's SDs.
+    """
+    means = np.average(X, 0, weights)
+    deviations = np.sqrt(np.average((X - means) ** 2, 0, weights))
+    limit = min(_MAX_DISTANCE_FROM_ZERO, np.sqrt(2 * (len(X) if weights is None else weights.sum())))
+    return np.where((np.abs(means) > limit * deviations) & (np.ptp(X, 0) > 0), means, 0.0)
 
 
 def _levels(column: pd.Series) -> tuple[Any, ...]:

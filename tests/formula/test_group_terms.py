@@ -103,7 +103,8 @@ def test_new_and_uninformative_levels():
     design = build("y ~ (x | g)", weights=DATA.g != 20, cluster="a")
     assert design.groupings[0].levels == (10, 30, 40)
     assert design.rows.groups[0].codes[:3].tolist() == [0, NEW_LEVEL, 1]
-    rows, complete = design.new_rows({"x": [1, 2, 3], "g": [30.0, 99, None]})
+    with pytest.warns(UserWarning, match="1 of 3 rows"):
+        rows, complete = design.new_rows({"x": [1, 2, 3], "g": [30.0, 99, None]})
     assert (rows.groups[0].codes.tolist(), complete.tolist()) == ([1, NEW_LEVEL, NEW_LEVEL], [True, True, False])
     group = design.new_rows({"x": [5]}, need_groups=False)[0].groups[0]
     assert (group.codes.tolist(), group.Z.tolist()) == ([NEW_LEVEL], [[1, 5]])
@@ -122,6 +123,15 @@ def test_dispersion_without_its_intercept():
         assert design.predictors["dispersion"].columns == columns
         assert design.new_rows(DATA)[0].predictors["dispersion"].X.shape == (N, len(columns))
     assert (design.predictors["dispersion"].terms, design.variables) == ({"x": (0,)}, ("x",))
+
+
+def test_a_year_in_the_normal_dispersion_is_measured_from_its_mean():
+    table = DATA.assign(year=np.resize([2019, 2020, 2021], N))
+    design = build("y ~ 1", table, dispersion="year + z", dispersion_intercept=False)
+    assert "year is far from 0, so it is measured from its mean, 2020" in design.notes[0]
+    loaded = Design.from_saved(*design.to_saved())
+    assert loaded.new_rows({"year": [2025], "z": [1.5]})[0].predictors["dispersion"].X.tolist() == [[5, 1.5]]
+    assert build("y ~ 1", table, dispersion="I(year - 2019)", dispersion_intercept=False).notes == ()
 
 
 def test_a_missing_value_anywhere_drops_the_row_from_all():

@@ -39,6 +39,11 @@ class Scope:
         """Whether levels are cleaned of invisible characters, and combinations and long ids are always kept apart."""
         return self.edition >= 3
 
+    @property
+    def centres_dispersion(self) -> bool:
+        """Whether the Normal's dispersion formula measures a column that is far from 0 from its mean."""
+        return self.edition >= 3
+
     def on(self, table: pd.DataFrame) -> "Scope":
         """A scope for another table, with the transforms' learnt state."""
         return Scope(table, None, self.edition, dict(self.state))
