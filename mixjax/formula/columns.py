@@ -1,7 +1,7 @@
 """Find a model's columns in a table, and tell which of them hold labels."""
 
 import ast
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixjax.errors import InputError
 from mixjax.formula.language.functions import CONSTANTS, FACTOR_FUNCTIONS, descendants, operands
-from mixjax.formula.language.options import CONTRASTS
+from mixjax.formula.language.options import CASTS, CONTRASTS
 from mixjax.formula.language.request import Formulas, Request, can_read
 from mixjax.formula.language.syntax import called, column_name, parse
 from mixjax.tables.columns import FIRST_LINE, LONG_INTEGERS, NOTES_BY_COLUMN
@@ -57,26 +57,29 @@ def rename_columns(table: pd.DataFrame, spellings: dict[str, str]) -> pd.DataFra
 
 def label_columns(formulas: Formulas) -> list[str]:
     """The columns whose values are labels whatever their type: groups, clusters, and those in C() or interaction()."""
-    parts = [*formulas.grouping(), *formulas.cluster]
-    for node in formulas.expressions():
-        for part in descendants(node):
-            if called(part) in (*FACTOR_FUNCTIONS, "interaction"):
-                parts += operands(part)
-    return _bare_names(parts, formulas.used)
+    arguments = _operands_of(formulas, lambda node: called(node) in (*FACTOR_FUNCTIONS, "interaction"))
+    return _bare_names([*formulas.grouping(), *formulas.cluster, *arguments], formulas.used)
+
+
+def factor_columns(formulas: Formulas, fitted: pd.DataFrame) -> set[str]:
+    """The columns of labels, and the `fitted` factors that as.numeric() does not read as numbers."""
+    cast = _bare_names(_operands_of(formulas, lambda node: called(node) in CASTS), formulas.used)
+    return {*label_columns(formulas), *(set(fitted.select_dtypes("category")) - set(cast))}
 
 
 def with_long_numbers(table: pd.DataFrame, formulas: Formulas) -> pd.DataFrame:
     """Convert a file's long integers, which were kept as text, to floats where the model does not use them as ids."""
-    tests = [
-        side
-        for node in formulas.expressions()
-        for part in descendants(node)
-        if isinstance(part, ast.Compare) and isinstance(part.ops[0], ast.Eq | ast.NotEq | ast.In)
-        for side in operands(part)
-    ]
+    tests = _operands_of(
+        formulas, lambda node: isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In)
+    )
     ids = {*label_columns(formulas), *_bare_names(tests, formulas.used)}
     numbers = [name for name in table.attrs.get(LONG_INTEGERS, ()) if name in formulas.used and name not in ids]
     return table.astype(dict.fromkeys(numbers, float)) if numbers else table
+
+
+def _operands_of(formulas: Formulas, is_wanted: Callable[[ast.expr], bool]) -> list[ast.expr]:
+    nodes = (node for expression in formulas.expressions() for node in descendants(expression))
+    return [operand for node in nodes if is_wanted(node) for operand in operands(node)]
 
 
 def _bare_names(nodes: Iterable[ast.expr], used: Collection[str]) -> list[str]:

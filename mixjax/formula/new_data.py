@@ -11,7 +11,7 @@ import pandas as pd
 from mixjax.errors import InputError, likely_meant, warn
 from mixjax.formula.arguments import complete_rows, split_arguments
 from mixjax.formula.checks import check_counts
-from mixjax.formula.columns import is_from_file, label_columns, rename_columns
+from mixjax.formula.columns import factor_columns, is_from_file, rename_columns
 from mixjax.formula.language.expressions import categories
 from mixjax.formula.language.factors import combine
 from mixjax.formula.language.request import columns_read, read_argument
@@ -44,10 +44,10 @@ def read(recipe: Recipe, data: Any) -> pd.DataFrame:
 def with_fitted_labels(recipe: Recipe, table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """Spell the labels in these columns as they were spelt in fitting."""
     fitted = recipe.scope.table
-    labels = label_columns(recipe.formulas)
+    factors = factor_columns(recipe.formulas, fitted)
     table = table.copy(deep=False)
     for name in dict.fromkeys(names):
-        if name in table and name in fitted and (name in labels or fitted[name].dtype == "category"):
+        if name in table and name in factors:
             values = tidy(table[name], recipe.scope.exact_labels)
             table[name] = match_labels(values, fitted[name].array, name, table)
     return table

@@ -82,6 +82,8 @@ def tidy(column: pd.Series, clean: bool = True) -> Any:
             return floats.array if exact is None else exact
         if inferred == "boolean":
             column = column.astype("boolean")
+    if column.dtype == np.float16:
+        column = column.astype(np.float32)  # pandas cannot make a factor of half precision.
     if column.dtype.kind in "biuf":
         return column.array
     try:

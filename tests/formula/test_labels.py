@@ -135,6 +135,13 @@ def test_each_spelling_of_a_label_finds_the_others(spellings):
                     np.testing.assert_array_equal(found, expected)
 
 
+def test_ids_in_single_and_half_precision(tmp_path):
+    table_of(SINGLE).to_stata(tmp_path / "a.dta")
+    new = table_of([4.1, 0.1, 6, 2.7])
+    assert build("(1 | id)", tmp_path / "a.dta").new_rows(new)[0].groups[0].codes.tolist() == [2, 0, 3, 1] * 3
+    assert build("(1 | id)", table_of([1, 2, 3, 4.5], "float16")).groupings[0].levels == (1, 2, 3, 4.5)
+
+
 def test_a_quoted_level_is_found_in_respelt_data():
     design = build("I(id == '002') + relevel(id, '010'):x", table_of(SPELLINGS[0][0]).assign(x=np.arange(12.0)))
     new = table_of([1, 2, 10, 100]).assign(x=np.arange(12.0))
@@ -149,6 +156,8 @@ def test_a_label_that_could_be_several():
         design.new_rows({"id": [1]})
     with pytest.warns(NewDataWarning, match="'02', '2', and was taken as '2'"):
         design.new_rows({"id": [2]})
+    numbers = build("as.numeric(id)", table_of(["01", "001", "2", "02"]))
+    assert numbers.new_rows({"id": [1, 7.5]})[0].X[:, 1].tolist() == [1, 7.5]
     with pytest.raises(InputError, match="column 'id'.* could be any"):
         build("(1 | id)", table_of(LONG)).new_rows(table_of(LONG, float))
 
@@ -278,6 +287,8 @@ def test_clusters_in_a_list():
     assert build("1", table, cluster=table.id.tolist()).rows.cluster.tolist() == CODES
     with pytest.raises(InputError, match="takes one column.*cluster='id:t'"):
         build("1", table, cluster=["id", "t"])
+    with pytest.raises(InputError, match="takes one column, or a:b"):
+        build("1", table, cluster="id,t")
     assert build("1", table, cluster="id:t").rows.cluster.max() == 7
 
 

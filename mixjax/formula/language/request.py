@@ -147,7 +147,9 @@ def _sources(
 def _cluster(text: str | None, names: Collection[str]) -> Term:
     if text is None:
         return ()
-    terms = [term for term in expand(read_argument(text, names), names, []).terms if term]
+    node = read_argument(text, names)
+    is_list = isinstance(node, ast.Name) and "," in label(node) and label(node) not in names
+    terms = [] if is_list else [term for term in expand(node, names, []).terms if term]
     if len(terms) != 1:
         raise InputError(f"`cluster` takes one column, or a:b for the combinations of two, not {text!r}.")
     return terms[0]
