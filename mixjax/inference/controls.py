@@ -10,6 +10,7 @@ class Controls:
     max_refinements: int = 6  # ascents from the best start, each scaled by the curvature at the last one's end
     max_restart_rounds: int = 8
     max_sweeps: int = 200  # of expectation propagation
+    max_passes: int = 20_000  # over the rows, to integrate out group effects, in all the ascents of a fit
 
 
 CONTROLS = Controls()

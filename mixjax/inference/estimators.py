@@ -18,7 +18,7 @@ from mixjax.inference.covariance.conservative import Reference
 from mixjax.inference.covariance.leverage import Leverage, rests_on_one_cluster
 from mixjax.inference.covariance.pipeline import Covariance, Kind
 from mixjax.inference.covariance.shape_floors import other_maxima
-from mixjax.inference.integrate.singular import EXTREME_CORRELATION, is_singular
+from mixjax.inference.integrate.singular import EXTREME_CORRELATION, confounded, is_singular
 from mixjax.inference.optimize import compiled, lbfgs
 from mixjax.inference.optimize.maximum import maximise
 from mixjax.inference.optimize.refine import FLAT, Maximum, at_estimate
@@ -26,6 +26,7 @@ from mixjax.inference.prepared import Prepared
 from mixjax.numerics.special import namespace
 from mixjax.runtime.devices import on_accelerator
 from mixjax.runtime.programs import Program
+from mixjax.runtime.progress import searching
 
 T = TypeVar("T")
 
@@ -97,6 +98,8 @@ def _is_flat(prepared: Prepared, found: Maximum, values: Any, jacobian: Any) -> 
     on_boundary = ~is_coefficient & ((jacobian == 0).all(1) | (values == 0))
     if is_correlation.any() and is_singular(layout, problem.rows, layout.unflatten(values)):
         on_boundary |= is_correlation & (np.abs(values) > EXTREME_CORRELATION)
+    if problem.rows.groups:
+        is_flat |= confounded(problem)
     return (is_flat | on_boundary) & np.r_[np.ones(layout.n_coefficients), problem.transform.is_free].astype(bool)
 
 
@@ -162,4 +165,5 @@ def run(function: Callable[..., T], static: tuple[Any, ...], prepared: Prepared,
     if compiled.has_program(prepared.problem):
         compiled.prepare(prepared.problem)
     lbfgs.prepare(prepared.problem.size, wait=True)
-    return function(*static, prepared, *arrays)
+    with searching("Fitting"):
+        return function(*static, prepared, *arrays)

@@ -24,7 +24,7 @@ from mixjax.model.priors import resolve_priors, root_mean_square
 from mixjax.model.specification import fixed_rows
 from mixjax.regression.specification import layout_of
 from mixjax.results.allowed_methods import check_method
-from mixjax.results.diagnostics import adequacy, clusters, groups, posterior, zeros
+from mixjax.results.diagnostics import adequacy, clusters, groups, posterior, wald, zeros
 from mixjax.results.diagnostics.estimate import of_estimate
 from mixjax.results.diagnostics.finding import Finding, judged
 from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
@@ -116,7 +116,7 @@ def _point_estimate(blank: Record, prepared: Prepared, fit: PointFit, evidence: 
         findings += [*of_estimate(record, prepared, fit), *clusters.of_clusters(record, fit)]
         if fit.status not in (Status.STILL_RISING, Status.NOT_IDENTIFIED):
             checks = check_shape(prepared, evidence, fit.maximum.value, is_maximum=blank.method == "mle")
-            findings += adequacy.of_shape(record, checks)
+            findings += [*adequacy.of_shape(record, checks), *wald.of_wald_intervals(record, prepared, fit)]
     return judged(record, findings, _about_the_model(record, prepared))
 
 

@@ -15,7 +15,7 @@ from jax.experimental import serialize_executable
 
 from mixjax.runtime import cache, storable
 from mixjax.runtime.devices import as_worker, default_device, in_float64, workers
-from mixjax.runtime.progress import notify
+from mixjax.runtime.progress import notify, tick
 
 T = TypeVar("T")
 
@@ -67,6 +67,7 @@ class Program(Generic[T]):
     @in_float64
     def __call__(self, *arguments: Any) -> T:
         leaves, structure = jax.tree.flatten(arguments)
+        tick()
         entry = self._ready(leaves, structure)
         return entry.results.unflatten(entry.compiled(*leaves))
 

@@ -2,10 +2,18 @@
 
 import contextvars
 import sys
+import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
+# Seconds before a bar appears. A search waits longer, since a first fit spends a few on compiling.
+DELAY = 1.0
+SEARCH_DELAY = 5.0
+
+_tasks: contextvars.ContextVar[tuple["Task", ...]] = contextvars.ContextVar("progress_tasks", default=())
 _shown = contextvars.ContextVar("progress_shown", default=True)
 _stage = contextvars.ContextVar("progress_stage", default="")
 
@@ -38,13 +46,65 @@ def notify(message: str) -> None:
             tqdm.write(f"mixjax: {message}", file=sys.stderr)
 
 
-@contextmanager
-def progress_bar(total: int, label: str, unit: str) -> Iterator[Any]:
-    """A bar that appears only if the work takes a while, and writes rarely to a log file."""
-    from tqdm.auto import tqdm
+class Task:
+    """Long work and its bar, which appears only after a while, and writes rarely to a log file."""
 
-    interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
-    hidden = not _shown.get()
-    label = _stage.get() + label
-    with tqdm(total=total, desc=label, unit=unit, disable=hidden, delay=1, mininterval=interval, leave=False) as bar:
-        yield bar
+    def __init__(self, total: int | None, label: str, unit: str) -> None:
+        self.total = total
+        self.is_over = False
+        self._is_shown = _shown.get() and sys.stderr is not None
+        self._options = {"desc": _stage.get() + label, "unit": unit}
+        self._started = time.monotonic()
+        self._done = 0
+        self._bar: Any = None
+        self._lock = threading.Lock()
+
+    def update(self, count: int = 1) -> None:
+        with self._lock, suppress(OSError, ValueError):  # a closed stream must not stop a fit
+            self._done += count
+            waited = time.monotonic() - self._started
+            if self._bar is None and self._is_shown and waited > (DELAY if self.total else SEARCH_DELAY):
+                from tqdm.auto import tqdm
+
+                interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
+                self._bar = tqdm(
+                    total=self.total, initial=self._done, mininterval=interval, miniters=0, leave=False, **self._options
+                )
+                self._bar.start_t -= waited
+            elif self._bar is not None:
+                self._bar.total = self.total
+                self._bar.update(count)
+
+    def close(self) -> None:
+        with self._lock:
+            self.is_over, self._is_shown = True, False
+            if self._bar is not None:
+                self._bar.close()
+
+
+@contextmanager
+def progress_bar(total: int | None, label: str, unit: str) -> Iterator[Task]:
+    """A task. When the block is left, by Ctrl-C or an error, any thread that it started stops at its next `tick`."""
+    task = Task(total, label, unit)
+    token = _tasks.set((*_tasks.get(), task))
+    try:
+        yield task
+    finally:
+        _tasks.reset(token)
+        task.close()
+
+
+@contextmanager
+def searching(label: str) -> Iterator[None]:
+    """Count the steps of work whose length is not known, unless it is part of a task that has a bar already."""
+    with nullcontext() if _tasks.get() else progress_bar(None, label, " steps"):
+        yield
+
+
+def tick() -> None:
+    """Mark one call of a compiled program: keep the bar alive, or stop if the work has been abandoned."""
+    tasks = _tasks.get()
+    if any(task.is_over for task in tasks):
+        raise CancelledError
+    if tasks:
+        tasks[-1].update(tasks[-1].total is None)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from mixjax.inference.covariance.pipeline import Kind
+from mixjax.inference.covariance.pipeline import Kind, residual_freedom
 from mixjax.inference.estimators import Status
 from mixjax.inference.mcmc.modes import find_modes, under_priors
 from mixjax.inference.mcmc.running import Chain, run_chains, target_for
@@ -54,6 +54,15 @@ def _point_estimates(scenario: Scenario, settings: Settings, y: np.ndarray) -> R
     fits, checks = fit_replicates(settings.method, settings.covariance, scenario.problem, scenario.units, y)
     table = wald_columns(scenario.layout, fits.values, fits.std_errors, settings.level, fits.degrees_of_freedom)
     return _results(table, fits.status == Status.CONVERGED, fits.log_likelihood, checks)
+
+
+def with_current_limits(scenario: Scenario, settings: Settings, stored: Results) -> Results:
+    """A stored batch, with t limits for a Normal GLM. Version 0.3 stored the Normal's, which cover too seldom."""
+    freedom = residual_freedom(scenario.problem)
+    if settings.method != "mle" or scenario.problem.n_clusters or np.isinf(freedom):
+        return stored
+    estimate, error = stored["table"].swapaxes(0, 1)[:2]
+    return stored | {"table": wald_columns(scenario.layout, estimate, error, settings.level, freedom).swapaxes(0, 1)}
 
 
 def _posteriors(scenario: Scenario, settings: Settings, y: np.ndarray, indices: np.ndarray) -> Results:

@@ -24,7 +24,7 @@ from mixjax.results.record import Record
 from mixjax.runtime.devices import as_worker, in_float64, workers
 from mixjax.runtime.progress import progress_bar, showing
 from mixjax.simulation import pilot, sources
-from mixjax.simulation.batch import Results, Settings, joined, run_batch
+from mixjax.simulation.batch import Results, Settings, joined, run_batch, with_current_limits
 from mixjax.simulation.checkpoint import MARKER, Checkpoint
 from mixjax.simulation.scenario import Scenario, build_scenario
 from mixjax.simulation.study import Cell, Study
@@ -100,6 +100,8 @@ def _run(
 ) -> list[Results]:
     """Each scenario's results, from the checkpoint where it has them."""
     parts = [store.read(i) if store else [] for i in range(len(scenarios))]
+    if store and store.is_current:
+        parts = [[with_current_limits(scenarios[i], settings, x) for x in done] for i, done in enumerate(parts)]
     missing = [np.setdiff1d(np.arange(replicates), joined(done)["replicate"] if done else []) for done in parts]
     if store:
         store.check_extends(missing)

@@ -80,6 +80,14 @@ def test_what_one_cluster_determines_has_no_error_in_any_part(method, treated):
     assert fit.converged and "A single cluster of g determines" in warning and "zero[t]" in warning
 
 
+def test_the_slope_of_the_dispersion_on_the_mean_has_a_robust_error_too():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=3000)
+    data = {"x": x, "g": np.arange(3000) // 10, "y": generator.negative_binomial(3, 3 / (3 + np.exp(2 + x)))}
+    fit = mixjax.fit("y ~ x", data, "negative-binomial", dispersion="~ linear_predictor()", method="mle", cluster="g")
+    assert_allclose(fit.summary().std_error, fit.summary(covariance="hessian").std_error, rtol=0.15)
+
+
 def test_a_slope_beside_a_coefficient_for_each_cluster_keeps_its_jackknife_error():
     table = mixjax.fit("y ~ x + factor(g)", UNEQUAL, "normal", **GLM).summary()
     P = by_the_hat_matrix(np.c_[UNEQUAL.x, G[:, None] == np.arange(11)], G, np.eye(1, 12))

@@ -284,7 +284,7 @@ def test_an_empty_component_is_named():
 def test_a_poor_or_unsettled_integral_points_to_nuts(monkeypatch):
     crossed = GLM | {"formula": "y ~ x + (1 | g) + (1 | few)"}
     y = rng.poisson(np.exp(1 + rng.normal(size=30)[G] + 0.5 * (G % 3)))
-    monkeypatch.setattr(propagation.Propagation, "correction", lambda *_: 2.0)
+    monkeypatch.setattr(propagation.Propagation, "correction", lambda *_: (2.0, True))
     assert saying(mle(y, **crossed), "integrated out poorly")
     monkeypatch.setattr(controls, "CONTROLS", controls.Controls(max_sweeps=1))
     fit = mle(y, **crossed)

@@ -58,9 +58,16 @@ def test_measures_are_those_of_the_estimates():
 
 def test_a_normal_glm_has_its_textbook_coverage():
     table = mixjax.simulation_study(X, "normal", truth={"beta": [5, 0], "sigma": 2}, replicates=2000).summary()
-    exact = 2 * stats.t.cdf(stats.norm.ppf(0.975), 58) - 1
-    assert_allclose([table.coverage["beta[0]"], table.rejection["beta[1]"]], [exact, 1 - exact], atol=0.018)
+    assert_allclose([table.coverage["beta[0]"], table.rejection["beta[1]"]], [0.95, 0.05], atol=0.018)
     assert_allclose(table.rmse["beta[0]"], 2 / 60**0.5, rtol=0.06)
+
+
+def test_a_normal_glms_checkpoint_of_version_0_3_extends_with_t_limits_throughout(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint-0.3-normal", tmp_path / "study")
+    study = partial(mixjax.simulation_study, X, "normal", truth={"beta": [5, 0], "sigma": 2}, replicates=6)
+    found = study(checkpoint=folder).estimates
+    assert_frame_equal(found, study().estimates, rtol=1e-5)
+    assert_allclose(found["beta[1]_upper"] - found["beta[1]"], stats.t.ppf(0.975, 58) * found["beta[1]_std_error"])
 
 
 def test_a_grid_with_the_wrong_model_gives_one_table():

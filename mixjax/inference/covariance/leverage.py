@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixjax.model import density
+from mixjax.model.predictor import SLOPE
 from mixjax.model.problem import Problem
 from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import put, segment_sum
@@ -23,6 +24,10 @@ FULL_LEVERAGE = 1 - 1e-6
 MAX_LONE_SHARE = 0.01
 # Roughly what one row says about the log of a shape parameter. It matters only to a contrast that mixes two predictors.
 SHAPE_INFORMATION = 0.25
+# A cluster's score for a dispersion holds the square of its effect, so it has heavy tails, and the jackknife's variance
+# is less steady than Normal scores would make it. The square alone has an excess kurtosis of 12. This much gave the
+# coverage in docs/calibration.md.
+SHAPE_KURTOSIS = 4.0
 
 
 class Leverage(NamedTuple):
@@ -32,6 +37,7 @@ class Leverage(NamedTuple):
     values: Any  # (axes,)
     axes: Any  # (axes, k)
     cluster: Any  # (axes,)
+    kurtosis: Any = 0.0  # (axes,): the excess that is assumed of the cluster's score
 
     @property
     def is_lone(self) -> Any:
@@ -75,7 +81,7 @@ def of_design(problem: Problem, X: Any, information: Any) -> Leverage:
 
 
 def _designs(problem: Problem, z: Any, information: Any) -> Iterator[tuple[np.ndarray, Any, Any]]:
-    """Each part of the model as a regression: its positions in z, its design, and the information in each row."""
+    """The mean, any zeros, and then the shape, as regressions: positions in z, a design, and each row's information."""
     xp, model, rows = problem.xp, problem.model, problem.rows
     positions = np.arange(problem.size)
     yield positions[problem.slices["beta"]], rows.X, information
@@ -91,8 +97,10 @@ def _designs(problem: Problem, z: Any, information: Any) -> Iterator[tuple[np.nd
     if model.dispersion:
         # Where the formula is for a factor on the scale, the scale is its intercept.
         scale = shape[shape == problem.n_bounded - 1][: not model.dispersion_replaces_scalar]
-        X = xp.hstack([constant[:, : len(scale)], rows.predictors["dispersion"].X])
-        yield np.r_[scale, positions[problem.slices["dispersion"]]], X, about_shape
+        columns = [constant[:, : len(scale)], rows.predictors["dispersion"].X]
+        if model.dispersion_slope:
+            columns.append(rows.predictors[SLOPE].X * problem.etas(z)["beta"][:, None])
+        yield np.r_[scale, positions[problem.slices["dispersion"].start :]], xp.hstack(columns), about_shape
         shape = np.setdiff1d(shape, scale)
     for position in shape[:, None]:
         yield position, constant, about_shape
@@ -102,10 +110,12 @@ def of_model(problem: Problem, z: Any, information: Any) -> Leverage:
     """For all of z, given each row's information about the mean. The information between two parts is left out."""
     xp = problem.xp
     root, parts = xp.zeros((problem.size, problem.size)), []
-    for positions, X, weights in _designs(problem, z, information):
+    n_means = 1 + ("zero" in problem.slices)
+    for number, (positions, X, weights) in enumerate(_designs(problem, z, information)):
         own = of_design(problem, X, weights)
         root = put(root, np.ix_(positions, positions), own.root)
-        parts.append((own.values, own.axes @ np.eye(problem.size)[positions], own.cluster))
+        kurtosis = xp.full(len(own.values), 0.0 if number < n_means else SHAPE_KURTOSIS)
+        parts.append((own.values, own.axes @ np.eye(problem.size)[positions], own.cluster, kurtosis))
     return Leverage(root, *(xp.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
@@ -144,7 +154,8 @@ def degrees_of_freedom(leverage: Leverage, contrasts: Any, count: int) -> Any:
     # Between clusters, tr(A·A) is taken at tr(A)², which is exact for one contrast or a term that is constant in each.
     flat = W.reshape(m, count, q * k)
     between = (linalg.square(flat if count < q * k else flat.mT) ** 2).sum((1, 2)) - ((flat**2).sum(2) ** 2).sum(1)
-    variance = within + 2 * between
+    heavy = segment_sum(((along**2).sum(1) * values * gain * leverage.kurtosis**0.5).T, leverage.cluster, count)
+    variance = within + 2 * between + (heavy**2).sum(0)
     total = xp.minimum(q * (q + 1) / xp.where(variance > 0, variance, q * (q + 1) / count), count - 1)
     return xp.where(rests_on_one_cluster(leverage, contrasts).any(1) | (total <= q - 1), np.nan, total - q + 1)
 

@@ -1,8 +1,7 @@
 """The covariance of a point estimate, as a factor F (size, k) in z such that F·Fᵀ is the covariance.
 
 1. The base: the inverse information, or a sandwich (`sandwich.py`).
-2. For a mixture's maximum, β's covariance is made conservative against a wrong shape (`conservative.py`). The
-   Normal's needs no such guard, and with a mixture or a dispersion formula it allows for the parameters estimated.
+2. For a mixture's maximum, β's covariance is made conservative against a wrong shape (`conservative.py`).
 3. For a mixture, the shape's covariance is raised to its lower bounds (`shape_floors.py`).
 
 The kind "hessian" stops after the first step.
@@ -52,10 +51,11 @@ def _base_name(problem: Problem, kind: Kind) -> str:
     return EXPECTED if problem.model.is_glm and problem.free.all() and not problem.rows.groups else OBSERVED
 
 
-def glm_freedom(problem: Problem) -> Any:
-    """A GLM's degrees of freedom: the residual ones where it estimates a scale, as in `lm`, and otherwise ∞."""
-    estimates_scale = problem.model.is_glm and problem.n_bounded and problem.free.all() and not problem.rows.groups
-    return problem.xp.maximum(problem.n_obs - problem.rows.X.shape[1], 1.0) if estimates_scale else np.inf
+def residual_freedom(problem: Problem) -> Any:
+    """The degrees of freedom of `lm`, for one Normal component whose σ is estimated, and otherwise ∞."""
+    model = problem.model
+    is_normal = model.family.symmetric and not model.n_weights and problem.free.all() and not problem.rows.groups
+    return problem.xp.maximum(problem.n_obs - problem.basis.shape[1], 1.0) if is_normal else np.inf
 
 
 def describe(problem: Problem, method: str, kind: Kind) -> str:
@@ -76,13 +76,13 @@ def _base(prepared: Prepared, found: Maximum, kind: Kind) -> Covariance:
         factor = sandwich.likelihood_sandwich(prepared.rowwise, found, shares)
         return Covariance(factor, sandwich.degrees_of_freedom(problem), leverage=shares)
     if name == SANDWICH:
-        return Covariance(sandwich.likelihood_sandwich(prepared.rowwise, found), glm_freedom(problem))
+        return Covariance(sandwich.likelihood_sandwich(prepared.rowwise, found), residual_freedom(problem))
     if name == OBSERVED:
-        return Covariance(found.covariance_factor, np.inf)
+        return Covariance(found.covariance_factor, residual_freedom(problem))
     # GLM software uses the expected information, and the unbiased variance. Give the numbers that it gives.
     errors = problem.xp.diag(problem.xp.linalg.norm(found.covariance_factor, axis=1))
     factor = put(errors, (problem.slices["beta"],) * 2, baseline.glm.root * baseline.scale)
-    return Covariance(factor, glm_freedom(problem))
+    return Covariance(factor, residual_freedom(problem))
 
 
 def _with_shape_floors(prepared: Prepared, search: Search, found: Maximum, z: Any, factor: Any) -> Any:
@@ -102,8 +102,7 @@ def _with_shape_floors(prepared: Prepared, search: Search, found: Maximum, z: An
 def of_maximum(prepared: Prepared, found: Maximum, kind: Kind) -> Covariance:
     problem, xp = prepared.problem, prepared.problem.xp
     factor, freedom, _, shares = base = _base(prepared, found, kind)
-    models_scale = problem.model.dispersion and problem.model.family.symmetric and not problem.rows.groups
-    if kind == "hessian" or not (problem.model.n_weights or models_scale):
+    if kind == "hessian" or not problem.model.n_weights:
         return base
     z, reference = found.z, None
     if is_conservative(problem):

@@ -35,7 +35,7 @@ class Effects(NamedTuple):
 
 
 class Integral(NamedTuple):
-    """The log marginal likelihood minus the outcome's constant, and its derivatives."""
+    """The log marginal likelihood minus the outcome's constant, and its derivatives. It is NaN if it was not found."""
 
     value: float
     d_etas: np.ndarray  # (predictors, rows)
@@ -43,6 +43,7 @@ class Integral(NamedTuple):
     d_factors: list[np.ndarray]
     effects: list[Effects]
     converged: bool
+    passes: int  # over the rows
 
 
 def shifted_scores(model: Model, rows: Rows, inputs: Inputs, index: Any, shifts: np.ndarray) -> density.Scores:

@@ -1,6 +1,8 @@
 """The likelihood with group effects integrated out, and a check on that integral."""
 
 import copy
+import functools
+import itertools
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -29,16 +31,34 @@ EXTRA_LEVELS = 25
 ACCURACY = 2e-3
 MAX_EVALUATIONS = 2**24
 MAX_HALVINGS = 8
+# The search takes a finer rule if that would move the maximum by more than this many standard errors, or change the
+# log-likelihood by more than MAX_GAP a level. On kinks, any change of rule moves the maximum a little.
+MAX_SHIFT = 0.02
+MAX_SHIFT_ON_KINKS = 0.1
+MAX_GAP = 0.01
 IMPORTANCE_DRAWS = (200, 4000)
 
 
 class Checked(NamedTuple):
-    """The most accurate value of a marginal log-likelihood, with an estimate of its error."""
+    """The most accurate value of a marginal log-likelihood, with an estimate of its error and how that was made."""
 
     value: float
     error: float
     method: str
+    check: str
     converged: bool
+    shift: float  # as in `History`
+
+
+@dataclass
+class History:
+    """What the integrals so far leave for the next."""
+
+    latest: Quadrature | Propagation | None = None  # the next starts from its nodes or sites
+    halvings: int = 0
+    passes: int = 0
+    # How far a finer rule, which would cost too much, would still move the maximum, in standard errors.
+    shift: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -48,20 +68,20 @@ class MarginalLikelihood:
     controls: Controls
     resolution: float = 2e-3
     tolerance: float = 2e-4
-    # The most recent integrator, if there is one. The next starts from its nodes or sites.
-    _latest: list[Quadrature | Propagation] = field(default_factory=list)
+    history: History = field(default_factory=History)
+
+    @property
+    def is_over_budget(self) -> bool:
+        return self.history.passes > self.controls.max_passes
 
     def _integrator(self, exploring: bool = False) -> Quadrature | Propagation:
-        model, rows = self.problem.model, self.problem.rows
-        if not self._latest:
-            if len(rows.groups) == 1 and rows.groups[0].Z.shape[1] <= quadrature.MAX_COLUMNS:
-                self._latest.append(Quadrature(model, rows))
-            else:
-                self._latest.append(Propagation(model, rows, self.controls.max_sweeps))
-        integrator = self._latest[0] = copy.copy(self._latest[0])
-        if isinstance(integrator, Quadrature):
-            integrator.restart(halvings=0)
-        else:
+        model, rows, history = self.problem.model, self.problem.rows, self.history
+        if history.latest is None:
+            is_small = len(rows.groups) == 1 and rows.groups[0].Z.shape[1] <= quadrature.MAX_COLUMNS
+            history.latest = Quadrature(model, rows) if is_small else Propagation(model, rows, self.controls.max_sweeps)
+        integrator = history.latest = copy.copy(history.latest)
+        integrator.restart(history.halvings)
+        if isinstance(integrator, Propagation):
             integrator.tolerance = ROUGH_TOLERANCE if exploring else TOLERANCE
         return integrator
 
@@ -81,18 +101,45 @@ class MarginalLikelihood:
         predictors = zip(integral.d_etas, self.problem.rows.predictors.values(), strict=True)
         return np.concatenate([jacobian @ d_parts, *(d_eta @ predictor.X for d_eta, predictor in predictors)])
 
-    def evaluator(self, bandwidth: float, exploring: bool = False) -> Evaluator:
-        integrator = self._integrator(exploring)
+    @np.errstate(all="ignore")
+    def _evaluate(self, integrator: Quadrature | Propagation, z: np.ndarray, bandwidth: float) -> Evaluation:
+        inputs = self.inputs(z, bandwidth)
+        if not all(np.isfinite(factor).all() for factor in inputs.factors):
+            return Evaluation(np.float64(-np.inf), np.zeros(len(z)))
+        integral = integrator(inputs)
+        self.history.passes += integral.passes
+        return Evaluation(integral.value + self.baseline.log_constant, self._gradient(z, integral)).defined()
 
-        @np.errstate(all="ignore")
+    def evaluator(self, bandwidth: float, exploring: bool = False) -> Evaluator:
+        """Once the budget is spent, only an ascent's start has a value, so it goes nowhere."""
+        integrator, calls = self._integrator(exploring), itertools.count()
+
         def evaluate(z: np.ndarray, _: bool) -> Evaluation:
-            inputs = self.inputs(z, bandwidth)
-            if not all(np.isfinite(factor).all() for factor in inputs.factors):
+            if next(calls) and self.is_over_budget:
                 return Evaluation(np.float64(-np.inf), np.zeros(len(z)))
-            integral = integrator(inputs)
-            return Evaluation(integral.value + self.baseline.log_constant, self._gradient(z, integral)).defined()
+            return self._evaluate(integrator, z, bandwidth)
 
         return evaluate
+
+    def sharpen(self, z: np.ndarray, root: np.ndarray, bandwidth: float) -> bool:
+        """Whether a finer rule would move the maximum z, whose covariance is root·rootᵀ. If so, it is used from now on.
+
+        A coarse rule is enough to steer most searches. It fails where effects are so large that a level's
+        likelihood is a step, as when all its outcomes are 0.
+        """
+        history, integrator = self.history, self._integrator()
+        coarse = self._evaluate(integrator, z, bandwidth)
+        integrator = copy.copy(integrator)
+        integrator.restart(history.halvings + 1)
+        fine = self._evaluate(integrator, z, bandwidth)
+        # A rule that is far too coarse can give no curvature to measure the move by.
+        with np.errstate(invalid="ignore"):
+            gap = np.nan_to_num(abs(fine.value - coarse.value), posinf=0) / len(self.problem.layout.groupings[0].levels)
+        history.shift = float(np.linalg.norm((fine.gradient - coarse.gradient) @ root))
+        moves = history.shift > (MAX_SHIFT_ON_KINKS if self.problem.model.kinks else MAX_SHIFT) or gap > MAX_GAP
+        sharpens = moves and _is_affordable(integrator, history.halvings + 1)
+        history.halvings += sharpens
+        return sharpens
 
     @np.errstate(all="ignore")
     def curvature(self, z: np.ndarray) -> np.ndarray:
@@ -100,8 +147,8 @@ class MarginalLikelihood:
         levels = min(len(grouping.levels) for grouping in problem.layout.groupings)
         rough_errors = self.baseline.units(problem) / np.where(problem.is_beta, 1, np.sqrt(levels + EXTRA_LEVELS))
         steps = (STEP_ACROSS_KINKS if problem.model.kinks else STEP) * rough_errors[:, problem.free]
-        evaluate = self.evaluator(CURVATURE_BANDWIDTH)
-        below, above = (np.array([evaluate(z + sign * step, False).gradient for step in steps.T]) for sign in (-1, 1))
+        evaluate = functools.partial(self._evaluate, self._integrator(), bandwidth=CURVATURE_BANDWIDTH)
+        below, above = (np.array([evaluate(z + sign * step).gradient for step in steps.T]) for sign in (-1, 1))
         curvature = np.linalg.pinv(steps).T @ (below - above) / 2 * problem.free
         return (curvature + curvature.T) / 2
 
@@ -120,29 +167,32 @@ class MarginalLikelihood:
         inputs = self.inputs(z)
         integrator = self._integrator()
         integral = integrator(inputs)
-        constant = self.baseline.log_constant
+        constant, verdicts = self.baseline.log_constant, (integral.converged, self.history.shift)
         if isinstance(integrator, Quadrature):
             value, error = _refined(integrator, inputs, integral.value)
-            nodes = quadrature.count_nodes(integrator.centres.shape[1], integrator.halvings)
-            return Checked(value + constant, error, f"adaptive quadrature with {nodes:,} nodes", integral.converged)
+            method = f"adaptive quadrature with {integrator.count_nodes(integrator.halvings):,} nodes"
+            return Checked(value + constant, error, method, "a rule half as fine", *verdicts)
         draws = int(np.clip(MAX_EVALUATIONS // 16 // len(self.problem.rows.y), *IMPORTANCE_DRAWS))
-        error = abs(integrator.correction(inputs, draws))
-        return Checked(integral.value + constant, error, "expectation propagation", integral.converged)
+        correction, at_once = integrator.correction(inputs, draws)
+        check = "importance sampling" + ("" if at_once else " of each level by itself")
+        return Checked(integral.value + constant, abs(correction), "expectation propagation", check, *verdicts)
 
 
-def _refined(integrator: Quadrature, inputs: Inputs, value: float) -> tuple[float, float]:
-    """Halve the spacing until the value converges, twice running if there are jumps. Also returns the last change."""
-    changes = [np.inf] if integrator.model.jumps else []
-    for halvings in range(integrator.halvings + 1, MAX_HALVINGS + 1):
-        integrator.restart(halvings)
+def _is_affordable(integrator: Quadrature | Propagation, halvings: int) -> bool:
+    return halvings <= MAX_HALVINGS and len(integrator.rows.y) * integrator.count_nodes(halvings) <= MAX_EVALUATIONS
+
+
+def _refined(integrator: Quadrature, inputs: Inputs, value: float, accuracy: float = ACCURACY) -> tuple[float, float]:
+    """Halve the spacing until the value converges, twice running if there are jumps. Returns it, and its error."""
+    changes = [np.inf]
+    while True:
+        integrator.restart(integrator.halvings + 1)
         finer = integrator(inputs).value
         changes.append(abs(finer - value))
         value = finer
-        error = max(changes[-2:]) if integrator.model.jumps else changes[-1]
-        next_cost = len(integrator.rows.y) * quadrature.count_nodes(integrator.centres.shape[1], halvings + 1)
-        if error < ACCURACY or next_cost > MAX_EVALUATIONS:
-            break
-    return value, changes[-1]
+        recent = changes[-2:] if integrator.model.jumps else changes[-1:]
+        if not max(recent) >= accuracy or not _is_affordable(integrator, integrator.halvings + 1):
+            return value, max((change for change in recent if change < np.inf), default=np.nan)
 
 
 @np.errstate(all="ignore")
@@ -156,6 +206,11 @@ def group_log_likelihoods(model: Model, layout: Layout, rows: Rows, values: Valu
     for i, factor in enumerate(factors):
         one = {name: x[i] for name, x in values.items()}
         # A triangular factor changes little from one draw to the next, so the nodes need not move far.
-        integrator(Inputs(rows.etas(one), one, [linalg.triangular(factor)], 0.0))
+        inputs = Inputs(rows.etas(one), one, [linalg.triangular(factor)], 0.0)
+        value = integrator(inputs).value
+        if not found and not model.kinks:
+            # The first set shows how fine a rule these effects need.
+            _refined(integrator, inputs, value, ACCURACY * len(constants) ** 0.5)
+            integrator.restart(integrator.halvings - 1)
         found.append(integrator.log_integrals + constants)
     return np.array(found)

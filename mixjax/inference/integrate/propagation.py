@@ -16,12 +16,15 @@ from mixjax.model.model import Model
 from mixjax.model.rows import Rows
 from mixjax.numerics.control_flow import segment_sum
 
-# The nodes of the trapezoid rule for each row's integral, in SDs of its shift.
-NODES = np.linspace(-5.6, 5.6, 15)
+# The trapezoid rule for each row's integral spans this many SDs of its shift on each side, in this many intervals.
+RADIUS = 5.6
+INTERVALS = 14
 # The sites have converged when no row's standardised mean or variance would change by more than this.
 TOLERANCE = 1e-5
 # A looser tolerance, which is enough to tell modes apart.
 ROUGH_TOLERANCE = 2e-3
+# Sites that are still changing by this much give a value that could be anything, which no search may believe.
+LOST = 0.1
 # In one sweep a row's variance is multiplied by a factor in this range.
 VARIANCE_FACTORS = (0.08, 3.0)
 # The floor on a shift's variance, which is 0 when the effects' SDs are.
@@ -33,7 +36,8 @@ MAX_STEP_HALVINGS = 12
 # After a sweep in which the change grows, later updates are multiplied by this factor, down to MIN_DAMPING in all.
 DAMPING = 0.7
 MIN_DAMPING = 0.2
-BLOCK = 2**15
+# Rows times nodes in one block, which bounds the memory.
+BLOCK = 2**19
 MIN_EFFECTIVE_DRAWS = 50
 
 
@@ -47,6 +51,8 @@ class _Tilted(NamedTuple):
 
 
 class Propagation:
+    """Each of the `halvings` halves the spacing of the nodes for each row's integral."""
+
     def __init__(self, model: Model, rows: Rows, max_sweeps: int) -> None:
         self.model = model
         self.rows = rows
@@ -55,6 +61,13 @@ class Propagation:
         self.sites = np.zeros((2, len(rows.y)))
         self.tolerance = TOLERANCE
         self.max_sweeps = max_sweeps
+        self.halvings = 0
+
+    def count_nodes(self, halvings: int) -> int:
+        return INTERVALS * 2**halvings + 1
+
+    def restart(self, halvings: int) -> None:
+        self.halvings = halvings
 
     def _gaussian(self, inputs: Inputs, sites: np.ndarray) -> Gaussian:
         w, h = sites
@@ -70,17 +83,18 @@ class Propagation:
 
     def _tilt(self, inputs: Inputs, sites: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> _Tilted:
         parts = []
-        for start in range(0, len(mean), BLOCK):
-            part = slice(start, start + BLOCK)
-            log_ratios, derivatives = self._log_ratios(inputs, sites, mean[part, None] + sd[part, None] * NODES, part)
-            log_integrand = log_ratios - NODES**2 / 2
+        nodes = np.linspace(-RADIUS, RADIUS, self.count_nodes(self.halvings))
+        for start in range(0, len(mean), BLOCK // len(nodes)):
+            part = slice(start, start + BLOCK // len(nodes))
+            log_ratios, derivatives = self._log_ratios(inputs, sites, mean[part, None] + sd[part, None] * nodes, part)
+            log_integrand = log_ratios - nodes**2 / 2
             peak = log_integrand.max(1)
             masses = np.exp(log_integrand - peak[:, None])
             total = masses.sum(1)
             masses /= total[:, None]
-            drift = masses @ NODES
-            log_ratio = peak + np.log(total / np.exp(-(NODES**2) / 2).sum())
-            parts.append((log_ratio, drift, masses @ NODES**2 - drift**2, np.einsum("dnk,nk->dn", derivatives, masses)))
+            drift = masses @ nodes
+            log_ratio = peak + np.log(total / np.exp(-(nodes**2) / 2).sum())
+            parts.append((log_ratio, drift, masses @ nodes**2 - drift**2, np.einsum("dnk,nk->dn", derivatives, masses)))
         return _Tilted(*(np.concatenate(arrays, -1) for arrays in zip(*parts, strict=True)))
 
     def _damped(self, inputs: Inputs, sites: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, Gaussian]:
@@ -98,7 +112,9 @@ class Propagation:
         history: list[tuple[np.ndarray, np.ndarray]] = []
         damping = 1.0
         last_change = np.inf
-        for _ in range(self.max_sweeps):
+        passes = 0
+        while passes < self.max_sweeps:
+            passes += 1
             variance = np.maximum(gaussian.shift_variance, MIN_VARIANCE)
             sd = np.sqrt(variance)
             tilted = self._tilt(inputs, sites, gaussian.shift_mean, sd)
@@ -123,11 +139,11 @@ class Propagation:
         h = h - w * inputs.etas["beta"]
         d_etas, d_shape = np.split(tilted.derivatives, [len(inputs.etas)])
         d_etas[0] = h - w * gaussian.shift_mean
-        value = gaussian.log_normaliser + tilted.log_ratio.sum()
-        return Integral(value, d_etas, d_shape.sum(1), gaussian.d_factors(w, h), gaussian.effects(), converged)
+        value = gaussian.log_normaliser + tilted.log_ratio.sum() if change < LOST else np.nan
+        return Integral(value, d_etas, d_shape.sum(1), gaussian.d_factors(w, h), gaussian.effects(), converged, passes)
 
-    def correction(self, inputs: Inputs, count: int) -> float:
-        """The correction to the log integral that importance sampling from the latest approximation gives.
+    def correction(self, inputs: Inputs, count: int) -> tuple[float, bool]:
+        """Importance sampling's correction to the latest log integral, and whether it weighed all the effects at once.
 
         With thousands of effects, one draw takes all the weight. Each level of the largest grouping is then weighted
         separately, which ignores only the weaker dependence between rows of different levels.
@@ -135,19 +151,19 @@ class Propagation:
         gaussian = self._gaussian(inputs, self.sites)
         codes = self.rows.groups[self.structure.main].codes
         generator = np.random.default_rng(0)
-        at_once = max(1, len(NODES) * BLOCK // len(self.rows.y))
+        step = max(1, BLOCK // len(self.rows.y))
         per_row = np.full(len(codes), -np.inf)
         per_level = np.full(codes.max() + 1, -np.inf)
         totals: list[float] = []
-        for done in range(0, count, at_once):
-            shifts = gaussian.draw_shifts(generator, min(at_once, count - done))
+        for done in range(0, count, step):
+            shifts = gaussian.draw_shifts(generator, min(step, count - done))
             log_ratios = self._log_ratios(inputs, self.sites, shifts.T, slice(None))[0]
             per_row = np.logaddexp(per_row, logsumexp(log_ratios, 1, 1 / count))
             per_level = np.logaddexp(per_level, logsumexp(segment_sum(log_ratios, codes, len(per_level)), 1, 1 / count))
             totals += log_ratios.sum(0).tolist()
-        effective = np.exp(2 * logsumexp(totals) - logsumexp(2 * np.array(totals)))
-        joint = logsumexp(totals, b=1 / count) if effective >= MIN_EFFECTIVE_DRAWS else per_level.sum()
-        return float(joint - per_row.sum())
+        at_once = 2 * logsumexp(totals) - logsumexp(2 * np.array(totals)) >= np.log(MIN_EFFECTIVE_DRAWS)
+        joint = logsumexp(totals, b=1 / count) if at_once else per_level.sum()
+        return float(joint - per_row.sum()), at_once
 
 
 def _extrapolated(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -39,10 +39,6 @@ def _nodes(columns: int, halvings: int) -> tuple[np.ndarray, float]:
     return grid[np.linalg.norm(grid, axis=1) <= reach], columns * np.log(spacing / np.sqrt(2 * np.pi))
 
 
-def count_nodes(columns: int, halvings: int) -> int:
-    return len(_nodes(columns, halvings)[0])
-
-
 class Quadrature:
     """Each of the `halvings` halves the nodes' spacing. `log_integrals` holds each level's latest result."""
 
@@ -58,6 +54,9 @@ class Quadrature:
         self.roots = np.tile(np.eye(columns), (levels, 1, 1))
         self.log_integrals = np.zeros(levels)
 
+    def count_nodes(self, halvings: int) -> int:
+        return len(_nodes(self.centres.shape[1], halvings)[0])
+
     def restart(self, halvings: int) -> None:
         """Set the spacing, and copy the arrays that later calls update, so that a shallow copy does not share them."""
         self.halvings = halvings
@@ -72,9 +71,11 @@ class Quadrature:
         effects = Effects(np.zeros((levels, columns)), *np.zeros((2, levels, columns, columns)))
         pending = np.ones(levels, bool)
         started = self.centres.copy(), self.roots.copy()
-        for _ in range(MAX_MOVES):
+        passes = 0
+        while passes < MAX_MOVES:
+            passes += 1
             chosen = np.flatnonzero(pending)
-            blocks = np.cumsum(self.sizes[chosen]) * count_nodes(columns, self.halvings) // BLOCK
+            blocks = np.cumsum(self.sizes[chosen]) * self.count_nodes(self.halvings) // BLOCK
             for block in np.split(chosen, np.flatnonzero(np.diff(blocks)) + 1):
                 pending[block] = self._integrate(inputs, block, d_rows, effects)
             if not pending.any() or not np.isfinite(self.log_integrals).all():
@@ -84,7 +85,8 @@ class Quadrature:
         d_etas, d_shape, d_u = np.split(d_rows, [len(inputs.etas), -columns])
         d_factor = self.group.Z.T @ d_u.T
         effects = effects._replace(conditional=effects.covariance)
-        return Integral(self.log_integrals.sum(), d_etas, d_shape.sum(1), [d_factor], [effects], not pending.any())
+        value = self.log_integrals.sum()
+        return Integral(value, d_etas, d_shape.sum(1), [d_factor], [effects], not pending.any(), passes)
 
     def _integrate(self, inputs: Inputs, levels: np.ndarray, d_rows: np.ndarray, effects: Effects) -> np.ndarray:
         """Fill in the results for these levels, and move the nodes of those that have drifted. Returns which did."""

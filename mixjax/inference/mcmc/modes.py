@@ -19,6 +19,7 @@ from mixjax.model.priors import Priors, padded_coefficients
 from mixjax.model.problem import Problem
 from mixjax.numerics import linalg
 from mixjax.runtime.programs import Program, padded
+from mixjax.runtime.progress import searching
 
 MAX_MODES = 4
 # A local maximum whose log density is this far below the highest is ignored, as it holds negligible mass.
@@ -102,6 +103,7 @@ def under_priors(prepared: Prepared, priors: Priors) -> Prepared:
 
 
 @np.errstate(all="ignore")
+@searching("Finding modes")
 def find_modes(prepared: Prepared, priors: Priors) -> list[Mode]:
     """The distinct local maxima of the posterior that the search reaches, highest first."""
     problem, baseline = prepared.problem, prepared.baseline

@@ -1,9 +1,13 @@
 """Closing in on one maximum, which may lie on a boundary, a kink or a jump, and taking the curvature there."""
 
+import functools
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.inference.objective import SEARCH_BANDWIDTH, value_at
 from mixjax.inference.optimize.lbfgs import Stopping
 from mixjax.inference.optimize.search import EXPLORING_TOLERANCE, Ends, Search, has_vanishing_weight
@@ -27,6 +31,8 @@ GAIN_ON_KINKS = 2e-3
 GAIN_AMONG_JUMPS = 0.05
 # A parameter goes to the end of its range if that costs less log-likelihood than this.
 BOUNDARY_SLACK = 1e-4
+# The curvature is taken this far inside a scalar's range, on the log scale, which leaves room for its differences.
+INSIDE = 0.1
 
 
 class Maximum(NamedTuple):
@@ -62,11 +68,46 @@ def no_maximum(search: Search, z: Any) -> Maximum:
     return Maximum(z, -np.inf, xp.zeros((size, size)), search.units, xp.zeros(moving), np.False_, np.False_, 0)
 
 
+def _curvature(search: Search, z: Any) -> Any:
+    """With any scalar, or any row's dispersion, just inside its search range.
+
+    Beyond the range a scalar has no effect, and so would count as known. But coefficients can go with it to its
+    limit, as a truncated negative Binomial's intercept falls without end while κ grows.
+    """
+    problem = search.problem
+    assert isinstance(problem.transform, SearchTransform)
+    low, high = problem.transform.ends
+    scalars = problem.sizes.weight_coordinates + np.arange(problem.sizes.scalars)
+    objective: Any = search.objective
+    if problem.model.dispersion:
+        least, most = problem.model.dispersion_range()
+        eta, predictors = problem.model.dispersion_eta(problem.etas(z)), problem.rows.predictors
+        offset = predictors["dispersion"].offset + problem.xp.clip(eta, least + INSIDE, most - INSIDE) - eta
+        moved = {**predictors, "dispersion": replace(predictors["dispersion"], offset=offset)}
+        objective = replace(objective, problem=problem.with_rows(replace(problem.rows, predictors=moved)))
+    return objective.curvature(put(z, scalars, problem.xp.clip(z[scalars], low + INSIDE, high - INSIDE)))
+
+
+def _with_accurate_integral(search: Search, find: Callable[[Any], Maximum], z: Any) -> Maximum:
+    """`find(z)`, and again from there for as long as a finer integral over group effects would move the maximum."""
+    found, objective = find(z), search.objective
+    if not isinstance(objective, MarginalLikelihood):
+        return found
+    while not objective.is_over_budget and objective.sharpen(found.z, found.covariance_factor, NARROWING[-1]):
+        again = find(found.z)
+        found = again._replace(evaluations=found.evaluations + again.evaluations)
+    return found._replace(converged=found.converged & (not objective.is_over_budget))
+
+
 def at_estimate(search: Search, z: Any) -> Maximum:
     """A maximum that was found before."""
-    curvature = search.objective.curvature(z)
-    value = value_at(search.objective, z)
-    return Maximum(z, value, curvature, *decompose(search.units, curvature), np.True_, np.False_, 0)
+
+    def examine(z: Any) -> Maximum:
+        curvature = _curvature(search, z)
+        value = value_at(search.objective, z)
+        return Maximum(z, value, curvature, *decompose(search.units, curvature), np.True_, np.False_, 0)
+
+    return _with_accurate_integral(search, examine, z)
 
 
 def _boundaries(search: Search, z: Any) -> tuple[np.ndarray, Any]:
@@ -107,6 +148,10 @@ def _ascend_to_boundaries(
 @np.errstate(all="ignore")
 def refine(search: Search, z: Any) -> Maximum:
     """Ascend on all rows. While Newton's method expects more, ascend again in the curvature's own scale."""
+    return _with_accurate_integral(search, functools.partial(_close_in, search), z)
+
+
+def _close_in(search: Search, z: Any) -> Maximum:
     model, objective, xp = search.problem.model, search.objective, search.problem.xp
     tolerance = EXPLORING_TOLERANCE / 2 if model.jumps else TOLERANCE_ON_KINKS if model.kinks else objective.tolerance
     no_gain = GAIN_AMONG_JUMPS if model.jumps else max(objective.resolution, GAIN_ON_KINKS)
@@ -129,7 +174,7 @@ def refine(search: Search, z: Any) -> Maximum:
         )
 
         def judged(found: Maximum) -> Maximum:
-            curvature = objective.curvature(z)
+            curvature = _curvature(search, z)
             axes, eigenvalues = decompose(search.units, curvature)
             expected_gain = 0.5 * ((gradient @ flat_inverse_root(axes, eigenvalues)) ** 2).sum()
             converged = (expected_gain < objective.resolution) & (eigenvalues.min(initial=0) > -SADDLE)

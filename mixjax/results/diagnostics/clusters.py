@@ -28,7 +28,7 @@ def of_clusters(record: Record, fit: PointFit) -> Iterator[Finding]:
             f"A single cluster of {cluster} determines {listed(labels, lone)}, so its effect cannot be told from that "
             f"cluster's own, and it has no standard error, interval or test. The other errors still hold. {remedy}."
         )
-    few = (result.row_freedom < FEW_DEGREES) & (result.std_errors > 0)
+    few = (result.row_freedom < FEW_DEGREES) & (result.std_errors > 0) & (record.layout.supports == "real")
     if (count := fit.degrees_of_freedom + 1) < FEW_CLUSTERS:
         yield Finding(
             f"There are only {count:.0f} clusters, so the standard errors are themselves very uncertain, and the "

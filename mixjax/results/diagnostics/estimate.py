@@ -5,9 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixjax.inference.estimators import PointFit, Status
+from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.inference.prepared import Prepared
+from mixjax.model import density
 from mixjax.results.diagnostics import remedies
 from mixjax.results.diagnostics.finding import Finding, listed
+from mixjax.results.diagnostics.groups import confounded_with_sigma
 from mixjax.results.diagnostics.remedies import advice
 from mixjax.results.record import Record
 
@@ -16,6 +19,8 @@ MIN_EXPECTED_ROWS = 0.05
 # Relative tolerances: for two weights to be tied, and for a scalar to be at an end of its search range.
 TIE_TOLERANCE = 2e-3
 BOUNDARY_TOLERANCE = 0.01
+# A count part has vanished if its chance of a positive count is below this.
+MIN_POSITIVE = 0.01
 
 
 def vanishing_weight(record: Record) -> str:
@@ -25,14 +30,34 @@ def vanishing_weight(record: Record) -> str:
     ) + advice(remedies.fewer_components(record), remedies.prior_on_weights(record))
 
 
+def _count_part_vanishes(record: Record) -> bool:
+    """Whether a truncated model has gone to its limit, in which nearly all of the count part is zeros never seen."""
+    model, rows = record.model, record.design.rows
+    if not (model.zeros and model.zeros.truncates and model.family_scalars):
+        return False
+    log_zero = density.family_scores(model, 0.0, rows.trials, rows.etas(record.values), record.values).value
+    return bool((log_zero[rows.informative] > -MIN_POSITIVE).any())
+
+
 def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[Finding]:
     layout = record.layout
     flat = layout.unflatten(fit.undetermined)
+    subject = "Maximum likelihood" if record.method == "mle" else "The quasi-likelihood fit"
+    if flat["beta"].any() and _count_part_vanishes(record):
+        yield Finding(
+            f"{subject} did not converge: the data do not determine {listed(layout.labels, flat['beta'])}. The "
+            "positive counts are so skewed that the likelihood keeps rising as the count part's mean falls to 0, "
+            "with ever more zeros truncated. Predictions and the other coefficients still hold."
+            + advice(f"`fixed` to set {layout.labels[flat['beta'].argmax()]}", remedies.method(record, "nuts")),
+            fatal=True,
+        )
+        return
     if fit.status in (Status.STILL_RISING, Status.NOT_IDENTIFIED):
         cause = "it is still rising"
         if flat["beta"].any():
             cause = f"the data do not determine {listed(layout.labels, flat['beta'])}"
-        subject = "Maximum likelihood" if record.method == "mle" else "The quasi-likelihood fit"
+        if isinstance(prepared.likelihood, MarginalLikelihood) and prepared.likelihood.is_over_budget:
+            cause = f"it stopped after {prepared.controls.max_passes:,} passes over the rows"
         simpler = [remedies.fewer_components(record), "fewer terms" if layout.n_coefficients > 1 else ""]
         remedy = advice(remedies.default_link(record), *simpler, remedies.method(record, "nuts"))
         yield Finding(f"{subject} did not converge: {cause}.{remedy}", fatal=True)
@@ -57,6 +82,8 @@ def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[F
             f"{scalar.name} is on its boundary ({scalar.name} → {scalar.upper if is_upper else 0:g}): "
             f"{scalar.at_ends[is_upper]}. It has no standard error, and those of the coefficients still hold.{bound}"
         )
+    if "sigma" in undetermined and confounded_with_sigma(record):
+        undetermined.remove("sigma")
     if undetermined and record.model.components <= record.model.family.identified_to:
         yield Finding(
             f"The likelihood is flat in {', '.join(undetermined)}: not identified by these data, so without a standard "

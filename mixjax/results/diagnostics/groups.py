@@ -19,6 +19,8 @@ FEW_LEVELS = 5
 POOR_INTEGRAL = 1.0
 USELESS_INTEGRAL = 10.0
 MANY_LEVELS = 25
+# A move of the estimates by this many standard errors matters.
+POOR_SHIFT = 0.25
 
 
 def _as_fixed_factor(record: Record, rows: Rows, factor: str, codes: np.ndarray) -> str:
@@ -47,6 +49,14 @@ def _of_differing_zeros(record: Record, factor: str, design_effect: float) -> Fi
     )
 
 
+def confounded_with_sigma(record: Record) -> bool:
+    """Whether σ and an SD are both undetermined, as when the groups have no more rows than effects."""
+    if not isinstance(record.result, Estimate) or not {"sigma", "sd"} <= record.values.keys():
+        return False
+    flat = record.layout.unflatten(record.result.undetermined)
+    return bool(flat["sigma"] and (flat["sd"] & (record.values["sd"] > 0)).any())
+
+
 def of_groups(record: Record) -> Iterator[Finding]:
     rows = record.design.rows.take(record.design.rows.informative)
     differing = next(groups_that_differ(record), None)
@@ -58,7 +68,7 @@ def of_groups(record: Record) -> Iterator[Finding]:
                 f"{grouping.factor} has only {len(grouping.levels)} levels, too few to estimate how much its groups "
                 f"vary, so intervals may be too narrow. {_as_fixed_factor(record, rows, grouping.factor, group.codes)}"
             )
-        if np.bincount(group.codes, rows.weights).max() == 1:
+        if np.bincount(group.codes, rows.weights).max() == 1 and not confounded_with_sigma(record):
             is_bernoulli = record.design.kind == "successes" and rows.trials.max() == 1
             meaning = "not differences between groups. Check that this is the column that you meant"
             if record.model.family_scalars or is_bernoulli:
@@ -80,7 +90,13 @@ def of_groups(record: Record) -> Iterator[Finding]:
             f"would make them. It has no standard error, and those of beta still hold.{drop}"
             + advice(remedies.profile(record), nuts, verb="For an upper limit, use")
         )
-    if (flat["sd"] & ~at_zero).any():
+    if confounded_with_sigma(record):
+        yield Finding(
+            f"{listed(layout['sd'].labels, flat['sd'] & ~at_zero)} is confounded with sigma: the data fix only the "
+            "variance that they give together, so neither has a standard error. Those of the coefficients still "
+            "hold. Drop that term, or use `fixed` to set sigma."
+        )
+    elif (flat["sd"] & ~at_zero).any():
         yield Finding(
             f"The data do not determine {listed(layout['sd'].labels, flat['sd'] & ~at_zero)}, so it has no standard "
             "error." + advice("fewer group terms", nuts)
@@ -96,8 +112,7 @@ def of_groups(record: Record) -> Iterator[Finding]:
 
 
 def describe_integral(checked: Checked) -> str:
-    check = "a rule half as fine" if "quadrature" in checked.method else "importance sampling"
-    return f"{checked.method}; {check} differs by {checked.error:.2g}"
+    return f"{checked.method}; {checked.check} differs by {checked.error:.2g}"
 
 
 def of_integral(record: Record, checked: Checked) -> Iterator[Finding]:
@@ -114,4 +129,9 @@ def of_integral(record: Record, checked: Checked) -> Iterator[Finding]:
             f"The group effects are integrated out poorly: a check on {checked.method} changes the log-likelihood by "
             f"{checked.error:.1f}. Use method='nuts', which needs no such approximation.",
             fatal=scaled > USELESS_INTEGRAL,
+        )
+    elif checked.shift > POOR_SHIFT:
+        yield Finding(
+            f"The group effects are integrated out poorly: a finer rule, which would cost too much, would move the "
+            f"estimates by {checked.shift:.1f} standard errors. Use method='nuts', which needs no such approximation."
         )

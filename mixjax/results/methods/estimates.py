@@ -5,7 +5,7 @@ from typing import Literal
 
 import pandas as pd
 
-from mixjax.results import hypotheses, likelihood_intervals, summaries
+from mixjax.results import hypotheses, profile, summaries
 from mixjax.results.likelihood_intervals import with_covariance
 from mixjax.results.methods.attributes import Attributes
 
@@ -116,4 +116,4 @@ class Estimates(Attributes):
             >>> fit.profile_intervals(["kappa"]).loc["kappa"].round(1).to_dict()
             {'estimate': 0.9, 'lower': 0.7, 'upper': 1.1}
         """
-        return likelihood_intervals.profile_intervals(self._record, parameters, level)
+        return profile.profile_intervals(self._record, parameters, level)

@@ -50,7 +50,8 @@ def _encode_result(result: Estimate | Posterior) -> Arrays:
     }
     if (leverage := result.leverage) is not None:
         members = {"root": leverage.root, "values": leverage.values, "axes": leverage.axes}
-        arrays |= under("leverage", members | {"cluster": leverage.cluster.astype(np.int64)})
+        members |= {"kurtosis": leverage.kurtosis, "cluster": leverage.cluster.astype(np.int64)}
+        arrays |= under("leverage", members)
     for number, own in enumerate(result.groups):
         members = {"mean": own.mean, "covariance": own.covariance, "sensitivity": own.sensitivity}
         arrays |= under(f"groups/{number}", members)
@@ -129,7 +130,7 @@ def _decode_leverage(arrays: Arrays, n_rows: int, freedom: float) -> Leverage:
     n_axes, width = arrays["leverage/axes"].shape
     cluster = _array(arrays, "leverage/cluster", (n_axes,), np.int64)
     require(cluster.min() >= 0 and cluster.max() <= freedom < n_axes, "its clusters do not suit its degrees of freedom")
-    shapes = {"root": (n_rows, width), "values": (n_axes,), "axes": (n_axes, width)}
+    shapes = {"root": (n_rows, width), "values": (n_axes,), "axes": (n_axes, width), "kurtosis": (n_axes,)}
     members = {name: _array(arrays, f"leverage/{name}", shape) for name, shape in shapes.items()}
     return Leverage(**members, cluster=cluster)
 
