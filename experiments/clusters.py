@@ -57,7 +57,8 @@ def draw(generator: np.random.Generator, model: dict[str, Any], clusters: int, d
 
 
 def fit(model: dict[str, Any], data: pd.DataFrame) -> mixjax.Fit:
-    return mixjax.fit("y ~ t + x", data, cluster="g", progress=False, **{"method": "mle"} | model)
+    options: dict[str, Any] = {"method": "mle", "cluster": "g", "progress": False}
+    return mixjax.fit("y ~ t + x", data, **options | model)
 
 
 def truth_of(model: dict[str, Any], design: str, clusters: int, seed: int) -> pd.Series:

@@ -202,7 +202,7 @@ def group_log_likelihoods(model: Model, layout: Layout, rows: Rows, values: Valu
     integrator = Quadrature(model, rows, halvings=int(model.kinks))
     factors = linalg.root(layout.group_covariances(values)[0])
     constants = np.bincount(rows.groups[0].codes, rows.weights * model.family.outcome.log_constant(rows.y, rows.trials))
-    found = []
+    found: list[np.ndarray] = []
     for i, factor in enumerate(factors):
         one = {name: x[i] for name, x in values.items()}
         # A triangular factor changes little from one draw to the next, so the nodes need not move far.

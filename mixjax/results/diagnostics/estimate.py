@@ -35,7 +35,7 @@ def _count_part_vanishes(record: Record) -> bool:
     model, rows = record.model, record.design.rows
     if not (model.zeros and model.zeros.truncates and model.family_scalars):
         return False
-    log_zero = density.family_scores(model, 0.0, rows.trials, rows.etas(record.values), record.values).value
+    log_zero = density.family_scores(model, 0.0, rows.trials, rows.etas(record.values), dict(record.values)).value
     return bool((log_zero[rows.informative] > -MIN_POSITIVE).any())
 
 
