@@ -10,6 +10,7 @@ from mixjax.results import pointwise
 from mixjax.results.parameters import ParameterSets, at_draws, blocks
 from mixjax.results.record import Posterior, Record
 from mixjax.runtime import arviz_adapter
+from mixjax.runtime.progress import searching
 
 # Longer runs are thinned to this many draws in all.
 MAX_DRAWS = 20_000
@@ -59,6 +60,7 @@ def _as_loo(table: np.ndarray, n_draws: int) -> Loo:
     return Loo(table[0], table[1], table[2], min(1 - 1 / np.log10(n_draws), MAX_PARETO_K))
 
 
+@searching("LOO")
 def leave_row_out(record: Record) -> Loo:
     """LOO for single observations. With groups, it scores a new observation from a known group."""
     sets, efficiency = _thinned_draws(record, MAX_DRAWS, with_effects=True)
@@ -68,6 +70,7 @@ def leave_row_out(record: Record) -> Loo:
     return _as_loo(table, len(sets))
 
 
+@searching("LOO")
 def leave_group_out(record: Record, codes: np.ndarray) -> Loo:
     """LOO for whole groups. `codes` gives each row's group, and must partition the rows as the fit's grouping does."""
     sets, efficiency = _thinned_draws(record, MAX_GROUP_DRAWS, with_effects=False)

@@ -14,6 +14,7 @@ from mixjax.inference.covariance.leverage import Leverage
 from mixjax.model.layout import Layout, Values
 from mixjax.model.model import Model
 from mixjax.regression.specification import layout_of
+from mixjax.runtime.progress import tick
 
 # Degrees of freedom are computed for as many contrasts at once as need about this many numbers.
 BLOCK = 2**22
@@ -61,8 +62,11 @@ class Estimate:
         sets = np.nan_to_num(contrasts[:, None] if contrasts.ndim == 2 else contrasts)
         count = round(self.degrees_of_freedom) + 1
         step = max(BLOCK // (sets.shape[1] * (len(self.leverage.values) + count * sets.shape[2])), 1)
-        blocks = np.split(sets, range(step, len(sets), step))
-        return np.concatenate([leverage.degrees_of_freedom(self.leverage, block, count) for block in blocks])
+        found = []
+        for block in np.split(sets, range(step, len(sets), step)):
+            tick()
+            found.append(leverage.degrees_of_freedom(self.leverage, block, count))
+        return np.concatenate(found)
 
     @cached_property
     def row_freedom(self) -> np.ndarray:

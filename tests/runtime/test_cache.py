@@ -157,21 +157,29 @@ assert before == dict(jax.config.values)
     assert "compiling" in outputs[0][1] + outputs[1][1] and "compiling" not in outputs[3][1]
 
 
-# A program of each kind, small enough to compile quickly. The first calls LAPACK before anything has been lowered.
+# A program of each kind that a CPU stores. The first calls LAPACK before anything has been lowered.
 EACH_KIND = """
 import numpy as np, numpyro.distributions as dist, mixjax
 from mixjax.numerics.linalg import inverse
 from mixjax.runtime.programs import Program
 print(Program(inverse, purpose='an inverse')(np.diag([4.0, 2.0]))[0, 0])
-data = {"y": [1, 4, 2, 5, 0, 7, 3, 2], "x": [0, 1, 0, 1, 0, 1, 1, 0]}
+data = {"y": [1, 14, 2, 5, 0, 7, 3, 2], "x": [0, 1, 0, 1, 0, 1, 1, 0]}
 prior = {"beta": dist.MultivariateNormal(np.zeros(2), np.eye(2) + 0.3)}
-fit = mixjax.fit("y ~ x", data, "poisson", components=1, priors=prior, chains=1, draws=20, warmup=20)
-print(fit.summary().estimate.tolist(), fit.residuals().tolist())
+for options in (
+    {"family": "poisson", "method": "mle"},
+    {"family": "poisson", "method": "mle", "components": 1, "link": lambda x: 3**x},
+    {"family": "poisson", "components": 1, "priors": prior, "chains": 1, "draws": 20, "warmup": 20},
+    {"family": "negative-binomial", "method": "rwmh", "chain_method": "vectorized", "chains": 64, "warmup": 10, "draws": 10},
+):
+    fit = mixjax.fit("y ~ x", data, **options)
+    print(fit.summary().estimate.tolist(), fit.residuals().tolist())
+X = np.c_[np.ones(60), np.linspace(-1.5, 1.5, 60)]
+print(mixjax.simulation_study(X, "poisson", truth={"beta": [1, 0.5]}, replicates=3).estimates.to_csv())
 """
 
 
 @pytest.mark.slow
-def test_a_new_process_loads_the_samplers_programs_and_gives_the_same_answers():
+def test_a_new_process_loads_each_kind_of_program_and_gives_the_same_answers():
     first, second = (
         subprocess.run([sys.executable, "-c", EACH_KIND], capture_output=True, text=True, check=True) for _ in range(2)
     )

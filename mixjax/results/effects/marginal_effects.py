@@ -12,6 +12,7 @@ from mixjax.results.prediction.means import expected, mean_draws
 from mixjax.results.record import Estimate, Record
 from mixjax.results.summaries import COLUMNS, as_table, critical_value, posterior_columns, symmetric_columns
 from mixjax.results.uncertainty import delta_method
+from mixjax.runtime.progress import searching
 
 EFFECT_DRAWS = 1000
 
@@ -32,6 +33,7 @@ def _effects(sets: ParameterSets, change: Change) -> np.ndarray:
     return total
 
 
+@searching("Marginal effects")
 def marginal_effects(record: Record, level: float) -> pd.DataFrame:
     """A row for each slope or contrast that `counterfactuals.changes` yields."""
     check_level(level)
