@@ -18,6 +18,7 @@ from mixjax.inference.optimize.refine import NARROWING, Maximum, at_estimate
 from mixjax.inference.prepared import Prepared
 from mixjax.model.specification import RANGES, partial_correlations, single_names
 from mixjax.numerics import linalg
+from mixjax.results.diagnostics import remedies
 from mixjax.results.estimation import prepare
 from mixjax.results.record import Estimate, Record, fixed_values
 from mixjax.runtime.devices import in_float64
@@ -151,16 +152,17 @@ class _Profile:
 
     def warning(self) -> str:
         gain = self.highest - self.at_estimate
+        nuts = remedies.method(self.record, "nuts")
         if gain > (MIN_GAIN_WITH_JUMPS if self.record.model.jumps else MIN_GAIN):
             return (
                 f"Profiling {self.name} found a log-likelihood higher by {gain:.2f}, so the fit is at a local maximum "
-                "and this interval is too wide. Use method='nuts', or fewer components."
-            )
+                "and this interval is too wide."
+            ) + remedies.advice(nuts, remedies.fewer_components(self.record))
         if self.failed:
             return (
                 f"A refit near a limit of {self.name} did not converge, so its interval may be too narrow. Compare it "
-                "with the summary's, or use method='nuts'."
-            )
+                "with the summary's."
+            ) + remedies.advice(nuts, verb="Or use")
         return ""
 
 

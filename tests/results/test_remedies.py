@@ -104,6 +104,12 @@ CASES = [
         in_words=[{"cluster": None, "formula": "y ~ I(g == 0) + (1 | g)"}],
     ),
     case("write C(few)", COUNTS, GLM | {"formula": "y ~ x + (1 | few)"}, in_words=[{"formula": "y ~ x + C(few)"}]),
+    case(
+        "confounded with sigma",
+        X + UNIFORM[0],
+        {"family": "normal", "components": 1, "formula": "y ~ x + (1 | row)"},
+        in_words=[PLAIN, {"fixed": {"sigma": 0.1}}],
+    ),
     case("only more groups can", COUNTS, GLM | {"formula": "y ~ I(few > 0) + (1 | few)"}),
     case("one row for each level", SKEWED, GLM | {"formula": "y ~ x + (1 | row)"}),
     case(

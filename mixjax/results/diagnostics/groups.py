@@ -118,20 +118,20 @@ def describe_integral(checked: Checked) -> str:
 def of_integral(record: Record, checked: Checked) -> Iterator[Finding]:
     levels = max(len(grouping.levels) for grouping in record.design.groupings)
     scaled = checked.error / max(levels / MANY_LEVELS, 1) ** 0.5
+    remedy = advice(remedies.method(record, "nuts", "to avoid the approximation") or "fewer group terms")
     if not checked.converged:
         yield Finding(
-            f"The group effects could not be integrated out: {checked.method} did not settle. Use method='nuts', "
-            "which needs no such approximation.",
+            f"The group effects could not be integrated out: {checked.method} did not settle.{remedy}",
             fatal=True,
         )
     elif not scaled <= POOR_INTEGRAL:
         yield Finding(
             f"The group effects are integrated out poorly: a check on {checked.method} changes the log-likelihood by "
-            f"{checked.error:.1f}. Use method='nuts', which needs no such approximation.",
+            f"{checked.error:.1f}.{remedy}",
             fatal=scaled > USELESS_INTEGRAL,
         )
     elif checked.shift > POOR_SHIFT:
         yield Finding(
             f"The group effects are integrated out poorly: a finer rule, which would cost too much, would move the "
-            f"estimates by {checked.shift:.1f} standard errors. Use method='nuts', which needs no such approximation."
+            f"estimates by {checked.shift:.1f} standard errors.{remedy}"
         )
