@@ -31,7 +31,7 @@ from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
 from mixjax.runtime.devices import in_float64
 
 METHODS = (*ESTIMATORS, *SAMPLERS)
-# The effects' dependence on the parameters comes from differences over this share of a standard error.
+# The effects' dependence on the parameters comes from central differences over this share of a standard error.
 SENSITIVITY_STEP = 0.1
 # If every contrast has more degrees of freedom than this, they all take the least, and no leverage is kept.
 AMPLE_FREEDOM = 200
@@ -64,10 +64,16 @@ def as_estimate(fit: PointFit, intervals: str, effects: tuple[GroupEstimates, ..
 def _group_estimates(marginal: MarginalLikelihood, fit: PointFit) -> tuple[GroupEstimates, ...]:
     z = fit.maximum.z
     effects = marginal.effects(z)
-    moved = [marginal.effects(z + SENSITIVITY_STEP * column) if column.any() else effects for column in fit.z_factor.T]
+    # A column's sign is arbitrary, so with one-sided differences the errors would depend on the order of the levels.
+    up, down = (
+        [marginal.effects(z + step * column) if column.any() else effects for column in fit.z_factor.T]
+        for step in (SENSITIVITY_STEP / 2, -SENSITIVITY_STEP / 2)
+    )
     return tuple(
         GroupEstimates(
-            own.mean, own.covariance, np.stack([each[k].mean - own.mean for each in moved], -1) / SENSITIVITY_STEP
+            own.mean,
+            own.covariance,
+            np.stack([a[k].mean - b[k].mean for a, b in zip(up, down, strict=True)], -1) / SENSITIVITY_STEP,
         )
         for k, own in enumerate(effects)
     )
