@@ -131,7 +131,7 @@ def test_a_suggested_outcome_gives_the_counts(formula, arguments, remedy, mended
     [
         ({"trials": "m"}, "offset='log(exposure)'", {"offset": "log(m)"}),
         ({"weights": DATA.m.set_axis(range(1, N + 1))}, "to_numpy()", {"weights": DATA.m.to_numpy()}),
-        ({"zero": "~ (1 | g)"}, "C(g)", {"zero": "~ C(g)"}),
+        ({"zero": "~ (1 | g)"}, "cluster='g'", {"zero": "~ 1", "cluster": "g"}),
         ({"zero": "~ 0"}, "'~ 1'", {"zero": "~ 1"}),
         ({"cluster": "g + ward"}, "a:b", {"cluster": "g:ward"}),
     ],
