@@ -102,7 +102,7 @@ def searching(label: str) -> Iterator[None]:
 
 
 def tick() -> None:
-    """Mark one step, such as a call of a compiled program: keep the bar alive, or stop if the work has been abandoned."""
+    """Mark one step, such as a compiled call: keep the bar alive, or stop if the work has been abandoned."""
     tasks = _tasks.get()
     if any(task.is_over for task in tasks):
         raise CancelledError

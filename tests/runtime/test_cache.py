@@ -168,10 +168,10 @@ prior = {"beta": dist.MultivariateNormal(np.zeros(2), np.eye(2) + 0.3)}
 for options in (
     {"family": "poisson", "method": "mle"},
     {"family": "poisson", "method": "mle", "components": 1, "link": lambda x: 3**x},
-    {"family": "poisson", "components": 1, "priors": prior, "chains": 1, "draws": 20, "warmup": 20},
-    {"family": "negative-binomial", "method": "rwmh", "chain_method": "vectorized", "chains": 64, "warmup": 10, "draws": 10},
+    {"family": "poisson", "components": 1, "priors": prior, "chains": 1, "draws": 20},
+    {"family": "negative-binomial", "method": "rwmh", "chain_method": "vectorized", "chains": 64, "draws": 10},
 ):
-    fit = mixjax.fit("y ~ x", data, **options)
+    fit = mixjax.fit("y ~ x", data, warmup=20, **options)
     print(fit.summary().estimate.tolist(), fit.residuals().tolist())
 X = np.c_[np.ones(60), np.linspace(-1.5, 1.5, 60)]
 print(mixjax.simulation_study(X, "poisson", truth={"beta": [1, 0.5]}, replicates=3).estimates.to_csv())
