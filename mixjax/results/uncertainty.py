@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from mixjax.inference.covariance.leverage import rests_on_one_cluster
+from mixjax.model import density
 from mixjax.model.predictor import SLOPE
 from mixjax.model.rows import Rows
 from mixjax.results.parameters import ParameterSets, Predictors, at_draws, blocks
@@ -20,6 +21,12 @@ BOUNDARY_ERROR = 100.0
 # These cap the SD, on the unbounded scale, of draws of the shape and of the zero and dispersion predictors.
 MAX_SHAPE_ERROR = 1.0
 MAX_PREDICTOR_ERROR = 2.0
+# A mixture's likelihood is probed this many SDs along each axis of the shape, on at most MAX_PROBED_ROWS rows. An axis
+# that is over MAX_EXCESS times too long is shortened, by up to half each time.
+PROBE_ERRORS = 2.0
+MAX_PROBED_ROWS = 2000
+MAX_EXCESS = 1.2
+MAX_SHORTENINGS = 8
 
 
 def stratified_normals(generator: np.random.Generator, count: int, columns: int) -> np.ndarray:
@@ -60,6 +67,45 @@ def _to_typical_row(record: Record, factor: np.ndarray) -> np.ndarray:
     return np.outer(is_scale, average @ factor[layout.slices["dispersion"]])
 
 
+def _beyond_likelihood(record: Record, unbounded: np.ndarray, factor: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """The part (sets, parameters) of the draws of a mixture's shape that the likelihood rules out.
+
+    The shape's standard errors are conservative, most of all for tied weights, and draws that wide would give the
+    outcome tails that the data do not have. So each principal axis of the shape's covariance given the coefficients is
+    shortened, on each side, until the log-likelihood PROBE_ERRORS along it falls no further than a Normal's would.
+    This is the split Normal of Geweke (1989).
+    """
+    is_shape = record.layout.supports != "real"
+    coefficients = np.nan_to_num(factor[~is_shape])
+    coefficients = coefficients / np.maximum(np.linalg.norm(coefficients, axis=1, keepdims=True), np.finfo(float).tiny)
+    residual = (factor - factor @ np.linalg.pinv(coefficients) @ coefficients) * is_shape[:, None]
+    directions = np.linalg.svd(residual[is_shape], full_matrices=False)[2]
+    directions = np.vstack([directions, -directions])
+    axes = directions @ residual.T
+
+    rows = record.design.rows.take(record.design.rows.informative)
+    rows = rows.take(np.sort(np.random.default_rng(0).permutation(len(rows.y))[:MAX_PROBED_ROWS]))
+
+    def log_likelihood(moves: np.ndarray) -> np.ndarray:
+        at = ParameterSets(record, _values_at(record, unbounded, moves)).at(rows)
+        return (
+            density.scores(record.model, rows.y, rows.trials, at.shifted(record.model), at.shape).value @ rows.weights
+        )
+
+    top = log_likelihood(0 * axes[:1])
+    lengths = np.ones(len(axes))
+    active = np.arange(len(axes))
+    for _ in range(MAX_SHORTENINGS):
+        drop = top - log_likelihood(PROBE_ERRORS * lengths[active, None] * axes[active])
+        excess = np.sqrt(np.maximum(2 * np.nan_to_num(drop, nan=np.inf, posinf=np.inf), 0)) / PROBE_ERRORS
+        is_long = excess > MAX_EXCESS
+        active = active[is_long]
+        lengths[active] /= np.minimum(excess[is_long], 2)
+        if not len(active):
+            break
+    return np.maximum(normals @ directions.T, 0) * (1 - lengths) @ axes
+
+
 def parameter_draws(record: Record, count: int, generator: np.random.Generator) -> ParameterSets:
     """`count` sets: posterior draws, recycled if too few, or draws from the estimate's Normal or t approximation."""
     result = record.result
@@ -77,6 +123,8 @@ def parameter_draws(record: Record, count: int, generator: np.random.Generator) 
     scores = normals / np.sqrt(generator.chisquare(df, (count, 1)) / df) if np.isfinite(df) else normals
     # Shape parameters get Normal draws, since exp of a t draw can be far beyond any value that a fit could reach.
     moves = np.where(is_shape, normals @ factor.T, scores @ factor.T) - scores @ shift.T
+    if record.model.n_weights and not record.design.groupings:
+        moves -= _beyond_likelihood(record, unbounded, factor, normals)
     return ParameterSets(record, _values_at(record, unbounded, moves), scores=scores)
 
 

@@ -13,6 +13,7 @@ from mixjax.model.model import Etas, Model
 from mixjax.model.predictor import NEW_LEVEL
 from mixjax.model.rows import Rows, distinct_rows
 from mixjax.results.parameters import Predictors, blocks, thinned
+from mixjax.results.prediction.edges import warn_past_edge
 from mixjax.results.prediction.means import check_means
 from mixjax.results.prediction.members import Members, log_mixture, take
 from mixjax.results.prediction.new_groups import log_average
@@ -139,7 +140,9 @@ def _log_table(members: Members, event: Event, values: np.ndarray, complete: np.
 def probabilities(members: Members, values: Any, complete: np.ndarray, event: Event) -> pd.DataFrame:
     """A column for each value."""
     _, record, rows = members[0]
-    table = np.exp(_log_table(members, event, _checked_values(values), complete))
+    numbers = _checked_values(values)
+    table = np.exp(_log_table(members, event, numbers, complete))
+    warn_past_edge(members, numbers if event == "=" else np.floor(numbers) + (event == ">"), table)
     is_density = event == "=" and not record.model.family.outcome.discrete
     if not is_density:
         table = np.minimum(table, 1.0)  # the members' weights sum to 1 only to rounding error
@@ -149,4 +152,6 @@ def probabilities(members: Members, values: Any, complete: np.ndarray, event: Ev
 
 def log_score(members: Members, y: np.ndarray, complete: np.ndarray) -> pd.Series:
     """Each row's log probability, or log density, of its own y."""
-    return pd.Series(_log_table(members, "=", y[:, None], complete)[:, 0], members[0].rows.index, name="log_score")
+    table = _log_table(members, "=", y[:, None], complete)
+    warn_past_edge(members, y[:, None], np.exp(table))
+    return pd.Series(table[:, 0], members[0].rows.index, name="log_score")

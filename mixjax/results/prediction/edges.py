@@ -1,0 +1,76 @@
+"""Warn when a probability lies past the edge of a fitted distribution, where its value at the estimate is unreliable.
+
+A Poisson component's rate cannot pass θ/π_j, and a Binomial's probability has such limits too. A maximum puts that edge
+just past the most extreme row, and probabilities beyond it fall very fast. A small error in the edge then changes them
+by orders of magnitude. A posterior averages over that error, and so does an average of several models.
+"""
+
+import numpy as np
+
+from mixjax.errors import warn
+from mixjax.model import density, moments
+from mixjax.model.rows import Rows
+from mixjax.results.parameters import Predictors, at_estimate
+from mixjax.results.prediction.members import Members
+from mixjax.results.record import Estimate, Record
+from mixjax.results.uncertainty import drawn_predictors, parameter_draws
+
+# A probability below SMALL is in doubt if one of DRAWS draws of the parameters makes it over MAX_RATIO times larger.
+SMALL = 1e-4
+DRAWS = 40
+MAX_RATIO = 10.0
+# At most this many probabilities are checked, spread evenly from the largest to the smallest.
+MAX_CHECKED = 256
+
+
+def _log_masses(record: Record, rows: Rows, y: np.ndarray, at: Predictors) -> np.ndarray:
+    return density.log_prob(record.model, y, rows.trials, at.shifted(record.model), at.shape)
+
+
+def _log_ratios(record: Record, rows: Rows, y: np.ndarray) -> np.ndarray:
+    """For each row, how much higher a plausible draw of the parameters puts log P(Y = y). It is 0 away from an edge."""
+    model = record.model
+    at = at_estimate(record).at(rows)
+    drawn = drawn_predictors(parameter_draws(record, DRAWS, np.random.default_rng(0)), rows)
+    with np.errstate(invalid="ignore"):
+        ratios = np.nan_to_num(_log_masses(record, rows, y, drawn).max(0) - _log_masses(record, rows, y, at)[0])
+    # A count has only an upper edge, and the effect of a new group smooths any edge away.
+    has_edge = (model.family.outcome.kind == "successes") | (y > moments.family_mean(model, at.etas)[0])
+    return ratios * (has_edge & (at.new_sd[0] == 0))
+
+
+def warn_past_edge(members: Members, y: np.ndarray, probabilities: np.ndarray) -> None:
+    """Check probabilities (rows, values). `y`, which broadcasts to them, is the least extreme outcome in each event."""
+    _, record, rows = members[0]
+    model = record.model
+    if len(members) > 1 or not model.family.outcome.discrete:
+        return
+    y = np.broadcast_to(y, probabilities.shape)
+    max_count = rows.trials[:, None] if model.family.outcome.kind == "successes" else np.inf
+    min_count = 1 if model.zeros else 0
+    row, column = np.nonzero((probabilities < SMALL) & (y == np.floor(y)) & (y >= min_count) & (y <= max_count))
+    order = np.argsort(-probabilities[row, column], kind="stable")
+    chosen = order[np.unique(np.linspace(0, len(order) - 1, min(len(order), MAX_CHECKED)).astype(int))]
+    if not len(chosen):
+        return
+    checked, values = rows.take(row[chosen]), y[row, column][chosen]
+
+    def place(first: np.intp) -> str:
+        return f"{record.design.outcome} = {values[first]:.0f} in row {checked.index[first : first + 1].tolist()[0]!r}"
+
+    if model.family.underdispersion:
+        at = at_estimate(record).at(checked)
+        if (is_past := (_log_masses(record, checked, values, at)[0] == -np.inf) & (at.new_sd[0] == 0)).any():
+            warn(
+                f"An underdispersed generalized Poisson has a largest count, and {place(is_past.argmax())} is past the "
+                "estimate of it. A probability near 0 there does not show that such a count cannot occur."
+            )
+    elif model.n_weights and isinstance(record.result, Estimate):
+        is_past = _log_ratios(record, checked, values) > np.log(MAX_RATIO)
+        if is_past.any():
+            warn(
+                f"Probabilities from {place(is_past.argmax())} outward may be far too small. They lie near or past "
+                "the edge of the fitted mixture, which a point estimate puts just beyond the data, and other edges "
+                f"that the data allow make them over {MAX_RATIO:.0f} times larger. For such tails use method='nuts', "
+                "or mixjax.select, which allow for that doubt."
+            )
