@@ -10,6 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from mixjax.runtime.progress import stopped_by
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -92,11 +94,11 @@ def as_worker(function: Callable[P, T], number: int = 0) -> Callable[P, T]:
 
 
 def side_by_side(function: Callable[[Any, threading.Event], T], items: Sequence[Any]) -> list[T]:
-    """`function(item, stop)` for each item, from threads. `stop` is set on an error or an interrupt."""
+    """`function(item, stop)` for each item, from threads. An error or an interrupt sets `stop`, which ends the rest."""
     stop = threading.Event()
     if len(items) < 2 or _in_worker.get() or workers() == 1:
         return [function(item, stop) for item in items]
-    with ThreadPoolExecutor(workers()) as pool:
+    with ThreadPoolExecutor(workers()) as pool, stopped_by(stop):
         futures = [pool.submit(as_worker(function, number), item, stop) for number, item in enumerate(items)]
         try:
             return [future.result() for future in futures]

@@ -16,6 +16,7 @@ SEARCH_DELAY = 5.0
 _tasks: contextvars.ContextVar[tuple["Task", ...]] = contextvars.ContextVar("progress_tasks", default=())
 _shown = contextvars.ContextVar("progress_shown", default=True)
 _stage = contextvars.ContextVar("progress_stage", default="")
+_stops: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("stops", default=())
 
 
 @contextmanager
@@ -101,10 +102,20 @@ def searching(label: str) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def stopped_by(stop: threading.Event) -> Iterator[None]:
+    """Once `stop` is set, any thread that the block started stops at its next `tick`."""
+    token = _stops.set((*_stops.get(), stop))
+    try:
+        yield
+    finally:
+        _stops.reset(token)
+
+
 def tick() -> None:
     """Mark one step, such as a compiled call: keep the bar alive, or stop if the work has been abandoned."""
     tasks = _tasks.get()
-    if any(task.is_over for task in tasks):
+    if any(task.is_over for task in tasks) or any(stop.is_set() for stop in _stops.get()):
         raise CancelledError
     if tasks:
         tasks[-1].update(tasks[-1].total is None)
