@@ -18,6 +18,7 @@ nav:
       - Groups: groups.md
       - Power: power.md
   - Guide:
+      - Choosing and validating: choosing.md
       - The model: model.md
       - Data and formulas: data.md
       - Reading warnings: warnings.md
@@ -33,6 +34,7 @@ nav:
       - Numerics: numerics.md
       - Calibration: calibration.md
       - Beside glmmTMB: glmmtmb.md
+      - The trial of select: trial.md
       - Performance: performance.md
       - The paper: paper.md
   - Look up:

@@ -26,7 +26,7 @@ ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "docs" / "figures"
 PAGES = [
     "README.md",
-    *(f"docs/{name}.md" for name in ("zeros", "proportions", "groups", "power", "plots", "model", "jax")),
+    *(f"docs/{name}.md" for name in ("choosing", "zeros", "proportions", "groups", "power", "plots", "model", "jax")),
 ]
 EXAMPLE = re.compile(r"(?P<example>^```py(?:thon)?\n(?P<code>.*?)^```\n)(?P<output>\n```text\n.*?^```\n)?", re.S | re.M)
 WIDTH = 120

@@ -51,7 +51,7 @@ def fit_all(
     study: str, names: Any, glm: str, folder: Path | None, *arguments: Any, **options: Any
 ) -> dict[str, mixjax.Fit]:
     """Each model with default settings. A fit that is already in `folder` is not made again."""
-    fits = {}
+    fits: dict[str, Any] = {}
     for name in names:
         path = folder and folder / f"{study}-{name}.mixjax"
         if path and path.exists():

@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from mixjax.reporting.report import report as report
     from mixjax.results.comparison import compare as compare
     from mixjax.results.fit import Fit as Fit
-    from mixjax.results.fit import load as load
+    from mixjax.selection.api import select as select
+    from mixjax.selection.loading import load as load
+    from mixjax.selection.selection import Selection as Selection
+    from mixjax.selection.validation import cross_validate as cross_validate
     from mixjax.simulation.run import simulation_study as simulation_study
     from mixjax.simulation.study import Study as Study
     from mixjax.tables.reading import read_table as read_table
@@ -39,7 +42,10 @@ _MODULES = {
     "fit": "api",
     "Regression": "regression.regression",
     "Fit": "results.fit",
-    "load": "results.fit",
+    "select": "selection.api",
+    "Selection": "selection.selection",
+    "cross_validate": "selection.validation",
+    "load": "selection.loading",
     "compare": "results.comparison",
     "simulation_study": "simulation.run",
     "Study": "simulation.study",

@@ -120,4 +120,4 @@ def fit(
             record = fit_with(model.components)
     if not record.converged:
         warnings.warn(record.warnings[0], ConvergenceWarning, stacklevel=3)
-    return Fit(replace(record, source=os.path.abspath(data) if isinstance(data, str | os.PathLike) else None))
+    return Fit(replace(record, source=os.path.abspath(data) if isinstance(data, str | os.PathLike) else None), data)

@@ -28,6 +28,7 @@ def public_objects():
             f"{owner.__name__}.{name}": method for name, method in methods if not name.startswith(("_", "tree_"))
         }
     for owner, names in (
+        (mixjax.Selection, ("summary", "ratios", "save")),
         (mixjax.MixLinkPoisson, ("log_prob", "sample", "log_tails", "cdf", "icdf")),
         (mixjax.DirichletMixLinkBinomial, ("sample", "sample_means")),
     ):
@@ -37,7 +38,7 @@ def public_objects():
 
 PUBLIC = public_objects()
 # Users catch or receive these, and never call them.
-NOT_CALLED = ("InputError", "ConvergenceWarning", "Fit", "Study")
+NOT_CALLED = ("InputError", "ConvergenceWarning", "Fit", "Selection", "Study")
 EXAMPLES = {name: doctest.DocTestParser().get_examples(inspect.getdoc(PUBLIC[name]) or "") for name in PUBLIC}
 
 

@@ -11,8 +11,8 @@ import mixjax
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "runtime", "numerics", "families", "model", "tables", "formula", "inference", "regression", "results", "simulation",
-    "plots", "reporting", "cli",
+    "runtime", "numerics", "families", "model", "tables", "formula", "inference", "regression", "results", "selection",
+    "simulation", "plots", "reporting", "cli",
 ]  # fmt: skip
 
 

@@ -28,6 +28,11 @@ EXAMPLES = {
         'fit "days ~ age + (1 | hospital)" stays.csv --family poisson --truncated --components auto --method mle',
         'fit "visits ~ age" visits.csv --family poisson --zero-inflation "~ age" --method quasi --cluster family',
     ],
+    "select": [
+        'select "visits ~ age + sex" visits.csv --save visits.mixjax --report visits.html',
+        'select "dead ~ dose + (1 | litter)" litters.csv --trials n --json',
+    ],
+    "cross-validate": ["cross-validate visits.mixjax other.mixjax --folds 10"],
     "predict": ["predict stays.mixjax new.csv --output predictions.csv"],
     "probabilities": ["probabilities stays.mixjax new.csv --values 10,20 --upper-tail"],
     "ratios": ["ratios stays.mixjax --level 0.9"],
@@ -86,7 +91,7 @@ def _level(parser: ArgumentParser) -> None:
 
 
 def _saved_fit(parser: ArgumentParser) -> None:
-    parser.add_argument("fit", help="a file from fit --save")
+    parser.add_argument("fit", help="a file from fit --save or select --save")
 
 
 def _model(parser: ArgumentParser, methods: str) -> None:
@@ -134,6 +139,30 @@ def _fit(parser: ArgumentParser) -> None:
     add("--truncated", action="store_true", help="zeros cannot be observed")
     add("--dispersion", metavar="FORMULA", help='the dispersion, such as "~ x"')
     _writing(parser, save="keep the fit, for the other commands", report="write an HTML report")
+
+
+def _select(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("formula", help='such as "y ~ x + treatment + (1 | site)"')
+    add("data", help="a CSV, TSV, Excel, Parquet, Stata or SAS file")
+    add("--family", help="poisson for counts, binomial for successes or normal; by default it is read from the data")
+    add("--link", help="logit, probit, cloglog, log or identity")
+    add("--weights", metavar="COLUMN", help="frequency weights")
+    add("--cluster", metavar="COLUMN", help="cluster-robust errors")
+    add("--truncated", action="store_true", help="zeros cannot be observed")
+    _rows(parser)
+    _reading(parser)
+    _writing(parser, save="keep the selection, for the other commands", report="write an HTML report")
+
+
+def _cross_validate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fits", nargs="+", metavar="fit", help="files from fit --save or select --save")
+    add("--folds", type=int, help="how many (5)")
+    add("--by", metavar="COLUMN", help="hold out this column's groups whole; the first model must use it")
+    add("--pointwise", action="store_true", help="give each row's score in place of the totals")
+    _seed(parser)
+    _writing(parser)
 
 
 def _predict(parser: ArgumentParser) -> None:
@@ -210,6 +239,7 @@ def _simulate(parser: ArgumentParser) -> None:
 COMMANDS = {
     "demo": ("fit the paper's Arizona hospital data, and write a report", _demo),
     "fit": ("fit a regression to a table", _fit),
+    "select": ("fit the distributions that could suit a table, and average them", _select),
     "predict": ("predict from a saved fit", _predict),
     "probabilities": ("give each row's chance of some values, or of a tail", _probabilities),
     "ratios": ("give the odds, rate or risk ratios", _with_intervals),
@@ -219,6 +249,7 @@ COMMANDS = {
     "group-effects": ("give each group's effects", _group_effects),
     "covariance": ("give the covariance of the estimates", _from_covariance),
     "compare": ("rank saved fits of the same rows", _compare),
+    "cross-validate": ("refit saved models, and score them on held-out rows", _cross_validate),
     "report": ("write an HTML report of a saved fit", _report),
     "simulate": ("fit many simulated data sets, and measure bias, coverage and power", _simulate),
 }
@@ -226,7 +257,7 @@ COMMANDS = {
 
 def build_parser() -> ArgumentParser:
     """The parser. A flag that is left out is None, so that the library's own default applies."""
-    firsts = [EXAMPLES[name][0] for name in ("demo", "fit", "predict", "compare", "report", "simulate")]
+    firsts = [EXAMPLES[name][0] for name in ("demo", "fit", "select", "predict", "compare", "report", "simulate")]
     parser = ArgumentParser("mixjax", **_help("Mixture Link regression for overdispersed data.", firsts))
     parser.add_argument("--version", action="version", version=f"mixjax {mixjax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands", metavar="COMMAND")

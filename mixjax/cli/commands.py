@@ -20,6 +20,7 @@ from mixjax.formula.language.scope import Scope
 from mixjax.results.fit import Fit
 from mixjax.results.simpler_models import for_reading, name_of, simpler_fits
 from mixjax.runtime.files import atomic_write
+from mixjax.selection.selection import Fitted, Selection
 from mixjax.tables.columns import as_numbers, tidy
 from mixjax.tables.options import TableFile
 from mixjax.text import printable
@@ -40,7 +41,7 @@ def _model(options: Namespace) -> dict[str, Any]:
     return given | {"priors": dict(map(values.prior, options.prior)) or None, "progress": not options.quiet}
 
 
-def _warned(fits: Mapping[str, Fit]) -> bool:
+def _warned(fits: Mapping[str, Fitted]) -> bool:
     """Pass on the fits' warnings, and tell whether they all converged."""
     for name, each in fits.items():
         for text in each.warnings:
@@ -65,13 +66,25 @@ def fit(options: Namespace) -> bool:
         **_given(options, "dispersion", "zero_inflation", "hurdle", "truncated", "marginalized"),
         **_model(options),
     )
+    return _present(result, options, {"log_likelihood": result.log_likelihood})
+
+
+def select(options: Namespace) -> bool:
+    check_outputs([options.output, options.save, options.report], [options.data], options.force)
+    given = _given(options, "family", "link", "trials", "offset", "weights", "cluster", "truncated")
+    result = mixjax.select(options.formula, _file(options), progress=not options.quiet, **given)
+    return _present(result, options, {"family": result.family, "candidates": result.table.to_dict("index")})
+
+
+def _present(result: Fitted, options: Namespace, own_facts: Mapping[str, Any]) -> bool:
+    """Save, print and report what `fit` or `select` made. `own_facts` go into its JSON."""
     if options.save:
         result.save(options.save)
     summary = result.summary()
     form = form_of(options.output, options.form)
     if form == "json":
-        facts = {name: getattr(result, name) for name in ("log_likelihood", "n_obs", "converged", "warnings")}
-        deliver(as_json({"parameters": summary.to_dict("index"), **facts}), options.output)
+        facts = {name: getattr(result, name) for name in ("n_obs", "converged", "warnings")}
+        deliver(as_json({"parameters": summary.to_dict("index"), **own_facts, **facts}), options.output)
     else:
         deliver(as_table(summary, form) if form else f"{result!r}\n", options.output)
     if form or options.output:
@@ -81,7 +94,7 @@ def fit(options: Namespace) -> bool:
     return result.converged
 
 
-def _answer(question: Callable[[Fit, Namespace], pd.DataFrame], options: Namespace) -> bool:
+def _answer(question: Callable[[Fitted, Namespace], pd.DataFrame], options: Namespace) -> bool:
     """Put a question to a saved fit, and deliver the table."""
     check_outputs([options.output], [options.fit, getattr(options, "data", None)], options.force)
     loaded = mixjax.load(options.fit)
@@ -89,16 +102,30 @@ def _answer(question: Callable[[Fit, Namespace], pd.DataFrame], options: Namespa
     return _warned({options.fit: loaded})
 
 
-def _method(name: str) -> Callable[[Fit, Namespace], pd.DataFrame]:
+def _mean_fit(loaded: Fitted) -> Fit:
+    """The fit that answers questions about the coefficients."""
+    return loaded.mean_fit if isinstance(loaded, Selection) else loaded
+
+
+def _single(path: str, loaded: Fitted) -> Fit:
+    if isinstance(loaded, Selection):
+        raise InputError(
+            f"{path} holds a selection, and this needs a single fit. Make one of its candidates with mixjax fit; or, "
+            "to compare it with other models, use mixjax cross-validate."
+        )
+    return loaded
+
+
+def _method(name: str) -> Callable[[Fitted, Namespace], pd.DataFrame]:
     """The question that is a method of `Fit`, with the command's flags as its arguments."""
     arguments = ("level", "covariance")
-    return lambda loaded, options: getattr(loaded, name)(**_given(options, *arguments))
+    return lambda loaded, options: getattr(_mean_fit(loaded), name)(**_given(options, *arguments))
 
 
-def _marginal_means(loaded: Fit, options: Namespace) -> pd.DataFrame:
+def _marginal_means(loaded: Fitted, options: Namespace) -> pd.DataFrame:
     at = None if options.at is None else values.json_object("--at", options.at)
     given = _given(options, "variable", "pairwise", "by", "contrast", "level", "covariance")
-    table = loaded.marginal_means(at=at, **given)
+    table = _mean_fit(loaded).marginal_means(at=at, **given)
     if held := table.attrs["at"]:
         texts = (
             f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}" for name, value in held.items()
@@ -109,29 +136,29 @@ def _marginal_means(loaded: Fit, options: Namespace) -> pd.DataFrame:
     return table
 
 
-def _covariance(loaded: Fit, options: Namespace) -> pd.DataFrame:
-    table = loaded.covariance(**_given(options, "covariance"))
+def _covariance(loaded: Fitted, options: Namespace) -> pd.DataFrame:
+    table = _mean_fit(loaded).covariance(**_given(options, "covariance"))
     # As text, a column's name would choose its digits, and these names are the user's.
     return table if form_of(options.output, options.form) else table.map("{:.4g}".format)
 
 
-def _new_data(loaded: Fit, options: Namespace) -> pd.DataFrame | None:
+def _new_data(loaded: Fitted, options: Namespace) -> pd.DataFrame | None:
     return None if options.data is None else loaded._record.design.read(_file(options))
 
 
-def _beside_data(table: pd.DataFrame, loaded: Fit, data: pd.DataFrame | None) -> pd.DataFrame:
+def _beside_data(table: pd.DataFrame, loaded: Fitted, data: pd.DataFrame | None) -> pd.DataFrame:
     shown = loaded._record.design.frame if data is None else data
     shown = shown.rename(columns={name: f"{name} (data)" for name in table})
     return shown.reset_index(drop=True).join(table.reset_index(drop=True))
 
 
-def _predictions(loaded: Fit, options: Namespace) -> pd.DataFrame:
+def _predictions(loaded: Fitted, options: Namespace) -> pd.DataFrame:
     data = _new_data(loaded, options)
     table = loaded.predict(data, **_given(options, "level", "trials", "offset", "effects", "seed"))
     return _beside_data(table, loaded, data)
 
 
-def _probabilities(loaded: Fit, options: Namespace) -> pd.DataFrame:
+def _probabilities(loaded: Fitted, options: Namespace) -> pd.DataFrame:
     outcomes = list(dict.fromkeys(values.outcomes(options.values)))
     data = _new_data(loaded, options)
     given = _given(options, "cumulative", "upper_tail", "trials", "offset", "effects")
@@ -145,18 +172,29 @@ def _probabilities(loaded: Fit, options: Namespace) -> pd.DataFrame:
 
 def compare(options: Namespace) -> bool:
     check_outputs([options.output], options.fits, options.force)
-    fits = {path: mixjax.load(path) for path in options.fits}
+    fits = {path: _single(path, mixjax.load(path)) for path in options.fits}
     table = mixjax.compare(fits, **_given(options, "leave_out"))
     form = form_of(options.output, options.form)
     deliver(as_table(table, form) if form else _ranking(table), options.output)
     return _warned(fits)
 
 
+def cross_validate(options: Namespace) -> bool:
+    check_outputs([options.output], options.fits, options.force)
+    models = {path: mixjax.load(path) for path in options.fits}
+    given = _given(options, "folds", "by", "pointwise", "seed")
+    table = mixjax.cross_validate(models, progress=not options.quiet, **given)
+    if options.pointwise:
+        table = _beside_data(table, models[options.fits[0]], None)
+    deliver(as_table(table, form_of(options.output, options.form)), options.output)
+    return _warned(models)
+
+
 def report(options: Namespace) -> bool:
     loaded = mixjax.load(options.fit)
     path = options.output or str(Path(options.fit).with_suffix(".html"))
     check_outputs([path], [options.fit, *(options.compare or [])], options.force)
-    others = True if options.compare is None else {name: mixjax.load(name) for name in options.compare}
+    others = True if options.compare is None else {name: _single(name, mixjax.load(name)) for name in options.compare}
     mixjax.report(loaded, path, compare=others, progress=not options.quiet)
     say(f"Wrote {path}")
     return _warned({options.fit: loaded})
@@ -188,7 +226,7 @@ def _study_source(options: Namespace) -> tuple[Fit | np.ndarray, dict[str, Any]]
         raise InputError(
             "A saved fit has its own design. Leave out --no-intercept, --trials, --offset and how to read."
         )
-    return loaded, {}
+    return _single(options.data, loaded), {}
 
 
 def simulate(options: Namespace) -> bool:
@@ -238,6 +276,7 @@ def demo(options: Namespace) -> bool:
 COMMANDS: dict[str, Callable[[Namespace], bool]] = {
     "demo": demo,
     "fit": fit,
+    "select": select,
     "predict": partial(_answer, _predictions),
     "probabilities": partial(_answer, _probabilities),
     "ratios": partial(_answer, _method("ratios")),
@@ -247,6 +286,7 @@ COMMANDS: dict[str, Callable[[Namespace], bool]] = {
     "group-effects": partial(_answer, _method("group_effects")),
     "covariance": partial(_answer, _covariance),
     "compare": compare,
+    "cross-validate": cross_validate,
     "report": report,
     "simulate": simulate,
 }

@@ -11,6 +11,7 @@ class Controls:
     max_restart_rounds: int = 8
     max_sweeps: int = 200  # of expectation propagation
     max_passes: int = 20_000  # over the rows, to integrate out group effects, in all the ascents of a fit
+    compiles_ascents: bool = True  # a small mixture's, which repays its compiling only over many starts
 
 
 CONTROLS = Controls()

@@ -12,6 +12,7 @@ from mixjax.errors import InputError
 from mixjax.plots.canvas import BLUE, GREY, PALE_BLUE, RED, NotebookFigure, colour, dots, escape_math, finish, panel
 from mixjax.plots.observations import MAX_PREDICTIONS, MAX_RESIDUALS, record_of, sample_of
 from mixjax.results.fit import Fit
+from mixjax.selection.selection import Fitted
 
 # A rootogram's expected frequencies come from this many simulated data sets. Its x axis spans these quantiles.
 DATA_SETS = 400
@@ -24,12 +25,12 @@ MAX_CHAINS = 8
 
 
 def residuals(
-    fit: Fit, *, kind: Literal["plugin", "averaged"] = "plugin", seed: int = 0, ax: Axes | None = None
+    fit: Fitted, *, kind: Literal["plugin", "averaged"] = "plugin", seed: int = 0, ax: Axes | None = None
 ) -> Figure:
     """Quantile residuals against predictions. If the model is right, 95% lie between the dashed lines.
 
     Args:
-        fit: The fit. With groups, the predictions are averaged over them.
+        fit: A fit or a selection. With groups, the predictions are averaged over them.
         kind: As for `Fit.residuals`.
         seed: For the residuals' randomization.
         ax: Axes to draw on.
@@ -53,11 +54,11 @@ def residuals(
     return finish(ax)
 
 
-def qq(fit: Fit, *, kind: Literal["plugin", "averaged"] = "plugin", seed: int = 0, ax: Axes | None = None) -> Figure:
+def qq(fit: Fitted, *, kind: Literal["plugin", "averaged"] = "plugin", seed: int = 0, ax: Axes | None = None) -> Figure:
     """Sorted quantile residuals against Normal quantiles, with a pointwise 95% envelope.
 
     Args:
-        fit: The fit.
+        fit: A fit or a selection.
         kind: As for `Fit.residuals`.
         seed: For the residuals' randomization.
         ax: Axes to draw on.
@@ -91,13 +92,13 @@ def _bin_edges(low: float, high: float, n_obs: int, discrete: bool) -> np.ndarra
     return np.arange(low, high + width + 1, width) - 0.5
 
 
-def rootogram(fit: Fit, *, seed: int = 0, ax: Axes | None = None) -> Figure:
+def rootogram(fit: Fitted, *, seed: int = 0, ax: Axes | None = None) -> Figure:
     """Observed frequencies hung from expected ones, on a square-root scale.
 
     Real outcomes and large counts are binned. The end bars take in both tails, outliers included.
 
     Args:
-        fit: The fit.
+        fit: A fit or a selection.
         seed: For the simulated data that give the expected frequencies.
         ax: Axes to draw on.
 
@@ -145,7 +146,7 @@ def traces(fit: Fit) -> Figure:
         ['Intercept', 'Eth[T.N]', 'kappa']
     """
     record = record_of(fit)
-    if not fit.draws:
+    if not isinstance(fit, Fit) or not fit.draws:
         raise InputError("Traces need posterior draws. Fit with method='nuts'.")
     draws = record.layout.flatten(fit.draws)
     n_chains, n_draws, _ = draws.shape

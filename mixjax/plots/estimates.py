@@ -13,6 +13,7 @@ from mixjax.errors import InputError, choose
 from mixjax.plots.canvas import BLUE, GREY, LEGEND_BESIDE, NotebookFigure, colour, escape_math, finish, panel
 from mixjax.plots.observations import by_name, record_of
 from mixjax.results.fit import Fit
+from mixjax.selection.selection import Fitted
 from mixjax.tables.columns import level_text
 
 INTERCEPTS = ("Intercept", "zero[Intercept]", "dispersion[Intercept]")
@@ -39,7 +40,7 @@ def _intervals(ax: Axes, table: pd.DataFrame, places: np.ndarray, color: str, ma
     return points
 
 
-def _default_parameters(fits: Mapping[str, Fit]) -> list[str]:
+def _default_parameters(fits: Mapping[str, Fitted]) -> list[str]:
     """The coefficients of all formulas of all the fits, leaving out intercepts unless there is nothing else."""
     layouts = [fit._record.layout for fit in fits.values()]
     labels = list(dict.fromkeys(label for layout in layouts for label in layout.labels[: layout.n_coefficients]))
@@ -47,7 +48,7 @@ def _default_parameters(fits: Mapping[str, Fit]) -> list[str]:
 
 
 def coefficients(
-    fits: Fit | Mapping[str, Fit],
+    fits: Fitted | Mapping[str, Fitted],
     parameters: str | Sequence[str] | None = None,
     *,
     level: float = 0.95,
@@ -56,7 +57,7 @@ def coefficients(
     """Coefficients with their intervals, for one fit or several side by side.
 
     Args:
-        fits: One fit, or a dict of fits by name.
+        fits: A fit or a selection, or a dict of them by name.
         parameters: At most 100 rows of the summaries. By default, the coefficients of every formula but their
             intercepts, and any that have no interval.
         level: The intervals' level.
@@ -103,7 +104,7 @@ def coefficients(
 
 
 def group_effects(
-    fit: Fit, group: str | None = None, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None
+    fit: Fitted, group: str | None = None, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Figure:
     """Each level's effect with its interval, in order of size. Past 40 levels, their names are left out.
 
@@ -124,8 +125,7 @@ def group_effects(
         >>> mixjax.plots.group_effects(fit).axes[0].get_yticklabels()[0].get_text()
         '309'
     """
-    record_of(fit)
-    table = fit.group_effects(level)
+    table = Fit(record_of(fit)).group_effects(level)
     group = table.group.iloc[0] if group is None else choose("group", group, table.group.unique().tolist())
     table = table[table.group == group]
     term = table.term.iloc[0] if term is None else choose("term", term, table.term.unique().tolist())

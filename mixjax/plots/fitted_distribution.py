@@ -22,10 +22,11 @@ from mixjax.plots.observations import by_name, record_of
 from mixjax.results.fit import Fit
 from mixjax.results.parameters import at_estimate
 from mixjax.results.prediction import limits
-from mixjax.results.prediction.members import Member
+from mixjax.results.prediction.members import Member, Members
 from mixjax.results.prediction.probabilities import probabilities
 from mixjax.results.record import Record
 from mixjax.results.simpler_models import simpler_fits
+from mixjax.selection.selection import Fitted
 
 SHOWN_PROBABILITY = 0.99
 # A count with more values than this is drawn as a filled area through this many points, instead of as bars.
@@ -34,6 +35,8 @@ MAX_BARS = 120
 NEW_GROUP_NODES = 9
 FILLS = COLOURS[:-1]
 ZERO_FILL = "#999999"
+# A selection's other candidates share one colour.
+SHOWN_CANDIDATES = 4
 ONE_ROW = np.ones(1, bool)
 
 
@@ -55,18 +58,22 @@ def _row_of(record: Record, row: Any, given: Mapping[str, Any]) -> tuple[Rows, p
     return replace(rows, predictors={name: rows.predictors[name] for name in record.model.predictors}), table
 
 
-def _outcome_grid(record: Record, rows: Rows) -> np.ndarray:
+def _outcome_grid(members: Members) -> np.ndarray:
     """The outcome values to draw: the central 99% of the distribution, extended to 0 if a count starts near it."""
-    low, high = limits.predict([Member(1.0, record, rows)], ONE_ROW, SHOWN_PROBABILITY, 0).iloc[0][["lower", "upper"]]
-    if not record.model.family.outcome.discrete:
+    low, high = limits.predict(members, ONE_ROW, SHOWN_PROBABILITY, 0).iloc[0][["lower", "upper"]]
+    if not members[0].record.model.family.outcome.discrete:
         return np.linspace(low, high, MAX_BARS)
     if low < high / 4:
         low = 0
     return np.unique(np.linspace(low, max(high, low + 1), MAX_BARS).round())
 
 
-def _total(record: Record, rows: Rows, y: np.ndarray) -> np.ndarray:
-    return probabilities([Member(1.0, record, rows)], y, ONE_ROW, "=").to_numpy()[0]
+def _members_at(fit: Fitted, row: Any, given: Mapping[str, Any]) -> list[Member]:
+    return [Member(weight, record, _row_of(record, row, given)[0]) for weight, record in fit._weighted]
+
+
+def _total(members: Members, y: np.ndarray) -> np.ndarray:
+    return probabilities(members, y, ONE_ROW, "=").to_numpy()[0]
 
 
 def _parts_at(record: Record, rows: Rows, y: np.ndarray, score: float) -> np.ndarray:
@@ -95,7 +102,7 @@ def _parts(record: Record, rows: Rows, y: np.ndarray) -> np.ndarray:
     is_new = at_estimate(record).at(rows).new_sd.any()
     scores, weights = np.polynomial.hermite_e.hermegauss(NEW_GROUP_NODES if is_new else 1)
     parts = np.tensordot(weights, [_parts_at(record, rows, y, score) for score in scores], 1)
-    return _total(record, rows, y) * parts / np.maximum(parts.sum(0), np.finfo(float).tiny)
+    return _total([Member(1.0, record, rows)], y) * parts / np.maximum(parts.sum(0), np.finfo(float).tiny)
 
 
 def _part_colours(record: Record) -> dict[str, str]:
@@ -107,11 +114,36 @@ def _part_colours(record: Record) -> dict[str, str]:
     return colours
 
 
+def _layers(fit: Fitted, members: Members, y: np.ndarray) -> list[tuple[str, str, np.ndarray]]:
+    """The name, the colour and the probabilities of each part: a fit's components, or a selection's candidates."""
+    if isinstance(fit, Fit):
+        _, record, rows = members[0]
+        return [
+            (*label, part) for label, part in zip(_part_colours(record).items(), _parts(record, rows, y), strict=True)
+        ]
+    names = [f"{name} ({weight:.2f})" for name, weight in fit.table.weight.items() if weight]
+    shown = zip(names[:SHOWN_CANDIDATES], FILLS, members, strict=False)
+    layers = [(name, colour, _total([member], y)) for name, colour, member in shown]
+    if rest := members[SHOWN_CANDIDATES:]:
+        layers.append((f"{len(rest)} more ({sum(each.weight for each in rest):.2f})", ZERO_FILL, _total(rest, y)))
+    return layers
+
+
+def usual_models(fit: Fitted) -> dict[str, Fit]:
+    """The GLM's family and the usual overdispersed one. A selection has already fitted them."""
+    if isinstance(fit, Fit):
+        return simpler_fits(fit)
+    outcome = fit._record.model.family.outcome
+    return {
+        name: Fit(own) for name, own in fit._average.records.items() if name in (outcome.glm, outcome.overdispersed)
+    }
+
+
 def distribution(
-    fit: Fit,
+    fit: Fitted,
     row: Any = 0,
     *,
-    compare: Mapping[str, Fit] | bool = True,
+    compare: Mapping[str, Fitted] | bool = True,
     trials: Any = None,
     offset: Any = None,
     ax: Axes | None = None,
@@ -119,10 +151,10 @@ def distribution(
     """One row's fitted distribution, split into its components, beside the simpler models.
 
     Each colour's area is its component's weight π, before any treatment of zeros, and κ sets how far it spreads.
-    The colours add up to `Fit.probabilities`.
+    The colours add up to `Fit.probabilities`. A selection is split into its candidates, with their weights.
 
     Args:
-        fit: The fit.
+        fit: A fit or a selection.
         row: A fitted row's position, from 0; or a new row, as a dict of values or a table. Without its grouping
             columns, a new row is in a new group.
         compare: True fits the simpler models, as `report` does. Or a dict of your own fits by name, or False.
@@ -147,9 +179,10 @@ def distribution(
     if not rows.trials[0]:
         raise InputError("That row has no trials, so its outcome is always 0. Choose another.")
     if isinstance(compare, bool):
-        compare = simpler_fits(fit) if compare else {}
-    others = {name: other._record for name, other in by_name(compare).items() if other is not fit} if compare else {}
-    y = _outcome_grid(record, rows)
+        compare = usual_models(fit) if compare else {}
+    others = {name: other for name, other in by_name(compare).items() if other is not fit} if compare else {}
+    members = _members_at(fit, row, given)
+    y = _outcome_grid(members)
     if design.kind == "successes":
         y = y[y <= rows.trials[0]]
     is_discrete = record.model.family.outcome.discrete
@@ -161,7 +194,7 @@ def distribution(
     ax = panel(ax, outcome, "Probability" if is_discrete else "Density", note)
     legend: dict[str, Any] = {}
     bottom = np.zeros(len(y))
-    for (name, color), part in zip(_part_colours(record).items(), _parts(record, rows, y), strict=True):
+    for name, color, part in _layers(fit, members, y):
         style: dict[str, Any] = {"color": color, "alpha": 0.65, "linewidth": 0}
         if has_bars:
             legend[name] = ax.bar(y, part, 0.9, bottom, **style)
@@ -169,7 +202,7 @@ def distribution(
             legend[name] = ax.fill_between(y, bottom, bottom + part, **style)
         bottom = bottom + part
     for (name, other), dashes in zip(others.items(), cycle([":", "-", "--", "-."])):
-        total = _total(other, _row_of(other, row, given)[0], y)
+        total = _total(_members_at(other, row, given), y)
         (legend[name],) = ax.plot(y, total, color="black", linestyle=dashes, linewidth=1.2)
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=is_discrete))
     ax.set_ylim(bottom=0)

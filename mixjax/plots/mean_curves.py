@@ -13,9 +13,9 @@ from mixjax.formula.design import Design
 from mixjax.model.rows import Rows
 from mixjax.plots.canvas import COLOURS, GREY, LEGEND_BESIDE, colour, describe_values, dots, escape_math, finish, panel
 from mixjax.plots.observations import MAX_PREDICTIONS, outcome_label, record_of, sample_of
-from mixjax.results.fit import Fit
 from mixjax.results.prediction.means import check_means, mean_columns
 from mixjax.results.record import Record
+from mixjax.selection.selection import Fitted
 from mixjax.tables.columns import level_text
 
 CURVE_POINTS = 50
@@ -93,14 +93,14 @@ def _draw_groups(ax: Axes, record: Record, rows: Rows, places: np.ndarray, by: s
     return {f"Each {by}" if n_levels <= MAX_GROUP_CURVES else f"{MAX_GROUP_CURVES} of {n_levels:,} {by}": line}
 
 
-def means(fit: Fit, x: str, by: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
+def means(fit: Fitted, x: str, by: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """E[Y] with its interval, against a covariate or a factor, for each level of another.
 
     Other covariates and any offset are at their means, and other factors at their commonest levels; the plot says
     which. Group effects are integrated out. Where nothing else moves the mean, a curve is drawn over the data.
 
     Args:
-        fit: The fit.
+        fit: A fit, or a selection, whose means are those of its coefficients.
         x: A variable of any of its formulas.
         by: A variable with at most 7 values, or a grouping factor, whose levels each get a thin line.
         level: The intervals' level.
@@ -152,7 +152,7 @@ def means(fit: Fit, x: str, by: str | None = None, *, level: float = 0.95, ax: A
     return finish(ax, None if by is None else legend, **({} if is_curve else LEGEND_BESIDE))
 
 
-def _draw_data(ax: Axes, fit: Fit, x: str, settings: list[dict[str, Any]]) -> None:
+def _draw_data(ax: Axes, fit: Fitted, x: str, settings: list[dict[str, Any]]) -> None:
     sample = sample_of(fit, MAX_PREDICTIONS)
     frame = sample.fit._record.design.frame
     for number, setting in enumerate(settings):

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from mixjax.errors import InputError
-from mixjax.model.rows import Rows
-from mixjax.results.fit import Fit
-from mixjax.results.parameters import at_estimate, in_new_groups
+from mixjax.results.parameters import at_estimate
 from mixjax.results.prediction.means import expected
 from mixjax.results.record import Record
+from mixjax.selection.selection import Fitted
 
 # A prediction interval takes thousands of draws, while a residual takes none, so more residuals can be plotted.
 MAX_PREDICTIONS = 2000
@@ -22,7 +21,7 @@ MAX_RESIDUALS = 5000
 class Sample:
     """Observations of a fit, as arrays (n,). For a Binomial, outcomes and means are proportions."""
 
-    fit: Fit  # the same estimates, on these observations
+    fit: Fitted  # the same estimates, on these observations
     observed: np.ndarray
     note: str  # empty unless some observations were left out
 
@@ -33,16 +32,17 @@ class Sample:
     @property
     def predicted(self) -> np.ndarray:
         """E[Y], with each group's own effects."""
-        return self._mean(self.fit._record.design.rows)
+        return self._mean("fitted")
 
     @property
     def predicted_on_average(self) -> np.ndarray:
         """E[Y] averaged over groups. Fitted group effects would correlate with the residuals and show a false trend."""
-        return self._mean(in_new_groups(self.fit._record.design.rows))
+        return self._mean("average")
 
-    def _mean(self, rows: Rows) -> np.ndarray:
-        record = self.fit._record
-        return expected(record.model, rows.trials, at_estimate(record).at(rows))[0]
+    def _mean(self, effects: str) -> np.ndarray:
+        members = self.fit._members(effects=effects)[0]
+        means = [expected(record.model, rows.trials, at_estimate(record).at(rows))[0] for _, record, rows in members]
+        return np.array([member.weight for member in members]) @ means
 
 
 def outcome_label(record: Record) -> str:
@@ -50,20 +50,20 @@ def outcome_label(record: Record) -> str:
     return f"{design.outcome} (proportion)" if design.kind == "successes" else design.outcome
 
 
-def has_estimates(fit: Fit) -> bool:
+def has_estimates(fit: Fitted) -> bool:
     return all(np.isfinite(value).all() for value in fit._record.values.values())
 
 
 def record_of(fit: Any) -> Record:
     """Return the fit's record, or raise an InputError if it is not a fit with finite estimates."""
-    if not isinstance(fit, Fit):
-        raise InputError(f"Pass the result of mixjax.fit or mixjax.load, not a {type(fit).__name__}.")
+    if not isinstance(fit, Fitted):
+        raise InputError(f"Pass the result of mixjax.fit, mixjax.select or mixjax.load, not a {type(fit).__name__}.")
     if not has_estimates(fit):
         raise InputError("The fit did not reach finite estimates, so there is nothing to plot. See its warnings.")
     return fit._record
 
 
-def by_name(fits: Fit | Mapping[str, Fit]) -> Mapping[str, Fit]:
+def by_name(fits: Fitted | Mapping[str, Fitted]) -> Mapping[str, Fitted]:
     """One fit or several, as a dict of fits that can be plotted."""
     named = fits if isinstance(fits, Mapping) else {"Fit": fits}
     if not named:
@@ -73,16 +73,17 @@ def by_name(fits: Fit | Mapping[str, Fit]) -> Mapping[str, Fit]:
     return named
 
 
-def sample_of(fit: Fit, limit: int) -> Sample:
+def sample_of(fit: Fitted, limit: int) -> Sample:
     """Repeat each row by its weight. With more than `limit` observations, take a random subset with a fixed seed."""
     record = record_of(fit)
     design = record.design
     total = record.n_obs
     chosen = np.sort(np.random.default_rng(0).choice(total, min(limit, total), replace=False))
     positions = np.searchsorted(np.cumsum(design.rows.weights * design.rows.informative), chosen, "right")
-    rows = design.rows.take(positions).with_response(weights=np.ones(len(positions)))
-    return Sample(
-        Fit(replace(record, design=replace(design, rows=rows, frame=design.frame.iloc[positions]))),
-        rows.y / rows.trials,
-        f"a random {limit:,} of {total:,} observations" if total > limit else "",
-    )
+
+    def sampled(own: Record) -> Record:
+        rows = own.design.rows.take(positions).with_response(weights=np.ones(len(positions)))
+        return replace(own, design=replace(own.design, rows=rows, frame=own.design.frame.iloc[positions]))
+
+    note = f"a random {limit:,} of {total:,} observations" if total > limit else ""
+    return Sample(fit._map_records(sampled), design.rows.y[positions] / design.rows.trials[positions], note)

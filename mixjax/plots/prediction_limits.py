@@ -13,7 +13,7 @@ from mixjax.formula.design import Design
 from mixjax.model.rows import distinct_rows
 from mixjax.plots.canvas import BLUE, GREY, INK, PALE_BLUE, RED, colour, dots, escape_math, finish, panel
 from mixjax.plots.observations import MAX_PREDICTIONS, by_name, sample_of
-from mixjax.results.fit import Fit
+from mixjax.selection.selection import Fitted
 from mixjax.tables.columns import level_text
 
 # With fewer distinct x values than this, a curve through them would suggest more than the data show.
@@ -32,13 +32,13 @@ def _sole_variable(design: Design) -> str | None:
     return None
 
 
-def bands(fit: Fit, x: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
+def bands(fit: Fitted, x: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """The data and their prediction intervals, against a covariate or the prediction.
 
     Where rows with the same `x` have different intervals, each row gets a bar in place of one band.
 
     Args:
-        fit: The fit.
+        fit: A fit or a selection.
         x: A numeric column. By default, the formula's one numeric variable or, if more than that moves the mean,
             the prediction.
         level: The intervals' level.
@@ -82,7 +82,7 @@ def bands(fit: Fit, x: str | None = None, *, level: float = 0.95, ax: Axes | Non
     return finish(ax, legend, loc="upper left" if x is None else "best")
 
 
-def _pattern_limits(fit: Fit, members: list[np.ndarray], level: float) -> np.ndarray:
+def _pattern_limits(fit: Fitted, members: list[np.ndarray], level: float) -> np.ndarray:
     """Prediction limits (patterns, 2) for an observation taken at random from each pattern's rows."""
     rows = fit._record.design.rows
     tail = check_level(level)
@@ -110,7 +110,7 @@ def _patterns(design: Design, names: list[str]) -> tuple[list[np.ndarray], list[
 
 
 def boxplots(
-    fits: Fit | Mapping[str, Fit],
+    fits: Fitted | Mapping[str, Fitted],
     by: str | Sequence[str] | None = None,
     *,
     level: float = 0.95,
@@ -121,7 +121,7 @@ def boxplots(
     If a pattern's rows differ in other ways, its limits are those of an observation taken at random from them.
 
     Args:
-        fits: One fit, or a dict of fits to the same rows.
+        fits: A fit or a selection, or a dict of them to the same rows.
         by: Columns with at most 48 patterns. By default, the formula's variables.
         level: The limits' level.
         ax: Axes to draw on.

@@ -19,14 +19,16 @@ from scipy.special import expit
 import mixjax
 from mixjax import plots
 from mixjax.errors import InputError
+from mixjax.plots.fitted_distribution import usual_models
 from mixjax.plots.observations import MAX_RESIDUALS, has_estimates, sample_of
 from mixjax.reporting.verdict import verdict_on_fit
 from mixjax.results import comparison, display
 from mixjax.results.fit import Fit
 from mixjax.results.parameters import at_estimate
-from mixjax.results.simpler_models import for_reading, simpler_fits
+from mixjax.results.simpler_models import for_reading
 from mixjax.runtime.files import atomic_write, check_not_input
 from mixjax.runtime.progress import showing
+from mixjax.selection.selection import Fitted
 
 THIS = "This fit"
 MAX_GROUP_PLOTS = 6
@@ -42,7 +44,7 @@ def _data_url(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _available(fit: Fit, makers: Mapping[str, Callable[[Fit], Any]]) -> Iterator[tuple[str, Any]]:
+def _available(fit: Fitted, makers: Mapping[str, Callable[[Any], Any]]) -> Iterator[tuple[str, Any]]:
     """Yield each maker's result, skipping those that raise InputError, as traces do for a fit without draws."""
     if not has_estimates(fit):
         return
@@ -69,7 +71,7 @@ def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
     return {name: display.formatted(table) for name, table in _available(fit, makers) if len(table)}
 
 
-def _typical_distribution(fit: Fit, others: Mapping[str, Fit]) -> Figure:
+def _typical_distribution(fit: Fitted, others: Mapping[str, Fit]) -> Figure:
     """The distribution of the row with the median linear predictor."""
     record = fit._record
     rows = record.design.rows
@@ -80,14 +82,14 @@ def _typical_distribution(fit: Fit, others: Mapping[str, Fit]) -> Figure:
     return plots.distribution(fit, int(usable[order[len(order) // 2]]), compare=aligned)
 
 
-def _same_order(fit: Fit, other: Fit) -> bool:
+def _same_order(fit: Fitted, other: Fit) -> bool:
     own = fit._record.design.rows
     theirs = other._record.design.rows
     return own.index.equals(theirs.index) and np.array_equal(own.y, theirs.y)
 
 
-def _images(fit: Fit, others: Mapping[str, Fit]) -> dict[str, str]:
-    makers: dict[str, Callable[[Fit], Figure]] = {
+def _images(fit: Fitted, others: Mapping[str, Fit]) -> dict[str, str]:
+    makers: dict[str, Callable[[Fitted], Figure]] = {
         name: getattr(plots, name) for name in ("coefficients", "bands", "rootogram", "residuals", "qq", "traces")
     }
     makers["distribution"] = partial(_typical_distribution, others=others)
@@ -110,42 +112,53 @@ def _zero_shares(fit: Fit) -> dict[str, float] | None:
     }
 
 
-def _page(fit: Fit, fits: Mapping[str, Fit], refitted: bool) -> str:
+def _page(fit: Fitted, fits: Mapping[str, Fit], refitted: bool) -> str:
     record = fit._record
     ranking = None
     notes: list[str] = []
-    if len(fits) > 1:
+    if isinstance(fit, Fit):
+        title, facts, estimates = display.title(record), display.facts(record), display.tables(record, fit.summary())
+        failures = {}
+    else:
+        title, facts, estimates, _ = fit._page(shown=len(fit.table))
+        failures = dict(fit._average.failures)
+    # A selection's tables are those of the fit of its mean.
+    single = fit if isinstance(fit, Fit) else fit.mean_fit
+    if len(fits) > 1 and (single is fit or not refitted):
         table, notes = for_reading(comparison.compare(fits))
         ranking = display.formatted(table)
     template = files(__package__).joinpath("report.html").read_text("utf-8")
     return jinja2.Template(template, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).render(
-        fit=fit,
-        title=display.title(record),
-        facts=display.facts(record),
+        fit=single,
+        is_selection=single is not fit,
+        failures=failures,
+        title=title,
+        facts=facts,
         verdict=verdict_on_fit(fit),
-        estimates=display.tables(record, fit.summary()),
+        estimates=estimates,
         has_groups=bool(record.design.groupings),
-        zero_shares=dict(_available(fit, {"shares": _zero_shares})).get("shares"),
-        tables=_tables(fit),
+        zero_shares=dict(_available(single, {"shares": _zero_shares})).get("shares"),
+        tables=_tables(single),
         ranking=ranking,
         notes=notes,
         refitted=refitted,
+        has_others=any(other is not fit for other in fits.values()),
         images=_images(fit, fits),
         version=mixjax.__version__,
     )
 
 
 def report(
-    fit: Fit, path: str | os.PathLike[str], *, compare: Mapping[str, Fit] | bool = True, progress: bool = True
+    fit: Fitted, path: str | os.PathLike[str], *, compare: Mapping[str, Fit] | bool = True, progress: bool = True
 ) -> None:
     """Write one self-contained HTML file, atomically, with verdicts, tables and plots.
 
     Args:
-        fit: The fit.
+        fit: A fit or a selection.
         path: The file's name. A file of that name is replaced, unless it holds the fit's own data.
         compare: True also fits the GLM's family and the Beta-Binomial or negative Binomial. They keep the fit's
             link, zeros, groups and, where they can, its dispersion formula. Or a dict of your own fits by name, or
-            False.
+            False. A selection's report always lists its candidates.
         progress: Say on standard error when something compiles, and show a bar while sampling.
 
     Example:
@@ -156,12 +169,12 @@ def report(
         ...     "The fit converged." in pathlib.Path(folder, "quine.html").read_text("utf-8")
         True
     """
-    if not isinstance(fit, Fit) or not isinstance(compare, Mapping | bool):
-        raise InputError("report takes a fit and a path, and as `compare` True, False or a dict of fits.")
+    if not isinstance(fit, Fitted) or not isinstance(compare, Mapping | bool):
+        raise InputError("report takes a fit or a selection, a path, and as `compare` True, False or a dict of fits.")
     check_not_input(os.path.expanduser(path), fit._record.source)
     # Opened first, so that a path that cannot be written is refused before the slow work.
     with atomic_write(path) as file, showing(progress):
-        fits = simpler_fits(fit) if compare is True else dict(compare or {})
-        if fit not in fits.values():
+        fits = usual_models(fit) if compare is True else dict(compare or {})
+        if isinstance(fit, Fit) and fit not in fits.values():
             fits[THIS if THIS not in fits else f"{THIS} (reported)"] = fit
         file.write(_page(fit, fits, refitted=compare is True).encode(errors="backslashreplace"))

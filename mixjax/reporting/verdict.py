@@ -8,11 +8,13 @@ from scipy import stats
 
 from mixjax.plots.observations import MAX_RESIDUALS, Sample, has_estimates, sample_of
 from mixjax.results.fit import Fit
+from mixjax.selection.selection import Fitted
 
 # With four tests at this significance level, a correct model fails one of them at most 4% of the time.
 ALPHA = 0.01
 MIN_OBSERVATIONS = 10
 DRIFT_BINS = 5
+TRIED_ALL = "No candidate suits these data better, so look for a missing term, or for heaped or censored values."
 
 
 class Verdict(NamedTuple):
@@ -41,15 +43,15 @@ def _check_drift(sample: Sample, residuals: np.ndarray, sd: float) -> Failure | 
     )
 
 
-def _check_variance(sd: float, df: int) -> Failure | None:
+def _check_variance(fit: Fitted, sd: float, df: int) -> Failure | None:
     below = stats.chi2.cdf(df * sd**2, df)
     if not min(below, 1 - below) < ALPHA / 2:
         return None
     more, intervals = ("more", "narrow") if sd > 1 else ("less", "wide")
+    remedy = "Try another family or number of components." if isinstance(fit, Fit) else TRIED_ALL
     return Failure(
         f"The data vary {more} than the model allows.",
-        f"The residuals' SD is {sd:.2f}, not 1, so prediction intervals are too {intervals}. Try another family or "
-        "number of components.",
+        f"The residuals' SD is {sd:.2f}, not 1, so prediction intervals are too {intervals}. {remedy}",
     )
 
 
@@ -66,20 +68,21 @@ def _check_outliers(sample: Sample, residuals: np.ndarray) -> Failure | None:
     )
 
 
-def _check_normality(fit: Fit, residuals: np.ndarray) -> Failure | None:
+def _check_normality(fit: Fitted, residuals: np.ndarray) -> Failure | None:
     p = stats.shapiro(residuals).pvalue
     if not p < ALPHA:
         return None
-    is_robust = fit.method == "quasi" or fit._record.model.is_glm
+    is_robust = fit._record.method == "quasi" or fit._record.model.is_glm
+    remedy = "More components may help." if isinstance(fit, Fit) else TRIED_ALL
     harm = "The coefficients do not rest on it" if is_robust else "It can bias the coefficients too"
     return Failure(
         "The outcome's shape differs from the model's.",
         f"The residuals are not Normal (Shapiro–Wilk p = {p:.1g}), and the Q-Q plot shows where and by how much. That "
-        f"affects probabilities and prediction limits. {harm}. More components may help.",
+        f"affects probabilities and prediction limits. {harm}. {remedy}",
     )
 
 
-def verdict_on_fit(fit: Fit) -> Verdict:
+def verdict_on_fit(fit: Fitted) -> Verdict:
     """Run the four tests, most serious first. The first failure gives the headline."""
     if fit.n_obs < MIN_OBSERVATIONS or not has_estimates(fit):
         reason = f"The checks need finite estimates and at least {MIN_OBSERVATIONS} observations."
@@ -90,7 +93,7 @@ def verdict_on_fit(fit: Fit) -> Verdict:
     sd = float(np.sqrt(residuals @ residuals / df))
     checks = (
         _check_drift(sample, residuals, sd),
-        _check_variance(sd, df),
+        _check_variance(fit, sd, df),
         _check_outliers(sample, residuals),
         _check_normality(fit, residuals),
     )

@@ -19,6 +19,9 @@ class Average(Predictions):
     def __init__(self, *pairs):
         self.pairs = [(weight, fit._record) for weight, fit in pairs]
 
+    def _map_records(self, function):
+        raise NotImplementedError
+
     @property
     def _weighted(self):
         return self.pairs

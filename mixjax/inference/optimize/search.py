@@ -114,7 +114,7 @@ class Search:
             # The slope, which comes last, has its own unit, and other coordinates move with it.
             reach = reach * self.problem.xp.maximum(abs(self.units[:, -1]), np.arange(len(z)) < len(z) - 1)
         arguments = (z, self.rough_root if root is None else root, rescales, reach)
-        if isinstance(self.objective, Likelihood) and self.objective.compiled_ascent:
+        if self.controls.compiles_ascents and isinstance(self.objective, Likelihood) and self.objective.compiled_ascent:
             return self.objective.compiled_ascent(bandwidth, *arguments, stopping)
         return lbfgs.ascend(self.objective.evaluator(bandwidth, exploring), *arguments, stopping)
 

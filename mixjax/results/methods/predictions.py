@@ -1,8 +1,8 @@
 """The methods that describe outcomes, which a `Fit` and a `Selection` share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,10 @@ class Predictions(ABC):
     @abstractmethod
     def _weighted(self) -> Sequence[tuple[float, Record]]:
         """The models, with positive weights that sum to 1."""
+
+    @abstractmethod
+    def _map_records(self, function: Callable[[Record], Record]) -> Self:
+        """The same kind of object, with this change to each of its records."""
 
     @property
     def _design(self) -> Design:

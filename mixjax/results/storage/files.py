@@ -1,6 +1,8 @@
 """Saving a record, and opening one with errors that name the file."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from mixjax.families.links import CUSTOM, InverseLink, resolve_link
 from mixjax.model.moments import link_terms
 from mixjax.results.record import Record
 from mixjax.results.storage import archive, migration, schema
+from mixjax.results.storage.archive import Arrays, Header
 from mixjax.runtime.files import check_not_input
 
 # A custom link is code, which is not saved. Its means at this many rows are, to verify the link given to `load`.
@@ -24,30 +27,47 @@ def _link_values(record: Record) -> np.ndarray:
     return link_terms(record.model.link, eta)[0]
 
 
-def save(record: Record, path: str | os.PathLike[str]) -> None:
-    """Write the file atomically."""
+def write(record: Record, path: str | os.PathLike[str], header: Header, arrays: Arrays) -> None:
+    """Write a file atomically, unless it holds the record's data, and add what verifies a custom link."""
     check_not_input(os.path.expanduser(path), record.source)
-    header, arrays = schema.encode(record)
     if record.model.link.name == CUSTOM:
         arrays["link/means"] = _link_values(record)
     archive.write(path, header, arrays)
 
 
-def load(path: str | os.PathLike[str], link: InverseLink | None) -> Record:
-    """Read and check a file, which may be damaged or hostile."""
+def save(record: Record, path: str | os.PathLike[str]) -> None:
+    write(record, path, *schema.encode(record))
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Header, Arrays]:
+    """Read a file, which may be damaged or hostile."""
     file = Path(path).expanduser()
     if not file.is_file():
         raise InputError(f"There is no file {path}.")
     try:
-        header, arrays = archive.read(file, schema.FORMAT)
+        return archive.read(file, schema.FORMAT)
     except InputError:
         raise
     except Exception as error:  # zip, zlib, JSON and NumPy each raise their own exceptions on a damaged file
         raise InputError(f"{path} is damaged, or is not a saved mixjax fit ({error}).") from error
+
+
+@contextmanager
+def decoding(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Report any exception as damage to this file."""
     try:
-        record = schema.decode(*migration.migrated(header, arrays))
+        yield
     except Exception as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error}). Save the fit again.") from error
+
+
+def decode(header: Header, arrays: Arrays) -> Record:
+    """The checked record, from any format."""
+    return schema.decode(*migration.migrated(header, arrays))
+
+
+def with_link(record: Record, link: InverseLink | None, arrays: Arrays, path: str | os.PathLike[str]) -> Record:
+    """The record with the user's own link, if they gave one and it is the one that the file was written with."""
     if link is None:
         return record
     record = replace(record, model=replace(record.model, link=resolve_link(link)))

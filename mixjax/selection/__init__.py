@@ -1,0 +1,1 @@
+"""Choosing and averaging distributions, and scoring them on held-out rows."""

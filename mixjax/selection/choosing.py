@@ -1,0 +1,84 @@
+"""Fit the candidates side by side, and weight them."""
+
+from collections.abc import Mapping
+from concurrent.futures import CancelledError
+from dataclasses import replace
+from functools import cache
+from threading import Event
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from mixjax.errors import InputError
+from mixjax.families.registry import FAMILIES
+from mixjax.regression.specification import Specification, specify
+from mixjax.results import criteria
+from mixjax.results.estimation import check_method
+from mixjax.results.record import Record
+from mixjax.runtime.devices import side_by_side
+from mixjax.runtime.progress import progress_bar
+from mixjax.selection.average import Average
+from mixjax.selection.candidates import PLAIN, Candidate, Modifiers, first_round, second_round
+from mixjax.selection.fitting import fit_quickly
+
+# Weights are proportional to exp(-AIC/AIC_SCALE). Akaike's own, with 2, trust the winner too much to predict well.
+AIC_SCALE = 12.0
+# A smaller weight is set to 0, which saves time in every prediction.
+MIN_WEIGHT = 1e-3
+# A mixture's tail ends just past its data, and a zero formula can rule out a value. These families have long tails
+# and no such formula, so each keeps at least the weight of one observation, in case a new row is a surprise.
+SAFEGUARDS = ("negative-binomial", "generalized-poisson", "beta-binomial")
+
+
+def weights_of(aics: Mapping[str, float], n_obs: int) -> dict[str, float]:
+    """Each candidate's weight, by name."""
+    weights = softmax(-np.array(list(aics.values())) / AIC_SCALE)
+    weights = np.maximum(np.where(weights < MIN_WEIGHT, 0.0, weights), np.isin(list(aics), SAFEGUARDS) / n_obs)
+    return dict(zip(aics, (weights / weights.sum()).tolist(), strict=True))
+
+
+def average_candidates(glm: str, link: Any, truncated: Any, arguments: Mapping[str, Any]) -> Average:
+    """`glm` names the kind of outcome. `arguments` holds the formula, data, trials, offset, weights and cluster."""
+
+    @cache
+    def specified(modifiers: Modifiers) -> Specification:
+        """Candidates with the same modifiers share a design."""
+        return specify(
+            **arguments, **modifiers._asdict(), family=glm, components=1 if modifiers == PLAIN else 2, link=link,
+            truncated=truncated, marginalized=False, priors=None, fixed=None,
+        )  # fmt: skip
+
+    def attempt(candidate: Candidate, _: Event) -> Record | str:
+        try:
+            found = specified(candidate.modifiers)
+            model = replace(found.model, family=FAMILIES[candidate.family], components=candidate.components)
+            return fit_quickly(found.design, model)
+        except CancelledError:
+            raise
+        except Exception as error:  # whatever stops one candidate, the others can still be averaged
+            return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        finally:
+            bar.update()
+
+    def aics() -> dict[Candidate, float]:
+        return {candidate: criteria.aic(own) for candidate, own in results.items() if isinstance(own, Record)}
+
+    # A fault in the data or the formula is raised here, and is no candidate's failure.
+    plain = specified(PLAIN)
+    check_method(plain.design, plain.model, "mle")
+    first = first_round(glm, plain.design)
+    with progress_bar(len(first), "Fitting candidates", "fit") as bar:
+        results = dict(zip(first, side_by_side(attempt, first), strict=True))
+        second = second_round(glm, aics())
+        bar.total = len(first) + len(second)
+        results |= zip(second, side_by_side(attempt, second), strict=True)
+
+    if not aics():
+        raise InputError(f"No candidate could be fitted. For the {glm} GLM: {results[Candidate(glm)]}")
+    fitted = [(candidate.name, own) for candidate, own in results.items() if isinstance(own, Record)]
+    records = dict(sorted(fitted, key=lambda pair: criteria.aic(pair[1])))
+    weights = weights_of({name: criteria.aic(record) for name, record in records.items()}, fitted[0][1].n_obs)
+    return Average(
+        records, weights, {candidate.name: own for candidate, own in results.items() if isinstance(own, str)}
+    )

@@ -1,0 +1,60 @@
+"""Decide what kind of outcome the data hold, or ask."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mixjax.errors import InputError
+from mixjax.families.registry import resolve_family
+from mixjax.formula.design import Design, build_design
+
+# Whole numbers that start this far from 0, and vary less than Poisson counts would, may be rounded measurements.
+FAR_FROM_ZERO = 20
+# Fractions among this share of whole numbers may be mistakes in counts.
+MOSTLY_WHOLE = 0.9
+# A measurement that is exactly 0 this often, and never below it, is probably a rate or a cost.
+MANY_ZEROS = 0.05
+
+
+def _ask(design: Design, finding: str, options: str) -> InputError:
+    return InputError(f"The outcome {design.outcome!r} {finding}, so its kind is not clear. {options}")
+
+
+def _from_values(design: Design) -> str:
+    rows = design.rows.take(design.rows.informative)
+    y, weights = rows.y, rows.weights / rows.weights.sum()
+    is_whole = np.abs(y - np.rint(y)) < 1e-9
+    measurement = "Pass family='normal' for a measurement."
+    if is_whole.all() and y.min() >= 0:
+        if y.max() == 1 and rows.offset.any():
+            raise _ask(design, "is 0 or 1 and has an offset", "Pass family='binomial', or 'poisson' for counts.")
+        if y.min() >= FAR_FROM_ZERO and weights @ (y - weights @ y) ** 2 < weights @ y:
+            finding = "has whole numbers that are far from 0 and vary less than counts usually do"
+            raise _ask(design, finding, f"{measurement} For counts pass family='poisson', and for successes `trials`.")
+        return "binomial" if y.max() == 1 else "poisson"
+    if y.min() >= 0 and y.max() <= 1:
+        raise _ask(design, "lies between 0 and 1", f"For proportions, give the successes and `trials`. {measurement}")
+    is_count = is_whole & (y >= 0)
+    if weights @ is_count >= MOSTLY_WHOLE:
+        finding = f"looks like counts but for values such as {y[~is_count][0]:g}, in row {rows.index[~is_count][0]}"
+        raise _ask(design, finding, f"Correct those rows if they are mistakes or codes. {measurement}")
+    if y.min() == 0 and weights @ (y == 0) >= MANY_ZEROS:
+        options = f"For a rate, give the count, with offset='log(exposure)'. {measurement}"
+        raise _ask(design, "has fractions and many zeros", options)
+    return "normal"
+
+
+def glm_family(family: Any, truncated: Any, data: Mapping[str, Any]) -> str:
+    """The GLM's family for this outcome: "binomial", "poisson" or "normal". `data` holds `build_design`'s arguments."""
+    if family is not None:
+        return resolve_family(family).outcome.glm
+    if data["trials"] is not None:
+        return "binomial"
+    try:
+        design = build_design(**data, kind="real")
+    except InputError:
+        # Only a Binomial's outcome can be a pair or a factor. Any other fault is raised again when it is read as one.
+        return "binomial"
+    found = _from_values(design)
+    return "poisson" if truncated and found == "normal" else found
