@@ -6,6 +6,7 @@ import numpy as np
 
 from mixjax.inference.optimize.refine import Maximum, no_maximum, refine
 from mixjax.inference.optimize.search import Ends, Plan, Search, Start
+from mixjax.model.packing import SEARCH_ROWS
 from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import cond, select, when, while_loop
 
@@ -16,6 +17,8 @@ RUGGED_INFORMATION = 4.0
 # A round of restarts has this many, about the best maximum so far, at these multiples of the GLM's standard errors.
 RESTARTS = 16
 RESTART_DISTANCES = (0.4, 0.8, 1.2, 1.8)
+# Waves of these frequencies, in standardised residuals, are as good as independent from row to row.
+FREQUENCIES = (20.0, 2000.0)
 # Each restart gets the first number of evaluations, and the best few then get the second.
 RESTART_EVALUATIONS = (6, 40)
 RESTARTS_FOLLOWED = 4
@@ -46,11 +49,29 @@ def _is_rugged(search: Search, found: Maximum, ends: Ends) -> Any:
     return (signs | ~found.converged) & ~search.baseline.separated.any()
 
 
+def _restart_noise(search: Search, round_number: Any) -> Any:
+    """Roughly standard Normal numbers (RESTARTS, size). The same ones serve every data set, so a fit needs no seed.
+
+    The coefficients' are projections of a wave in the GLM's residuals. They then move each row's predictor by the same
+    amount however the design is coded, so renaming a level cannot lead to another maximum.
+    """
+    problem, xp = search.problem, search.problem.xp
+    generator, shape = np.random.default_rng(0), (search.controls.max_restart_rounds, RESTARTS)
+    noise = xp.asarray(generator.standard_normal((*shape, problem.n_bounded)))[round_number - 1]
+    weights, residuals = problem.rows.weights[:SEARCH_ROWS], search.baseline.glm.score[:SEARCH_ROWS]
+    residuals = residuals / xp.sqrt(weights @ residuals**2 / weights.sum())
+    parts = [noise]
+    for predictor in problem.rows.predictors.values():
+        frequency, phase = xp.asarray(generator.uniform(*FREQUENCIES, (2, *shape, 1)))[:, round_number - 1]
+        waves = xp.nan_to_num(xp.sin(frequency * residuals + phase)) * weights
+        parts.append(waves @ predictor.X[:SEARCH_ROWS] * xp.sqrt(2 / (weights @ weights)))
+    return xp.hstack(parts)
+
+
 def _restarts(search: Search, centre: Any, round_number: Any) -> Plan:
-    """The same random numbers serve every data set, so a fit needs no seed."""
-    xp, root = search.problem.xp, search.rough_root
-    noise = np.random.default_rng(0).standard_normal((search.controls.max_restart_rounds, RESTARTS, root.shape[1]))
-    origins = centre + xp.asarray(noise * np.resize(RESTART_DISTANCES, RESTARTS)[:, None])[round_number - 1] @ root.T
+    xp = search.problem.xp
+    noise = _restart_noise(search, round_number)[:, search.moving] * np.resize(RESTART_DISTANCES, RESTARTS)[:, None]
+    origins = centre + noise @ search.rough_root.T
 
     def plan(number: Any, ends: Ends) -> Start:
         return cond(
