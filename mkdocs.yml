@@ -19,6 +19,7 @@ nav:
       - Power: power.md
   - Guide:
       - Choosing and validating: choosing.md
+      - Limits and far tails: tails.md
       - The model: model.md
       - Data and formulas: data.md
       - Reading warnings: warnings.md
@@ -28,6 +29,7 @@ nav:
       - Simulation studies: simulation.md
       - The model as JAX functions: jax.md
       - Your own NumPyro model: numpyro.md
+      - scikit-learn: sklearn.md
       - Coming from R: from-r.md
   - Methods and evidence:
       - How fits are made: inference.md

@@ -18,7 +18,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class NewDataWarning(UserWarning):
-    """New data that may not mean what the user thinks, such as rows in groups that were not fitted."""
+    """New data that may not mean what the user thinks, such as rows in new groups, or far past the fitted ones."""
 
 
 class MissingExtraError(ImportError):
@@ -33,12 +33,12 @@ def warn(message: str) -> None:
     warnings.warn(message, NewDataWarning, stacklevel=level)
 
 
-def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+def import_extra(module: str, extra: str, purpose: str, package: str | None = None) -> ModuleType:
     """Import an optional dependency, or say how to install the extra that brings it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
+        package = package or module.partition(".")[0]
         raise MissingExtraError(
             f"{purpose} needs the package {package}. Install it with: pip install {package}"
             f' (or, in a clone of mixjax: pip install ".[{extra}]")'

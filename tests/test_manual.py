@@ -64,7 +64,7 @@ def test_a_docstrings_example_gives_what_it_shows(name, tmp_path, monkeypatch):
 
 def test_every_public_name_is_in_the_reference():
     listed = re.findall(r"^::: mixjax\.(\w+)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.M)
-    assert sorted(listed) == sorted(mixjax.__all__)
+    assert sorted(listed) == sorted([*mixjax.__all__, "sklearn"])
 
 
 def anchors(page):

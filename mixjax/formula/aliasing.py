@@ -62,7 +62,7 @@ def code_terms(terms: tuple[Term, ...], scope: Scope, informative: np.ndarray) -
     R = scaled_r_factor(X, informative)[0]
     if has_full_rank(R):
         return coding, X, []
-    dependent = _dependent_columns(R)
+    dependent = dependent_columns(R)
     if coding.logical:
         # In 0 + male + female, or x + I(x - 2):I(x > 2), it is R's column for FALSE that is redundant.
         binary = Coding(terms, scope, numeric_logicals=True)
@@ -97,7 +97,7 @@ def _structural_aliases(coding: Coding, R: np.ndarray, dependent: list[int]) -> 
     return [j for j in dependent if coding.column_terms[j] in structural], structural
 
 
-def _dependent_columns(R: np.ndarray) -> list[int]:
+def dependent_columns(R: np.ndarray) -> list[int]:
     """The columns that earlier ones span, by Gram-Schmidt. Projecting twice keeps the basis orthogonal."""
     basis = np.empty((min(R.shape), len(R)))
     rank = 0
