@@ -23,7 +23,7 @@ from mixjax.runtime.progress import showing
 def fit(
     formula: str,
     data: Any,
-    family: str = "binomial",
+    family: str | None = None,
     *,
     components: int | Literal["auto"] | None = None,
     method: str = "nuts",
@@ -52,7 +52,8 @@ def fit(
         formula: Such as "t ~ x + I(x**2)", or "y ~ x + (1 | site)" with group effects. R's spellings work too.
         data: A pandas or Polars frame, a dict of columns, or the path of a table.
         family: "binomial", "poisson" or "normal"; or, to compare with them, "beta-binomial",
-            "clumped-binomial", "negative-binomial", "negative-binomial-1" or "generalized-poisson".
+            "clumped-binomial", "negative-binomial", "negative-binomial-1" or "generalized-poisson". By default it is
+            "binomial", unless the outcome has counts above 1 and no trials. Then it is "poisson", and the fit says so.
         components: J, 2 by default. 1 is the ordinary GLM, and "auto" takes the smallest J that the data
             support. The comparison families take none.
         method: "nuts", "mle", "quasi", "rwmh" or "gibbs". "quasi" takes β from the mean and variance alone.

@@ -7,7 +7,7 @@ import mixjax
 
 DEMO_REPORT = "mixjax-demo.html"
 FAMILIES = (
-    "binomial (the default), poisson, normal, beta-binomial, clumped-binomial, negative-binomial, "
+    "binomial (the default), poisson (the default for counts without --trials), normal, beta-binomial, clumped-binomial, negative-binomial, "
     "negative-binomial-1 or generalized-poisson"
 )
 READING = {

@@ -23,6 +23,10 @@ _WEIGHTS_HINT = (
 )
 
 
+class NoTrialsError(InputError):
+    """Successes above 1 that have no trials, and so may be counts."""
+
+
 def check_counts(table: pd.DataFrame, values: np.ndarray, subject: str, remedy: str = "") -> None:
     """Require whole numbers from 0, up to the rounding left by a product such as proportion * trials."""
     for faulty, fault in (
@@ -56,7 +60,7 @@ def check_rows(table: pd.DataFrame, kind: str, values: dict[str, np.ndarray], na
                 + percentages
             )
         remedy = _WEIGHTS_HINT if "weights" in values else "Pass trials='m', or write cbind(y, m - y) ~ x."
-        raise InputError(
+        raise NoTrialsError(
             f"{outcome} are not all 0 or 1 ({cells}), and no trials were given. {remedy} "
             f"For counts with no upper limit, use family='poisson'.{percentages}"
         )

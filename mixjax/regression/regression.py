@@ -39,7 +39,7 @@ class Regression:
     Args:
         formula: Such as "y ~ x".
         data: A pandas or Polars frame, a dict of columns, or the path of a table.
-        family: The family's name.
+        family: The family's name, with the default of `mixjax.fit`.
         components: J, 2 by default.
         trials: A Binomial's trials.
         offset: Added to the mean's linear predictor.
@@ -70,7 +70,7 @@ class Regression:
         self,
         formula: str,
         data: Any,
-        family: str = "binomial",
+        family: str | None = None,
         *,
         components: int | None = None,
         trials: Any = None,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from mixjax.errors import InputError
 from mixjax.families.registry import FAMILIES, resolve_family
+from mixjax.formula.checks import NoTrialsError
 from mixjax.formula.design import Design, build_design
 from mixjax.formula.offsets import check_offset
 from mixjax.model.layout import Layout
@@ -29,7 +30,22 @@ class Specification(NamedTuple):
         return priors, fixed
 
 
-def specify(
+def specify(formula: str, data: Any, family: str | None, *arguments: Any, **options: Any) -> Specification:
+    """Without a family it is the Binomial, or the Poisson if the outcome can only be counts."""
+    try:
+        return _specify(formula, data, "binomial" if family is None else family, *arguments, **options)
+    except NoTrialsError:
+        if family is not None:
+            raise
+    found = _specify(formula, data, "poisson", *arguments, **options)
+    note = (
+        f"No family was given, and {found.design.outcome!r} has whole numbers above 1, so it is taken as counts, with "
+        "family='poisson'. Pass that to confirm it. If they are successes out of some number, pass `trials`."
+    )
+    return found._replace(design=replace(found.design, notes=(*found.design.notes, note)))
+
+
+def _specify(
     formula: str,
     data: Any,
     family: str,

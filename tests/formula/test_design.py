@@ -262,3 +262,18 @@ def test_an_ordinary_formula_imports_no_slow_module():
         "assert not {'formulaic', 'scipy.stats', 'scipy.interpolate', 'matplotlib', 'jinja2'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_counts_without_a_family_are_poisson_and_the_fit_says_so():
+    data = {"y": [1, 4, 2, 7, 0, 3], "x": [0, 1, 0, 1, 0, 1]}
+    options = {"components": 1, "method": "mle"}
+    fit = mixjax.fit("y ~ x", data, **options)
+    assert fit.family == "poisson" and "taken as counts" in fit.warnings[-1]
+    np.testing.assert_allclose(fit.params["beta"], [0, np.log(14 / 3)], atol=1e-7)
+    for formula, extra in (("y ~ x", {"trials": 9}), ("cbind(y, 9 - y) ~ x", {}), ("I(y % 2) ~ x", {})):
+        fit = mixjax.fit(formula, data, **options, **extra)
+        assert fit.family == "binomial" and "taken as counts" not in " ".join(fit.warnings)
+    with pytest.raises(mixjax.InputError, match="no trials were given"):
+        mixjax.fit("y ~ x", data, "binomial", **options)
+    with pytest.raises(mixjax.InputError, match="logit"):
+        mixjax.fit("y ~ x", data, link="logit", **options)
