@@ -15,6 +15,7 @@ from mixjax.results.prediction import limits, probabilities, residuals, sampling
 from mixjax.results.prediction.members import Member
 from mixjax.results.prediction.targets import level_labels, target
 from mixjax.results.record import Record
+from mixjax.runtime.progress import searching
 
 GroupEffects = Literal["fitted", "average"]
 
@@ -46,6 +47,7 @@ class Predictions(ABC):
         members = [Member(weight, record, targets[id(record.design)][0]) for weight, record in self._weighted]
         return members, targets[id(self._design)][1]
 
+    @searching("Predicting")
     def predict(
         self,
         new_data: Any = None,
@@ -185,6 +187,7 @@ class Predictions(ABC):
         count = whole_number("draws", draws, 1)
         return sampling.sample_predictive(members, complete, labels, count, check_seed(seed))
 
+    @searching("Residuals")
     def residuals(
         self, seed: int = 0, *, kind: Literal["plugin", "averaged"] = "plugin", expand: bool = False
     ) -> pd.Series:
