@@ -7,8 +7,8 @@ import mixjax
 
 DEMO_REPORT = "mixjax-demo.html"
 FAMILIES = (
-    "binomial (the default), poisson (the default for counts without --trials), normal, beta-binomial, clumped-binomial, negative-binomial, "
-    "negative-binomial-1 or generalized-poisson"
+    "binomial (the default), poisson (the default for counts without --trials), normal, beta-binomial, "
+    "clumped-binomial, negative-binomial, negative-binomial-1 or generalized-poisson"
 )
 READING = {
     "encoding": "such as utf-8 or cp1252",

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import mixjax
 from mixjax.errors import InputError
 from mixjax.formula.design import Design, build_design
 from mixjax.formula.new_data import rows_in
