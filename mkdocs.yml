@@ -35,7 +35,6 @@ nav:
       - How fits are made: inference.md
       - Numerics: numerics.md
       - Calibration: calibration.md
-      - Beside glmmTMB: glmmtmb.md
       - The trial of select: trial.md
       - Performance: performance.md
       - The paper: paper.md
