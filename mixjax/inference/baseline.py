@@ -10,7 +10,7 @@ from mixjax.families.outcomes import SUCCESSES
 from mixjax.inference.glm import Glm, GlmFit, Penalty
 from mixjax.model.predictor import SLOPE
 from mixjax.model.problem import Problem
-from mixjax.model.response import Response
+from mixjax.model.response import LEFT, RIGHT, Response
 from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import put, segment_sum
 from mixjax.numerics.special import namespace
@@ -59,9 +59,28 @@ def mean_glm(problem: Problem, **response: Any) -> Glm:
     return Glm(model.family.outcome, model.link, rows.predictors["beta"], rows.response._replace(**response))
 
 
+def _censored_separated(problem: Problem) -> Any:
+    """A coefficient is infinite if every row that it moves gains, as a right-censored row does from a rise.
+
+    The same coefficients are separated in a logistic regression of two trials, both successes for such a row, both
+    failures for a row that gains from a fall, and one of each for any other.
+    """
+    xp, model, rows = problem.xp, problem.model, problem.rows
+    y, trials, weights, censoring, _ = rows.response
+    low, high = model.family.outcome.bounds
+    least = low + bool(model.zeros and model.zeros.truncates and model.family.outcome.discrete)
+    reaches_top, reaches_bottom = (censoring == RIGHT) | (y >= trials * high), (censoring == LEFT) | (y <= least)
+    says_something = ~(reaches_top & reaches_bottom) & (y >= least)
+    successes = Response(1.0 + reaches_top - reaches_bottom, xp.full_like(y, 2.0), weights * says_something)
+    glm = Glm(SUCCESSES, LINKS["logit"], replace(rows.predictors["beta"], offset=xp.zeros_like(y)), successes)
+    return glm.separated(glm.fit(), problem.basis_of("beta"))
+
+
 def _beta_separated(problem: Problem, glm: Glm, fit: GlmFit) -> Any:
     """Without zeros the least outcome is 1, so a level whose outcomes are all 1 is separated too."""
-    y, trials, weights = glm.response
+    if problem.model.censoring:
+        return _censored_separated(problem)
+    y, trials, weights, *_ = glm.response
     if problem.model.has_count_part:
         if problem.model.zeros and problem.model.zeros.truncates:
             shifted = Response(problem.xp.maximum(y - 1, 0), trials - (glm.outcome.kind == "successes"), weights)
@@ -77,6 +96,8 @@ def _zero_part(problem: Problem) -> tuple[Any, Any]:
     xp, rows = problem.xp, problem.rows
     size = rows.predictors["zero"].X.shape[1]
     is_zero = Response(xp.where(rows.y == 0, 1.0, 0.0), xp.ones_like(rows.y), rows.weights)
+    if problem.model.censoring:
+        is_zero = is_zero._replace(y=xp.where(rows.response.may_be_zero, 0.5, is_zero.y))
     glm = Glm(SUCCESSES, LINKS["logit"], rows.predictors["zero"], is_zero)
     start = glm.fit(xp.zeros(size), Penalty(ZERO_START_PRECISION * np.eye(size), np.zeros(size))).gamma
     return start, glm.separated(glm.fit(start), problem.basis_of("zero"))

@@ -64,7 +64,7 @@ class Glm:
 
     def at(self, gamma: Any, penalty: Penalty) -> GlmFit:
         xp = namespace(gamma)
-        y, trials, _ = self.response
+        y, trials, *_ = self.response
         mean, complement, slope = link_terms(self.link, self.predictor.eta(gamma))
         variance = self.outcome.variance(mean, complement)
         precision = 1 / xp.where(variance > 0, variance, np.inf)
@@ -81,7 +81,7 @@ class Glm:
     def _level(self, offset: Any) -> Any:
         """The constant that, added to `offset`, gives the outcome's total. By bisection on the grid."""
         xp = namespace(offset)
-        y, trials, _ = self.response
+        y, trials, *_ = self.response
         grid = xp.asarray(ETA_GRID)
         rising = xp.nan_to_num(link_terms(self.link, xp.ones(1))[2][0]) >= 0
 
@@ -139,7 +139,7 @@ class Glm:
         xp = namespace(fit.gamma)
         if not self.outcome.discrete:
             return xp.zeros(len(basis), bool)
-        y, trials, _ = self.response
+        y, trials, *_ = self.response
         mean = link_terms(self.link, self.predictor.eta(fit.gamma))[0]
         perfect = ((y == 0) | (y == trials * self.outcome.bounds[1])) & (xp.abs(y - trials * mean) < PERFECT)
         shares = xp.where(perfect, 0.0, self.counted / xp.maximum(self.counted.sum(), 1))

@@ -62,7 +62,9 @@ class Likelihood:
             etas = {name: eta + shift[i] for i, (name, eta) in enumerate(etas.items(), problem.n_bounded)}
         bounded, jacobian = with_jacobian(problem.transform.constrain, coordinates)
         shape = problem.model.shape_from(bounded)
-        value, derivatives = density.scores(problem.model, rows.y, rows.trials, etas, shape, bandwidth)
+        value, derivatives = density.scores(
+            problem.model, rows.y, rows.trials, etas, shape, bandwidth, rows.response.censoring
+        )
         d_etas, d_shape = derivatives[: len(etas)], derivatives[len(etas) :]
         return density.Scores(value, problem.xp.concatenate([jacobian @ d_shape, d_etas]))
 

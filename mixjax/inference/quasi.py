@@ -53,7 +53,7 @@ def _solve_overall(problem: Problem, z: Any) -> tuple[Any, Equation]:
 def _positive_equation(problem: Problem, z: Any) -> Equation:
     """The equation's terms for the positive outcomes, whose mean is the family's divided by its P(Y > 0)."""
     model, xp = problem.model, problem.xp
-    y, trials, _ = problem.rows.response
+    y, trials, *_ = problem.rows.response
     etas, shape = problem.etas(z), problem.shape(z)
     theta, _, slope = moments.link_terms(model.link, etas["beta"])
     log_zero, d_log_zero = density.family_scores(model, 0.0, trials, etas, shape)

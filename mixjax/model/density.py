@@ -13,6 +13,7 @@ import numpy as np
 from mixjax.families.family import Shape
 from mixjax.families.zeros import ZeroTerms
 from mixjax.model import kernel
+from mixjax.model.censoring import with_censoring
 from mixjax.model.model import Etas, Model
 from mixjax.model.predictor import SLOPE
 from mixjax.numerics.special import namespace
@@ -31,18 +32,30 @@ def by_row(model: Model, shape: Shape, etas: Etas) -> Shape:
     return model.row_shape(own, etas, namespace(etas["beta"]))
 
 
-def scores(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape, bandwidth: Any = 0.0) -> Scores:
-    """log p(y) less the outcome's constant."""
+def scores(
+    model: Model, y: Any, trials: Any, etas: Etas, shape: Shape, bandwidth: Any = 0.0, censoring: Any = None
+) -> Scores:
+    """log p(y) less the outcome's constant. For a censored row, p is the probability of its tail."""
     xp = namespace(etas["beta"])
+    assert censoring is not None or not model.censoring, "this model's rows need their censoring"
+    if not model.censoring:
+        model = with_censoring(model, y, censoring)
     sets = etas["beta"].shape[:-1] or (1,)
-    columns = [y, trials, *(etas[name] for name in model.eta_names)]
+    columns = [y, trials, *(etas[name] for name in model.eta_names), *([censoring] if model.censoring else [])]
     shapes = xp.concatenate([xp.empty((*sets, 0)), *(shape[name].reshape(*sets, -1) for name in model.shape_names)], 1)
     if xp is jnp:
         results = kernel.scores(
             model, jnp.stack(jnp.broadcast_arrays(*columns)), shapes[0], jnp.asarray(bandwidth, np.float64)
         )
         return Scores(results[0], results[1:])
-    stacked = kernel.compiled_scores(model, columns, shapes, bandwidth).reshape(-1, *etas["beta"].shape)
+    if model.censoring:
+        # A tile takes as long as its longest sum, so rows with sums of a length are put together.
+        order = np.argsort(np.where(censoring == 0, -np.inf, y), kind="stable")
+        columns = [np.broadcast_to(x, etas["beta"].shape)[..., order] for x in columns]
+        stacked = kernel.compiled_scores(model, columns, shapes, bandwidth)[..., np.argsort(order)]
+    else:
+        stacked = kernel.compiled_scores(model, columns, shapes, bandwidth)
+    stacked = stacked.reshape(-1, *etas["beta"].shape)
     return Scores(stacked[0], stacked[1:])
 
 
@@ -53,12 +66,12 @@ def family_scores(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape) -
     if model.dispersion_slope:
         # The dispersion follows the overall mean's η, even where the count part has another.
         own["dispersion"] = etas["dispersion"] + etas[SLOPE] * (etas["beta"] - eta)
-    return scores(replace(model, zeros=None), y, trials, own, shape)
+    return scores(replace(model, zeros=None, censoring=None), y, trials, own, shape)
 
 
-def log_prob(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape) -> np.ndarray:
+def log_prob(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape, censoring: Any = None) -> np.ndarray:
     """log p(y), constants included, for y in the outcome's range."""
-    return scores(model, y, trials, etas, shape).value + model.family.outcome.log_constant(y, trials)
+    return scores(model, y, trials, etas, shape, 0.0, censoring).value + model.family.outcome.log_constant(y, trials)
 
 
 def zero_terms(model: Model, trials: Any, etas: Etas, shape: Shape) -> ZeroTerms:

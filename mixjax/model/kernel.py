@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from mixjax.families import zeros
 from mixjax.families.scores import row_scores
+from mixjax.model import censoring
 from mixjax.model.model import Model
 from mixjax.runtime.devices import BUFFER_BYTES, on_accelerator, side_by_side
 from mixjax.runtime.programs import Program, padded_size
@@ -60,14 +61,20 @@ def scores(model: Model, columns: Array, shape: Array, bandwidth: Any) -> Array:
     """The log kernel, and its derivatives in each predictor and each entry of `shape`: (1 + predictors + k, rows).
 
     `columns` (2 + predictors, rows) holds y, the trials and the linear predictors, and `shape` (k,) π and the scalars.
+    For a model with censoring, its codes are a last row of `columns`.
     """
     return in_blocks(model, functools.partial(block_scores, model, shape=shape, bandwidth=bandwidth), columns)
 
 
 def block_scores(model: Model, columns: Array, shape: Array, bandwidth: Any) -> Array:
+    codes = None
+    if model.censoring:
+        columns, codes = columns[:-1], columns[-1]
+
     def log_kernel(etas: Array, pi: Array, scalars: Array) -> Array:
         named = dict(zip(model.shape_names, ([pi] if model.n_weights else []) + list(scalars), strict=True))
-        return model.log_kernel(columns[0], columns[1], dict(zip(model.eta_names, etas, strict=True)), named, bandwidth)
+        own = dict(zip(model.eta_names, etas, strict=True))
+        return censoring.log_kernel(model, columns[0], columns[1], codes, own, named, bandwidth)
 
     return jnp.vstack(row_scores(log_kernel, columns[2:], shape[: model.n_weights], shape[model.n_weights :]))
 
@@ -102,7 +109,8 @@ def with_switches(shared: Model, inflates: Array, marginal: Array) -> Model:
 
 
 def describe(model: Model) -> str:
-    name = f"the {'truncated ' if model.zeros and model.zeros.truncates else ''}{model.family.name} likelihood"
+    kind = ("censored " if model.censoring else "") + ("truncated " if model.zeros and model.zeros.truncates else "")
+    name = f"the {kind}{model.family.name} likelihood"
     return f"{name} with {model.components} components" if model.n_weights else name
 
 
@@ -112,7 +120,7 @@ def tiles(model: Model, at_once: bool, columns: Array, shapes: Array, settings: 
     one = functools.partial(block_scores, with_switches(model, *chosen), bandwidth=bandwidth)
     if at_once:
         return jax.vmap(one)(columns, shapes)
-    empty = jnp.zeros((len(columns), columns.shape[1] - 1 + shapes.shape[1], TILE))
+    empty = jnp.zeros((len(columns), 1 + len(model.eta_names) + shapes.shape[1], TILE))
     return lax.fori_loop(0, used.astype(int), lambda i, out: out.at[i].set(one(columns[i], shapes[i])), empty)
 
 
@@ -124,7 +132,7 @@ def _program(model: Model, at_once: bool) -> Program[Array]:
 def prepare(model: Model) -> None:
     """Begin to load or compile the model's program for a CPU, on a spare core."""
     if not on_accelerator():
-        columns = np.empty((TILES_ON_CPU, 4 + model.dispersion + model.dispersion_slope, TILE))
+        columns = np.empty((TILES_ON_CPU, 4 + model.dispersion + model.dispersion_slope + bool(model.censoring), TILE))
         shapes = np.empty((TILES_ON_CPU, model.n_weights + len(model.scalars)))
         _program(model, False).prepare(columns, shapes, np.empty(4))
 
@@ -157,7 +165,7 @@ def compiled_scores(model: Model, columns: list[Any], shapes: np.ndarray, bandwi
         tile_shapes[used:] = tile_shapes[0]
 
     program = _program(model, at_once)
-    wanted = [i for i in range(len(columns) - 1 + shapes.shape[1]) if i != 2 or has_predictor]
+    wanted = [i for i in range(len(columns) - 1 - bool(model.censoring) + shapes.shape[1]) if i != 2 or has_predictor]
     results = np.empty((len(wanted), used, TILE))
 
     def call(start: int, _: Event | None = None) -> None:

@@ -13,6 +13,7 @@ from mixjax.families.family import Family, Parameter, Point, Shape
 from mixjax.families.links import Link
 from mixjax.families.zeros import Modifier
 from mixjax.model.predictor import SLOPE
+from mixjax.model.response import TailRule
 
 # Linear predictors by name: "beta" for the mean and, where the model has them, "zero", "dispersion" and SLOPE.
 Etas = Mapping[str, Any]
@@ -30,6 +31,8 @@ class Model:
     zeros: Modifier | None = None
     dispersion: bool = False  # the family's scalars have a predictor
     dispersion_slope: bool = False  # that predictor includes a multiple of the mean's
+    # Set only in a `Problem` whose rows are censored. A fit's own model is that of the uncensored outcome.
+    censoring: TailRule | None = None
 
     @cached_property
     def predictors(self) -> tuple[str, ...]:
@@ -72,7 +75,7 @@ class Model:
     @property
     def unmodified(self) -> "Model":
         """The model without its modifiers."""
-        return replace(self, zeros=None, dispersion=False, dispersion_slope=False)
+        return replace(self, zeros=None, dispersion=False, dispersion_slope=False, censoring=None)
 
     @property
     def has_count_part(self) -> bool:
@@ -130,6 +133,7 @@ class Model:
 
         A positive `bandwidth` smooths any jumps. The shape is shared, or has a first axis of rows.
         """
+        assert self.censoring is None, "censored rows go through censoring.log_kernel"
         eta = self.count_eta(etas, jnp)
         shape = self.row_shape(shape, etas, jnp)
         smoothing = jnp.asarray(bandwidth) if self.jumps and bandwidth is not None else None

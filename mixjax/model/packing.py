@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mixjax.errors import InputError
+from mixjax.model.censoring import with_censoring
 from mixjax.model.layout import Layout
 from mixjax.model.model import MAX_LOG_SCALE, Model
 from mixjax.model.predictor import LINEAR_PREDICTOR, SLOPE, Grouping, Predictor, RandomTerm
@@ -35,13 +36,16 @@ def collapsed(rows: Rows) -> Rows:
     """The distinct informative rows, with their weights summed.
 
     The first SEARCH_ROWS are a fair sample. Within them, and within the rest, rows of a size are neighbours, since
-    the kernel takes a tile of small counts by a quicker rule.
+    the kernel takes a tile of small counts by a quicker rule. So are censored rows. A survey's rows all stay apart,
+    since its variance needs each one's own weight.
     """
     rows = rows.take(rows.informative)
-    first, number = distinct_rows(*rows.covariates(), rows.y, *([] if rows.cluster is None else [rows.cluster]))
+    observed = rows.response.observed()
+    units = rows.cluster if rows.response.survey is None else np.arange(len(rows.y))
+    first, number = distinct_rows(*rows.covariates(), *observed, *([] if units is None else [units]))
     weights = np.bincount(number, rows.weights)
     is_late = np.random.default_rng(0).permutation(len(first)) >= SEARCH_ROWS
-    order = np.lexsort((rows.y[first], rows.trials[first], is_late))
+    order = np.lexsort((rows.y[first], rows.trials[first], *(codes[first] for codes in observed[1:]), is_late))
     return rows.take(first[order]).with_response(weights=weights[order])
 
 
@@ -133,7 +137,7 @@ def pack(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray) -> Problem
     coefficients, bounded = np.split(fixed, [layout.n_coefficients])
     cluster = None if rows.cluster is None else np.unique(rows.cluster, return_inverse=True)[1]
     return Problem(
-        model=model,
+        model=with_censoring(model, rows.y, rows.response.censoring),
         layout=layout,
         n_clusters=0 if cluster is None else int(cluster.max()) + 1,
         rows=replace(rows, predictors=predictors, cluster=cluster),
@@ -144,7 +148,7 @@ def pack(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray) -> Problem
 
 
 def check_enough_rows(problem: Problem) -> None:
-    if problem.n_obs < (count := problem.free.sum()):
+    if round(problem.n_obs) < (count := problem.free.sum()):
         raise InputError(
             f"There are fewer rows ({problem.n_obs:.0f}) than parameters ({count}). Use fewer components or terms."
         )

@@ -15,6 +15,7 @@ class Tiles(NamedTuple):
     y: Any
     trials: Any
     weights: Any
+    censoring: Any = None
 
 
 def padded_positions(count: int, tiles: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -34,5 +35,6 @@ def tiled(problem: Problem, tiles: int, size: int, width: int) -> tuple[Tiles, n
     owners = np.zeros((len(problem.slices), problem.n_bounded + width))
     for owner, part in zip(owners, problem.slices.values(), strict=True):
         owner[part] = 1
-    found = Tiles(X, offsets, rows.y[source], rows.trials[source], rows.weights[source] * is_real)
+    censoring = None if rows.response.censoring is None else rows.response.censoring[source]
+    found = Tiles(X, offsets, rows.y[source], rows.trials[source], rows.weights[source] * is_real, censoring)
     return found, owners[:, problem.n_bounded :]

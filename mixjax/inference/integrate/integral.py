@@ -52,7 +52,8 @@ def shifted_scores(model: Model, rows: Rows, inputs: Inputs, index: Any, shifts:
     etas = {name: np.repeat(eta[index], count) for name, eta in inputs.etas.items()}
     etas["beta"] = etas["beta"] + shifts.ravel()
     y, trials = (np.repeat(x[index], count) for x in (rows.y, rows.trials))
-    value, derivatives = density.scores(model, y, trials, etas, inputs.shape, inputs.bandwidth)
+    censoring = None if rows.response.censoring is None else np.repeat(rows.response.censoring[index], count)
+    value, derivatives = density.scores(model, y, trials, etas, inputs.shape, inputs.bandwidth, censoring)
     # A shift that takes the mean out of its range has no mass.
     value = np.nan_to_num(value.reshape(shifts.shape), nan=-np.inf, neginf=-np.inf)
     return density.Scores(value, np.nan_to_num(derivatives.reshape(-1, *shifts.shape), copy=False, posinf=0, neginf=0))

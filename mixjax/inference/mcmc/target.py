@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from mixjax.inference.mcmc.effects import GroupTarget, typical_rate_shift, unstandardise_effects
+from mixjax.model import censoring
 from mixjax.model.kernel import TILE, rows_at_once
 from mixjax.model.model import Model
 from mixjax.model.priors import PriorArrays, Priors, padded_coefficients
@@ -117,7 +118,9 @@ def _tile_log_likelihood(target: Target, bandwidth: Any, tile: Tiles, at: Unpack
     etas = target.etas(tile, at.gamma)
     if at.shifts is not None:
         etas["beta"] += at.shifts
-    return tile.weights @ target.model.log_kernel(tile.y, tile.trials, etas, at.shape, bandwidth)
+    return tile.weights @ censoring.log_kernel(
+        target.model, tile.y, tile.trials, tile.censoring, etas, at.shape, bandwidth
+    )
 
 
 def _over_tiles(target: Target, at: Unpacked, add: Callable[[Any, Any, Tiles, Unpacked], Any], total: Any) -> Any:

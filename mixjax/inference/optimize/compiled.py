@@ -42,7 +42,7 @@ def _ascend(
         shape, jacobian = with_jacobian(transform.constrain, z[:first])
 
         def add(number: Array, total: Evaluation) -> Evaluation:
-            X, offsets, y, trials, weights = (array[number] for array in tiles)
+            X, offsets, y, trials, weights = (array[number] for array in tiles[:5])
             columns = jnp.vstack([y, trials, (owners * z[first:]) @ X + offsets])
             value, d_etas, d_shape = jnp.split(
                 kernel.block_scores(model, columns, shape, bandwidth), [1, len(owners) + 1]
@@ -77,7 +77,7 @@ def _data(problem: Problem, constant: float) -> tuple[Any, ...]:
     tiles, owners = tiled(problem, used, TILE, COEFFICIENTS)
     if "zero" not in problem.slices:
         tiles, owners = tiles._replace(offsets=np.insert(tiles.offsets, 1, -np.inf, 1)), np.insert(owners, 1, 0, 0)
-    tiles = Tiles(*(padded(array, TILES, *array.shape[1:]) for array in tiles))
+    tiles = Tiles(*(padded(array, TILES, *array.shape[1:]) for array in tiles[:5]))
     # Which parameters are fixed is left to the run, so that fixing one compiles nothing.
     assert isinstance(problem.transform, SearchTransform)
     transform = replace(problem.transform, is_free=())
@@ -89,7 +89,8 @@ def is_small(problem: Problem) -> bool:
 
 
 def has_program(problem: Problem) -> bool:
-    is_searched = isinstance(problem.transform, SearchTransform)
+    """With censoring the kernel takes most of the time, so a compiled ascent would not repay its compiling."""
+    is_searched = isinstance(problem.transform, SearchTransform) and not problem.model.censoring
     return bool(problem.model.n_weights) and is_searched and problem.xp is np and not problem.rows.groups
 
 
