@@ -7,7 +7,13 @@ BINOMIAL_COMPONENTS = 10
 COMPONENTS = 50
 SAVED_FIT_BYTES = 2 * 2**30
 GROUP_LEVELS = 200_000
-GROUP_COLUMNS = 10
+# Of one term: the columns whose correlations are all free, and the columns or times in all.
+CORRELATED_COLUMNS = 12
+GROUP_COLUMNS = 100
+# The steps from an AR(1) term's first time to its last.
+TIME_STEPS = 2_000
 GROUP_FACTORS = 6
 # The largest factor's effects form a block diagonal. Those of the others share one dense matrix of this order.
 CROSSED_EFFECTS = 5_000
+# Distinct rows times the square of the number of effects that one row has. Each takes about 6 bytes.
+EFFECT_PRODUCTS = 500_000_000

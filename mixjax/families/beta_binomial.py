@@ -93,6 +93,7 @@ def _draw(rng: np.random.Generator, mean: np.ndarray, trials: np.ndarray, shape:
 BETA_BINOMIAL = Family(
     name="beta-binomial",
     outcome=SUCCESSES,
+    values_per_row=64,
     parameters=lambda _: (CORRELATION,),
     distribution=lambda mean, trials, shape: BetaBinomial(trials, mean, shape["rho"]),
     log_kernel=lambda at, shape, _: _log_kernel(at, shape["rho"]),

@@ -28,14 +28,15 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
-    """A positive scalar of a family, such as κ. If the outcome has units, values are relative to the GLM's scale."""
+    """A positive scalar of a family, such as κ. If the GLM has a scale, values are in a unit made from it."""
 
     name: str
-    prior: Callable[[float], dist.Distribution]  # the default prior, given that scale
+    prior: Callable[[float], dist.Distribution]  # the default prior, given that unit
     starts: tuple[float, float, float]  # starting values, the most typical first
     search: tuple[float, float]  # the range that maximum likelihood searches
     at_ends: tuple[str, str]  # what an estimate at each end of that range says about the data
     upper: float = np.inf  # the parameter lies in (0, upper)
+    scale_power: int = 1  # its unit is the GLM's scale to this power
 
 
 CONCENTRATION = Parameter(

@@ -21,6 +21,7 @@ from mixjax.formula.design_warnings import (
     notes_on_columns,
     notes_on_file,
     notes_on_rows,
+    notes_on_smooths,
 )
 from mixjax.formula.language.expressions import categories
 from mixjax.formula.language.factors import combine
@@ -67,6 +68,15 @@ class Design:
     def terms(self) -> Mapping[str, tuple[int, ...]]:
         """The positions in `columns` of each of the mean's fixed terms."""
         return self.predictors["beta"].terms
+
+    @property
+    def grouping_factors(self) -> dict[str, int]:
+        """Each factor of a group term, with the position of its first among `groupings`. Smooths have none."""
+        first: dict[str, int] = {}
+        for number, grouping in enumerate(self.groupings):
+            if not grouping.is_smooth:
+                first.setdefault(grouping.factor, number)
+        return first
 
     def read(self, data: Any) -> pd.DataFrame:
         """Read new data, with the fit's names for its columns. From a workbook, take the one sheet that has them."""
@@ -184,7 +194,13 @@ def build_design(
             codes = _cluster_codes([categories(scope, node) for node in formulas.cluster], informative, description)
     predictors = recipe.predictors(scope, matrices, values["offset"], recipe.codes(scope))
     rows = Rows(predictors, Response(values["y"], values["trials"], values["weights"]), frame.index, codes)
-    notes += [*column_notes, *scope.warnings.values(), *notes_on_centring(recipe), *notes_on_file(table, recipe)]
+    notes += [
+        *column_notes,
+        *scope.warnings.values(),
+        *notes_on_centring(recipe),
+        *notes_on_smooths(recipe),
+        *notes_on_file(table, recipe),
+    ]
     return _design(recipe, kind, rows, description, notes, len(table))
 
 
@@ -255,7 +271,7 @@ def _design(recipe: Recipe, kind: Kind, rows: Rows, cluster: str | None, notes: 
         kind=kind,
         outcome=label(recipe.formulas.sources["y"][0]),
         predictors={key: recipe.describe(key) for key in recipe.codings},
-        groupings=tuple(group.grouping for group in recipe.groups),
+        groupings=recipe.groupings,
         cluster=cluster,
         variables=recipe.variables,
         factors=recipe.factors(),

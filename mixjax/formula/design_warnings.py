@@ -7,7 +7,7 @@ import pandas as pd
 from mixjax.errors import InputError
 from mixjax.formula.arguments import Complete
 from mixjax.formula.columns import label_columns
-from mixjax.formula.language.request import Formulas
+from mixjax.formula.language.request import Formulas, columns_read
 from mixjax.formula.language.syntax import label
 from mixjax.formula.recipe import Recipe
 from mixjax.tables.column_warnings import check_bare_column, check_ids, check_similar_levels
@@ -64,6 +64,21 @@ def notes_on_centring(recipe: Recipe) -> list[str]:
         for name, centre in zip(recipe.codings[key].columns, centres, strict=True)
         if centre
     ]
+
+
+def notes_on_smooths(recipe: Recipe) -> list[str]:
+    """A smooth's curves are centred, so the levels of its `by` need a term of their own to differ on average."""
+    notes = {}
+    for coding in recipe.smooths.values():
+        side, by = recipe.formulas.sides[coding.predictor], coding.smooth.by
+        factors = [*(term for term in side.terms if len(term) == 1), *(group.factor for group in side.groups)]
+        present = [set(columns_read(term, recipe.request.names)) for term in factors]
+        if by is not None and coding.smooth.levels and set(columns_read([by], recipe.request.names)) not in present:
+            notes[label(coding.node)] = (
+                f"Each curve of {label(coding.node)} averages 0, and nothing else lets the levels of {label(by)} "
+                f"differ in height. Add {ast.unparse(by)} to that formula."
+            )
+    return list(notes.values())
 
 
 def note_on_aliased(columns: list[str]) -> str:

@@ -13,7 +13,7 @@ from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.steps import is_remainder
 from mixjax.formula.language.syntax import label
 from mixjax.formula.new_data import rows_in
-from mixjax.model.predictor import Predictor, RandomTerm
+from mixjax.model.predictor import Predictor
 from mixjax.model.rows import Rows
 
 # In standard deviations. It is near the cube root of float64's epsilon, which is best for a central difference.
@@ -86,7 +86,7 @@ def choose_rows(mask: np.ndarray, chosen: Rows, other: Rows) -> Rows:
     for key, first in chosen.predictors.items():
         second = other.predictors[key]
         pairs = zip(first.terms, second.terms, strict=True)
-        groups = tuple(RandomTerm(a.codes, np.where(mask[:, None], a.Z, b.Z)) for a, b in pairs)
+        groups = tuple(replace(a, Z=np.where(mask[:, None], a.Z, b.Z)) for a, b in pairs)
         X = np.where(mask[:, None], first.X, second.X)
         predictors[key] = Predictor(X, np.where(mask, first.offset, second.offset), groups)
     return replace(chosen, predictors=predictors)

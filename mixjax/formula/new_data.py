@@ -76,9 +76,11 @@ def new_rows(
         for key, column in row_values(scope, sources, kept.arrays, ["trials", "offset"]).items():
             values[key][complete] = column
         check_counts(table, values["trials"], "The trials")
-        codes = recipe.codes(scope) if need_groups else [np.full(len(frame), NEW_LEVEL) for _ in recipe.groups]
+        codes = recipe.codes(scope) if need_groups else recipe.new_codes(len(frame))
         if need_groups:
-            _report_new_groups(recipe, scope, codes, len(table))
+            _report_new_groups(recipe, scope, len(table))
+        for smooth in recipe.smooths.values():
+            smooth.warn_of_extrapolation(scope, recipe.scope)
         for key, predictor in recipe.predictors(scope, matrices, values["offset"][complete], codes).items():
             for target, source in zip(predictors[key].arrays(), predictor.arrays(), strict=True):
                 target[complete] = source
@@ -96,10 +98,10 @@ def _require_groups(recipe: Recipe, table: pd.DataFrame) -> None:
             )
 
 
-def _report_new_groups(recipe: Recipe, scope: Scope, codes: list[np.ndarray], n_rows: int) -> None:
+def _report_new_groups(recipe: Recipe, scope: Scope, n_rows: int) -> None:
     """Count the rows whose group was not fitted, since a misspelt id would otherwise pass unnoticed."""
-    for group, own in zip(recipe.groups, codes, strict=True):
-        if (new := own == NEW_LEVEL).any():
+    for group in {group.grouping.factor: group for group in recipe.groups}.values():
+        if (new := group.codes(scope) == NEW_LEVEL).any():
             cells = combine([categories(scope, node)[new] for node in group.factor])[1]
             names = [cell[0] if len(cell) == 1 else ":".join(map(str, cell)) for cell in cells]
             warn(
@@ -143,10 +145,10 @@ def _sources(recipe: Recipe, given: Mapping[str, Any], names: list[str]) -> tupl
 
 
 def _blank_predictors(recipe: Recipe, n: int) -> dict[str, Predictor]:
-    groups = tuple(
-        RandomTerm(np.full(n, NEW_LEVEL), np.zeros((n, len(group.grouping.columns)))) for group in recipe.groups
-    )
-    return {
-        key: Predictor(np.zeros((n, len(kept))), np.zeros(n), groups if key == "beta" else ())
-        for key, kept in recipe.kept.items()
-    }
+    def terms(key: str) -> tuple[RandomTerm, ...]:
+        pairs = zip(recipe.groupings, recipe.new_codes(n), strict=True)
+        return tuple(
+            RandomTerm(codes, np.zeros((n, len(g.columns))), g.is_smooth) for g, codes in pairs if g.predictor == key
+        )
+
+    return {key: Predictor(np.zeros((n, len(kept))), np.zeros(n), terms(key)) for key, kept in recipe.kept.items()}

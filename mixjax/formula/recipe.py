@@ -12,13 +12,14 @@ from mixjax.formula.aliasing import Aliases
 from mixjax.formula.language.calendar import was_read_as_dates
 from mixjax.formula.language.expressions import numbers
 from mixjax.formula.language.functions import FACTOR_FUNCTIONS, variables
-from mixjax.formula.language.groups import code_groups
+from mixjax.formula.language.groups import GroupCoding, check_effect_counts, code_groups
 from mixjax.formula.language.matrix import Coding
 from mixjax.formula.language.request import Formulas, Request
 from mixjax.formula.language.scope import Scope
+from mixjax.formula.language.smooths import SmoothCoding, code_smooths
 from mixjax.formula.language.syntax import called, column_name
 from mixjax.formula.outcome import outcome_values
-from mixjax.model.predictor import Predictor, RandomTerm
+from mixjax.model.predictor import NEW_LEVEL, Predictor
 from mixjax.tables.columns import as_numbers, as_scalar, name_rows
 
 # A column of the Normal's dispersion formula is centred if its mean is more than this many SDs from 0.
@@ -46,7 +47,12 @@ class Recipe:
         self.informative = informative
         self.aliases: dict[str, Aliases] = {}
         self.codings = codings
-        self.groups = code_groups(formulas.sides["beta"].groups, scope, informative)
+        # The random terms, in the order of `Rows.groups`.
+        self.random: list[GroupCoding | SmoothCoding] = []
+        for key, side in formulas.sides.items():
+            self.random += [*code_groups(side.groups, scope, informative, key), *code_smooths(side.terms, scope, key)]
+        self.groupings = tuple(coding.grouping for coding in self.random)
+        check_effect_counts(self.groupings)
         # For each formula, the positions of the coded columns that are kept in the fit.
         self.kept = {key: list(range(len(coding.columns))) for key, coding in self.codings.items()}
         self.centres: dict[str, np.ndarray] = {}  # what is subtracted from each coded column of a formula
@@ -54,6 +60,15 @@ class Recipe:
             self.kept["dispersion"].remove(0)
             if scope.centres_dispersion:
                 self.centres["dispersion"] = _distant_means(codings["dispersion"].matrix(scope), scope.weights)
+
+    @property
+    def groups(self) -> list[GroupCoding]:
+        return [coding for coding in self.random if isinstance(coding, GroupCoding)]
+
+    @property
+    def smooths(self) -> dict[int, SmoothCoding]:
+        """By their positions among the random terms."""
+        return {k: coding for k, coding in enumerate(self.random) if isinstance(coding, SmoothCoding)}
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -111,21 +126,24 @@ class Recipe:
     def predictors(
         self, scope: Scope, matrices: Mapping[str, np.ndarray], mean_offset: np.ndarray, codes: Sequence[np.ndarray]
     ) -> dict[str, Predictor]:
-        """Drop the unfitted columns, and add offsets and group terms. `codes` has the rows' levels of each grouping."""
+        """Drop the unfitted columns, and add offsets and random terms. `codes` has the rows' levels of each term."""
         predictors = {}
         for key, coded in matrices.items():
             full = coded - self.centres[key] if key in self.centres else coded
             X = full if len(self.kept[key]) == full.shape[1] else full[:, self.kept[key]]
-            if key == "beta":
-                pairs = zip(self.groups, codes, strict=True)
-                groups = tuple(RandomTerm(levels, group.matrix(scope)) for group, levels in pairs)
-                predictors[key] = Predictor(X, mean_offset, groups)
-            else:
-                predictors[key] = Predictor(X, evaluate_sum(scope, self.formulas.sides[key].offsets))
+            offset = mean_offset if key == "beta" else evaluate_sum(scope, self.formulas.sides[key].offsets)
+            terms = zip(self.random, self.groupings, codes, strict=True)
+            predictors[key] = Predictor(
+                X, offset, tuple(c.term(scope, own) for c, g, own in terms if g.predictor == key)
+            )
         return predictors
 
     def codes(self, scope: Scope) -> list[np.ndarray]:
-        return [group.codes(scope) for group in self.groups]
+        return [coding.codes(scope) for coding in self.random]
+
+    def new_codes(self, count: int) -> list[np.ndarray]:
+        """Of rows that are all in new groups."""
+        return [np.full(count, 0 if grouping.is_smooth else NEW_LEVEL) for grouping in self.groupings]
 
     def _require_estimable(self, scope: Scope, key: str, faulty: np.ndarray) -> None:
         def message() -> str:

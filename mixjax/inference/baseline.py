@@ -106,7 +106,7 @@ def _zero_part(problem: Problem) -> tuple[Any, Any]:
 def _within_groups(problem: Problem) -> np.ndarray:
     """The mean's design, less the part of each group's average that a group effect would absorb."""
     X, weights = problem.rows.X, problem.rows.weights
-    for term in problem.rows.groups:
+    for term in (term for term in problem.rows.predictors["beta"].terms if not term.is_smooth):
         counts = np.bincount(term.codes, weights)
         totals = segment_sum(weights[:, None] * X, term.codes, len(counts))
         absorbed = 1 - (1 + GUESSED_VARIANCE_RATIO * counts) ** -0.5

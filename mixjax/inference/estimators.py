@@ -18,11 +18,12 @@ from mixjax.inference.covariance.conservative import Reference
 from mixjax.inference.covariance.leverage import Leverage, rests_on_one_cluster
 from mixjax.inference.covariance.pipeline import Covariance, Kind
 from mixjax.inference.covariance.shape_floors import other_maxima
-from mixjax.inference.integrate.singular import EXTREME_CORRELATION, confounded, is_singular
+from mixjax.inference.integrate.singular import confounded, extreme_correlations, is_singular
 from mixjax.inference.optimize import compiled, lbfgs
 from mixjax.inference.optimize.maximum import maximise
 from mixjax.inference.optimize.refine import FLAT, Maximum, at_estimate
 from mixjax.inference.prepared import Prepared
+from mixjax.numerics.control_flow import put
 from mixjax.numerics.special import namespace
 from mixjax.runtime.devices import on_accelerator
 from mixjax.runtime.programs import Program
@@ -78,7 +79,8 @@ def check_covariance(kind: Any, method: str, has_groups: bool) -> Kind:
         raise InputError(f"{what} are for method='mle'. This fit's intervals already come from its posterior.")
     if kind == "sandwich" and has_groups:
         raise InputError(
-            "The sandwich needs independent rows. For one over the groups, drop their terms and use `cluster`."
+            "The sandwich needs independent rows, which group terms and smooths tie together. For one over the "
+            "groups, drop their terms and use `cluster`."
         )
     if kind == "hessian" and method == "quasi":
         raise InputError(
@@ -97,9 +99,9 @@ def _is_flat(prepared: Prepared, found: Maximum, values: Any, jacobian: Any) -> 
     is_flat = xp.linalg.norm(xp.where(found.eigenvalues > FLAT, 0.0, along), axis=1) > FLAT_SHARE * sizes
     on_boundary = ~is_coefficient & ((jacobian == 0).all(1) | (values == 0))
     if is_correlation.any() and is_singular(layout, problem.rows, layout.unflatten(values)):
-        on_boundary |= is_correlation & (np.abs(values) > EXTREME_CORRELATION)
+        on_boundary[is_correlation] |= extreme_correlations(layout, layout.unflatten(values))
     if problem.rows.groups:
-        is_flat |= confounded(problem)
+        is_flat |= confounded(problem, layout.unflatten(values))
     return (is_flat | on_boundary) & np.r_[np.ones(layout.n_coefficients), problem.transform.is_free].astype(bool)
 
 
@@ -138,6 +140,10 @@ def highest_maximum(prepared: Prepared, extra_starts: Any = None) -> Maximum:
 
 def at_maximum(kind: Kind, prepared: Prepared, found: Maximum) -> PointFit:
     """The likelihood's maximum, with its covariance and its status."""
+    problem = prepared.problem
+    if problem.model.is_glm and problem.model.is_least_squares and not problem.rows.groups:
+        # The GLM's solution is then exact, and an ascent's only near it.
+        found = found._replace(z=put(found.z, problem.slices["beta"], prepared.baseline.gamma))
     return _assemble("mle", kind, prepared, found, pipeline.of_maximum(prepared, found, kind))
 
 

@@ -16,6 +16,7 @@ from mixjax.model import kernel
 from mixjax.model.censoring import with_censoring
 from mixjax.model.model import Etas, Model
 from mixjax.model.predictor import SLOPE
+from mixjax.model.response import Response
 from mixjax.numerics.special import namespace
 
 
@@ -72,6 +73,11 @@ def family_scores(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape) -
 def log_prob(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape, censoring: Any = None) -> np.ndarray:
     """log p(y), constants included, for y in the outcome's range."""
     return scores(model, y, trials, etas, shape, 0.0, censoring).value + model.family.outcome.log_constant(y, trials)
+
+
+def log_observed(model: Model, response: Response, etas: Etas, shape: Shape) -> np.ndarray:
+    """The log probability of what was observed in each row: its y or, if it is censored, its tail."""
+    return log_prob(model, response.y, response.trials, etas, shape, response.censoring)
 
 
 def zero_terms(model: Model, trials: Any, etas: Etas, shape: Shape) -> ZeroTerms:

@@ -10,12 +10,12 @@ from scipy.special import expit, logit
 
 from mixjax.model.model import Model
 from mixjax.model.predictor import LINEAR_PREDICTOR, Grouping
-from mixjax.numerics.control_flow import put
-from mixjax.numerics.special import namespace
+from mixjax.model.structures import Structure, by_structure
 
 # Arrays by the name of their block. Any leading axes are draws or replicates.
 Values = Mapping[str, np.ndarray]
 Support = Literal["real", "positive", "unit", "correlation"]
+RANGES = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "unit": (0, 1), "correlation": (-1, 1)}
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,6 @@ class Block:
     labels: tuple[str, ...]
     support: Support
     is_scalar: bool = False  # its value has no axis of its own
-
-
-def correlated_pairs(grouping: Grouping) -> list[tuple[int, int]]:
-    """The positions of each two columns whose effects are correlated, the earlier first."""
-    ends = np.cumsum(grouping.blocks).tolist()
-    runs = [range(end - size, end) for size, end in zip(grouping.blocks, ends, strict=True)]
-    return [(i, j) for run in runs for j in run for i in run if i < j]
 
 
 def _shape_blocks(model: Model) -> list[Block]:
@@ -54,10 +47,8 @@ class Layout:
             Block(name, tuple(f"{name}[{column}]" for column in columns[name]), "real") for name in model.predictors[1:]
         ]
         blocks += _shape_blocks(model)
-        sd = tuple(f"sd[{column} | {g.factor}]" for g in groupings for column in g.columns)
-        cor = tuple(
-            f"cor[{g.columns[i]}, {g.columns[j]} | {g.factor}]" for g in groupings for i, j in correlated_pairs(g)
-        )
+        sd = tuple(label for grouping in groupings for label in grouping.sd_labels)
+        cor = tuple(label for grouping in groupings for label in grouping.cor_labels)
         blocks += [block for block in (Block("sd", sd, "positive"), Block("cor", cor, "correlation")) if block.labels]
         # A column that shares its name with another parameter is written as beta[name].
         taken = {"beta", *(name for block in blocks for name in (block.name, *block.labels))}
@@ -126,16 +117,23 @@ class Layout:
         with np.errstate(all="ignore"):
             return np.select(cases, [np.exp(scaled), expit(scaled), np.tanh(scaled)], scaled)
 
+    @property
+    def structures(self) -> tuple[Structure, ...]:
+        return tuple(grouping.structure for grouping in self.groupings)
+
+    def group_parameters(self, values: Mapping[str, Any]) -> list[tuple[Any, Any]]:
+        """For each grouping, its SDs and its correlations."""
+        if not self.groupings:
+            return []
+        return by_structure(self.structures, values["sd"], values["cor"] if "cor" in values else values["sd"][..., :0])
+
     def group_covariances(self, values: Mapping[str, Any]) -> list[Any]:
         """For each grouping, the covariance (..., q, q) of one level's effects."""
-        xp = namespace(*values.values())
-        covariances = []
-        deviations = iter(xp.moveaxis(values["sd"], -1, 0)) if self.groupings else iter(())
-        correlations = iter(xp.moveaxis(values["cor"], -1, 0)) if "cor" in values else iter(())
-        for grouping in self.groupings:
-            sd = xp.stack([next(deviations) for _ in grouping.columns], -1)
-            matrix = xp.ones((*sd.shape[:-1], 1, 1)) * np.eye(sd.shape[-1])
-            for i, j in correlated_pairs(grouping):
-                matrix = put(matrix, (..., [i, j], [j, i]), next(correlations)[..., None])
-            covariances.append(matrix * sd[..., :, None] * sd[..., None, :])
-        return covariances
+        return [each.covariance(*own) for each, own in zip(self.structures, self.group_parameters(values), strict=True)]
+
+    @cached_property
+    def ranges(self) -> np.ndarray:
+        """The least and the greatest value (2, rows) of each parameter."""
+        ranges = np.reshape([RANGES[support] for support in self.supports], (-1, 2)).T.astype(float)
+        ranges[0, self.supports == "correlation"] = [least for each in self.structures for least in each.least]
+        return ranges

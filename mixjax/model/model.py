@@ -58,6 +58,10 @@ class Model:
         """The scalars that are estimated as such."""
         return () if self.dispersion_replaces_scalar else self.family_scalars
 
+    def scalar_units(self, scale: Any) -> Any:
+        """The unit of each of `scalars`, given the GLM's scale."""
+        return scale ** np.array([scalar.scale_power for scalar in self.scalars], float)
+
     @property
     def n_weights(self) -> int:
         """A single component has none."""
@@ -71,6 +75,12 @@ class Model:
     @property
     def is_glm(self) -> bool:
         return self.components == 1 and self.family.name == self.family.outcome.glm and self == self.unmodified
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether a row's log-likelihood is a quadratic in the mean's predictor."""
+        is_normal = self.family.symmetric and self.components == 1 and self.link.name == "identity"
+        return is_normal and not (self.censoring or self.dispersion_slope)
 
     @property
     def unmodified(self) -> "Model":

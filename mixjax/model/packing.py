@@ -13,12 +13,15 @@ from mixjax.model.model import MAX_LOG_SCALE, Model
 from mixjax.model.predictor import LINEAR_PREDICTOR, SLOPE, Grouping, Predictor, RandomTerm
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows, distinct_rows
+from mixjax.model.structures import Unstructured
 from mixjax.model.transforms import SearchTransform, Sizes
 
 # The search's starts see at most this many rows, which are a random sample of the rest.
 SEARCH_ROWS = 16_384
 # A column is spanned by others if its residual on them is below this share of its size.
 ALIASING_TOLERANCE = 1e-9
+# Most of a smooth's prior variance is in its gentlest bend, so a curve with several bends needs a larger SD.
+SMOOTH_UNIT = 3.0
 
 
 def orthonormalise(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,20 +64,30 @@ def shuffled(count: int) -> np.ndarray:
 
 
 def unit_factor(grouping: Grouping, term: RandomTerm, weights: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of the effects' covariance under which each orthonormalised column's has variance 1."""
-    runs = np.split(term.Z, np.cumsum(grouping.blocks)[:-1], 1)
+    """The Cholesky factor of a covariance under which the effects add a variance of about 1 to a predictor.
+
+    If it is unstructured, each orthonormalised column adds 1.
+    """
+    if not isinstance(grouping.structure, Unstructured):
+        size = (weights @ (term.Z**2).sum(1) / weights.sum()) ** 0.5
+        return np.eye(term.Z.shape[1]) * (SMOOTH_UNIT if grouping.is_smooth else 1.0) / size
+    runs = np.split(term.Z, np.cumsum(grouping.structure.blocks)[:-1], 1)
     # Orthonormalising from the last column to the first gives a lower triangle.
     return block_diag(*(orthonormalise(Z[:, ::-1], weights)[1][::-1, ::-1] for Z in runs))
 
 
 def search_transform(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray) -> SearchTransform:
     """`fixed` holds each bounded parameter's fixed value, or NaN. The outcome and η are taken to have units of 1."""
-    sizes = Sizes(model.n_weights, len(model.scalars), tuple(grouping.blocks for grouping in layout.groupings))
+    sizes = Sizes(model.n_weights, len(model.scalars), layout.structures)
     factors = [unit_factor(*pair, rows.weights) for pair in zip(layout.groupings, rows.groups, strict=True)]
-    lengths = [np.linalg.norm(factor, axis=1) for factor in factors]
+    lengths = [np.linalg.norm(L, axis=1)[: each.n_deviations] for each, L in zip(sizes.groups, factors, strict=True)]
+    frames = tuple(
+        factor / length[:, None] if isinstance(each, Unstructured) and each.pairs else None
+        for each, factor, length in zip(sizes.groups, factors, lengths, strict=True)
+    )
     # A fixed SD or correlation needs a coordinate of its own.
-    reframes = sizes.correlations and np.isnan(fixed[sizes.shape :]).all()
-    frames = tuple(factor / length[:, None] for factor, length in zip(factors, lengths, strict=True) if reframes)
+    if all(frame is None for frame in frames) or not np.isnan(fixed[sizes.shape :]).all():
+        frames = ()
     upper = np.array([scalar.upper for scalar in model.scalars])
     ends = np.reshape([scalar.search for scalar in model.scalars], (-1, 2)).T
     if model.dispersion_slope:
@@ -87,13 +100,12 @@ def search_transform(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray
 
 
 def in_units(problem: Problem, scale: Any, eta_unit: Any) -> Problem:
-    """A packed problem, with its scalars measured in units of `scale`, and its SDs in units of `eta_unit`."""
-    transform = problem.transform
+    """A packed problem, with its scalars measured against the GLM's `scale`, and the mean's SDs in `eta_unit`."""
+    transform, xp = problem.transform, problem.xp
     assert isinstance(transform, SearchTransform)
-    is_scalar = np.arange(len(transform.units)) < problem.sizes.scalars
-    return replace(
-        problem, transform=replace(transform, units=transform.units * problem.xp.where(is_scalar, scale, eta_unit))
-    )
+    is_mean = np.array([g.predictor == "beta" for g in problem.layout.groupings for _ in g.sd_labels], bool)
+    factors = xp.concatenate([problem.model.scalar_units(scale), xp.where(is_mean, eta_unit, 1.0)])
+    return replace(problem, transform=replace(transform, units=transform.units * factors))
 
 
 def _check_slope(model: Model, predictors: dict[str, Predictor]) -> None:

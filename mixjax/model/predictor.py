@@ -1,11 +1,13 @@
 """A linear predictor: fixed coefficients, an offset and any random terms. Its arrays may be NumPy's or JAX's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
+
+from mixjax.model.structures import Penalised, Structure, Unstructured
 
 # The code of a group that was not seen in fitting.
 NEW_LEVEL = -1
@@ -17,15 +19,48 @@ SLOPE = "dispersion_slope"
 
 @dataclass(frozen=True)
 class Grouping:
-    """The names and covariance structure of one factor's effects.
+    """The names and the covariance structure of one random term. A smooth is a term with a single level.
 
-    `(1 | g) + (0 + x | g)` and `(x || g)` both have the blocks (1, 1).
+    `(1 | g) + (0 + x | g)` and `(x || g)` are both one term, which is unstructured with the blocks (1, 1).
     """
 
-    factor: str  # such as "site", or "a:b"
+    factor: str  # such as "site", "a:b" or "s(x)"
     columns: tuple[str, ...]  # such as ("Intercept", "x")
-    blocks: tuple[int, ...]  # the sizes of the runs of columns whose effects are correlated
+    structure: Structure
     levels: tuple[Any, ...]
+    predictor: str = "beta"
+
+    @property
+    def is_smooth(self) -> bool:
+        return isinstance(self.structure, Penalised)
+
+    @property
+    def _prefix(self) -> str:
+        return "" if self.predictor == "beta" else f"{self.predictor}: "
+
+    @property
+    def name(self) -> str:
+        """What tells it from the model's other terms, such as "site", "zero: site" or "ar1(site)"."""
+        is_plain = self.is_smooth or isinstance(self.structure, Unstructured)
+        return self._prefix + (self.factor if is_plain else f"{self.structure.name}({self.factor})")
+
+    @property
+    def sd_labels(self) -> list[str]:
+        if self.is_smooth:
+            return [f"sd[{self.name}]"]
+        subjects = [self.structure.name] if self.structure.shares_deviation else self.columns
+        return [f"sd[{self._prefix}{subject} | {self.factor}]" for subject in subjects]
+
+    @property
+    def cor_labels(self) -> list[str]:
+        subjects = [self.structure.name] * self.structure.n_correlations
+        if isinstance(self.structure, Unstructured):
+            subjects = [f"{self.columns[i]}, {self.columns[j]}" for i, j in self.structure.pairs]
+        return [f"cor[{self._prefix}{subject} | {self.factor}]" for subject in subjects]
+
+    @property
+    def effects_per_deviation(self) -> int:
+        return len(self.levels) * self.structure.size // self.structure.n_deviations
 
 
 @jax.tree_util.register_dataclass
@@ -35,10 +70,24 @@ class RandomTerm:
 
     codes: Any  # (rows,): positions in `Grouping.levels`, or NEW_LEVEL
     Z: Any  # (rows, q)
+    is_smooth: bool = field(default=False, metadata={"static": True})
 
     def shift(self, effects: Any) -> Any:
         """Z·b (..., rows), for effects b (..., levels, q). A new level adds nothing."""
         return (effects[..., self.codes, :] * self.Z).sum(-1) * (self.codes != NEW_LEVEL)
+
+    def in_new_levels(self) -> "RandomTerm":
+        """As if no row's level had been seen. A smooth is the same curve for every row."""
+        return replace(self, codes=np.full(len(self.Z), 0 if self.is_smooth else NEW_LEVEL))
+
+
+def nonzeros(Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The positions (rows, k) of each row's entries that are not 0, and their values. Short rows are padded with 0."""
+    most = max(np.count_nonzero(Z, 1).max(initial=0), 1)
+    if most == Z.shape[1]:
+        return np.broadcast_to(np.arange(most), Z.shape), Z
+    columns = np.argsort(Z == 0, 1, kind="stable")[:, :most]
+    return columns, np.take_along_axis(Z, columns, 1)
 
 
 @jax.tree_util.register_dataclass

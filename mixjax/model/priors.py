@@ -11,10 +11,11 @@ from jax import Array
 
 from mixjax.errors import InputError, choose
 from mixjax.model.cacheable import CacheableDistribution
-from mixjax.model.layout import Layout, correlated_pairs
+from mixjax.model.layout import Layout
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows
-from mixjax.model.specification import RANGES, check_not_partial, single_names
+from mixjax.model.specification import check_not_partial, single_names
+from mixjax.model.structures import LKJ_SHAPE
 from mixjax.model.transforms import SamplerTransform, SearchTransform
 from mixjax.runtime.programs import padded_size
 
@@ -22,8 +23,6 @@ BETA_VARIANCE = 1000.0
 # The prior SD of a zero or dispersion coefficient, per SD of its column, on the logit or log scale. A wider prior
 # would put most of its mass on probabilities near 0 or 1.
 MODIFIER_SCALE = 2.5
-# LKJ(2) slightly favours correlations away from ±1.
-LKJ_SHAPE = 2.0
 # Coefficients are padded to 32, 128, ... so that another formula reuses the compiled program.
 MIN_COEFFICIENTS = 32
 COEFFICIENT_GROWTH = 4
@@ -38,12 +37,14 @@ class PriorArrays(NamedTuple):
 
     masked: tuple[tuple[CacheableDistribution, np.ndarray], ...]  # a prior, and a mask of the coefficients it is for
     indexed: tuple[tuple[CacheableDistribution, np.ndarray], ...]  # a prior, and the positions it is for
-    lkj_powers: np.ndarray  # the power of 1 - c² in the LKJ density, for each partial correlation c
+    # Each partial correlation c has a density proportional to ((c - least)·(1 - c))^power.
+    powers: np.ndarray
+    least: np.ndarray
 
     def log_density(self, bounded: Array, coefficients: Array) -> Array:
         values = jnp.concatenate([bounded, coefficients])
-        partials = bounded[len(bounded) - len(self.lkj_powers) :]
-        total = self.lkj_powers @ jnp.log1p(-(partials**2))
+        partials = bounded[len(bounded) - len(self.powers) :]
+        total = self.powers @ jnp.log((partials - self.least) * (1 - partials))
         for prior, mask in self.masked:
             total += jnp.where(mask, prior.restore().log_prob(coefficients), 0.0).sum()
         for prior, positions in self.indexed:
@@ -150,7 +151,7 @@ def _check_prior(layout: Layout, name: str, prior: Any) -> None:
     check_not_partial(layout, name)
     rows = _positions_of(layout, name)
     support = layout.supports[rows[0]]
-    low, high = RANGES[support]
+    low, high = layout.ranges[:, rows[0]]
     shapes: list[tuple[int, ...]] = [()]
     inside: list[float] = []
     outside = [end for end in (low - 1e-9, high + 1e-9) if np.isfinite(end)]
@@ -174,13 +175,8 @@ def _positions_of(layout: Layout, name: str) -> np.ndarray:
     return rows[layout.slices[name]] if name in layout.slices else rows[[layout.labels.index(name)]]
 
 
-def lkj_powers(layout: Layout) -> np.ndarray:
-    """Under LKJ, the partial correlations are independent Betas (Lewandowski, Kurowicka and Joe, 2009)."""
-    powers = []
-    for grouping in layout.groupings:
-        ends = np.cumsum(grouping.blocks)
-        powers += [LKJ_SHAPE - 1 + (ends[ends > i][0] - i - 2) / 2 for i, _ in correlated_pairs(grouping)]
-    return np.array(powers, float)
+def correlation_powers(layout: Layout) -> np.ndarray:
+    return np.concatenate([[], *(structure.prior_powers for structure in layout.structures)])
 
 
 def root_mean_square(rows: Rows) -> Any:
@@ -203,7 +199,7 @@ def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed
     n_bounded = len(layout.labels) - count
     positions = np.r_[n_bounded + np.arange(count), np.arange(n_bounded)]
     has_own_prior = np.isin(layout.labels, list(priors))
-    low, high = np.array([RANGES[support] for support in layout.supports], float).T
+    low, high = layout.ranges.copy()
     masked, indexed = [], []
     for name, prior in priors.items():
         own = _positions_of(layout, name)
@@ -224,7 +220,9 @@ def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed
     described |= {"cor": f"LKJ(concentration={LKJ_SHAPE:g})"} if is_default.any() else {}
     first = count + problem.sizes.weights
     transform = SamplerTransform(problem.sizes, problem.transform.fixed, low[first:], 1 / (high - low)[first:])
-    arrays = PriorArrays(tuple(masked), tuple(indexed), lkj_powers(layout) * is_default)
+    arrays = PriorArrays(
+        tuple(masked), tuple(indexed), correlation_powers(layout) * is_default, problem.sizes.least_partials
+    )
     return Priors(priors, described, arrays, transform)
 
 

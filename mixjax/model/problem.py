@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 from mixjax.families.family import Shape
-from mixjax.model.layout import Layout, correlated_pairs
+from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.rows import Rows
+from mixjax.model.structures import by_structure
 from mixjax.model.transforms import SamplerTransform, SearchTransform, Sizes, with_jacobian
 from mixjax.numerics.special import namespace
 
@@ -76,6 +77,14 @@ class Problem:
         """Which coordinates belong to the mean's coefficients."""
         return np.isin(np.arange(self.size), np.arange(self.size)[self.slices["beta"]])
 
+    @cached_property
+    def group_sizes(self) -> np.ndarray:
+        """For each coordinate of an SD or a correlation, how many effects it describes. The others have 0."""
+        groupings = self.layout.groupings
+        sizes = [g.effects_per_deviation for g in groupings for _ in range(g.structure.n_deviations)]
+        sizes += [g.effects_per_deviation for g in groupings for _ in range(g.structure.n_correlations)]
+        return np.r_[np.zeros(self.n_bounded - len(sizes)), sizes, np.zeros(self.basis.shape[1])]
+
     @property
     def has_free_weights(self) -> bool:
         return bool(self.sizes.weights and self.free[0])
@@ -117,15 +126,11 @@ class Problem:
         sizes = self.sizes
         if not sizes.groups:
             return bounded
-        shape, deviations, partials = np.split(bounded, [sizes.shape, sizes.shape + sizes.deviations], -1)
-        signs = np.where(deviations.real < 0, -1.0, 1.0)
-        factors = sizes.group_factors(np.concatenate([shape, signs, partials], -1))
-        correlations = [
-            (factor[..., i, :] * factor[..., j, :]).sum(-1, keepdims=True)
-            for grouping, factor in zip(self.layout.groupings, factors, strict=True)
-            for i, j in correlated_pairs(grouping)
-        ]
-        return np.concatenate([shape, signs * deviations, *correlations], -1)
+        xp = namespace(bounded)
+        shape, deviations, partials = xp.split(bounded, [sizes.shape, sizes.shape + sizes.deviations], -1)
+        signs = xp.where(deviations.real < 0, -1.0, 1.0)
+        pairs = zip(sizes.groups, by_structure(sizes.groups, signs, partials), strict=True)
+        return xp.concatenate([shape, signs * deviations, *(each.correlations(*own) for each, own in pairs)], -1)
 
     def values(self, z: Any) -> Any:
         """The parameters (..., rows of the summary) on the user's scale."""
@@ -141,21 +146,9 @@ class Problem:
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `values`, for one row of them."""
         coefficients, bounded = np.split(values.astype(float), [len(self.origin)])
-        covariances = self.layout.group_covariances(self.layout.unflatten(values))
-        bounded[self.sizes.shape + self.sizes.deviations :] = partial_correlations(self.layout, covariances)
+        pairs = zip(self.sizes.groups, self.sizes.group_parameters(bounded), strict=True)
+        bounded[self.sizes.shape + self.sizes.deviations :] = [x for each, own in pairs for x in each.partials(*own)]
         lengths = np.linalg.norm(self.basis, axis=1)
         scale = np.where(lengths > 0, lengths, 1.0)
         gamma = np.linalg.lstsq(self.basis / scale[:, None], (coefficients - self.origin) / scale)[0]
         return np.r_[self.transform.unconstrain(bounded), gamma]
-
-
-def partial_correlations(layout: Layout, covariances: list[np.ndarray]) -> list[float]:
-    """Of each correlated pair of columns, given the columns before both."""
-    partials = []
-    for grouping, covariance in zip(layout.groupings, covariances, strict=True):
-        for i, j in correlated_pairs(grouping):
-            explained = covariance[:, :i] @ np.linalg.pinv(covariance[:i, :i]) @ covariance[:i]
-            left = covariance - explained
-            product = left[i, i] * left[j, j]
-            partials.append(float(np.clip(left[i, j] / np.sqrt(product), -1, 1)) if product > 0 else 0.0)
-    return partials

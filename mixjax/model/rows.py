@@ -1,6 +1,6 @@
 """A regression's data as arrays: what the formulas make, and all that the fitters read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -62,6 +62,29 @@ class Rows:
         """The random terms of every predictor, in order."""
         return tuple(term for predictor in self.predictors.values() for term in predictor.terms)
 
+    @property
+    def shifted(self) -> tuple[str, ...]:
+        """The names of the predictors that have random terms."""
+        return tuple(name for name, predictor in self.predictors.items() if predictor.terms)
+
+    @property
+    def owners(self) -> list[str]:
+        """For each of `groups`, the name of its predictor."""
+        return [name for name, predictor in self.predictors.items() for _ in predictor.terms]
+
+    def with_groups(self, groups: Iterable[RandomTerm]) -> "Rows":
+        """The same rows, with these in place of `groups`."""
+        remaining = iter(groups)
+        predictors = {
+            name: replace(predictor, terms=tuple(next(remaining) for _ in predictor.terms))
+            for name, predictor in self.predictors.items()
+        }
+        return replace(self, predictors=predictors)
+
+    def in_new_groups(self) -> "Rows":
+        """The same rows, as if none of their levels had been seen."""
+        return self.with_groups(group.in_new_levels() for group in self.groups)
+
     def etas(self, coefficients: Mapping[str, Any], effects: Sequence[Any] = ()) -> dict[str, Any]:
         """Each linear predictor (..., rows). `effects` (..., levels, q) follow `groups`, and are 0 by default.
 
@@ -72,7 +95,7 @@ class Rows:
         for name, predictor in self.predictors.items():
             own = coefficients[name]
             if name == "dispersion" and own.shape[-1] > predictor.X.shape[1]:
-                etas[name] = predictor.eta(own[..., :-1])
+                etas[name] = predictor.eta(own[..., :-1], effects)
                 etas[SLOPE] = own[..., -1:] + np.zeros(len(predictor.X))
             else:
                 etas[name] = predictor.eta(own, effects)

@@ -9,12 +9,12 @@ from mixjax.errors import InputError, choose, whole_number
 from mixjax.families import zeros
 from mixjax.families.family import Family
 from mixjax.families.links import InverseLink, Link, resolve_link
-from mixjax.model.layout import Layout, correlated_pairs
+from mixjax.model.layout import Layout
 from mixjax.model.model import Model
+from mixjax.model.structures import Unstructured
 
 # These links keep the mean inside (0, 1), so they do not suit counts.
 PROBABILITY_LINKS = ("logit", "probit", "cloglog")
-RANGES = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "unit": (0, 1), "correlation": (-1, 1)}
 
 
 def check_components(family: Family, components: Any) -> int:
@@ -122,18 +122,22 @@ def check_value(layout: Layout, name: str, value: Any) -> tuple[slice, np.ndarra
     else:
         rows = layout.slices[name]
         numbers = finite_numbers(name, value, (rows.stop - rows.start,))
-    for support in set(layout.supports[rows]):
-        low, high = RANGES[support]
-        may_be_zero = rows.start >= layout.slices["sd"].start if "sd" in layout.slices else False
-        if not np.all((numbers > low) & (numbers < high) | may_be_zero & (numbers == 0)):
-            raise InputError(f"{name} must lie strictly between {low:g} and {high:g}, not {value!r}.")
+    low, high = layout.ranges[:, rows]
+    may_be_zero = rows.start >= layout.slices["sd"].start if "sd" in layout.slices else False
+    if (outside := ~((numbers > low) & (numbers < high) | may_be_zero & (numbers == 0))).any():
+        raise InputError(f"{name} must lie strictly between {low[outside][0]:g} and {high[0]:g}, not {value!r}.")
     return rows, numbers
 
 
 def partial_correlations(layout: Layout) -> list[str]:
     """The correlations that are fitted as partial ones, given an earlier column, and so cannot be set alone."""
-    is_partial = [i not in np.cumsum([0, *g.blocks]) for g in layout.groupings for i, _ in correlated_pairs(g)]
-    return [label for label, flag in zip(layout["cor"].labels, is_partial, strict=True) if flag] if is_partial else []
+    return [
+        label
+        for grouping in layout.groupings
+        if isinstance(structure := grouping.structure, Unstructured)
+        for label, (i, _) in zip(grouping.cor_labels, structure.pairs, strict=True)
+        if i > structure.firsts[i]
+    ]
 
 
 def check_not_partial(layout: Layout, name: str) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mixjax.model.structures import CompoundSymmetric, Structure, Unstructured, by_structure
 from mixjax.numerics.special import namespace
 
 # f(x + ih) = f(x) + ih·f'(x) to rounding error, with no cancellation (Squire and Trapp, 1998).
@@ -35,7 +36,7 @@ class Sizes:
 
     weights: int
     scalars: int
-    groups: tuple[tuple[int, ...], ...]  # for each grouping, the sizes of its correlated blocks
+    groups: tuple[Structure, ...]
 
     @property
     def weight_coordinates(self) -> int:
@@ -47,48 +48,39 @@ class Sizes:
 
     @property
     def deviations(self) -> int:
-        return sum(map(sum, self.groups))
+        return sum(each.n_deviations for each in self.groups)
 
     @property
     def correlations(self) -> int:
-        return sum(size * (size - 1) // 2 for blocks in self.groups for size in blocks)
+        return sum(each.n_correlations for each in self.groups)
 
     @property
     def coordinates(self) -> int:
         return self.weight_coordinates + self.scalars + self.deviations + self.correlations
 
-    def group_factors(self, bounded: Any, xp: Any = np) -> list[Any]:
-        """For each grouping, the Cholesky factor (..., q, q) of its effects' covariance."""
-        deviations = iter(xp.moveaxis(bounded[..., self.shape : self.shape + self.deviations], -1, 0))
-        partials = iter(xp.moveaxis(bounded[..., self.shape + self.deviations :], -1, 0))
-        return [_cholesky_factor(blocks, deviations, partials, xp) for blocks in self.groups]
+    @property
+    def least_partials(self) -> np.ndarray:
+        return np.concatenate([[], *(each.least for each in self.groups)])
+
+    def group_parameters(self, bounded: Any) -> list[tuple[Any, Any]]:
+        """For each grouping, its SDs and its partial correlations."""
+        return by_structure(self.groups, bounded[..., self.shape :], bounded[..., self.shape + self.deviations :])
+
+    def group_factors(self, bounded: Any) -> list[Any]:
+        """For each grouping, a square root (..., q, q) of its effects' covariance."""
+        return [each.factor(*own) for each, own in zip(self.groups, self.group_parameters(bounded), strict=True)]
 
 
-def _cholesky_factor(blocks: Sequence[int], deviations: Any, partials: Any, xp: Any) -> Any:
-    """Row i has the length of SD i. Each entry is a partial correlation times the length that remains."""
-    rows: list[Any] = []
-    for size in blocks:
-        first = len(rows)
-        for _ in range(size):
-            remaining = next(deviations)
-            entries = [0 * remaining] * sum(blocks)
-            for column in range(first, len(rows)):
-                partial = next(partials)
-                entries[column] = partial * remaining
-                remaining = remaining * xp.sqrt(1 - partial**2)
-            entries[len(rows)] = remaining
-            rows.append(xp.stack(entries, -1))
-    return xp.stack(rows, -2)
-
-
-def _reframed(sizes: Sizes, frames: Sequence[np.ndarray], deviations: np.ndarray, partials: np.ndarray) -> list[Any]:
-    """The SDs and partial correlations after each grouping's Cholesky factor is multiplied by a lower triangle."""
-    shape = np.zeros((*deviations.shape[:-1], sizes.shape))
-    factors = sizes.group_factors(np.concatenate([shape, deviations, partials], -1))
+def _reframed(sizes: Sizes, frames: Sequence[Any], deviations: np.ndarray, partials: np.ndarray) -> list[Any]:
+    """The SDs and partial correlations after each Cholesky factor is multiplied by its frame, a lower triangle."""
     lengths, shares = [], []
-    for blocks, frame, factor in zip(sizes.groups, frames, factors, strict=True):
-        firsts = np.repeat(np.cumsum(blocks) - blocks, blocks)
-        for i, (first, row) in enumerate(zip(firsts, np.moveaxis(frame @ factor, -2, 0), strict=True)):
+    for each, frame, own in zip(sizes.groups, frames, by_structure(sizes.groups, deviations, partials), strict=True):
+        if frame is None:
+            lengths.append(own[0])
+            shares.append(own[1])
+            continue
+        assert isinstance(each, Unstructured)
+        for i, (first, row) in enumerate(zip(each.firsts, np.moveaxis(frame @ each.factor(*own), -2, 0), strict=True)):
             entries = row[..., first : i + 1]
             # With the diagonal's sign, so that the factor is continuous as an SD passes through 0.
             sign = np.where(entries[..., -1:].real < 0, -1, 1)
@@ -114,7 +106,16 @@ class SearchTransform:
     units: np.ndarray  # of the scalars and then the SDs
     upper: np.ndarray  # of the scalars
     ends: np.ndarray  # (2, scalars): the search range, in coordinates
-    frames: tuple[np.ndarray, ...] = ()  # for each grouping, the lower triangle that orthonormalises it, in `units`
+    # For each grouping with free unstructured correlations, the lower triangle that orthonormalises it, in `units`.
+    frames: tuple[np.ndarray | None, ...] = ()
+
+    @property
+    def _keeps_sign(self) -> np.ndarray:
+        """For each SD."""
+        sizes = self.sizes
+        has_fixed = not np.isnan(self.fixed[sizes.shape + sizes.deviations :]).all()
+        is_shared = [isinstance(each, CompoundSymmetric) for each in sizes.groups]
+        return has_fixed | np.repeat(is_shared, [each.n_deviations for each in sizes.groups])
 
     def constrain(self, z: Any) -> Any:
         xp = namespace(z)
@@ -126,11 +127,12 @@ class SearchTransform:
             shares = xp.concatenate([xp.exp(z[..., :first]), np.ones((*z.shape[:-1], 1))], -1)
             parts.insert(0, xp.sort(shares / shares.sum(-1, keepdims=True)))
         if sizes.groups:
-            deviations, angles = np.split(z[..., first + sizes.scalars :], [sizes.deviations], -1)
-            # A negative SD flips its correlations, which is what lets them cross 0. Fixed ones must keep their sign.
-            if not np.isnan(self.fixed[sizes.shape + sizes.deviations :]).all():
-                deviations = deviations * np.sign(deviations.real)
-            partials = np.sin(angles)
+            deviations, angles = xp.split(z[..., first + sizes.scalars :], [sizes.deviations], -1)
+            # A negative SD flips its correlations, which lets them cross 0. Fixed or shared ones must keep their sign.
+            if sizes.correlations:
+                deviations = deviations * np.where(self._keeps_sign, np.sign(deviations.real), 1)
+            centre = (1 + sizes.least_partials) / 2
+            partials = centre + (1 - centre) * (1 - CORRELATION_MARGIN) * xp.sin(angles)
             if self.frames:
                 deviations, partials = _reframed(sizes, self.frames, deviations, partials)
             parts += [self.units[sizes.scalars :] * deviations, partials]
@@ -147,8 +149,10 @@ class SearchTransform:
         parts = [xp.log(pi[..., :-1] / pi[..., -1:]), xp.log(scalars / (1 - scalars / self.upper))]
         deviations = deviations / self.units[sizes.scalars :]
         if self.frames:
-            deviations, partials = _reframed(sizes, [np.linalg.inv(x) for x in self.frames], deviations, partials)
-        return xp.concatenate([*parts, deviations, xp.arcsin(partials)], -1)
+            inverses = [None if frame is None else np.linalg.inv(frame) for frame in self.frames]
+            deviations, partials = _reframed(sizes, inverses, deviations, partials)
+        centre = (1 + sizes.least_partials) / 2
+        return xp.concatenate([*parts, deviations, xp.arcsin(xp.clip((partials - centre) / (1 - centre), -1, 1))], -1)
 
 
 def _log_pieces(z: Any, xp: Any) -> Any:

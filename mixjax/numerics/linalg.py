@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from jax import lax
 
 from mixjax.numerics.special import namespace
 
 # An eigenvalue below this share of the largest is rounding error.
 NEGLIGIBLE = 1e-13
+# From this size, inverting each triangle by itself is quicker than inverting a whole stack as general matrices.
+MIN_TRIANGULAR = 12
 
 
 def square(factor: Any) -> Any:
@@ -25,6 +28,8 @@ def eigen(matrices: Any) -> tuple[Any, Any]:
     """Ascending eigenvalues, and eigenvectors. A matrix with an entry that is not finite is treated as 0."""
     xp = namespace(matrices)
     matrices = xp.where(xp.isfinite(matrices).all((-1, -2), keepdims=True), matrices, 0.0)
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0], xp.ones_like(matrices)
     if xp is np:
         return np.linalg.eigh(matrices)
     return lax.linalg.eigh(matrices, symmetrize_input=False)[::-1]
@@ -47,6 +52,24 @@ def inverse_root(matrices: Any) -> Any:
 
 def inverse(matrices: Any) -> Any:
     return square(inverse_root(matrices))
+
+
+def whitening(matrices: np.ndarray) -> tuple[np.ndarray, float]:
+    """The inverses of the Cholesky factors, and the sum of the logs of those factors' determinants.
+
+    Raises `LinAlgError` unless every matrix is positive definite.
+    """
+    size = matrices.shape[-1]
+    if size == 1:
+        if (matrices <= 0).any():
+            raise np.linalg.LinAlgError("not positive definite")
+        return matrices**-0.5, np.log(matrices).sum() / 2
+    lower = np.linalg.cholesky(matrices)
+    half_log_det = np.log(np.diagonal(lower, axis1=-2, axis2=-1)).sum()
+    if size < MIN_TRIANGULAR:
+        return np.linalg.inv(lower), half_log_det
+    inverses = [scipy.linalg.lapack.dtrtri(each.T, lower=0)[0].T for each in lower.reshape(-1, size, size)]
+    return np.reshape(inverses, lower.shape), half_log_det
 
 
 def triangular(factor: np.ndarray) -> np.ndarray:

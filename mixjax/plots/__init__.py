@@ -6,6 +6,7 @@ from mixjax.plots.estimates import coefficients, group_effects
 from mixjax.plots.fitted_distribution import distribution
 from mixjax.plots.mean_curves import means
 from mixjax.plots.prediction_limits import bands, boxplots
+from mixjax.plots.smooths import smooth
 from mixjax.plots.studies import study
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "qq",
     "residuals",
     "rootogram",
+    "smooth",
     "study",
     "traces",
 ]

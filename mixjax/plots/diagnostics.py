@@ -46,7 +46,7 @@ def residuals(
     """
     sample = sample_of(fit, MAX_RESIDUALS)
     values = sample.fit.residuals(seed, kind=kind)
-    averaged = ", averaged over groups" if fit._record.design.groupings else ""
+    averaged = ", averaged over groups" if fit._record.design.grouping_factors else ""
     ax = panel(ax, f"Predicted {sample.label}{averaged}", "Quantile residual", sample.note)
     dots(ax, sample.predicted_on_average, values, BLUE)
     for height in ndtri([0.025, 0.5, 0.975]):

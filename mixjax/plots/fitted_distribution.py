@@ -50,7 +50,7 @@ def _row_of(record: Record, row: Any, given: Mapping[str, Any]) -> tuple[Rows, p
             raise InputError("`trials` and `offset` apply to a new row. Pass its values as a dict.")
         return design.rows.take(np.array([row])), design.frame.iloc[[row]]
     table = design.read({name: np.atleast_1d(x) for name, x in row.items()} if isinstance(row, Mapping) else row)
-    has_group_columns = all(name in table for grouping in design.groupings for name in grouping.factor.split(":"))
+    has_group_columns = all(name in table for factor in design.grouping_factors for name in factor.split(":"))
     rows, complete = design.new_rows(table, need_groups=has_group_columns, **given)
     if complete.tolist() != [True]:
         raise InputError("`row` must be one row, with a value for each of the model's variables.")
@@ -188,7 +188,7 @@ def distribution(
     is_discrete = record.model.family.outcome.discrete
     has_bars = is_discrete and bool((np.diff(y) == 1).all())
 
-    shown = [*design.variables, *(grouping.factor for grouping in design.groupings)]
+    shown = [*design.variables, *design.grouping_factors]
     note = describe_values({name: table[name].iloc[0] for name in shown if name in table})
     outcome = f"{design.outcome}, of {rows.trials[0]:,.0f} trials" if design.kind == "successes" else design.outcome
     ax = panel(ax, outcome, "Probability" if is_discrete else "Density", note)

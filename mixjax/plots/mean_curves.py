@@ -60,11 +60,10 @@ def _rows_along(design: Design, values: dict[str, Any]) -> Rows:
     return design.new_rows(pd.DataFrame(values), need_groups=False, **given)[0]
 
 
-def _in_level(rows: Rows, grouping: int, code: int) -> Rows:
-    """The same rows, in one known level of a grouping."""
-    groups = list(rows.groups)
-    groups[grouping] = replace(groups[grouping], codes=np.full(len(rows.y), code))
-    return replace(rows, predictors={**rows.predictors, "beta": replace(rows.predictors["beta"], terms=tuple(groups))})
+def _in_level(design: Design, rows: Rows, factor: str, code: int) -> Rows:
+    """The same rows, in one known level of a grouping factor."""
+    pairs, codes = zip(design.groupings, rows.groups, strict=True), np.full(len(rows.y), code)
+    return rows.with_groups(replace(group, codes=codes) if each.factor == factor else group for each, group in pairs)
 
 
 def _means(record: Record, rows: Rows, level: float) -> np.ndarray:
@@ -85,10 +84,9 @@ def _draw_mean(ax: Axes, places: np.ndarray, columns: np.ndarray, color: str, is
 
 def _draw_groups(ax: Axes, record: Record, rows: Rows, places: np.ndarray, by: str) -> dict[str, Any]:
     """Draw a thin line for each level of a grouping factor, and return their legend entry."""
-    number, grouping = next((k, each) for k, each in enumerate(record.design.groupings) if each.factor == by)
-    n_levels = len(grouping.levels)
+    n_levels = len(record.design.groupings[record.design.grouping_factors[by]].levels)
     for code in np.linspace(0, n_levels - 1, min(n_levels, MAX_GROUP_CURVES)).round().astype(int):
-        mean = mean_columns(record, _in_level(rows, number, code), 0.5)[:, 0]
+        mean = mean_columns(record, _in_level(record.design, rows, by, code), 0.5)[:, 0]
         (line,) = ax.plot(places, mean, color=GREY, linewidth=0.6, alpha=0.6)
     return {f"Each {by}" if n_levels <= MAX_GROUP_CURVES else f"{MAX_GROUP_CURVES} of {n_levels:,} {by}": line}
 
@@ -120,7 +118,7 @@ def means(fit: Fitted, x: str, by: str | None = None, *, level: float = 0.95, ax
     if not design.variables:
         raise InputError("The model has no variables to plot the mean against. Use predict().")
     is_curve = _is_continuous(design, choose("variable", x, design.variables))
-    groupings = [grouping.factor for grouping in design.groupings]
+    groupings = list(design.grouping_factors)
     if by is not None:
         choose("variable or grouping factor", by, [name for name in (*design.variables, *groupings) if name != x])
     settings: list[dict[str, Any]] = [{}]

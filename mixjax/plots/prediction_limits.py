@@ -27,7 +27,7 @@ MAX_LABEL_CHARACTERS = 45
 
 def _sole_variable(design: Design) -> str | None:
     """The model's only variable, or None if the mean also depends on other variables, an offset or groups."""
-    if len(design.variables) == 1 and not np.ptp(design.rows.offset) and not design.groupings:
+    if len(design.variables) == 1 and not np.ptp(design.rows.offset) and not design.grouping_factors:
         return design.variables[0]
     return None
 

@@ -14,7 +14,7 @@ from mixjax.model.predictor import Grouping
 
 
 def effect_name(grouping: Grouping) -> str:
-    return f"effect[{grouping.factor}]"
+    return f"effect[{grouping.name}]"
 
 
 def require_float64(name: str, value: Any) -> None:

@@ -11,12 +11,13 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
-from mixjax.model.layout import Block, Layout, correlated_pairs
+from mixjax.model.layout import Block, Layout
 from mixjax.model.model import Model
-from mixjax.model.priors import Priors, lkj_powers
+from mixjax.model.priors import Priors, correlation_powers
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows
 from mixjax.model.specification import partial_correlations
+from mixjax.model.structures import by_structure
 from mixjax.model.transforms import SearchTransform, Sizes
 from mixjax.regression import outcome
 from mixjax.regression.arguments import effect_name
@@ -79,8 +80,9 @@ def priors_by_site(problem: Problem, priors: Priors, given: Mapping[str, Any], f
     if layout.groupings:
         found["sd"] = given.get("sd", dist.Exponential(1 / transform.units[problem.sizes.scalars :]))
     if "cor" in layout.slices:
-        stretch = transforms.AffineTransform(-1.0, 2.0, domain=constraints.unit_interval)
-        found["cor"] = dist.TransformedDistribution(dist.Beta(lkj_powers(layout) + 1, lkj_powers(layout) + 1), stretch)
+        least, shapes = problem.sizes.least_partials, correlation_powers(layout) + 1
+        stretch = transforms.AffineTransform(least, 1 - least, domain=constraints.unit_interval)
+        found["cor"] = dist.TransformedDistribution(dist.Beta(shapes, shapes), stretch)
     found |= {label: value for label, value in zip(layout.labels, fixed, strict=True) if not np.isnan(value)}
     return found
 
@@ -122,13 +124,12 @@ def _block(block: Block, priors: Mapping[str, Any], name: str) -> Any:
 
 def _effects(layout: Layout, params: dict[str, Array], partials: Array) -> list[Array]:
     """Non-centred effects. `partials` are the partial correlations, on which the LKJ prior is stated."""
-    sizes = Sizes(0, 0, tuple(grouping.blocks for grouping in layout.groupings))
+    sizes = Sizes(0, 0, layout.structures)
     if partial_correlations(layout):
-        factors = sizes.group_factors(jnp.concatenate([jnp.ones(sizes.deviations), partials]), jnp)
-        pairs = zip(layout.groupings, factors, strict=True)
-        numpyro.deterministic("cor", jnp.stack([L[i] @ L[j] for g, L in pairs for i, j in correlated_pairs(g)]))
+        pairs = zip(sizes.groups, by_structure(sizes.groups, jnp.ones(sizes.deviations), partials), strict=True)
+        numpyro.deterministic("cor", jnp.concatenate([each.correlations(*own) for each, own in pairs]))
     effects = []
-    factors = sizes.group_factors(jnp.concatenate([params["sd"], partials]), jnp)
+    factors = sizes.group_factors(jnp.concatenate([params["sd"], partials]))
     for grouping, factor in zip(layout.groupings, factors, strict=True):
         standard = dist.Normal().expand([len(grouping.levels), len(factor)]).to_event(2)
         name = effect_name(grouping)

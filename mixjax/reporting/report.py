@@ -32,6 +32,7 @@ from mixjax.selection.selection import Fitted
 
 THIS = "This fit"
 MAX_GROUP_PLOTS = 6
+MAX_SMOOTH_PLOTS = 12
 MAX_GROUP_ROWS = 200
 
 
@@ -93,7 +94,10 @@ def _images(fit: Fitted, others: Mapping[str, Fit]) -> dict[str, str]:
         name: getattr(plots, name) for name in ("coefficients", "bands", "rootogram", "residuals", "qq", "traces")
     }
     makers["distribution"] = partial(_typical_distribution, others=others)
-    terms = [(grouping.factor, term) for grouping in fit._record.design.groupings for term in grouping.columns]
+    groupings = fit._record.design.groupings
+    for number, name in enumerate([grouping.name for grouping in groupings if grouping.is_smooth][:MAX_SMOOTH_PLOTS]):
+        makers[f"smooth-{number}"] = partial(plots.smooth, term=name)
+    terms = [(grouping.name, term) for grouping in groupings if not grouping.is_smooth for term in grouping.columns]
     for number, (group, term) in enumerate(terms[:MAX_GROUP_PLOTS]):
         makers[f"group-{number}"] = partial(plots.group_effects, group=group, term=term)
     return {name: _data_url(figure) for name, figure in _available(fit, makers)}
@@ -136,7 +140,7 @@ def _page(fit: Fitted, fits: Mapping[str, Fit], refitted: bool) -> str:
         facts=facts,
         verdict=verdict_on_fit(fit),
         estimates=estimates,
-        has_groups=bool(record.design.groupings),
+        has_groups=bool(record.design.grouping_factors),
         zero_shares=dict(_available(single, {"shares": _zero_shares})).get("shares"),
         tables=_tables(single),
         ranking=ranking,

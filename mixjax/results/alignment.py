@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from mixjax.errors import InputError
+from mixjax.inference.integrate import quadrature
 from mixjax.model.rows import distinct_rows
 from mixjax.results.record import Posterior, Record
-
-# Leaving out a group integrates over its effects by quadrature, which is affordable up to this many dimensions.
-MAX_INTEGRATED_COLUMNS = 2
 
 
 def row_order(name: str, record: Record, first_name: str, first: Record) -> np.ndarray:
@@ -42,20 +40,20 @@ def row_order(name: str, record: Record, first_name: str, first: Record) -> np.n
 
 def shared_groups(records: Mapping[Any, Record], orders: Mapping[Any, np.ndarray]) -> np.ndarray:
     """Group codes for the first fit's rows, for leave-group-out LOO. All MCMC fits with groups must share them."""
-    grouped = {name: record for name, record in records.items() if record.design.groupings}
+    grouped = {name: record for name, record in records.items() if record.design.grouping_factors}
     sampled = {name: record for name, record in grouped.items() if isinstance(record.result, Posterior)}
     if not grouped:
         raise InputError("leave_out='group' needs a fit with a group term, such as (1 | g). Leave that argument out.")
     partitions = []
     for name, record in (sampled or grouped).items():
-        groupings = record.design.groupings
-        if sampled and (len(groupings) > 1 or len(groupings[0].columns) > MAX_INTEGRATED_COLUMNS):
+        if sampled and not quadrature.serves(record.design.rows.take(record.design.rows.informative)):
             raise InputError(
-                f"leave_out='group' is for one grouping factor with at most {MAX_INTEGRATED_COLUMNS} columns, and "
-                f"{name} has more. To score new groups, fit with method='mle' and compare by AIC."
+                f"leave_out='group' is for one grouping factor with at most {quadrature.MAX_COLUMNS} columns and no "
+                f"smooth, and {name} has more. To score new groups, fit with method='mle' and compare by AIC."
             )
         rows = record.design.rows
-        codes = np.where(rows.informative, rows.groups[0].codes, rows.groups[0].codes[rows.informative][0])
+        own = rows.groups[min(record.design.grouping_factors.values())].codes
+        codes = np.where(rows.informative, own, own[rows.informative][0])
         partitions.append(distinct_rows(codes[orders[name]])[1])
     informative = next(iter(records.values())).design.rows.informative
     numbered = [distinct_rows(codes[informative])[1] for codes in partitions]
@@ -74,7 +72,7 @@ def _specification(record: Record) -> tuple[Any, ...]:
         replace(record.model, components=1),
         record.method,
         {name: set(terms.columns) for name, terms in design.predictors.items()},
-        {(grouping.factor, grouping.columns, grouping.blocks) for grouping in design.groupings},
+        {(grouping.name, grouping.columns, grouping.structure) for grouping in design.groupings},
         {name: estimate.get(name) for name in record.fixed},
     )
 

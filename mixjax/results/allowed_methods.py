@@ -12,13 +12,21 @@ MAX_SAMPLED_EFFECTS = 50_000
 
 def check_method(design: Design, model: Model, method: str) -> None:
     """Refuse a method that cannot fit this model, and say why."""
-    if design.groupings and method == "quasi":
+    if design.recipe.smooths and (method == "quasi" or design.cluster is not None):
+        raise InputError(
+            "A smooth's penalty is estimated from the likelihood of independent rows, so it takes neither "
+            "method='quasi' nor `cluster`. Use method='mle', with a group term for any clusters; or write an "
+            "unpenalised spline, such as ns(x, df=4)."
+        )
+    if design.grouping_factors and method == "quasi":
         raise InputError(
             "method='quasi' has no group effects: their variance cannot be had from a row's mean and variance. Use "
-            f"method='mle', or drop the group terms and pass cluster={design.groupings[0].factor!r}."
+            f"method='mle', or drop the group terms and pass cluster={next(iter(design.grouping_factors))!r}."
         )
     if design.groupings and method in ("rwmh", "gibbs"):
-        raise InputError(f"method={method!r} moves too slowly among so many effects as groups have. Use method='nuts'.")
+        raise InputError(
+            f"method={method!r} moves too slowly among so many effects as groups and smooths have. Use method='nuts'."
+        )
     if design.cluster is not None and (method in SAMPLERS or design.groupings):
         why = "the group terms already model that dependence" if design.groupings else "a posterior has no sandwich"
         raise InputError(

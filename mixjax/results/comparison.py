@@ -74,7 +74,7 @@ def _notes(record: Record, loo: Loo | None, unit: str, scored: str) -> list[str]
         )
     if criteria.dic_fails(record):
         notes.append("The posterior mean fits worse than a typical draw, so DIC is unreliable; use LOO.")
-    if record.design.groupings and unit == "row":
+    if record.design.grouping_factors and unit == "row":
         other = "Its LOO scores new rows of known groups" if scored == "group" else "Its AIC and BIC score new groups"
         notes.append(f"{other}, unlike the order of this table.")
     return notes
@@ -86,7 +86,7 @@ def _table(fits: Mapping[Any, Fit], orders: Orders, unit: str) -> pd.DataFrame:
     if len(loos) == len(fits):
         scored = unit
     else:
-        scored = "group" if any(fit._record.design.groupings for fit in fits.values()) else "row"
+        scored = "group" if any(fit._record.design.grouping_factors for fit in fits.values()) else "row"
     rows = [
         {"family": fit.family, "components": fit.components, "method": fit.method}
         | {"parameters": fit._record.n_parameters, "log_likelihood": fit.log_likelihood}
@@ -173,6 +173,6 @@ def choose_components(fit_with: Callable[[int], Record], family: Family, first: 
         if count - chosen >= PATIENCE or fits[count].n_obs <= table.parameters[count] + PARAMETERS_ADDED:
             break
     record = fits[chosen]._record
-    unneeded = ["family", "components", "method"] + ([] if record.design.groupings else ["scores"])
+    unneeded = ["family", "components", "method"] + ([] if record.design.grouping_factors else ["scores"])
     table = table.drop(columns=unneeded).rename_axis("components").dropna(axis=1, how="all")
     return replace(record, selection=table.assign(chosen=table.index == chosen))

@@ -14,7 +14,7 @@ from mixjax.text import printable
 
 _FORMATS = {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "p": ".2g", "df": ".4g", "df_residual": ".4g"}
 _CRITERIA = ("log_likelihood", "aic", "bic", "dic", "elpd_loo", "elpd_se", "p_loo", "elpd_diff", "diff_se")
-_FORMATS |= dict.fromkeys(_CRITERIA + ("pareto_k", "z", "t", "statistic"), ".2f")
+_FORMATS |= dict.fromkeys(_CRITERIA + ("edf", "pareto_k", "z", "t", "statistic"), ".2f")
 _METHODS = {"mle": "maximum likelihood", "quasi": "quasi-likelihood for the mean, and likelihood for the rest"}
 # For each treatment of zeros: what its formula is for, and what β describes.
 _ZEROS = {
@@ -66,7 +66,12 @@ def _model_facts(record: Record) -> dict[str, str]:
             scale = "logit" if model.family_scalars[0].upper == 1 else "log"
         lines["Dispersion"] = f"{design.predictors['dispersion'].formula}, for {scale} {names}"
     lines["Observations"] = f"{record.n_obs:,}"
-    lines["Groups"] = "; ".join(f"{g.factor}, {len(g.levels):,} levels" for g in design.groupings)
+    factors = design.grouping_factors.items()
+    lines["Groups"] = "; ".join(f"{name}, {len(design.groupings[k].levels):,} levels" for name, k in factors)
+    if len(record.smoothness):
+        lines["Smooths"] = (
+            "edf is each one's effective degrees of freedom; AIC counts only its straight line and its SD"
+        )
     if design.rows.cluster is not None:
         lines["Clusters"] = f"{design.cluster}, {design.rows.cluster.max() + 1:,} clusters"
     return lines

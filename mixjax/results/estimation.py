@@ -10,7 +10,8 @@ from mixjax.errors import InputError
 from mixjax.formula.design import Design
 from mixjax.inference.covariance.pipeline import Kind, describe
 from mixjax.inference.estimators import ESTIMATORS, PointFit, Status, run, with_covariance
-from mixjax.inference.integrate.marginal import MarginalLikelihood
+from mixjax.inference.integrate.integral import Effects
+from mixjax.inference.integrate.marginal import Checked, MarginalLikelihood
 from mixjax.inference.mcmc.chain import Sampler
 from mixjax.inference.mcmc.modes import find_modes, under_priors
 from mixjax.inference.mcmc.sampling import SAMPLERS, Plan, sample
@@ -23,16 +24,16 @@ from mixjax.model.packing import check_enough_rows, collapsed, expanded, pack
 from mixjax.model.priors import resolve_priors, root_mean_square
 from mixjax.model.specification import fixed_rows
 from mixjax.regression.specification import layout_of
+from mixjax.results import smooths
 from mixjax.results.allowed_methods import check_method
 from mixjax.results.diagnostics import adequacy, clusters, groups, posterior, wald, zeros
 from mixjax.results.diagnostics.estimate import of_estimate
 from mixjax.results.diagnostics.finding import Finding, judged
+from mixjax.results.diagnostics.smooths import of_smooths
 from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
 from mixjax.runtime.devices import in_float64
 
 METHODS = (*ESTIMATORS, *SAMPLERS)
-# The effects' dependence on the parameters comes from central differences over this share of a standard error.
-SENSITIVITY_STEP = 0.1
 # If every contrast has more degrees of freedom than this, they all take the least, and no leverage is kept.
 AMPLE_FREEDOM = 200
 
@@ -51,32 +52,37 @@ def prepare(design: Design, model: Model, fixed: Mapping[str, Any], collapse: bo
     return prepared
 
 
-def as_estimate(fit: PointFit, intervals: str, effects: tuple[GroupEstimates, ...] = ()) -> Estimate:
+def as_estimate(fit: PointFit, intervals: str) -> Estimate:
     freedom, leverage = float(fit.degrees_of_freedom), fit.leverage
     if leverage is not None:
         # No contrast has fewer than (1 - λ)²/λ degrees of freedom, where λ is the largest leverage.
         largest = leverage.values.max()
         if (1 - largest) ** 2 > AMPLE_FREEDOM * largest > 0:
             freedom, leverage = min(freedom, float(np.floor((1 - largest) ** 2 / largest))), None
-    return Estimate(fit.std_errors, fit.factor, freedom, intervals, effects, leverage)
+    return Estimate(fit.std_errors, fit.factor, freedom, intervals, (), leverage)
 
 
-def _group_estimates(marginal: MarginalLikelihood, fit: PointFit) -> tuple[GroupEstimates, ...]:
-    z = fit.maximum.z
-    effects = marginal.effects(z)
-    # A column's sign is arbitrary, so with one-sided differences the errors would depend on the order of the levels.
-    up, down = (
-        [marginal.effects(z + step * column) if column.any() else effects for column in fit.z_factor.T]
-        for step in (SENSITIVITY_STEP / 2, -SENSITIVITY_STEP / 2)
-    )
-    return tuple(
-        GroupEstimates(
-            own.mean,
-            own.covariance,
-            np.stack([a[k].mean - b[k].mean for a, b in zip(up, down, strict=True)], -1) / SENSITIVITY_STEP,
+def with_effects(result: Estimate, marginal: MarginalLikelihood, fit: PointFit, effects: list[Effects]) -> Estimate:
+    """The estimate with its groupings' effects, and how they move with the parameters."""
+    extra = max(own.joint_root.shape[1] if own.joint_root is not None else 0 for own in effects)
+    groups = []
+    for grouping, own, slopes in zip(
+        marginal.problem.layout.groupings, effects, marginal.effect_slopes(fit.maximum.z), strict=True
+    ):
+        alone = (
+            own.joint_root[None]
+            if own.joint_root is not None and grouping.is_smooth
+            else np.zeros((*own.mean.shape, extra))
         )
-        for k, own in enumerate(effects)
-    )
+        groups.append(GroupEstimates(own.mean, own.covariance, np.concatenate([slopes @ fit.z_factor, alone], -1)))
+    return replace(result, covariance_factor=np.pad(fit.factor, ((0, 0), (0, extra))), groups=tuple(groups))
+
+
+def _integrated(record: Record, marginal: MarginalLikelihood, z: np.ndarray) -> tuple[Record, Checked]:
+    """The record with what the integral over its effects gives at z."""
+    checked = marginal.checked(z)
+    record = replace(record, log_likelihood=float(checked.value), integration=groups.describe_integral(checked))
+    return replace(record, smoothness=smooths.degrees_of_freedom(record, checked.effects)), checked
 
 
 def _about_the_model(record: Record, prepared: Prepared) -> Iterator[Finding]:
@@ -85,6 +91,7 @@ def _about_the_model(record: Record, prepared: Prepared) -> Iterator[Finding]:
     yield from separation
     yield from zeros.of_zero_part(record, prepared.baseline)
     yield from groups.of_groups(record)
+    yield from of_smooths(record)
     if not separation:
         yield from adequacy.against_glm(record, prepared.baseline)
         yield from zeros.of_zero_count(record)
@@ -107,10 +114,9 @@ def with_estimate(blank: Record, prepared: Prepared, fit: PointFit, kind: Kind) 
     )
     findings: list[Finding] = []
     if isinstance(prepared.likelihood, MarginalLikelihood):
-        checked = prepared.likelihood.checked(fit.maximum.z)
-        result = as_estimate(fit, intervals, _group_estimates(prepared.likelihood, fit))
+        record, checked = _integrated(record, prepared.likelihood, fit.maximum.z)
         record = replace(
-            record, result=result, log_likelihood=float(checked.value), integration=groups.describe_integral(checked)
+            record, result=with_effects(as_estimate(fit, intervals), prepared.likelihood, fit, checked.effects)
         )
         findings += groups.of_integral(record, checked)
     return record, findings
@@ -142,8 +148,7 @@ def _posterior(blank: Record, prepared: Prepared, sampler: Sampler, given: Mappi
     z = prepared.problem.coordinates(mean)
     record = replace(blank, priors=priors.described, given_priors=given, values=layout.unflatten(mean), result=result)
     if isinstance(prepared.likelihood, MarginalLikelihood):
-        checked = prepared.likelihood.checked(z)
-        record = replace(record, log_likelihood=float(checked.value), integration=groups.describe_integral(checked))
+        record = _integrated(record, prepared.likelihood, z)[0]
     else:
         record = replace(record, log_likelihood=float(value_at(prepared.likelihood, z)))
 

@@ -30,9 +30,9 @@ def _posterior(record: Record, result: Posterior) -> tuple[dict[str, Any], dict[
             coords[dimension] = [label.removeprefix(f"{block.name}[").removesuffix("]") for label in block.labels]
             dims[block.name] = [dimension]
     for grouping, effects in zip(layout.groupings, result.effects, strict=True):
-        name = f"effect[{grouping.factor}]"
+        name = f"effect[{grouping.name}]"
         variables[name] = effects.astype(float)
-        dims[name] = [f"level[{grouping.factor}]", f"term[{grouping.factor}]"]
+        dims[name] = [f"level[{grouping.name}]", f"term[{grouping.name}]"]
         coords |= dict(zip(dims[name], (list(grouping.levels), list(grouping.columns)), strict=True))
     return variables, coords, dims
 

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
+from mixjax.formula.language.syntax import called
 from mixjax.formula.language.terms import Term, term_label
+from mixjax.results import smooths
 from mixjax.results.parameters import pooled
 from mixjax.results.record import Estimate, Record
 
@@ -66,7 +68,7 @@ def _hypotheses(record: Record) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Yield each term's label, the hypothesis for it and the terms that contain it, and the one for those alone."""
     for name, coding in record.design.recipe.codings.items():
         terms = [term for term in dict.fromkeys(coding.column_terms) if term]
-        for term in terms:
+        for term in (term for term in terms if called(term[0]) != "s"):
             containing = [other for other in terms if set(other) > set(term)]
             label = term_label(term) if name == "beta" else f"{name}[{term_label(term)}]"
             yield label, _hypothesis(record, name, [term, *containing]), _hypothesis(record, name, containing)
@@ -105,6 +107,8 @@ def term_tests(record: Record) -> pd.DataFrame:
         return statistic, count, _denominator_freedom(record, both, others)
 
     tests = {label: test(both, others) for label, both, others in _hypotheses(record)}
+    freedom = record.result.degrees_of_freedom if isinstance(record.result, Estimate) else np.inf
+    tests |= {label: (statistic, rank, freedom) for label, statistic, rank in smooths.tests(record)}
     statistic, df, df_residual = np.reshape(list(tests.values()), (-1, 3)).T
     df = df.astype(int)
     index = pd.Index(list(tests), name="term")

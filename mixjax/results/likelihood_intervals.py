@@ -7,7 +7,8 @@ import numpy as np
 from mixjax.inference import estimators
 from mixjax.inference.covariance.pipeline import describe
 from mixjax.inference.estimators import check_covariance, run
-from mixjax.results.estimation import as_estimate, prepare
+from mixjax.inference.integrate.marginal import MarginalLikelihood
+from mixjax.results.estimation import as_estimate, prepare, with_effects
 from mixjax.results.record import Estimate, Record, fixed_values
 from mixjax.runtime.devices import in_float64
 
@@ -21,6 +22,9 @@ def with_covariance(record: Record, covariance: str) -> Record:
     assert isinstance(record.result, Estimate)
     prepared = prepare(record.design, record.model, fixed_values(record))
     z = prepared.problem.coordinates(record.layout.flatten(record.values))
-    found = as_estimate(run(estimators.with_covariance, (kind,), prepared, z), describe(prepared.problem, "mle", kind))
+    fit = run(estimators.with_covariance, (kind,), prepared, z)
+    found = as_estimate(fit, describe(prepared.problem, "mle", kind))
+    if isinstance(prepared.likelihood, MarginalLikelihood):
+        found = with_effects(found, prepared.likelihood, fit, prepared.likelihood.effects(z))
     errors = np.where(np.isnan(record.result.std_errors), np.nan, found.std_errors)
     return replace(record, result=replace(found, std_errors=errors))

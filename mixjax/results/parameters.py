@@ -14,7 +14,7 @@ from mixjax.families.family import Shape
 from mixjax.model.kernel import TILE
 from mixjax.model.layout import Values
 from mixjax.model.model import Model
-from mixjax.model.predictor import NEW_LEVEL, RandomTerm
+from mixjax.model.predictor import NEW_LEVEL, nonzeros
 from mixjax.model.rows import Rows, distinct_rows
 from mixjax.results.record import Estimate, Posterior, Record
 
@@ -31,22 +31,27 @@ class Predictors(NamedTuple):
 
     etas: dict[str, np.ndarray]  # (sets, rows), with the effects of known levels
     shape: Shape  # "pi" (sets, J), and scalars (sets,)
-    new_sd: np.ndarray  # (sets, rows): the SD that the effects of new levels add to the mean's predictor
+    new_sds: dict[str, np.ndarray]  # (sets, rows): the SD that the effects of new levels add to a predictor
+
+    @property
+    def new_sd(self) -> np.ndarray:
+        """That of the mean's predictor."""
+        return self.new_sds["beta"]
 
     def take(self, positions: Any) -> "Predictors":
         """Select rows."""
-        etas = {name: eta[:, positions] for name, eta in self.etas.items()}
-        return Predictors(etas, self.shape, self.new_sd[:, positions])
+        etas, new_sds = ({name: x[:, positions] for name, x in arrays.items()} for arrays in (self.etas, self.new_sds))
+        return Predictors(etas, self.shape, new_sds)
 
-    def shifted(self, model: Model, shift: Any = 0.0) -> dict[str, np.ndarray]:
-        """The linear predictors, with `shift` added to the mean's, which is then clipped to give a valid mean."""
-        eta = self.etas["beta"] + shift
+    def shifted(self, model: Model, shift: Any = 0.0, **others: Any) -> dict[str, np.ndarray]:
+        """The linear predictors plus shifts. The mean's takes `shift`, and is then clipped to give a valid mean."""
+        eta = self.etas["beta"] + shift + others.get("beta", 0.0)
         low, high = model.family.outcome.bounds
         if model.link.name == "identity":
             eta = np.clip(eta, low + BOUNDARY_MARGIN, high - BOUNDARY_MARGIN)
         elif model.link.name == "log":
             eta = np.clip(eta, -MAX_LOG_MEAN, min(np.log(high - BOUNDARY_MARGIN), MAX_LOG_MEAN))
-        return self.etas | {"beta": eta}
+        return self.etas | {name: self.etas[name] + x for name, x in others.items()} | {"beta": eta}
 
 
 @dataclass(frozen=True)
@@ -57,8 +62,8 @@ class ParameterSets:
     values: Values
     draws: np.ndarray | None = None  # (sets,): positions among the posterior's draws
     scores: np.ndarray | None = None  # (sets, k): the set is the estimate + covariance factor @ scores
-    # (sets,): how many conditional SDs the known groups' effects lie from their mean. All rows share this number, so
-    # each row's marginal distribution is right, but the rows' joint distribution is not.
+    # (sets, predictors with terms): how many conditional SDs the known groups' effects lie from their mean. All rows
+    # share these numbers, so each row's marginal distribution is right, but the rows' joint distribution is not.
     effect_scores: np.ndarray | None = None
     given_effects: tuple[np.ndarray, ...] = ()  # for each grouping (levels, q): the same effects for every set
 
@@ -71,49 +76,55 @@ class ParameterSets:
         values = {name: x[part] for name, x in self.values.items()}
         return replace(self, values=values, draws=draws, scores=scores, effect_scores=effects)
 
-    def effects(self, grouping: int, levels: np.ndarray) -> np.ndarray:
-        """The effects (sets, levels, q) of these levels of one grouping."""
+    def effects(self, grouping: int, levels: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """One grouping's effects (sets, n, k) at levels (n, 1) and columns (n, k)."""
         result = self.record.result
         if self.given_effects:
-            return np.repeat(self.given_effects[grouping][None, levels], len(self), 0)
+            return np.repeat(self.given_effects[grouping][None, levels, columns], len(self), 0)
         if isinstance(result, Estimate):
             estimates = result.groups[grouping]
-            effects = np.repeat(estimates.mean[None, levels], len(self), 0)
+            effects = np.repeat(estimates.mean[None, levels, columns], len(self), 0)
             if self.scores is None:
                 return effects
-            return effects + np.tensordot(self.scores, np.nan_to_num(estimates.sensitivity[levels]), (1, 2))
+            return effects + np.tensordot(self.scores, np.nan_to_num(estimates.sensitivity[levels, columns]), (1, 2))
         draws = pooled(result.effects[grouping])
         if self.draws is None:
-            return np.repeat(draws.mean(0, dtype=float)[None, levels], len(self), 0)
-        return draws[np.ix_(self.draws, levels)].astype(float)
+            return np.repeat(draws.mean(0, dtype=float)[None, levels, columns], len(self), 0)
+        return draws[self.draws[:, None, None], levels, columns].astype(float)
+
+    def curve(self, grouping: int) -> np.ndarray:
+        """A smooth's coefficients (sets, q)."""
+        columns = np.arange(len(self.record.layout.groupings[grouping].columns))
+        return self.effects(grouping, np.zeros((1, 1), int), columns[None])[:, 0]
 
     def at(self, rows: Rows) -> Predictors:
         """The predictors of these rows."""
-        etas = rows.etas(self.values)
-        new_variance = np.zeros(etas["beta"].shape)
-        covariances = self.record.layout.group_covariances(self.values)
-        for number, (group, covariance) in enumerate(zip(rows.groups, covariances, strict=True)):
-            known = group.codes != NEW_LEVEL
-            if known.any():
-                etas["beta"][:, known] += np.einsum(
-                    "snq,nq->sn", self.effects(number, group.codes[known]), group.Z[known]
-                )
-            products = group.Z[~known, :, None] * group.Z[~known, None, :]
-            new_variance[:, ~known] += np.tensordot(covariance, products, ((1, 2), (1, 2)))
-        if self.effect_scores is not None and rows.groups:
-            etas["beta"] += np.outer(self.effect_scores, _conditional_sd(self.record, rows))
+        etas, layout, result = rows.etas(self.values), self.record.layout, self.record.result
+        new_variances = {name: np.zeros(etas[name].shape) for name in ("beta", *rows.shifted)}
+        # Of the known groups' effects given the data, with the groupings taken as independent.
+        variances = {name: np.zeros(len(rows.y)) for name in rows.shifted}
+        terms = zip(rows.groups, layout.groupings, layout.group_parameters(self.values), strict=True)
+        for number, (group, grouping, own) in enumerate(terms):
+            name, new = grouping.predictor, group.codes == NEW_LEVEL
+            if grouping.is_smooth:
+                etas[name] += self.curve(number) @ group.Z.T
+                continue
+            columns, Z = nonzeros(group.Z[new])
+            patterns, place = distinct_rows(columns)
+            pairs = columns[patterns, :, None], columns[patterns, None, :]
+            covariance = grouping.structure.covariance(*own, pairs)
+            for i in range(Z.shape[1]):
+                new_variances[name][:, new] += np.einsum("snk,nk->sn", covariance[:, place, i], Z) * Z[:, i]
+            (columns, Z), levels = nonzeros(group.Z[~new]), group.codes[~new, None]
+            etas[name][:, ~new] += np.einsum("snk,nk->sn", self.effects(number, levels, columns), Z)
+            if self.effect_scores is not None and isinstance(result, Estimate):
+                covariance = result.groups[number].covariance[levels[..., None], columns[..., None], columns[:, None]]
+                variances[name][~new] += np.einsum("ni,nij,nj->n", Z, covariance, Z)
+        if self.effect_scores is not None:
+            for (name, variance), scores in zip(variances.items(), self.effect_scores.T, strict=False):
+                etas[name] += np.outer(scores, np.sqrt(np.maximum(variance, 0)))
         shape = {name: self.values[name] for name in self.record.model.shape_names}
-        return Predictors(etas, shape, np.sqrt(np.maximum(new_variance, 0)))
-
-
-def _conditional_sd(record: Record, rows: Rows) -> np.ndarray:
-    """The conditional SD of the known groups' contribution to each row's predictor, with groupings independent."""
-    assert isinstance(record.result, Estimate)
-    variance = np.zeros(len(rows.y))
-    for group, estimates in zip(rows.groups, record.result.groups, strict=True):
-        own = np.einsum("np,npq,nq->n", group.Z, estimates.covariance[group.codes], group.Z)
-        variance += np.where(group.codes == NEW_LEVEL, 0.0, own)
-    return np.sqrt(np.maximum(variance, 0))
+        return Predictors(etas, shape, {name: np.sqrt(np.maximum(x, 0)) for name, x in new_variances.items()})
 
 
 def pooled(draws: np.ndarray) -> np.ndarray:
@@ -138,12 +149,6 @@ def thinned(record: Record, limit: int) -> ParameterSets:
         return at_estimate(record)
     total = record.result.diverging.size
     return at_draws(record, np.linspace(0, total, min(limit, total), endpoint=False).astype(int))
-
-
-def in_new_groups(rows: Rows) -> Rows:
-    """The same rows, as if none of their levels had been seen."""
-    groups = tuple(RandomTerm(np.full_like(group.codes, NEW_LEVEL), group.Z) for group in rows.groups)
-    return replace(rows, predictors={**rows.predictors, "beta": replace(rows.predictors["beta"], terms=groups)})
 
 
 def blocks(count: int, values_each: int, min_size: int = 1) -> list[slice]:

@@ -15,7 +15,7 @@ def log_likelihood(sets: ParameterSets, rows: Rows) -> np.ndarray:
     matrix = np.empty((len(rows.y), len(sets)))
     for part in blocks(len(sets), max(len(rows.y), TILE)):
         at = sets.take(part).at(rows)
-        matrix[:, part] = density.log_prob(sets.record.model, rows.y, rows.trials, at.etas, at.shape).T
+        matrix[:, part] = density.log_observed(sets.record.model, rows.response, at.etas, at.shape).T
     return matrix
 
 

@@ -16,7 +16,7 @@ from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.inference.objective import value_at
 from mixjax.inference.optimize.refine import NARROWING, Maximum, at_estimate
 from mixjax.inference.prepared import Prepared
-from mixjax.model.specification import RANGES, partial_correlations, single_names
+from mixjax.model.specification import partial_correlations, single_names
 from mixjax.numerics import linalg
 from mixjax.results.diagnostics import remedies
 from mixjax.results.estimation import prepare
@@ -67,7 +67,10 @@ class _Profile:
         self._log_likelihood(self.estimates[self.row])  # a refit here is the likeliest to find a higher maximum
 
     def to_value(self, x: float) -> float:
-        return float(self.record.layout.bounded(np.full(len(self.estimates), x))[self.row])
+        layout = self.record.layout
+        value, least = float(layout.bounded(np.full(len(self.estimates), x))[self.row]), layout.ranges[0, self.row]
+        # A correlation that all the effects share cannot go as low as Fisher's z can.
+        return max(value, least * (1 - 1e-9)) if -1 < least < 0 else value
 
     def _start(self, value: float) -> np.ndarray:
         """The solution at the nearest value so far, with its coefficients carried on along the profile."""
@@ -139,7 +142,7 @@ class _Profile:
             return -self.critical if x == centre else self.excess(x)
 
         ends = []
-        for sign, limit in zip((-1, 1), RANGES[self.record.layout.supports[self.row]], strict=True):
+        for sign, limit in zip((-1, 1), self.record.layout.ranges[:, self.row], strict=True):
             distances = OVERSHOOT * self.critical * step * np.r_[0, 2.0 ** np.arange(MAX_DOUBLINGS)]
             points = np.clip(centre + sign * distances, *bounds)
             beyond = next((i for i, x in enumerate(points) if excess(x) > 0), None)

@@ -26,6 +26,7 @@ class GroupEstimates(NamedTuple):
     mean: np.ndarray  # (levels, q)
     covariance: np.ndarray  # (levels, q, q), if the parameters were known
     # (levels, q, k): how the mean moves with the parameters. Its last axis is that of `Estimate.covariance_factor`.
+    # With smooths, that has further axes along which they alone move, by their covariance given the parameters.
     sensitivity: np.ndarray
 
 
@@ -99,6 +100,8 @@ class Record:
     converged: bool
     warnings: tuple[str, ...]
     integration: str = ""  # how the group effects were integrated out, as a phrase for the printed fit
+    # (smooths, 2): each one's effective degrees of freedom, tr F, and those for its test, tr(2F - F²).
+    smoothness: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     selection: pd.DataFrame | None = None
     source: str | None = field(default=None, compare=False)  # the data's file, which must not be overwritten
     given_priors: Mapping[str, Any] = field(default_factory=dict, compare=False)  # the user's; a file cannot hold them

@@ -36,7 +36,9 @@ def _simpler_models(record: Record) -> list[Model]:
 def _design_for(design: Design, model: Model) -> Design:
     """The design, with only the predictors that this model has."""
     rows = replace(design.rows, predictors={name: design.rows.predictors[name] for name in model.predictors})
-    return replace(design, rows=rows, predictors={name: design.predictors[name] for name in model.predictors})
+    predictors = {name: design.predictors[name] for name in model.predictors}
+    groupings = tuple(grouping for grouping in design.groupings if grouping.predictor in predictors)
+    return replace(design, rows=rows, predictors=predictors, groupings=groupings)
 
 
 def name_of(model: Model, design: Design) -> str:
@@ -45,7 +47,9 @@ def name_of(model: Model, design: Design) -> str:
     if family == model.family.outcome.glm:
         family = f"Mixture Link {family.title()}" if model.components > 1 else family.title()
     name = f"{model.zeros.name} {family}" if model.zeros else family
-    extras = [text for text, has in (("groups", design.groupings), ("a dispersion formula", model.dispersion)) if has]
+    extras = [
+        text for text, has in (("groups", design.grouping_factors), ("a dispersion formula", model.dispersion)) if has
+    ]
     return name[0].upper() + name[1:] + (f" with {' and '.join(extras)}" if extras else "")
 
 

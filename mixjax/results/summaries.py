@@ -9,7 +9,6 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from mixjax.errors import InputError, check_level
 from mixjax.model.layout import Layout
-from mixjax.model.specification import RANGES
 from mixjax.results.parameters import pooled
 from mixjax.results.record import Estimate, Record
 from mixjax.runtime.arviz_adapter import DIAGNOSTICS
@@ -33,7 +32,7 @@ def p_value(statistic: Any, degrees_of_freedom: Any) -> Any:
 
 def parameter_ranges(layout: Layout) -> np.ndarray:
     """The least and greatest value (2, rows) of each parameter. The weights are in order, which narrows theirs."""
-    ranges = np.array([RANGES[support] for support in layout.supports], float).T
+    ranges = layout.ranges.copy()
     if "pi" in layout.slices:
         count = len(layout["pi"].labels)
         ranges[:, layout.slices["pi"]] = (np.arange(count) == count - 1) / count, 1 / np.arange(count, 0, -1)
@@ -83,9 +82,12 @@ def summary(record: Record, level: float) -> pd.DataFrame:
     if isinstance(result, Estimate):
         estimate = layout.flatten(record.values)
         columns = wald_columns(layout, estimate, result.std_errors, level, result.row_freedom)
-        return as_table(columns, layout.labels, "parameter")
-    table = as_table(posterior_columns(pooled(layout.flatten(result.draws)), level), layout.labels, "parameter")
-    table[list(DIAGNOSTICS)] = result.diagnostics
+        table = as_table(columns, layout.labels, "parameter")
+    else:
+        table = as_table(posterior_columns(pooled(layout.flatten(result.draws)), level), layout.labels, "parameter")
+        table[list(DIAGNOSTICS)] = result.diagnostics
+    if smooths := [grouping.sd_labels[0] for grouping in layout.groupings if grouping.is_smooth]:
+        table["edf"] = pd.Series(record.smoothness[:, 0], smooths)
     return table
 
 

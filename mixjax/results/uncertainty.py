@@ -157,7 +157,7 @@ class DeltaMethod(NamedTuple):
 
     def _slopes(self, results: np.ndarray) -> list[np.ndarray]:
         up, down = np.split(results[1:], 2)
-        return np.split((up - down).T / (2 * self.sizes), [self.estimate.covariance_factor.shape[1] + 1], 1)
+        return np.split((up - down).T / (2 * self.sizes), [len(self.sizes) - self.estimate.leverage_root.shape[1]], 1)
 
     def factor(self, results: np.ndarray) -> np.ndarray:
         """The covariance factor (n, axes) of results (sets, n)."""
@@ -176,11 +176,12 @@ class DeltaMethod(NamedTuple):
 
 
 def delta_method(record: Record) -> DeltaMethod:
-    """Build the steps. One extra axis carries the conditional variance of known groups' effects, row by row."""
+    """Build the steps. Each predictor's known groups have an extra axis, for their effects' conditional variance."""
     result = record.result
     assert isinstance(result, Estimate)
     n_rows, n_axes = result.covariance_factor.shape
-    axes = np.hstack([result.covariance_factor, np.zeros((n_rows, 1)), result.leverage_root])
+    extra = len(record.design.rows.shifted)
+    axes = np.hstack([result.covariance_factor, np.zeros((n_rows, extra)), result.leverage_root])
     unbounded, factor = _unbounded_factor(record, replace(result, covariance_factor=axes))
     is_shape = record.layout.supports != "real"
     factor[is_shape & (np.linalg.norm(factor, axis=1) > BOUNDARY_ERROR)] = 0.0
@@ -194,5 +195,5 @@ def delta_method(record: Record) -> DeltaMethod:
     sizes = STEP / max_move
     steps = np.vstack([0 * sizes, np.diag(sizes), -np.diag(sizes)])
     values = _values_at(record, unbounded, steps @ factor.T)
-    sets = ParameterSets(record, values, scores=steps[:, :n_axes], effect_scores=steps[:, n_axes])
+    sets = ParameterSets(record, values, scores=steps[:, :n_axes], effect_scores=steps[:, n_axes : n_axes + extra])
     return DeltaMethod(sets, sizes, result)

@@ -63,7 +63,8 @@ def _coefficients(average: Average, mean: Record) -> str:
     family = mean.model.family.name
     seen = "observed " if average._weighted[0][1].model.zeros == zeros.TRUNCATED else ""
     if mean.design.groupings:
-        return f"describe the {seen}mean within a group, from the {family} mixed model"
+        within = " within a group" if mean.design.grouping_factors else ""
+        return f"describe the {seen}mean{within}, from the {family} mixed model"
     return f"describe the {seen}mean, by quasi-likelihood, which assumes no candidate"
 
 

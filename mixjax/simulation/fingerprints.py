@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mixjax.model.moments import link_terms
+from mixjax.model.structures import Unstructured
 from mixjax.simulation.batch import Settings
 from mixjax.simulation.scenario import Scenario
 
@@ -40,10 +41,11 @@ def fingerprint(scenarios: Sequence[Scenario], settings: Settings) -> str:
         source = scenario.source
         rows = source.rows
         models = [(m.family.name, m.components, m.zeros and m.zeros.name) for m in (source.model, scenario.model)]
-        blocks = [grouping.blocks for grouping in source.layout.groupings]
+        blocks = [each.blocks if isinstance(each, Unstructured) else each for each in source.layout.structures]
         described = scenario.resolved_priors().described if settings.sampling else None
         digest.update(repr((models, source.layout.labels, blocks, scenario.fixed, described)).encode())
         arrays: list[Any] = [*rows.covariates(), rows.weights, [] if rows.cluster is None else rows.cluster]
+        arrays += source.curves.values()
         _update(digest, scenario, [*arrays, source.layout.flatten(source.truth), *_sorted_leaves(scenario.priors)])
     return digest.hexdigest()
 

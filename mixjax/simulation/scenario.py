@@ -1,7 +1,7 @@
 """One cell of a study's grid, checked, as plain data that can be sent to another process."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,8 @@ class Source:
     layout: Layout
     rows: Rows
     truth: Values
+    # The coefficients (1, q) of each smooth, by its position among the groupings. Every replicate has the same curve.
+    curves: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     @property
     def values(self) -> dict[str, np.ndarray]:
@@ -60,7 +62,9 @@ class Scenario:
             truth |= {b.name: np.full(len(b.labels), np.nan) for b in self.layout.blocks if b.name in lacking}
         elif self.model.n_weights:
             truth = self.model.family.relabel(truth)
-        return self.layout.flatten(truth)
+        # A curve that is not drawn has no true SD.
+        smooths = [grouping.sd_labels[0] for grouping in self.layout.groupings if grouping.is_smooth]
+        return np.where(np.isin(self.layout.labels, smooths), np.nan, self.layout.flatten(truth))
 
     @cached_property
     def problem(self) -> Problem:
@@ -82,7 +86,7 @@ class Scenario:
         for outcomes, replicate in zip(y, replicates, strict=True):
             generator = np.random.default_rng([seed, replicate])
             effects = [draw_effects(generator, covariance, len(each.levels)) for each, covariance in groupings]
-            etas = self.rows.etas(values, effects)
+            etas = self.rows.etas(values, [self.source.curves.get(k, drawn) for k, drawn in enumerate(effects)])
             outcomes[:] = draw_outcomes(self.source.model, generator, self.rows.trials, etas, values)[0]
         return y
 

@@ -17,6 +17,7 @@ from mixjax.model.response import Response
 from mixjax.model.rows import Rows
 from mixjax.model.specification import build_model, check_components, check_value, finite_numbers, single_names
 from mixjax.results.record import Record
+from mixjax.results.smooths import fitted_curves
 from mixjax.simulation.scenario import Source
 
 
@@ -99,4 +100,4 @@ def from_fit(record: Record, truth: Mapping[str, Any], trials: Any) -> Source:
         if record.design.kind != "successes":
             raise InputError("`trials` is for a Binomial family, and for no other.")
         design = design.with_response(trials=_trials(trials, len(design.y)) * design.informative)
-    return Source(record.model, layout, design, layout.unflatten(values))
+    return Source(record.model, layout, design, layout.unflatten(values), fitted_curves(record))

@@ -144,7 +144,7 @@ def test_a_slow_search_over_components_says_which_it_is_on(monkeypatch, capsys):
 
     def fit_with(count):
         with progress_bar(1, "Sampling", "draw") as bar:
-            labels.append(bar.desc)
+            labels.append(bar._options["desc"])
         return fit_at("y ~ x", DATA, "poisson", {"beta": np.ones})._record
 
     choose_components(fit_with, FAMILIES["poisson"])

@@ -11,10 +11,11 @@ from mixjax.formula.language import factors
 from mixjax.formula.language.calendar import as_date, day_numbers, holds_dates
 from mixjax.formula.language.functions import CONDITIONALS, CONSTANTS, FACTOR_FUNCTIONS, MATHS, OPERATORS, operands
 from mixjax.formula.language.logic import compare, is_member, logical_operation
-from mixjax.formula.language.options import CASTS, SUMMARIES, listed, literal, options
+from mixjax.formula.language.options import CASTS, SUMMARIES, listed, literal, options, smooth_options
 from mixjax.formula.language.scope import Scope, as_floats
 from mixjax.formula.language.splines import BSpline, NaturalSpline, RegressionSpline
 from mixjax.formula.language.syntax import called, column_name, label, quote_long_integers
+from mixjax.formula.language.thin_plate import ThinPlate
 from mixjax.formula.language.transforms import Polynomial, Scaling, summarise
 from mixjax.tables.columns import drop_unused, level_text, looks_numeric, map_levels, name_rows, with_levels
 
@@ -54,6 +55,42 @@ def categories(scope: Scope, node: ast.expr) -> pd.Categorical:
         return value
     numbers(scope, node)
     return pd.Categorical(np.broadcast_to(value, len(scope.table)))
+
+
+class Smooth:
+    """What s() learns from the fitted rows. A factor as `by` gives each level a curve, and a number multiplies it."""
+
+    def __init__(self, scope: Scope, node: ast.Call) -> None:
+        self.variable = node.args[0]
+        size, self.by = smooth_options(node)
+        self.basis = ThinPlate(scope.sample(numbers(scope, self.variable)), size)
+        value = None if self.by is None else evaluate(scope, self.by)
+        self.levels = list(map(level_text, drop_unused(value).categories)) if isinstance(value, pd.Categorical) else []
+
+    def keys(self, number: int) -> list[str]:
+        """The names of one curve's unpenalised columns. A curve that multiplies a number is not centred."""
+        if self.levels:
+            return [f"{self.levels[number]}, slope"]
+        return ["slope"] if self.by is None else ["slope", "level"]
+
+    def multipliers(self, scope: Scope) -> list[np.ndarray]:
+        """For each curve, what it is multiplied by in each row."""
+        if self.by is None or not self.levels:
+            return [np.ones(len(scope.table)) if self.by is None else numbers(scope, self.by)]
+        values, places = categories(scope, self.by), {level: k for k, level in enumerate(self.levels)}
+        codes = map_levels(values, [places.get(level_text(level), -1) for level in values.categories], -1)
+        fault = f"{label(self.by)} has a level that was not seen in fitting"
+        scope.reject(codes < 0, lambda: f"{fault}: {name_rows(scope.table, codes < 0, values)}.")
+        return [(codes == k) * 1.0 for k in range(len(self.levels))]
+
+    def straight(self, scope: Scope) -> dict[str, np.ndarray]:
+        """The unpenalised columns."""
+        x, curves = numbers(scope, self.variable) - self.basis.centre, enumerate(self.multipliers(scope))
+        return {key: by * part for k, by in curves for key, part in zip(self.keys(k), (x, 1.0), strict=False)}
+
+
+def smooth_of(scope: Scope, node: ast.Call) -> Smooth:
+    return scope.memoize(label(node), lambda: Smooth(scope, node))
 
 
 def quotient_of(remainder: ast.BinOp) -> ast.BinOp:
@@ -125,6 +162,8 @@ def _call(scope: Scope, node: ast.Call, function: str) -> Any:
         return value if _is_words(value) and not holds_dates(value) else as_floats(scope, parts[0], value)
     if function in MATHS:
         return MATHS[function][0](*(floats(scope, part) for part in parts))
+    if function == "s":
+        return smooth_of(scope, node).straight(scope)
     settings = options(node)
     if function in FACTOR_FUNCTIONS:
         return _factor(scope, node, settings)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from mixjax.errors import InputError, likely_meant
-from mixjax.formula.language.options import OPTIONS, literal, options
+from mixjax.formula.language.options import OPTIONS, literal, options, smooth_options
 from mixjax.formula.language.syntax import called, column_name, label, package_of
 from mixjax.formula.language.unsupported import nearest_term
 
@@ -64,6 +64,8 @@ def variables(node: ast.expr, names: Collection[str]) -> list[str]:
     if (package := package_of(node)) in names and package not in _BASE_PACKAGES:
         raise InputError(f"{package}:: names a package, but {package!r} is a column. An interaction has one colon.")
     if not isinstance(node, ast.Name):
+        if inner := [part for part in operands(node) if called(part) == "s"]:
+            raise InputError(f"The smooth {label(inner[0])} must be a term of its own, not part of {label(node)}.")
         return [name for part in operands(node) for name in variables(part, names)]
     if node.id in CONSTANTS and node.id not in names:
         return []
@@ -95,6 +97,8 @@ def operands(node: ast.expr) -> list[ast.expr]:
                 "dispersion='~ x + linear_predictor()'. It cannot be transformed, enter an interaction or go in "
                 "another formula. To hold its slope at 1, pass fixed={'dispersion[linear_predictor()]': 1}."
             )
+        case ast.Call(args=[x, *_]) if function == "s":
+            return [x, *filter(None, smooth_options(node)[1:])]
         case ast.Call(args=[_, *_]) if function == "interaction":
             options(node)
             return node.args

@@ -14,56 +14,83 @@ from mixjax.formula.language.matrix import Coding
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import label
 from mixjax.formula.language.terms import GroupTerm, term_label
-from mixjax.model.predictor import NEW_LEVEL, Grouping
+from mixjax.formula.language.times import time_steps
+from mixjax.model.predictor import NEW_LEVEL, Grouping, RandomTerm
+from mixjax.model.structures import Autoregressive, CompoundSymmetric, Structure, Unstructured
 
 
 class GroupCoding:
-    """The coding of all the group terms of one grouping factor. Only levels with informative rows are kept."""
+    """The coding of one factor's unstructured terms, or of a structured one. Levels need informative rows."""
 
-    def __init__(self, terms: Sequence[GroupTerm], scope: Scope, informative: np.ndarray) -> None:
+    def __init__(self, terms: Sequence[GroupTerm], scope: Scope, informative: np.ndarray, predictor: str) -> None:
         self.factor = terms[0].factor
         name = term_label(self.factor)
         numbers, combinations = combine([categories(scope, node) for node in self.factor])
         seen = [combinations[number] for number in np.unique(numbers[informative])]
-        _check_levels(name, seen)
         self.positions = {_key(combination): position for position, combination in enumerate(seen)}
         self.codings = [Coding(term.terms, scope) for term in terms]
         columns = [column for coding in self.codings for column in coding.columns]
         _check_columns(name, columns)
-        blocks: list[int] = []
-        for term, coding in zip(terms, self.codings, strict=True):
-            blocks += [len(coding.columns)] if term.correlated else [1] * len(coding.columns)
+        structure = self._structure(terms, scope, len(columns))
+        _check_levels(name, seen, structure)
         cell_name = CellNames(seen if scope.exact_labels else [], ":")
         levels = tuple(parts[0] if len(parts) == 1 else cell_name(parts) for parts in seen)
-        self.grouping = Grouping(name, tuple(columns), tuple(blocks), levels)
+        self.grouping = Grouping(name, tuple(columns), structure, levels, predictor)
+
+    def _structure(self, terms: Sequence[GroupTerm], scope: Scope, size: int) -> Structure:
+        name, kind = term_label(self.factor), terms[0].structure
+        if kind in ("ar1", "cs") and len(terms) > 1:
+            raise InputError(f"The formula has two {kind}() terms for {name}. Keep one.")
+        if kind == "ar1":
+            return Autoregressive(time_steps(self.codings[0], scope, name))
+        if kind == "cs":
+            if size < 2:
+                raise InputError(f"cs() needs two columns or more to correlate, as in cs(0 + factor(time) | {name}).")
+            return CompoundSymmetric(size)
+        blocks: list[int] = []
+        for term, coding in zip(terms, self.codings, strict=True):
+            blocks += [len(coding.columns)] if term.structure == "us" else [1] * len(coding.columns)
+        if max(blocks) > limits.CORRELATED_COLUMNS:
+            raise InputError(
+                f"A group term of {name} has {max(blocks)} columns whose correlations are all free; the limit is "
+                f"{limits.CORRELATED_COLUMNS}. Use fewer slopes. For a factor f, write ar1(0 + f | {name}), "
+                f"cs(0 + f | {name}) or (1 | {name}/f) in place of (f | {name})."
+            )
+        return Unstructured(tuple(blocks))
 
     def codes(self, scope: Scope) -> np.ndarray:
         numbers, combinations = combine([categories(scope, node) for node in self.factor])
         return np.array([self.positions.get(_key(parts), NEW_LEVEL) for parts in combinations], np.int64)[numbers]
 
-    def matrix(self, scope: Scope) -> np.ndarray:
-        """Z: (n, columns)."""
-        return np.hstack([coding.matrix(scope) for coding in self.codings])
+    def term(self, scope: Scope, codes: np.ndarray) -> RandomTerm:
+        return RandomTerm(codes, np.hstack([coding.matrix(scope) for coding in self.codings]))
 
 
-def code_groups(terms: Sequence[GroupTerm], scope: Scope, informative: np.ndarray) -> list[GroupCoding]:
-    """One coding for each factor, in the order of the formula."""
-    by_factor: dict[frozenset[str], list[GroupTerm]] = {}
+def code_groups(terms: Sequence[GroupTerm], scope: Scope, informative: np.ndarray, predictor: str) -> list[GroupCoding]:
+    """In the order of the formula."""
+    shared: dict[tuple[Any, ...], list[GroupTerm]] = {}
     for term in terms:
-        by_factor.setdefault(frozenset(map(label, term.factor)), []).append(term)
-    if len(by_factor) > limits.GROUP_FACTORS:
+        key = frozenset(map(label, term.factor)), term.structure.replace("diag", "us")
+        shared.setdefault(key, []).append(term)
+    return [GroupCoding(each, scope, informative, predictor) for each in shared.values()]
+
+
+def check_effect_counts(groupings: Sequence[Grouping]) -> None:
+    """For the terms of all the formulas."""
+    sizes: Counter[frozenset[str]] = Counter()
+    for grouping in groupings:
+        factor = frozenset([] if grouping.is_smooth else grouping.factor.split(":"))
+        sizes[factor] += len(grouping.levels) * len(grouping.columns)
+    if (count := sum(map(bool, sizes))) > limits.GROUP_FACTORS:
         raise InputError(
-            f"The formula has {len(by_factor)} grouping factors; the limit is {limits.GROUP_FACTORS}. "
+            f"The model has {count} grouping factors; the limit is {limits.GROUP_FACTORS}. "
             "Add those with few levels as fixed factors: C(g)."
         )
-    codings = [GroupCoding(shared, scope, informative) for shared in by_factor.values()]
-    sizes = sorted(len(coding.grouping.levels) * len(coding.grouping.columns) for coding in codings)
-    if sum(sizes[:-1]) > limits.CROSSED_EFFECTS:
+    if (rest := sum(sorted(sizes.values())[:-1])) > limits.CROSSED_EFFECTS:
         raise InputError(
-            f"The grouping factors other than the largest have {sum(sizes[:-1]):,} effects (levels times columns); "
+            f"The grouping factors other than the largest have {rest:,} effects (levels times columns); "
             f"the limit is {limits.CROSSED_EFFECTS:,}. Drop a factor or a slope, or merge levels."
         )
-    return codings
 
 
 def _key(combination: tuple[Any, ...]) -> tuple[str, ...]:
@@ -71,13 +98,14 @@ def _key(combination: tuple[Any, ...]) -> tuple[str, ...]:
     return tuple(map(str, combination))
 
 
-def _check_levels(name: str, seen: list[tuple[Any, ...]]) -> None:
+def _check_levels(name: str, seen: list[tuple[Any, ...]], structure: Structure) -> None:
     if len(seen) > limits.GROUP_LEVELS:
         raise InputError(
             f"The grouping factor {name} has {len(seen):,} levels; the limit is {limits.GROUP_LEVELS:,}. "
             "Fit a sample of the groups, or pass it as `cluster`."
         )
-    if len(seen) < 2:
+    # One series has many effects with the same SD.
+    if len(seen) < 2 and not structure.shares_deviation:
         raise InputError(
             f"The grouping factor {name} has one level, {':'.join(_key(seen[0]))!r}, so the spread between "
             "groups cannot be estimated. Remove its group term."
@@ -92,6 +120,6 @@ def _check_columns(name: str, columns: list[str]) -> None:
         )
     if len(columns) > limits.GROUP_COLUMNS:
         raise InputError(
-            f"The group terms of {name} have {len(columns)} columns; the limit is {limits.GROUP_COLUMNS}. "
-            f"Use fewer slopes. For a factor f, write (1 | {name}/f) in place of (f | {name})."
+            f"The group terms of {name} have {len(columns)} columns or times; the limit is {limits.GROUP_COLUMNS}. "
+            f"Use fewer slopes, or merge times. For a factor f, write (1 | {name}/f) in place of (f | {name})."
         )

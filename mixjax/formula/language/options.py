@@ -82,6 +82,23 @@ def options(call: ast.Call) -> dict[str, Any]:
     return values
 
 
+def smooth_options(call: ast.Call) -> tuple[int | None, ast.expr | None]:
+    """The k and the by of s(x, k=, by=)."""
+    given = {str(keyword.arg): keyword.value for keyword in call.keywords}
+    basis = literal(given.pop("bs", ast.Constant("tp")))
+    if basis == "re":
+        raise InputError(f"For the group effects of {label(call)}, write (1 | {ast.unparse(call.args[0])}).")
+    if len(call.args) != 1 or basis != "tp" or not set(given) <= {"k", "by"}:
+        raise InputError(
+            f"{label(call)} is not supported. A smooth is a thin plate spline of one variable, as in s(x, k=20, by=f). "
+            "For a cyclic curve write cc(x, df=6), and for a surface ns(x, df=3) * ns(z, df=3)."
+        )
+    size = literal(given["k"]) if "k" in given else None
+    if size is not None and not (type(size) is int and 3 <= size <= limits.GROUP_COLUMNS):
+        raise InputError(f"In {label(call)}, k must be a whole number from 3 to {limits.GROUP_COLUMNS}.")
+    return size, given.get("by")
+
+
 def is_list(node: ast.expr) -> bool:
     """Whether the right side of %in% is a list of values. Otherwise it holds terms, as in R's site %in% region."""
     if isinstance(node, ast.BinOp):

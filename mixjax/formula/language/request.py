@@ -8,7 +8,7 @@ from mixjax.errors import InputError
 from mixjax.formula.language.functions import variables
 from mixjax.formula.language.linear_predictor import without_linear_predictor
 from mixjax.formula.language.syntax import called, column_node, has_bare_bar, label, parse
-from mixjax.formula.language.terms import RightSide, Term, expand, summands, term_label
+from mixjax.formula.language.terms import RightSide, Term, bar_of, expand, summands
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Formulas:
         return [node for key, side in self.sides.items() if key != "beta" for node in side.offsets]
 
     def grouping(self) -> list[ast.expr]:
-        return [node for group in self.sides["beta"].groups for node in group.factor]
+        return [node for side in self.sides.values() for group in side.groups for node in group.factor]
 
     def expressions(self) -> list[ast.expr]:
         sources = sum(self.sources.values(), [])
@@ -110,8 +110,8 @@ def _read(request: Request, argument_names: Mapping[str, str]) -> Formulas:
     if any(label(factor) == outcome for side in sides.values() for factor in side.factors()):
         raise InputError(f"The outcome {outcome} is also on the right of ~. Remove it there.")
     covariates = {key: columns_read(side.factors(), names) for key, side in sides.items()}
-    offsets = columns_read((node for side in sides.values() for node in side.offsets), names)
-    used = {*taken, *offsets, *sum(covariates.values(), ())}
+    others = [node for side in sides.values() for node in sum((group.factor for group in side.groups), side.offsets)]
+    used = {*taken, *columns_read(others, names), *sum(covariates.values(), ())}
     return Formulas(sides, sources, cluster, covariates, tuple(name for name in names if name in used), has_slope)
 
 
@@ -160,8 +160,8 @@ def _excluded_from_dot(right: ast.expr, names: Collection[str]) -> list[ast.expr
     offsets = [node for node in ast.walk(right) if isinstance(node, ast.Call) and called(node) == "offset"]
     nodes = [argument for node in offsets for argument in node.args]
     for _, part in summands(right):
-        if isinstance(part, ast.BinOp) and isinstance(part.op, ast.BitOr | ast.BitXor):
-            nodes += expand(part.right, names, []).factors()
+        if bar := bar_of(part):
+            nodes += expand(bar[0].right, names, []).factors()
     return nodes
 
 
@@ -179,13 +179,6 @@ def _extra(node: ast.expr, argument: str, names: Collection[str], mean: RightSid
     """Expand the one-sided zero or dispersion formula, in which "." stands for the mean's fixed terms."""
     copies_mean = any(isinstance(part, ast.Name) and part.id == "." for _, part in summands(node))
     side = expand(node, names, [term for term in mean.terms if term], () in mean.terms or not copies_mean)
-    if side.groups:
-        factor = term_label(side.groups[0].factor)
-        raise InputError(
-            f"`{argument}` cannot hold a group term, since group effects act only on the mean. For standard errors "
-            f"that allow for the groups in every part of the model, pass cluster={factor!r} with method='mle', in "
-            "place of all the group terms. One in the main formula would leave this part's errors too small."
-        )
     if force_intercept and () not in side.terms:
         return replace(side, terms=((), *side.terms))
     return side

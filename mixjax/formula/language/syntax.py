@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from mixjax import limits
 from mixjax.errors import InputError
-from mixjax.formula.language.unsupported import check_structure
+from mixjax.formula.language.unsupported import STRUCTURES, check_structure
 from mixjax.tables.columns import EXACT_INTEGERS
 from mixjax.tables.names import BARE_NAME, quote_name
 
@@ -186,6 +186,8 @@ class _Parser:
         match arguments:
             case [ast.BinOp(op=ast.BitOr() | ast.BitXor()) as bar] if function in ("us", "diag") and not keywords:
                 return bar if function == "us" else ast.BinOp(bar.left, ast.BitXor(), bar.right)
+            case [ast.BinOp(op=ast.BitOr())] if function in STRUCTURES and not keywords:
+                pass
             case [ast.BinOp(op=ast.BitOr() | ast.BitXor()) as bar, *_]:
                 check_structure(function, bar)
         return ast.Call(ast.Name(function), arguments, keywords)

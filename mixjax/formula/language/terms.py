@@ -8,6 +8,7 @@ from mixjax.errors import InputError
 from mixjax.formula.language.functions import FACTOR_FUNCTIONS, variables
 from mixjax.formula.language.options import check_width, is_list
 from mixjax.formula.language.syntax import called, label
+from mixjax.formula.language.unsupported import STRUCTURES
 
 # The intercept is the empty term.
 Term = tuple[ast.expr, ...]
@@ -17,11 +18,11 @@ _Terms = dict[frozenset[ast.expr], Term]
 
 @dataclass(frozen=True)
 class GroupTerm:
-    """(terms | factor), or (terms || factor) when the effects are not correlated."""
+    """(terms | factor) has the structure "us", and (terms || factor) "diag". The others are "ar1" and "cs"."""
 
     terms: tuple[Term, ...]
     factor: Term
-    correlated: bool
+    structure: str
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,9 @@ def expand(node: ast.expr, names: Collection[str], dot: Sequence[Term], intercep
     """Expand a right side. `dot` has the terms that "." stands for, and `intercept` applies unless it says 0 or 1."""
     expansion = _Expansion(names, dot, intercept)
     terms = sorted(expansion.sum(node, top=True).values(), key=len)
+    for term in terms:
+        if len(term) > 1 and any(called(factor) == "s" for factor in term):
+            raise InputError(f"The smooth in {term_label(term)} cannot be in an interaction. Write f + s(x, by=f).")
     if expansion.intercept:
         terms.insert(0, ())
     return RightSide(tuple(terms), tuple(expansion.offsets.values()), tuple(expansion.groups))
@@ -59,16 +63,28 @@ def summands(node: ast.expr) -> list[tuple[bool, ast.expr]]:
     return [(True, node), *reversed(parts)]
 
 
-def _group_terms(bar: ast.BinOp, names: Collection[str], dot: Sequence[Term]) -> list[GroupTerm]:
+def bar_of(node: ast.expr) -> tuple[ast.BinOp, str] | None:
+    """If the node is a group term, its bar and its structure."""
+    match node:
+        case ast.BinOp(op=ast.BitOr() | ast.BitXor()):
+            return node, "us" if isinstance(node.op, ast.BitOr) else "diag"
+        case ast.Call(func=ast.Name(id=name), args=[ast.BinOp(op=ast.BitOr()) as bar]) if name in STRUCTURES:
+            return bar, name
+    return None
+
+
+def _group_terms(bar: ast.BinOp, structure: str, names: Collection[str], dot: Sequence[Term]) -> list[GroupTerm]:
     """One for each factor on the right of the bar: a/b gives a and a:b."""
     slopes = expand(bar.left, names, dot)
     grouping = expand(bar.right, names, [])
     if slopes.offsets or slopes.groups or grouping.offsets or grouping.groups:
         raise InputError("A group term cannot hold an offset or another bar. Write nested factors as (1 | a/b).")
+    if any(called(factor) == "s" for factor in [*slopes.factors(), *grouping.factors()]):
+        raise InputError("A group term cannot hold a smooth. For a curve for each level, write g + s(x, by=g).")
     factors = [tuple(map(_without_wrapper, term)) for term in grouping.terms if term]
     if not slopes.terms or not factors:
         raise InputError("A group term needs terms before its bar and a column after it, as in (1 | g) or (x | g).")
-    return [GroupTerm(slopes.terms, factor, isinstance(bar.op, ast.BitOr)) for factor in factors]
+    return [GroupTerm(slopes.terms, factor, structure) for factor in factors]
 
 
 def _without_wrapper(node: ast.expr) -> ast.expr:
@@ -99,8 +115,8 @@ class _Expansion:
                     self.intercept = added == bool(part.value)
                 case ast.Call(func=ast.Name(id="offset"), args=[inner], keywords=[]) if added and top:
                     self.offsets[label(inner)] = inner
-                case ast.BinOp(op=ast.BitOr() | ast.BitXor()) if added and top:
-                    self.groups += _group_terms(part, self.names, self.dot)
+                case _ if added and top and (bar := bar_of(part)):
+                    self.groups += _group_terms(*bar, self.names, self.dot)
                 case _ if added:
                     terms |= self.product(part)
                 case _:
@@ -117,7 +133,7 @@ class _Expansion:
         match node:
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 return self.sum(node)
-            case ast.BinOp(op=ast.BitOr() | ast.BitXor()):
+            case _ if bar_of(node):
                 raise InputError(
                     "A group term stands alone in a sum, as in y ~ x + (1 + x | g). For a or b, write I(a | b)."
                 )

@@ -1,131 +1,118 @@
-"""The joint Normal distribution of the group effects, when each row's log-likelihood is h·s - ½·w·s² in its shift s.
+"""The joint Normal distribution of the effects, when each row's log-likelihood is h·s - ½·sᵀ·w·s in its shifts s.
 
-The precision is block diagonal in the "main" grouping, which has the most effects. Its Schur complement is dense.
+The main factor's effects are integrated out level by level, and then the rest at once. With a prior covariance L·Lᵀ
+and a precision A from the data, each step factorises I + Lᵀ·A·L, so nothing is singular at an SD of 0.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import solve_triangular
 
+from mixjax.inference.integrate.effects_design import EffectsDesign
 from mixjax.inference.integrate.integral import Effects
-from mixjax.model.predictor import RandomTerm
 from mixjax.numerics import linalg
-
-# The covariance between the main grouping and the rest is computed in blocks of at most this many entries.
-BLOCK = 2**23
-
-
-def largest_grouping(groups: Sequence[RandomTerm]) -> int:
-    return int(np.argmax([(group.codes.max() + 1) * group.Z.shape[1] for group in groups]))
-
-
-def _sparse_rows(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
-    """A sparse matrix with `width` columns, whose row i holds `values[i]` in the columns `columns[i]`."""
-    starts = np.arange(len(values) + 1) * values.shape[1]
-    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), width))
-
-
-class Structure:
-    """The positions of each row's effects among those of the main grouping, and among those of the rest."""
-
-    def __init__(self, groups: Sequence[RandomTerm]) -> None:
-        self.groups = groups
-        self.main = largest_grouping(groups)
-        self.others = [k for k in range(len(groups)) if k != self.main]
-        self.shapes = [(int(group.codes.max()) + 1, group.Z.shape[1]) for group in groups]
-        self.starts = np.cumsum([0, *(np.prod(self.shapes[k]) for k in self.others)]).astype(int)
-        positions = [group.codes[:, None] * group.Z.shape[1] + np.arange(group.Z.shape[1]) for group in groups]
-        self.main_columns = positions[self.main]
-        rest = [positions[k] + start for k, start in zip(self.others, self.starts, strict=False)]
-        self.rest_columns = np.hstack([positions[0][:, :0], *rest])
 
 
 class Gaussian:
-    """The mean, covariance and log normaliser of u. Raises `LinAlgError` unless the precision is positive definite."""
+    """Raises `LinAlgError` unless the precision is positive definite."""
 
-    def __init__(self, structure: Structure, factors: Sequence[np.ndarray], w: np.ndarray, h: np.ndarray) -> None:
-        self.structure = structure
-        loadings = [group.Z @ factor for group, factor in zip(structure.groups, factors, strict=True)]
-        main = loadings[structure.main]
-        rest = np.hstack([main[:, :0], *(loadings[k] for k in structure.others)])
-        levels, q = structure.shapes[structure.main]
-        codes = structure.groups[structure.main].codes
-        self.main_matrix = _sparse_rows(main, structure.main_columns, levels * q)
-        self.rest_matrix = _sparse_rows(rest, structure.rest_columns, structure.starts[-1])
-        weighted_rest = _sparse_rows(w[:, None] * rest, structure.rest_columns, structure.starts[-1])
+    def __init__(self, design: EffectsDesign, factors: Sequence[np.ndarray], w: np.ndarray, h: np.ndarray) -> None:
+        self.design, self._w, self._h = design, w, h
+        self._L, *self._rest_factors = (factor.joined(factors) for factor in design.factors)
+        self._A, coupling, rest = design.precision(w)
+        self._whitening, half_log_det = linalg.whitening(np.eye(len(self._L)) + self._L.T @ self._A @ self._L)
+        self._conditional = self._main_covariance = linalg.square(self._L @ self._whitening.mT)
+        self._rest_covariance, cross = rest, coupling
+        if design.rest:
+            own = self._conditional[design.pair_level]
+            self._coupling = design.as_matrix(coupling)
+            # Minus the coefficients of the regression of the main effects on the rest.
+            self._regression = design.as_matrix((own @ coupling[..., None])[..., 0])
+            self._schur_by_factor = self._times_factor(rest - self._coupling.T @ self._regression)
+            whitening, of_rest = linalg.whitening(np.eye(design.width) + self._times_factor(self._schur_by_factor.T))
+            self._rest_whitening, half_log_det = whitening, half_log_det + of_rest
+            self._rest_inverse = whitening.T @ whitening
+            self._rest_covariance = self._times_factor(self._times_factor(self._rest_inverse, True).T, True)
+            spread = design.product_at_pairs(self._coupling, self._rest_covariance)
+            cross = -(own @ spread[..., None])[..., 0]
+            self._from_rest = design.by_level(spread[:, :, None] * coupling[:, None, :])
+            self._main_covariance = self._conditional + self._conditional @ self._from_rest @ self._conditional
+        linear = design.totals(h)
+        self.mean = self.solve(linear[:, None])[:, 0]
+        self.log_normaliser = linear @ self.mean / 2 - half_log_det
+        self.shift_mean = design.shifts(self.mean)
+        self.shift_covariance = design.shift_covariances(self._main_covariance, cross, self._rest_covariance)
 
-        sums = np.array([[np.bincount(codes, w * a * b, levels) for a in main.T] for b in main.T], float)
-        lower = np.linalg.cholesky(np.eye(q) + sums.T)
-        self.main_root = np.linalg.inv(lower).mT
-        self.conditional = linalg.square(self.main_root)
-        inverse = sparse.bsr_array((self.conditional, np.arange(levels), np.arange(levels + 1))).tocsr()
-        coupling = (self.main_matrix.T @ weighted_rest).tocsr()
-        # Minus the coefficients of the regression of the main grouping's effects on the rest.
-        self.regression = inverse @ coupling
-        schur = np.eye(structure.starts[-1]) + (self.rest_matrix.T @ weighted_rest - coupling.T @ self.regression)
-        rest_lower = np.linalg.cholesky(schur)
-        self.rest_root = solve_triangular(rest_lower, np.eye(len(schur)), lower=True).T if len(schur) else schur
-        self.rest_covariance = self.rest_root @ self.rest_root.T
+    def _times_factor(self, matrix: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """A matrix (k, rest) times the rest's block diagonal L, or times its transpose."""
+        product = np.empty(matrix.shape)
+        for part, L in zip(self.design.rest_slices, self._rest_factors, strict=True):
+            if len(L) == 1:
+                product[:, part] = matrix[:, part] * L
+            else:
+                product[:, part] = (matrix[:, part].reshape(-1, len(L)) @ (L.T if transposed else L)).reshape(
+                    len(matrix), -1
+                )
+        return product
 
-        main_linear = self.main_matrix.T @ h
-        rest_linear = self.rest_matrix.T @ h
-        self.rest_mean = self.rest_covariance @ (rest_linear - self.regression.T @ main_linear)
-        self.main_mean = inverse @ main_linear - self.regression @ self.rest_mean
-        half_log_det = np.log(np.diagonal(lower, axis1=1, axis2=2)).sum() + np.log(np.diag(rest_lower)).sum()
-        self.log_normaliser = (main_linear @ self.main_mean + rest_linear @ self.rest_mean) / 2 - half_log_det
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        """The effects' covariance times vectors (effects, k)."""
+        count = self.design.main.levels * len(self._L)
+        main = (self._conditional @ vectors[:count].reshape(-1, len(self._L), vectors.shape[1])).reshape(count, -1)
+        if not self.design.rest:
+            return main
+        rest = self._rest_covariance @ (vectors[count:] - self._coupling.T @ main)
+        return np.vstack([main - self._regression @ rest, rest])
 
-        # The means of each row's own effects, the main grouping's first, and their covariances with the row's shift.
-        self.main_covariance, cross = self._main_covariances(levels, q)
-        columns = structure.rest_columns
-        among_rest = self.rest_covariance[columns[:, :, None], columns[:, None, :]]
-        with_main = np.einsum("nij,nj->ni", self.main_covariance[codes], main) + np.einsum("nij,nj->ni", cross, rest)
-        with_rest = np.einsum("nij,ni->nj", cross, main) + np.einsum("nij,nj->ni", among_rest, rest)
-        self.row_means = np.hstack([self.main_mean[structure.main_columns], self.rest_mean[columns]])
-        self.row_covariances = np.hstack([with_main, with_rest])
-        both = np.hstack([main, rest])
-        self.shift_mean = (both * self.row_means).sum(1)
-        self.shift_variance = (both * self.row_covariances).sum(1)
+    def _by_factor(self, vector: np.ndarray) -> list[np.ndarray]:
+        """A vector over the effects, as an array (levels, q) for each factor."""
+        main, count = self.design.main, self.design.main.levels * self.design.main.size
+        rest = zip(self.design.rest, self.design.rest_slices, strict=True)
+        return [vector[:count].reshape(-1, main.size), *(vector[count:][part].reshape(-1, f.size) for f, part in rest)]
 
-    def _main_covariances(self, levels: int, q: int) -> tuple[np.ndarray, np.ndarray]:
-        """The covariances within each main level (levels, q, q), and of a row's main and other effects (rows, q, r)."""
-        structure = self.structure
-        codes = structure.groups[structure.main].codes
-        within = self.conditional.copy()
-        cross = np.zeros((len(codes), q, structure.rest_columns.shape[1]))
-        width = len(self.rest_covariance)
-        step = max(1, BLOCK // (q * max(width, 1)))
-        for first in range(0, levels if width else 0, step):
-            part = self.regression[first * q : (first + step) * q]
-            between = -(part @ self.rest_covariance).reshape(-1, q, width)
-            within[first : first + step] -= between @ part.toarray().reshape(between.shape).mT
-            rows = np.flatnonzero((codes >= first) & (codes < first + step))
-            index = (codes[rows, None, None] - first, np.arange(q)[:, None], structure.rest_columns[rows, None, :])
-            cross[rows] = between[index]
-        return within, cross
+    @cached_property
+    def shift_scores(self) -> np.ndarray:
+        """The derivatives (rows, d) of the log normaliser in each row's predictors."""
+        return self._h - (self._w @ self.shift_mean[..., None])[..., 0]
 
-    def d_factors(self, w: np.ndarray, h: np.ndarray) -> list[np.ndarray]:
-        """The derivatives of the log normaliser in each L: Σ z·E[(h - w·s)·u]ᵀ over the rows."""
-        structure = self.structure
-        expected = (h - w * self.shift_mean)[:, None] * self.row_means - w[:, None] * self.row_covariances
-        order = [structure.main, *structure.others]
-        parts = np.split(expected, np.cumsum([structure.shapes[k][1] for k in order])[:-1], 1)
-        return [group.Z.T @ parts[order.index(k)] for k, group in enumerate(structure.groups)]
+    def d_factors(self) -> list[np.ndarray]:
+        """The derivatives of the log normaliser in each factor's L.
+
+        They are Σ (α·αᵀ - M)·L over its levels, where α is the inverse prior covariance times the mean, and M is the
+        inverse of the sum of the prior's covariance and the data's.
+        """
+        design, A = self.design, self._A
+        if design.rest:
+            A = A - self._from_rest + A @ self._conditional @ self._from_rest
+        shrinkage = [(A @ self._L @ linalg.square(self._whitening.mT)).sum(0)]
+        for factor, part in zip(design.rest, design.rest_slices, strict=True):
+            left, right = (
+                x[part].reshape(factor.levels, factor.size, -1) for x in (self._schur_by_factor, self._rest_inverse)
+            )
+            shrinkage.append((left @ right.mT).sum(0))
+        parts = zip(
+            self._by_factor(design.totals(self.shift_scores)), (self._L, *self._rest_factors), shrinkage, strict=True
+        )
+        return [alpha.T @ alpha @ L - own for alpha, L, own in parts]
 
     def effects(self) -> list[Effects]:
-        structure = self.structure
-        main = Effects(self.main_mean.reshape(structure.shapes[structure.main]), self.main_covariance, self.conditional)
-        found = {structure.main: main}
-        for k, start in zip(structure.others, structure.starts, strict=False):
-            positions = start + np.arange(np.prod(structure.shapes[k])).reshape(structure.shapes[k])
-            covariance = self.rest_covariance[positions[:, :, None], positions[:, None, :]]
-            found[k] = Effects(self.rest_mean[positions], covariance, covariance)
-        return [found[k] for k in sorted(found)]
+        """Of each factor."""
+        main, *means = self._by_factor(self.mean)
+        found = [Effects(main, self._main_covariance, self._conditional)]
+        for mean, part in zip(means, self.design.rest_slices, strict=True):
+            positions = part.start + np.arange(mean.size).reshape(mean.shape)
+            covariance = self._rest_covariance[positions[:, :, None], positions[:, None, :]]
+            found.append(Effects(mean, covariance, covariance))
+        return found
 
     def draw_shifts(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        """Each row's shift (count, rows) under draws of all the effects."""
-        rest = self.rest_root @ generator.standard_normal((len(self.rest_root), count))
-        own = self.main_root @ generator.standard_normal((*self.main_root.shape[:2], count))
-        main = own.reshape(-1, count) - self.regression @ rest
-        return (self.main_matrix @ main + self.rest_matrix @ rest).T + self.shift_mean
+        """Each row's shifts (rows, d, count) under draws of all the effects."""
+        noise = generator.standard_normal((*self._whitening.shape[:2], count))
+        effects = (self._L @ self._whitening.mT @ noise).reshape(-1, count)
+        if self.design.rest:
+            rest = self._times_factor(
+                generator.standard_normal((count, self.design.width)) @ self._rest_whitening, True
+            ).T
+            effects = np.vstack([effects - self._regression @ rest, rest])
+        return self.design.shifts(effects) + self.shift_mean[..., None]

@@ -1,9 +1,10 @@
 """The inputs, results and row evaluations that quadrature and expectation propagation share.
 
-Effects are b = L·u, for standard Normal u and a Cholesky factor L. In u, nothing is singular at an SD of 0.
+Effects are b = L·u, for standard Normal u. A row's "shifts" are what the effects add to each of its d predictors that
+have random terms.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from mixjax.families.family import Shape
 from mixjax.model import density
 from mixjax.model.model import Etas, Model
 from mixjax.model.rows import Rows
+from mixjax.numerics import linalg
 
 # If a mean is this many SDs from the centre of the nodes, most of the mass may lie beyond them.
 BEYOND_NODES = 3.0
@@ -27,11 +29,12 @@ class Inputs(NamedTuple):
 
 
 class Effects(NamedTuple):
-    """The moments of one grouping's effects given the data. An `Integral` holds those of u."""
+    """The moments of some effects given the data."""
 
     mean: np.ndarray  # (levels, q)
     covariance: np.ndarray  # (levels, q, q)
-    conditional: np.ndarray  # for the largest grouping, the covariance given the others' effects; else `covariance`
+    conditional: np.ndarray  # for the largest factor, the covariance given the others' effects; else `covariance`
+    joint_root: np.ndarray | None = None  # for a smooth, its rows (q, k) of a root of the covariance of all the smooths
 
 
 class Integral(NamedTuple):
@@ -40,20 +43,69 @@ class Integral(NamedTuple):
     value: float
     d_etas: np.ndarray  # (predictors, rows)
     d_shape: np.ndarray
-    d_factors: list[np.ndarray]
-    effects: list[Effects]
+    d_factors: list[np.ndarray]  # for each grouping
+    effects: Callable[[], list[Effects]]  # the same
     converged: bool
     passes: int  # over the rows
 
 
+class Factor(NamedTuple):
+    """The random terms, of any predictors, that divide the rows into the same levels. All the smooths make one."""
+
+    codes: np.ndarray
+    levels: int
+    columns: dict[int, slice]  # by its position in `Rows.groups`, each term's place among a level's effects
+    size: int
+    has_smooths: bool = False
+
+    def joined(self, factors: Sequence[np.ndarray]) -> np.ndarray:
+        """Its block diagonal L, from those of all the groupings."""
+        L = np.zeros((self.size, self.size))
+        for member, part in self.columns.items():
+            L[part, part] = factors[member]
+        return L
+
+
+def factors_of(rows: Rows) -> list[Factor]:
+    """The factor with the most effects comes first."""
+    factors: list[Factor] = []
+    for member, group in enumerate(rows.groups):
+        same = (k for k, factor in enumerate(factors) if np.array_equal(factor.codes, group.codes))
+        if (k := next(same, len(factors))) == len(factors):
+            factors.append(Factor(group.codes, int(group.codes.max()) + 1, {}, 0))
+        part = factors[k].columns[member] = slice(factors[k].size, factors[k].size + group.Z.shape[1])
+        factors[k] = factors[k]._replace(size=part.stop, has_smooths=factors[k].has_smooths or group.is_smooth)
+    return sorted(factors, key=lambda factor: -factor.levels * factor.size)
+
+
+def matrices_by_grouping(factors: Sequence[Factor], matrices: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The diagonal blocks (..., q, q) of a matrix for each factor."""
+    pairs = zip(factors, matrices, strict=True)
+    found = {member: matrix[..., part, part] for factor, matrix in pairs for member, part in factor.columns.items()}
+    return [found[member] for member in sorted(found)]
+
+
+def effects_by_grouping(factors: Sequence[Factor], effects: Sequence[Effects]) -> list[Effects]:
+    found = {}
+    for factor, (mean, covariance, conditional, _) in zip(factors, effects, strict=True):
+        root = linalg.root(covariance[0]) if factor.has_smooths else None
+        for member, part in factor.columns.items():
+            own = None if root is None else root[part]
+            found[member] = Effects(mean[:, part], covariance[:, part, part], conditional[:, part, part], own)
+    return [found[member] for member in sorted(found)]
+
+
 def shifted_scores(model: Model, rows: Rows, inputs: Inputs, index: Any, shifts: np.ndarray) -> density.Scores:
-    """The log-likelihood (n, k) and its derivatives (d, n, k) for the n rows at `index`, with `shifts` added to η."""
-    count = shifts.shape[1]
-    etas = {name: np.repeat(eta[index], count) for name, eta in inputs.etas.items()}
-    etas["beta"] = etas["beta"] + shifts.ravel()
-    y, trials = (np.repeat(x[index], count) for x in (rows.y, rows.trials))
-    censoring = None if rows.response.censoring is None else np.repeat(rows.response.censoring[index], count)
+    """The log-likelihood (n, k) and its derivatives (..., n, k) for the n rows at `index`, with shifts (n, d, k)."""
+    shape = len(shifts), shifts.shape[2]
+    etas = {name: np.repeat(eta[index], shape[1]) for name, eta in inputs.etas.items()}
+    for number, name in enumerate(rows.shifted):
+        etas[name] += shifts[:, number].ravel()
+    y, trials = (np.repeat(x[index], shape[1]) for x in (rows.y, rows.trials))
+    censoring = None if rows.response.censoring is None else np.repeat(rows.response.censoring[index], shape[1])
     value, derivatives = density.scores(model, y, trials, etas, inputs.shape, inputs.bandwidth, censoring)
-    # A shift that takes the mean out of its range has no mass.
-    value = np.nan_to_num(value.reshape(shifts.shape), nan=-np.inf, neginf=-np.inf)
-    return density.Scores(value, np.nan_to_num(derivatives.reshape(-1, *shifts.shape), copy=False, posinf=0, neginf=0))
+    if not np.isfinite(value.sum() + derivatives.sum()):
+        # A shift that takes the mean out of its range has no mass.
+        value = np.nan_to_num(value, nan=-np.inf, neginf=-np.inf)
+        derivatives = np.nan_to_num(derivatives, copy=False, posinf=0, neginf=0)
+    return density.Scores(value.reshape(shape), derivatives.reshape(-1, *shape))

@@ -1,7 +1,6 @@
 """The likelihood with group effects integrated out, and a check on that integral."""
 
 import copy
-import functools
 import itertools
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from mixjax.inference.baseline import Baseline
 from mixjax.inference.controls import Controls
 from mixjax.inference.integrate import quadrature
 from mixjax.inference.integrate.integral import Effects, Inputs, Integral
-from mixjax.inference.integrate.propagation import ROUGH_TOLERANCE, TOLERANCE, Propagation
+from mixjax.inference.integrate.propagation import ROUGH_TOLERANCE, TOLERANCE, Propagation, is_exact
 from mixjax.inference.integrate.quadrature import Quadrature
 from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluation, Evaluator
 from mixjax.model.layout import Layout, Values
@@ -25,8 +24,8 @@ from mixjax.numerics import linalg
 # The Hessian comes from central differences of the gradient, with a step of this fraction of a rough standard error.
 STEP = 0.02
 STEP_ACROSS_KINKS = 0.5
-# Except for β, that rough error is 1/√(levels + EXTRA_LEVELS), which keeps the steps short when levels are few.
-EXTRA_LEVELS = 25
+# Except for β, that rough error is 1/√(effects + EXTRA_EFFECTS), which keeps the steps short when they are few.
+EXTRA_EFFECTS = 25
 # Quadrature is refined until the log-likelihood changes by less than ACCURACY, or rows × nodes would pass the limit.
 ACCURACY = 2e-3
 MAX_EVALUATIONS = 2**24
@@ -48,6 +47,7 @@ class Checked(NamedTuple):
     check: str
     converged: bool
     shift: float  # as in `History`
+    effects: list[Effects]
 
 
 @dataclass
@@ -59,6 +59,8 @@ class History:
     passes: int = 0
     # How far a finer rule, which would cost too much, would still move the maximum, in standard errors.
     shift: float = 0.0
+    # The β at which the curvature was last taken, and there the derivatives (levels, q, size) of each grouping's means.
+    slopes: tuple[bytes, list[np.ndarray]] = (b"", [])
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,11 @@ class MarginalLikelihood:
     def _integrator(self, exploring: bool = False) -> Quadrature | Propagation:
         model, rows, history = self.problem.model, self.problem.rows, self.history
         if history.latest is None:
-            is_small = len(rows.groups) == 1 and rows.groups[0].Z.shape[1] <= quadrature.MAX_COLUMNS
-            history.latest = Quadrature(model, rows) if is_small else Propagation(model, rows, self.controls.max_sweeps)
+            if quadrature.serves(rows) and not is_exact(model, rows):
+                history.latest = Quadrature(model, rows)
+            else:
+                eta_unit = 1.0 if model.has_scale_free_eta else float(self.baseline.row_spread)
+                history.latest = Propagation(model, rows, eta_unit, self.controls.max_sweeps)
         integrator = history.latest = copy.copy(history.latest)
         integrator.restart(history.halvings)
         if isinstance(integrator, Propagation):
@@ -86,7 +91,7 @@ class MarginalLikelihood:
         return integrator
 
     def _shape_and_factors(self, z: np.ndarray) -> np.ndarray:
-        """The shape parameters followed by the entries of each Cholesky factor L, from the bounded coordinates of z."""
+        """The shape parameters followed by the entries of each factor L, from the bounded coordinates of z."""
         bounded = self.problem.transform.constrain(z)
         factors = [factor.reshape(*z.shape[:-1], -1) for factor in self.problem.sizes.group_factors(bounded)]
         return np.concatenate([bounded[..., : self.problem.sizes.shape], *factors], -1)
@@ -102,13 +107,18 @@ class MarginalLikelihood:
         return np.concatenate([jacobian @ d_parts, *(d_eta @ predictor.X for d_eta, predictor in predictors)])
 
     @np.errstate(all="ignore")
-    def _evaluate(self, integrator: Quadrature | Propagation, z: np.ndarray, bandwidth: float) -> Evaluation:
+    def _integrate(
+        self, integrator: Quadrature | Propagation, z: np.ndarray, bandwidth: float
+    ) -> tuple[Evaluation, Integral | None]:
         inputs = self.inputs(z, bandwidth)
         if not all(np.isfinite(factor).all() for factor in inputs.factors):
-            return Evaluation(np.float64(-np.inf), np.zeros(len(z)))
+            return Evaluation(np.float64(-np.inf), np.zeros(len(z))), None
         integral = integrator(inputs)
         self.history.passes += integral.passes
-        return Evaluation(integral.value + self.baseline.log_constant, self._gradient(z, integral)).defined()
+        return Evaluation(integral.value + self.baseline.log_constant, self._gradient(z, integral)).defined(), integral
+
+    def _evaluate(self, integrator: Quadrature | Propagation, z: np.ndarray, bandwidth: float) -> Evaluation:
+        return self._integrate(integrator, z, bandwidth)[0]
 
     def evaluator(self, bandwidth: float, exploring: bool = False) -> Evaluator:
         """Once the budget is spent, only an ascent's start has a value, so it goes nowhere."""
@@ -134,7 +144,7 @@ class MarginalLikelihood:
         fine = self._evaluate(integrator, z, bandwidth)
         # A rule that is far too coarse can give no curvature to measure the move by.
         with np.errstate(invalid="ignore"):
-            gap = np.nan_to_num(abs(fine.value - coarse.value), posinf=0) / len(self.problem.layout.groupings[0].levels)
+            gap = np.nan_to_num(abs(fine.value - coarse.value), posinf=0) / self.problem.group_sizes.max()
         history.shift = float(np.linalg.norm((fine.gradient - coarse.gradient) @ root))
         moves = history.shift > (MAX_SHIFT_ON_KINKS if self.problem.model.kinks else MAX_SHIFT) or gap > MAX_GAP
         sharpens = moves and _is_affordable(integrator, history.halvings + 1)
@@ -144,22 +154,36 @@ class MarginalLikelihood:
     @np.errstate(all="ignore")
     def curvature(self, z: np.ndarray) -> np.ndarray:
         problem = self.problem
-        levels = min(len(grouping.levels) for grouping in problem.layout.groupings)
-        rough_errors = self.baseline.units(problem) / np.where(problem.is_beta, 1, np.sqrt(levels + EXTRA_LEVELS))
+        sizes = np.where(problem.group_sizes > 0, problem.group_sizes, problem.group_sizes[problem.n_bounded - 1])
+        rough_errors = self.baseline.units(problem) / np.where(problem.is_beta, 1, np.sqrt(sizes + EXTRA_EFFECTS))
         steps = (STEP_ACROSS_KINKS if problem.model.kinks else STEP) * rough_errors[:, problem.free]
-        evaluate = functools.partial(self._evaluate, self._integrator(), bandwidth=CURVATURE_BANDWIDTH)
-        below, above = (np.array([evaluate(z + sign * step).gradient for step in steps.T]) for sign in (-1, 1))
-        curvature = np.linalg.pinv(steps).T @ (below - above) / 2 * problem.free
+        integrator = self._integrator()
+        counts = [len(grouping.levels) * len(grouping.columns) for grouping in problem.layout.groupings]
+
+        def gradient_and_means(z: np.ndarray) -> np.ndarray:
+            evaluation, integral = self._integrate(integrator, z, CURVATURE_BANDWIDTH)
+            means = [np.full(sum(counts), np.nan)] if integral is None else [own.mean for own in integral.effects()]
+            return np.concatenate([evaluation.gradient, *(mean.ravel() for mean in means)])
+
+        below, above = (np.array([gradient_and_means(z + sign * step) for step in steps.T]) for sign in (-1, 1))
+        slopes, *of_means = np.split(
+            np.linalg.pinv(steps).T @ (above - below) / 2, len(z) + np.cumsum([0, *counts[:-1]]), 1
+        )
+        pairs = zip(of_means, problem.layout.groupings, strict=True)
+        self.history.slopes = z[problem.is_beta].tobytes(), [x.T.reshape(len(g.levels), -1, len(z)) for x, g in pairs]
+        curvature = -slopes * problem.free
         return (curvature + curvature.T) / 2
+
+    def effect_slopes(self, z: np.ndarray) -> list[np.ndarray]:
+        """The derivatives (levels, q, size) in z of each grouping's means. The curvature's differences give them."""
+        if self.history.slopes[0] != z[self.problem.is_beta].tobytes() or not self.problem.is_beta.any():
+            self.curvature(z)
+        return self.history.slopes[1]
 
     @np.errstate(all="ignore")
     def effects(self, z: np.ndarray) -> list[Effects]:
-        """The moments of each grouping's effects b = L·u, given the data and z."""
-        inputs = self.inputs(z)
-        return [
-            Effects(u.mean @ factor.T, factor @ u.covariance @ factor.T, factor @ u.conditional @ factor.T)
-            for u, factor in zip(self._integrator()(inputs).effects, inputs.factors, strict=True)
-        ]
+        """The moments of each grouping's effects, given the data and z."""
+        return self._integrator()(self.inputs(z)).effects()
 
     @np.errstate(all="ignore")
     def checked(self, z: np.ndarray) -> Checked:
@@ -167,11 +191,13 @@ class MarginalLikelihood:
         inputs = self.inputs(z)
         integrator = self._integrator()
         integral = integrator(inputs)
-        constant, verdicts = self.baseline.log_constant, (integral.converged, self.history.shift)
+        constant, verdicts = self.baseline.log_constant, (integral.converged, self.history.shift, integral.effects())
         if isinstance(integrator, Quadrature):
             value, error = _refined(integrator, inputs, integral.value)
             method = f"adaptive quadrature with {integrator.count_nodes(integrator.halvings):,} nodes"
             return Checked(value + constant, error, method, "a rule half as fine", *verdicts)
+        if integrator.is_exact:
+            return Checked(integral.value + constant, 0.0, "a closed form", "", *verdicts)
         draws = int(np.clip(MAX_EVALUATIONS // 16 // len(self.problem.rows.y), *IMPORTANCE_DRAWS))
         correction, at_once = integrator.correction(inputs, draws)
         check = "importance sampling" + ("" if at_once else " of each level by itself")
@@ -197,16 +223,16 @@ def _refined(integrator: Quadrature, inputs: Inputs, value: float, accuracy: flo
 
 @np.errstate(all="ignore")
 def group_log_likelihoods(model: Model, layout: Layout, rows: Rows, values: Values) -> np.ndarray:
-    """Each level's log-likelihood (sets, levels) with its effects integrated out, for one grouping of a few columns."""
+    """Each level's log-likelihood (sets, levels) with its effects integrated out, for one factor of a few columns."""
     rows = rows.take(rows.informative)
     integrator = Quadrature(model, rows, halvings=int(model.kinks))
-    factors = linalg.root(layout.group_covariances(values)[0])
+    roots = [linalg.root(covariance) for covariance in layout.group_covariances(values)]
     constants = np.bincount(rows.groups[0].codes, rows.weights * model.family.outcome.log_constant(rows.y, rows.trials))
     found: list[np.ndarray] = []
-    for i, factor in enumerate(factors):
+    for i, factors in enumerate(zip(*roots, strict=True)):
         one = {name: x[i] for name, x in values.items()}
         # A triangular factor changes little from one draw to the next, so the nodes need not move far.
-        inputs = Inputs(rows.etas(one), one, [linalg.triangular(factor)], 0.0)
+        inputs = Inputs(rows.etas(one), one, list(map(linalg.triangular, factors)), 0.0)
         value = integrator(inputs).value
         if not found and not model.kinks:
             # The first set shows how fine a rule these effects need.

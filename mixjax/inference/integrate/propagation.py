@@ -1,25 +1,37 @@
-"""Expectation propagation (Minka, 2001), for nested and crossed groupings and for many columns.
+"""Expectation propagation (Minka, 2001), for nested and crossed factors, many columns, and smooths.
 
-A row's shift is the group effects' part of its η. Each row's likelihood is replaced by the Normal "site" that matches
-the shift's mean and variance. Laplace's method would use the curvature at one point, which a kink or a jump makes
-meaningless. Moments need no smoothness, and are more accurate for small groups. The result is exact for a Normal GLM.
+Each row's likelihood is replaced by the Normal "site" that matches the mean and covariance of its shifts. Laplace's
+method would use the curvature at one point, which a kink or a jump makes meaningless. Moments need no smoothness, and
+are more accurate for small groups. The result is exact for a Normal GLM.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
-from mixjax.inference.integrate.gaussian import Gaussian, Structure
-from mixjax.inference.integrate.integral import BEYOND_NODES, Inputs, Integral, shifted_scores
+from mixjax.inference.integrate.effects_design import EffectsDesign
+from mixjax.inference.integrate.gaussian import Gaussian
+from mixjax.inference.integrate.integral import (
+    BEYOND_NODES,
+    Inputs,
+    Integral,
+    effects_by_grouping,
+    matrices_by_grouping,
+    shifted_scores,
+)
 from mixjax.model.model import Model
 from mixjax.model.rows import Rows
+from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import segment_sum
 
-# The trapezoid rule for each row's integral spans this many SDs of its shift on each side, in this many intervals.
-RADIUS = 5.6
-INTERVALS = 14
-# The sites have converged when no row's standardised mean or variance would change by more than this.
+# By the number of shifts: the nodes on each axis of the Gauss-Hermite rule for a row's integral, and the spacing and
+# the extent, in SDs, of the trapezoid rule. A single component starts with the first, and a mixture with the second.
+HERMITE_NODES = {1: 7, 2: 7, 3: 5}
+SPACING = {1: 0.8, 2: 1.0, 3: 1.3}
+RADIUS = {1: 5.6, 2: 5.0, 3: 4.6}
+# The sites have converged when no row's standardised mean or covariance would change by more than this.
 TOLERANCE = 1e-5
 # A looser tolerance, which is enough to tell modes apart.
 ROUGH_TOLERANCE = 2e-3
@@ -27,7 +39,7 @@ ROUGH_TOLERANCE = 2e-3
 LOST = 0.1
 # In one sweep a row's variance is multiplied by a factor in this range.
 VARIANCE_FACTORS = (0.08, 3.0)
-# The floor on a shift's variance, which is 0 when the effects' SDs are.
+# The floor on a shift's variance, in its predictor's units. It would be 0 when the effects' SDs are.
 MIN_VARIANCE = 1e-10
 # Anderson (1965) acceleration uses this many earlier sweeps, once the largest change is below the next constant.
 HISTORY = 6
@@ -41,61 +53,122 @@ BLOCK = 2**19
 MIN_EFFECTIVE_DRAWS = 50
 
 
+class _Rule(NamedTuple):
+    """For expectations under a standard Normal in d dimensions. Its first two moments are exact."""
+
+    nodes: np.ndarray  # (d, nodes)
+    log_weights: np.ndarray
+    powers: np.ndarray  # (d·(d + 1), nodes): for each axis, its coordinate's products with each other and with 1
+
+    @classmethod
+    def of(cls, nodes: np.ndarray, weights: np.ndarray) -> "_Rule":
+        weights = weights / weights.sum()
+        nodes = nodes / np.sqrt(nodes[0] ** 2 @ weights)
+        powers = nodes[:, None] * np.vstack([nodes, np.ones(len(weights))])
+        return cls(nodes, np.log(weights), powers.reshape(-1, len(weights)))
+
+
+def _grid(line: np.ndarray, d: int) -> np.ndarray:
+    return np.stack(np.meshgrid(*[line] * d)).reshape(d, -1)
+
+
+@functools.cache
+def _hermite(d: int, count: int) -> _Rule:
+    line, weights = np.polynomial.hermite_e.hermegauss(count)
+    return _Rule.of(_grid(line, d), _grid(weights, d).prod(0))
+
+
+@functools.cache
+def _trapezoid(d: int, doublings: int) -> _Rule:
+    spacing = SPACING[d] / 2 ** (doublings / d)
+    reach = round(RADIUS[d] / spacing)
+    nodes = _grid(spacing * np.arange(-reach, reach + 1), d)
+    nodes = nodes[:, np.linalg.norm(nodes, axis=0) <= reach * spacing * (1 + 1e-9)]
+    return _Rule.of(nodes, np.exp(-(nodes**2).sum(0) / 2))
+
+
 class _Tilted(NamedTuple):
     """Each row's tilted distribution: its true likelihood times the prior and the other rows' sites."""
 
     log_ratio: np.ndarray  # the log of its normalising constant over that of the Normal approximation
-    drift: np.ndarray  # its mean, standardised by the Normal approximation, as is `variance`
-    variance: np.ndarray
-    derivatives: np.ndarray  # the expected derivatives of the row's log-likelihood
+    drift: np.ndarray  # (rows, d): its mean, standardised by the Normal approximation
+    covariance: np.ndarray  # (rows, d, d): the same
+    derivatives: np.ndarray  # (rows, k): the expected derivatives of the row's log-likelihood
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 class Propagation:
-    """Each of the `halvings` halves the spacing of the nodes for each row's integral."""
+    """Each of the `halvings` doubles the nodes for each row's integral. `eta_unit` is a large change in η."""
 
-    def __init__(self, model: Model, rows: Rows, max_sweeps: int) -> None:
+    def __init__(self, model: Model, rows: Rows, eta_unit: float, max_sweeps: int) -> None:
         self.model = model
         self.rows = rows
-        self.structure = Structure(rows.groups)
-        # A site is exp(h·η - ½·w·η²) in the row's whole η, not its shift, so it remains a good start when β moves.
-        self.sites = np.zeros((2, len(rows.y)))
+        self.design = EffectsDesign(rows)
+        self.units = np.array([eta_unit if name == "beta" else 1.0 for name in rows.shifted])
+        # A site [w, h] is exp(h·η - ½·ηᵀ·w·η) in the row's whole η, so it remains a good start when β moves.
+        self.sites = np.zeros((len(rows.y), len(self.units), len(self.units) + 1))
+        self.is_exact = is_exact(model, rows)
         self.tolerance = TOLERANCE
         self.max_sweeps = max_sweeps
         self.halvings = 0
 
+    def _rule(self, halvings: int) -> _Rule:
+        d = len(self.units)
+        if self.is_exact:
+            return _hermite(d, 2)
+        doublings = halvings - (not self.model.n_weights)
+        return _hermite(d, HERMITE_NODES[d]) if doublings < 0 else _trapezoid(d, doublings)
+
     def count_nodes(self, halvings: int) -> int:
-        return INTERVALS * 2**halvings + 1
+        return len(self._rule(halvings).log_weights)
 
     def restart(self, halvings: int) -> None:
         self.halvings = halvings
 
+    def _etas(self, inputs: Inputs) -> np.ndarray:
+        return np.stack([inputs.etas[name] for name in self.rows.shifted], 1)
+
+    def _in_shifts(self, inputs: Inputs, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sites' w and h, as functions of the shifts."""
+        return sites[..., :-1], sites[..., -1] - _times(sites[..., :-1], self._etas(inputs))
+
     def _gaussian(self, inputs: Inputs, sites: np.ndarray) -> Gaussian:
-        w, h = sites
-        return Gaussian(self.structure, inputs.factors, w, h - w * inputs.etas["beta"])
+        return Gaussian(self.design, inputs.factors, *self._in_shifts(inputs, sites))
 
-    def _log_ratios(self, inputs: Inputs, sites: np.ndarray, shifts: np.ndarray, part: slice) -> tuple[np.ndarray, ...]:
-        """log(likelihood / site) for each row at `shifts` (rows, k), and the derivatives of the log-likelihood."""
-        value, derivatives = shifted_scores(self.model, self.rows, inputs, part, shifts)
-        w, h = sites[:, part, None]
-        weights = self.rows.weights[part, None]
-        site = (h - w * (inputs.etas["beta"][part, None] + shifts / 2)) * shifts
-        return weights * value - site, weights * derivatives
+    def _exact_sites(self, inputs: Inputs) -> np.ndarray:
+        """A quadratic log-likelihood is its own site, and its slopes at two points determine it."""
+        shifts = np.broadcast_to(self.units[:, None] * [0, 1], (len(self.rows.y), 1, 2))
+        here, further = shifted_scores(self.model, self.rows, inputs, slice(None), shifts).derivatives[0].T
+        w = (here - further) / self.units
+        return (self.rows.weights * np.array([w, here + w * inputs.etas["beta"]])).T[:, None]
 
-    def _tilt(self, inputs: Inputs, sites: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> _Tilted:
-        parts = []
-        nodes = np.linspace(-RADIUS, RADIUS, self.count_nodes(self.halvings))
-        for start in range(0, len(mean), BLOCK // len(nodes)):
-            part = slice(start, start + BLOCK // len(nodes))
-            log_ratios, derivatives = self._log_ratios(inputs, sites, mean[part, None] + sd[part, None] * nodes, part)
-            log_integrand = log_ratios - nodes**2 / 2
+    def _tilt(self, inputs: Inputs, sites: np.ndarray, mean: np.ndarray, root: np.ndarray) -> _Tilted:
+        rule, (count, d) = self._rule(self.halvings), mean.shape
+        w, h = self._in_shifts(inputs, sites)
+        pull = _times(w, mean)
+        # The log of each site at the mean, and its coefficients on `rule.powers` about there.
+        heights = ((h - pull / 2) * mean).sum(1)
+        coefficients = (root.mT @ np.concatenate([-w @ root / 2, (h - pull)[..., None]], 2)).reshape(count, -1)
+        parts, step = [], max(BLOCK // len(rule.log_weights), 1)
+        for part in (slice(start, start + step) for start in range(0, count, step)):
+            shifts = mean[part, :, None] + np.dot(root[part].reshape(-1, d), rule.nodes).reshape(
+                -1, d, len(rule.nodes.T)
+            )
+            value, derivatives = shifted_scores(self.model, self.rows, inputs, part, shifts)
+            weights = self.rows.weights[part, None]
+            log_integrand = weights * value - coefficients[part] @ rule.powers + rule.log_weights
             peak = log_integrand.max(1)
             masses = np.exp(log_integrand - peak[:, None])
             total = masses.sum(1)
             masses /= total[:, None]
-            drift = masses @ nodes
-            log_ratio = peak + np.log(total / np.exp(-(nodes**2) / 2).sum())
-            parts.append((log_ratio, drift, masses @ nodes**2 - drift**2, np.einsum("dnk,nk->dn", derivatives, masses)))
-        return _Tilted(*(np.concatenate(arrays, -1) for arrays in zip(*parts, strict=True)))
+            moments = (masses @ rule.powers.T).reshape(-1, d, d + 1)
+            drift, covariance = moments[..., -1], moments[..., :-1] - linalg.square(moments[..., -1:])
+            expected = weights * np.einsum("dnk,nk->nd", derivatives, masses)
+            parts.append((peak + np.log(total) - heights[part], drift, covariance, expected))
+        return _Tilted(*parts[0]) if len(parts) == 1 else _Tilted(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _damped(self, inputs: Inputs, sites: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, Gaussian]:
         """Damp the update from `sites` to `target` so that the precision matrix stays positive definite."""
@@ -104,52 +177,61 @@ class Propagation:
                 return target, self._gaussian(inputs, target)
             except np.linalg.LinAlgError:
                 target = (sites + target) / 2
-        target = target * (target[0] > 0)
+        target = np.nan_to_num(target) * (linalg.eigen(target[..., :-1])[0][:, :1, None] > 0)
         return target, self._gaussian(inputs, target)
 
     def __call__(self, inputs: Inputs) -> Integral:
-        sites, gaussian = self._damped(inputs, 0 * self.sites, self.sites)
+        sites, gaussian = self._damped(
+            inputs, 0 * self.sites, self._exact_sites(inputs) if self.is_exact else self.sites
+        )
         history: list[tuple[np.ndarray, np.ndarray]] = []
         damping = 1.0
         last_change = np.inf
         passes = 0
+        identity, floor = np.eye(len(self.units)), np.diag(MIN_VARIANCE * self.units**2)
         while passes < self.max_sweeps:
             passes += 1
-            variance = np.maximum(gaussian.shift_variance, MIN_VARIANCE)
-            sd = np.sqrt(variance)
-            tilted = self._tilt(inputs, sites, gaussian.shift_mean, sd)
-            change = np.hypot(tilted.drift, tilted.variance - 1).max()
-            if not change > self.tolerance:
+            variances, axes = linalg.eigen(gaussian.shift_covariance + floor)
+            sd = np.sqrt(np.maximum(variances, np.diag(floor).min()))[:, None, :]
+            root, whitening = axes * sd @ axes.mT, axes / sd @ axes.mT
+            tilted = self._tilt(inputs, sites, gaussian.shift_mean, root)
+            change = np.sqrt(((tilted.drift**2).sum(1) + ((tilted.covariance - identity) ** 2).sum((1, 2))).max())
+            if self.is_exact or not change > self.tolerance:
                 break
             if change > last_change:
                 damping = max(damping * DAMPING, MIN_DAMPING)
             last_change = change
-            ratio = np.where(np.abs(tilted.drift) > BEYOND_NODES, 1.0, np.clip(tilted.variance, *VARIANCE_FACTORS))
-            centre = inputs.etas["beta"] + gaussian.shift_mean
-            added_precision = (1 / ratio - 1) / variance
-            step = np.stack([added_precision, added_precision * centre + tilted.drift / (ratio * sd)])
-            history = [*history[-HISTORY:], (sites + damping * step, np.r_[tilted.drift, 1 - ratio])]
+            ratios, axes = linalg.eigen(tilted.covariance)
+            is_beyond = (tilted.drift**2).sum(1, keepdims=True) > BEYOND_NODES**2
+            precision = axes / np.where(is_beyond, 1.0, np.clip(ratios, *VARIANCE_FACTORS))[:, None, :] @ axes.mT
+            added = whitening @ (precision - identity) @ whitening
+            pull = _times(added, self._etas(inputs) + gaussian.shift_mean) + _times(whitening @ precision, tilted.drift)
+            step = np.concatenate([added, pull[..., None]], 2)
+            residuals = np.concatenate([tilted.drift.ravel(), (precision - identity).ravel()])
+            history = [*history[-HISTORY:], (sites + damping * step, residuals)]
             if change > ACCELERATE_BELOW:
                 history = history[-1:]
             sites, gaussian = self._damped(inputs, sites, _extrapolated(history))
         converged = bool(change < 2 * ROUGH_TOLERANCE)
         if converged:
             self.sites = sites
-        w, h = sites
-        h = h - w * inputs.etas["beta"]
-        d_etas, d_shape = np.split(tilted.derivatives, [len(inputs.etas)])
-        d_etas[0] = h - w * gaussian.shift_mean
+        d_etas, d_shape = np.split(tilted.derivatives.T, [len(inputs.etas)])
+        d_etas[[list(inputs.etas).index(name) for name in self.rows.shifted]] = gaussian.shift_scores.T
         value = gaussian.log_normaliser + tilted.log_ratio.sum() if change < LOST else np.nan
-        return Integral(value, d_etas, d_shape.sum(1), gaussian.d_factors(w, h), gaussian.effects(), converged, passes)
+        factors = self.design.factors
+        d_factors = matrices_by_grouping(factors, gaussian.d_factors())
+        effects = functools.partial(effects_by_grouping, factors, gaussian.effects())
+        return Integral(value, d_etas, d_shape.sum(1), d_factors, effects, converged, passes)
 
     def correction(self, inputs: Inputs, count: int) -> tuple[float, bool]:
         """Importance sampling's correction to the latest log integral, and whether it weighed all the effects at once.
 
-        With thousands of effects, one draw takes all the weight. Each level of the largest grouping is then weighted
+        With thousands of effects, one draw takes all the weight. Each level of the largest factor is then weighted
         separately, which ignores only the weaker dependence between rows of different levels.
         """
         gaussian = self._gaussian(inputs, self.sites)
-        codes = self.rows.groups[self.structure.main].codes
+        w, h = self._in_shifts(inputs, self.sites)
+        codes = self.design.main.codes
         generator = np.random.default_rng(0)
         step = max(1, BLOCK // len(self.rows.y))
         per_row = np.full(len(codes), -np.inf)
@@ -157,13 +239,26 @@ class Propagation:
         totals: list[float] = []
         for done in range(0, count, step):
             shifts = gaussian.draw_shifts(generator, min(step, count - done))
-            log_ratios = self._log_ratios(inputs, self.sites, shifts.T, slice(None))[0]
-            per_row = np.logaddexp(per_row, logsumexp(log_ratios, 1, 1 / count))
-            per_level = np.logaddexp(per_level, logsumexp(segment_sum(log_ratios, codes, len(per_level)), 1, 1 / count))
+            value = shifted_scores(self.model, self.rows, inputs, slice(None), shifts).value
+            log_ratios = self.rows.weights[:, None] * value - ((h[..., None] - w @ shifts / 2) * shifts).sum(1)
+            per_row = np.logaddexp(per_row, _log_sums(log_ratios) - np.log(count))
+            by_level = segment_sum(log_ratios, codes, len(per_level))
+            per_level = np.logaddexp(per_level, _log_sums(by_level) - np.log(count))
             totals += log_ratios.sum(0).tolist()
         at_once = 2 * logsumexp(totals) - logsumexp(2 * np.array(totals)) >= np.log(MIN_EFFECTIVE_DRAWS)
         joint = logsumexp(totals, b=1 / count) if at_once else per_level.sum()
         return float(joint - per_row.sum()), at_once
+
+
+def is_exact(model: Model, rows: Rows) -> bool:
+    """Whether each row's log-likelihood is a quadratic in its shifts, which gives the integral a closed form."""
+    return model.is_least_squares and rows.shifted == ("beta",)
+
+
+def _log_sums(logs: np.ndarray) -> np.ndarray:
+    """SciPy's `logsumexp` along the rows, at a fraction of its cost."""
+    peak = np.maximum(logs.max(1), np.finfo(float).min)
+    return peak + np.log(np.exp(logs - peak[:, None]).sum(1))
 
 
 def _extrapolated(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Adaptive quadrature for one grouping: the trapezoid rule about each level's mean, scaled by its covariance.
+"""Adaptive quadrature for one factor: the trapezoid rule about each level's mean, scaled by its covariance.
 
 A row's log-likelihood need not be concave or smooth, so the nodes adapt to each level's moments, not its mode. They
 move only when those moments have drifted. Between moves, the gradient is exactly that of the quadrature sum.
@@ -9,7 +9,16 @@ import functools
 import numpy as np
 from scipy import sparse
 
-from mixjax.inference.integrate.integral import BEYOND_NODES, Effects, Inputs, Integral, shifted_scores
+from mixjax.inference.integrate.integral import (
+    BEYOND_NODES,
+    Effects,
+    Inputs,
+    Integral,
+    effects_by_grouping,
+    factors_of,
+    matrices_by_grouping,
+    shifted_scores,
+)
 from mixjax.model.model import Model
 from mixjax.model.rows import Rows
 from mixjax.numerics import linalg
@@ -39,6 +48,12 @@ def _nodes(columns: int, halvings: int) -> tuple[np.ndarray, float]:
     return grid[np.linalg.norm(grid, axis=1) <= reach], columns * np.log(spacing / np.sqrt(2 * np.pi))
 
 
+def serves(rows: Rows) -> bool:
+    """Whether the effects divide into levels of few enough columns."""
+    factors = factors_of(rows)
+    return len(factors) == 1 and factors[0].size <= MAX_COLUMNS
+
+
 class Quadrature:
     """Each of the `halvings` halves the nodes' spacing. `log_integrals` holds each level's latest result."""
 
@@ -46,10 +61,13 @@ class Quadrature:
         self.model = model
         self.rows = rows
         self.halvings = halvings
-        (self.group,) = rows.groups
-        self.sizes = np.bincount(self.group.codes)
-        self.order = np.argsort(self.group.codes, kind="stable")
-        levels, columns = len(self.sizes), self.group.Z.shape[1]
+        (self.factor,) = factors_of(rows)
+        self.sizes = np.bincount(self.factor.codes)
+        self.order = np.argsort(self.factor.codes, kind="stable")
+        levels, columns = self.factor.levels, self.factor.size
+        self.Z = np.zeros((len(rows.y), len(rows.shifted), columns))
+        for member, part in self.factor.columns.items():
+            self.Z[:, rows.shifted.index(rows.owners[member]), part] = rows.groups[member].Z
         self.centres = np.zeros((levels, columns))
         self.roots = np.tile(np.eye(columns), (levels, 1, 1))
         self.log_integrals = np.zeros(levels)
@@ -66,7 +84,7 @@ class Quadrature:
 
     def __call__(self, inputs: Inputs) -> Integral:
         levels, columns = self.centres.shape
-        n_derivatives = len(inputs.etas) + self.model.n_weights + len(self.model.scalars) + columns
+        n_derivatives = len(inputs.etas) + self.model.n_weights + len(self.model.scalars) + columns**2
         d_rows = np.zeros((n_derivatives, len(self.rows.y)))
         effects = Effects(np.zeros((levels, columns)), *np.zeros((2, levels, columns, columns)))
         pending = np.ones(levels, bool)
@@ -82,25 +100,30 @@ class Quadrature:
                 break
         if not np.isfinite(self.log_integrals).all():
             self.centres, self.roots = started
-        d_etas, d_shape, d_u = np.split(d_rows, [len(inputs.etas), -columns])
-        d_factor = self.group.Z.T @ d_u.T
-        effects = effects._replace(conditional=effects.covariance)
+        d_etas, d_shape, d_u = np.split(d_rows, [len(inputs.etas), -(columns**2)])
+        d_factors = matrices_by_grouping([self.factor], [d_u.sum(1).reshape(columns, columns)])
+        L = self.factor.joined(inputs.factors)
+
+        def of_groupings() -> list[Effects]:
+            covariance = L @ effects.covariance @ L.T
+            return effects_by_grouping([self.factor], [Effects(effects.mean @ L.T, covariance, covariance)])
+
         value = self.log_integrals.sum()
-        return Integral(value, d_etas, d_shape.sum(1), [d_factor], [effects], not pending.any(), passes)
+        return Integral(value, d_etas, d_shape.sum(1), d_factors, of_groupings, not pending.any(), passes)
 
     def _integrate(self, inputs: Inputs, levels: np.ndarray, d_rows: np.ndarray, effects: Effects) -> np.ndarray:
         """Fill in the results for these levels, and move the nodes of those that have drifted. Returns which did."""
         nodes, log_weight = _nodes(self.centres.shape[1], self.halvings)
         is_chosen = np.zeros(len(self.sizes), bool)
         is_chosen[levels] = True
-        members = self.order[is_chosen[self.group.codes[self.order]]]
+        members = self.order[is_chosen[self.factor.codes[self.order]]]
         ends = np.r_[0, np.cumsum(self.sizes[levels])]
         level_of = np.repeat(np.arange(len(levels)), self.sizes[levels])
         weights = self.rows.weights[members]
 
         u = self.centres[levels, None] + nodes @ self.roots[levels].mT
-        loadings = self.group.Z[members] @ inputs.factors[0]
-        shifts = np.einsum("nkq,nq->nk", u[level_of], loadings)
+        Z, own_u = self.Z[members], u[level_of]
+        shifts = np.einsum("ndq,nkq->ndk", np.dot(Z, self.factor.joined(inputs.factors)), own_u)
         value, derivatives = shifted_scores(self.model, self.rows, inputs, members, shifts)
 
         summing = sparse.csr_array((weights, np.arange(len(members)), ends))
@@ -114,7 +137,9 @@ class Quadrature:
 
         row_masses = masses[level_of] * weights[:, None]
         d_rows[: len(derivatives), members] = np.einsum("dnk,nk->dn", derivatives, row_masses)
-        d_rows[len(derivatives) :, members] = np.einsum("nk,nkq->qn", derivatives[0] * row_masses, u[level_of])
+        d_shifts = derivatives[[list(inputs.etas).index(name) for name in self.rows.shifted]]
+        d_factor = np.einsum("ndp,dnq->pqn", Z, np.einsum("dnk,nk,nkq->dnq", d_shifts, row_masses, own_u))
+        d_rows[len(derivatives) :, members] = d_factor.reshape(-1, len(members))
         drift = masses @ nodes
         covariance = linalg.gram(nodes, masses) - linalg.square(drift[..., None])
         effects.mean[levels] = self.centres[levels] + (roots @ drift[..., None])[..., 0]

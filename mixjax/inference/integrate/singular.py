@@ -1,15 +1,19 @@
 """Group terms that the data cannot tell apart: by their estimated covariance, or by their design alone."""
 
 import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from mixjax.model.layout import Layout, Values, correlated_pairs
+from mixjax.model.layout import Layout, Values
 from mixjax.model.packing import unit_factor
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows, distinct_rows
+from mixjax.model.structures import Structure, Unstructured
+from mixjax.model.transforms import with_jacobian
 from mixjax.numerics import linalg
-from mixjax.numerics.control_flow import segment_sum
 
 # A matrix counts as singular if its smallest eigenvalue is below this fraction of the mean eigenvalue.
 SINGULAR = 1e-5
@@ -31,6 +35,8 @@ def is_singular(layout: Layout, rows: Rows, values: Values) -> bool:
     """
     covariances = layout.group_covariances(values)
     for grouping, group, covariance in zip(layout.groupings, rows.groups, covariances, strict=True):
+        if not grouping.structure.n_correlations:
+            continue
         scales = linalg.square(np.sqrt(np.diag(covariance))[:, None])
         correlation = np.where(scales > 0, covariance / np.where(scales > 0, scales, 1), np.eye(len(scales)))
         whitening = np.linalg.inv(unit_factor(grouping, group, rows.weights))
@@ -39,44 +45,81 @@ def is_singular(layout: Layout, rows: Rows, values: Values) -> bool:
     return False
 
 
-def _components(problem: Problem) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, list[int]]]:
-    """Each free variance or covariance adds a·bᵀ + b·aᵀ within the levels of a factor to the covariance of η.
+def extreme_correlations(layout: Layout, values: Values) -> np.ndarray:
+    """For each correlation, whether it is at an end of its range."""
+    return (values["cor"] > EXTREME_CORRELATION) | (
+        values["cor"] < EXTREME_CORRELATION * layout.ranges[0, layout.slices["cor"]]
+    )
 
-    Returns their codes, a and b, and the rows of the summary that each belongs with. A block of correlated effects
-    is orthonormalised as a whole, and is left out if any part of it is fixed.
-    """
+
+class _Components(NamedTuple):
+    """Within the levels of a factor, a term's free parameters each add Z·D·Zᵀ to the covariance of a predictor."""
+
+    predictor: str
+    codes: np.ndarray
+    Z: np.ndarray
+    D: np.ndarray  # (components, q, q)
+    rows: list[np.ndarray]  # of the summary, that each belongs with
+
+
+def _components(problem: Problem, values: Values) -> Iterator[_Components]:
+    """A block of unstructured effects is orthonormalised as a whole, and is left out if any part of it is fixed."""
     layout, rows = problem.layout, problem.rows
     is_free = np.r_[np.ones(layout.n_coefficients, bool), problem.transform.is_free]
-    sd, cor = itertools.count(layout.slices["sd"].start), itertools.count(layout.slices["sd"].stop)
-    components = []
-    for grouping, group in zip(layout.groupings, rows.groups, strict=True):
-        Z = group.Z @ unit_factor(grouping, group, rows.weights)
-        for run in np.split(np.arange(Z.shape[1]), np.cumsum(grouping.blocks)[:-1]):
-            own = [next(sd) for _ in run] + [next(cor) for i, _ in correlated_pairs(grouping) if i in run]
-            pairs = itertools.combinations_with_replacement(run, 2) if is_free[own].all() else ()
-            components += [(group.codes, Z[:, i], Z[:, j], own) for i, j in pairs]
-    return components
+    positions = layout.group_parameters(layout.unflatten(np.arange(len(is_free))))
+    terms = zip(layout.groupings, rows.groups, positions, layout.group_parameters(values), strict=True)
+    for grouping, group, (sd, cor), (_, correlations) in terms:
+        structure, Z = grouping.structure, group.Z @ unit_factor(grouping, group, rows.weights)
+        if isinstance(structure, Unstructured):
+            places = [*((i, i) for i in range(structure.size)), *structure.pairs]
+            blocks = structure.firsts[[i for i, _ in places]]
+            owners = [np.r_[sd, cor][blocks == block] for block in blocks]
+            D = np.zeros((len(places), structure.size, structure.size))
+            for matrix, (i, j) in zip(D, places, strict=True):
+                matrix[i, j] = matrix[j, i] = 1
+        else:
+            owners = list(np.r_[sd, cor][:, None])
+            D = _covariance_slopes(structure, np.r_[np.ones(len(sd)), correlations])
+        kept = [k for k, own in enumerate(owners) if is_free[own].all()]
+        if kept and not grouping.is_smooth:
+            yield _Components(grouping.predictor, group.codes, Z, D[kept], [owners[k] for k in kept])
 
 
-def confounded(problem: Problem) -> np.ndarray:
+def _covariance_slopes(structure: Structure, parameters: np.ndarray) -> np.ndarray:
+    def entries(x: np.ndarray) -> np.ndarray:
+        return structure.covariance(*np.split(x, [structure.n_deviations], -1)).reshape(len(x), -1)
+
+    return with_jacobian(entries, parameters)[1].reshape(-1, structure.size, structure.size)
+
+
+def _inner_products(first: _Components, second: _Components, weights: np.ndarray) -> np.ndarray:
+    """Of each of the first's covariance matrices, over all the rows, with each of the second's."""
+    if first.predictor != second.predictor:
+        return np.zeros((len(first.D), len(second.D)))
+    cells, q = distinct_rows(first.codes, second.codes)[1], first.Z.shape[1]
+    row, column = np.nonzero(first.Z)
+    entries = first.Z[row, column] * weights[row], (cells[row] * q + column, row)
+    sums = (sparse.csr_array(entries, ((cells.max() + 1) * q, len(cells))) @ second.Z).reshape(-1, q, second.Z.shape[1])
+    return np.array([np.tensordot(second.D, np.tensordot(sums, D @ sums, ((0, 1), (0, 1)))) for D in first.D])
+
+
+def confounded(problem: Problem, values: Values) -> np.ndarray:
     """For each row of the summary, whether no outcomes could separate it from other variances.
 
     Along such a ridge the likelihood is exactly level, but the ridge is curved, and a numerical curvature can miss it.
     """
     model, layout, weights = problem.model, problem.layout, problem.rows.weights
-    components = _components(problem)
-    gram = np.zeros((len(components) + 1,) * 2)
-    for k, m in itertools.combinations_with_replacement(range(len(components)), 2):
-        (first, a, b, _), (second, c, d, _) = components[k], components[m]
-        cells = first if first is second else distinct_rows(first, second)[1]
-        sums = segment_sum(weights[:, None] * np.column_stack([a * c, b * d, a * d, b * c]), cells, cells.max() + 1)
-        gram[k, m] = gram[m, k] = (sums[:, 0] @ sums[:, 1] + sums[:, 2] @ sums[:, 3]) / 2
-    members = [own for *_, own in components]
+    if not (terms := list(_components(problem, values))):
+        return np.zeros(len(layout.labels), bool)
+    gram = np.block([[_inner_products(first, second, weights) for second in terms] for first in terms])
+    members = [own for term in terms for own in term.rows]
     # One Normal component's σ² adds the identity.
     if model.family.symmetric and not model.n_weights and not model.dispersion and problem.free[0]:
-        gram[-1] = gram[:, -1] = [*(weights @ (a * b) for _, a, b, _ in components), weights.sum()]
-        members.append([layout.n_coefficients])
-    scales = np.sqrt(np.diag(gram))[: len(members)]
-    values, vectors = linalg.eigen(gram[: len(members), : len(members)] / np.outer(scales, scales))
-    involved = np.linalg.norm(vectors[:, values < DEPENDENT], axis=1) > 1e-4
+        traces = np.concatenate([np.tensordot(t.D, linalg.gram(t.Z, weights)) * (t.predictor == "beta") for t in terms])
+        gram = np.block([[gram, traces[:, None]], [traces, weights.sum()]])
+        members.append(np.array([layout.n_coefficients]))
+    # A parameter that no two rows inform, such as the correlation of times that never share a group, has a scale of 0.
+    scales = np.sqrt(np.where(np.diag(gram) > DEPENDENT * gram.max(), np.diag(gram), np.inf))
+    eigenvalues, vectors = linalg.eigen(gram / np.outer(scales, scales))
+    involved = np.linalg.norm(vectors[:, eigenvalues < DEPENDENT], axis=1) > 1e-4
     return np.isin(np.arange(len(layout.labels)), [row for own in itertools.compress(members, involved) for row in own])

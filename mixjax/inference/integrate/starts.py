@@ -31,7 +31,7 @@ def _given_effects(problem: Problem, simpler: MarginalLikelihood, z: np.ndarray,
     generator = np.random.default_rng(0)
     drawn = [
         mean + (linalg.root(conditional) @ generator.standard_normal((*mean.shape, 1)))[..., 0]
-        for mean, _, conditional in simpler.effects(z)
+        for mean, _, conditional, _ in simpler.effects(z)
     ]
     rows = problem.rows
     offsets = rows.etas({name: np.zeros(each.X.shape[1]) for name, each in rows.predictors.items()}, drawn)
@@ -52,7 +52,9 @@ def _interior_start(problem: Problem, shape: np.ndarray, simpler: Problem, z: np
     """One start's bounded parameters: `shape` and the simpler fit's SDs and correlations, moved off any boundary."""
     pi, scalars = np.split(shape, [problem.sizes.weights])
     pi = pi * (1 + MARGIN * np.linspace(0, 1, len(pi)))
-    usual = scale * np.reshape([scalar.starts for scalar in problem.model.scalars], (-1, 3))
+    usual = problem.model.scalar_units(scale)[:, None] * np.reshape(
+        [scalar.starts for scalar in problem.model.scalars], (-1, 3)
+    )
     scalars = np.clip(scalars, usual.min(1) / SCALAR_FACTOR, usual.max(1) * SCALAR_FACTOR)
     first = simpler.sizes.weight_coordinates + simpler.sizes.scalars
     own, deviations, angles = np.split(z[: simpler.n_bounded], [first, first + simpler.sizes.deviations])

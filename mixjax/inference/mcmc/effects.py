@@ -6,17 +6,17 @@ to its own conditional distribution given the current β and covariance of the e
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mixjax.families.family import Shape
-from mixjax.inference.integrate.gaussian import largest_grouping
 from mixjax.inference.integrate.marginal import MarginalLikelihood
-from mixjax.model.model import Model
+from mixjax.model.model import Etas, Model
 from mixjax.model.moments import link_terms
 from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import segment_sum
@@ -24,6 +24,12 @@ from mixjax.runtime.programs import padded, padded_size
 
 MIN_LEVELS = 64
 LEVEL_GROWTH = 2
+# Up to this many columns, each level's factorisation is written out, which is quicker than a library's.
+MAX_UNROLLED = 4
+
+
+# Each grouping's position and its predictor's name, with the coarsest grouping first.
+Order = tuple[tuple[int, str], ...]
 
 
 class GroupTarget(NamedTuple):
@@ -38,7 +44,8 @@ class GroupTarget(NamedTuple):
 
     def padded(self, source: np.ndarray, is_real: np.ndarray) -> "GroupTarget":
         """Pad the levels, and lay out the rows as in the tiles. `source` and `is_real` come from `padded_positions`."""
-        levels = padded_size(self.intercept.shape[1], MIN_LEVELS, LEVEL_GROWTH)
+        q, levels = self.intercept.shape
+        levels = padded_size(levels, MIN_LEVELS, LEVEL_GROWTH) if q <= MAX_UNROLLED and levels > 1 else levels
         by_level = (padded(x, levels) for x in (self.precision, self.intercept, self.is_real))
         return GroupTarget(self.codes[source], self.Z[:, source], self.eta_weights[:, source] * is_real, *by_level)
 
@@ -54,37 +61,39 @@ def typical_rate_shift(model: Model, shape: Shape, xp: Any) -> Any:
     return -(shape["pi"] * xp.log(model.components * shape["pi"])).sum()
 
 
-def approximate(marginal: MarginalLikelihood, z: np.ndarray) -> tuple[tuple[GroupTarget, ...], tuple[int, ...]]:
-    """Each grouping's approximation, matched to its effects' moments at z, and the groupings' order, coarsest first."""
+def approximate(marginal: MarginalLikelihood, z: np.ndarray) -> tuple[tuple[GroupTarget, ...], Order]:
+    """Each grouping's approximation, matched to its effects' moments at z, and their order."""
     problem = marginal.problem
     rows = problem.rows
     inputs = marginal.inputs(z)
     effects = marginal.effects(z)
     shifts = [group.shift(effect.mean) for group, effect in zip(rows.groups, effects, strict=True)]
-    mean, complement, d_mean = link_terms(problem.model.link, inputs.etas["beta"] + sum(shifts))
+    of_mean = sum(shift for shift, name in zip(shifts, rows.owners, strict=True) if name == "beta")
+    mean, complement, d_mean = link_terms(problem.model.link, inputs.etas["beta"] + of_mean)
     with np.errstate(all="ignore"):
-        information = rows.weights * rows.trials * d_mean**2 / problem.model.family.outcome.variance(mean, complement)
-    information = np.maximum(np.nan_to_num(information, posinf=0), np.finfo(float).eps)
+        about_mean = rows.weights * rows.trials * d_mean**2 / problem.model.family.outcome.variance(mean, complement)
+    about_mean = np.maximum(np.nan_to_num(about_mean, posinf=0), np.finfo(float).eps)
 
-    last = largest_grouping(rows.groups)
-    order = tuple(sorted(range(len(shifts)), key=lambda k: (k == last, effects[k].mean.size)))
-    eta = inputs.etas["beta"] + typical_rate_shift(problem.model, inputs.shape, np)
+    order = tuple(sorted(enumerate(rows.owners), key=lambda pair: effects[pair[0]].mean.size))
+    etas = {**inputs.etas, "beta": inputs.etas["beta"] + typical_rate_shift(problem.model, inputs.shape, np)}
     targets = {}
-    for k in order:
+    for k, name in order:
         group, effect = rows.groups[k], effects[k]
+        information = about_mean if name == "beta" else rows.weights
         levels, q = effect.mean.shape
         prior = linalg.square(inputs.factors[k])
         # Each level's GLM information is rescaled to match the conditional covariance that integration found.
-        per_row = information[:, None] * linalg.square(group.Z[..., None]).reshape(-1, q * q)
-        glm_precision = segment_sum(per_row, group.codes, levels).reshape(levels, q, q)
+        glm_precision = np.stack(
+            [segment_sum(information[:, None] * x[:, None] * group.Z, group.codes, levels) for x in group.Z.T], 1
+        )
         fitted = np.einsum("gij,ji->g", np.linalg.pinv(effect.conditional), prior) - len(prior)
         ratio = np.maximum(fitted, 0) / np.maximum(np.einsum("gij,ji->g", glm_precision, prior), np.finfo(float).tiny)
         precision = ratio[:, None, None] * glm_precision
         eta_weights = (ratio[group.codes] * information)[:, None] * group.Z
         intercept = np.einsum("gij,gj->gi", precision + np.linalg.pinv(prior), effect.mean)
-        intercept += segment_sum(eta_weights * eta[:, None], group.codes, levels)
+        intercept += segment_sum(eta_weights * etas[name][:, None], group.codes, levels)
         targets[k] = GroupTarget(group.codes, group.Z.T, eta_weights.T, precision.T, intercept.T, np.ones((q, levels)))
-        eta = eta + shifts[k]
+        etas[name] = etas[name] + shifts[k]
     return tuple(targets[k] for k in sorted(targets)), order
 
 
@@ -103,8 +112,13 @@ def _unstandardise(group: GroupTarget, factor: Array, standardised: Array, eta: 
     """One grouping's effects b (q, levels), and the log prior density of their standardised form, Jacobian included."""
     q, levels = standardised.shape
     linear = factor.T @ (group.intercept - jax.ops.segment_sum((group.eta_weights * eta).T, group.codes, levels).T)
-    lower = _cholesky(jnp.eye(q)[..., None] + jnp.einsum("ia,ijg,jb->abg", factor, group.precision, factor))
     # With the precision R·Rᵀ, u = R⁻ᵀ·(R⁻¹·linear + standardised).
+    if q > MAX_UNROLLED:
+        R = lax.linalg.cholesky(jnp.eye(q) + factor.T @ group.precision.T @ factor, symmetrize_input=False)
+        solve = partial(lax.linalg.triangular_solve, R, left_side=True, lower=True)
+        u = solve(solve(linear.T[..., None]) + standardised.T[..., None], transpose_a=True)[..., 0].T
+        return factor @ u, -0.5 * (u**2).sum() - jnp.log(jnp.diagonal(R, 0, 1, 2)).sum()
+    lower = _cholesky(jnp.eye(q)[..., None] + jnp.einsum("ia,ijg,jb->abg", factor, group.precision, factor))
     forward: list[Array] = []
     for i in range(q):
         forward.append((linear[i] - sum(lower[i][k] * forward[k] for k in range(i))) / lower[i][i])
@@ -116,17 +130,17 @@ def _unstandardise(group: GroupTarget, factor: Array, standardised: Array, eta: 
 
 
 def unstandardise_effects(
-    groups: Sequence[GroupTarget], order: Sequence[int], factors: Sequence[Array], standardised: Array, eta: Array
-) -> tuple[list[Array], Array, Array]:
-    """Each grouping's effects (q, levels) given those earlier in `order`, their sum in each row, and the log prior."""
+    groups: Sequence[GroupTarget], order: Order, factors: Sequence[Array], standardised: Array, etas: Etas
+) -> tuple[list[Array], dict[str, Array], Array]:
+    """Each grouping's effects (q, levels) given those earlier in `order`, the predictors' shifts, and the log prior."""
     pieces = jnp.split(standardised, np.cumsum([group.intercept.size for group in groups])[:-1])
     effects = {}
-    shifts = jnp.zeros_like(eta)
+    shifts = {name: jnp.zeros_like(etas[name]) for _, name in order}
     total = jnp.zeros(())
-    for k in order:
+    for k, name in order:
         group = groups[k]
         own = pieces[k].reshape(group.intercept.shape)
-        effects[k], log_prior = _unstandardise(group, factors[k], own, eta + shifts)
-        shifts += (group.Z * effects[k][:, group.codes]).sum(0)
+        effects[k], log_prior = _unstandardise(group, factors[k], own, (etas[name] + shifts[name]).ravel())
+        shifts[name] += (group.Z * effects[k][:, group.codes]).sum(0).reshape(etas[name].shape)
         total += log_prior
     return [effects[k] for k in range(len(groups))], shifts, total

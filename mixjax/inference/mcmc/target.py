@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mixjax.inference.mcmc.effects import GroupTarget, typical_rate_shift, unstandardise_effects
+from mixjax.inference.mcmc.effects import GroupTarget, Order, typical_rate_shift, unstandardise_effects
 from mixjax.model import censoring
 from mixjax.model.kernel import TILE, rows_at_once
 from mixjax.model.model import Model
@@ -35,7 +35,7 @@ TIGHT_TILES = (4, 2)
 @dataclass(frozen=True)
 class Target:
     model: Model = field(metadata={"static": True})
-    order: tuple[int, ...] = field(metadata={"static": True})  # the order in which the groupings are unstandardised
+    order: Order = field(metadata={"static": True})  # the order in which the groupings are unstandardised
     tiles: Tiles
     n_used: Any  # the number of tiles that hold data, or None if all are to be computed
     owners: Any  # (predictors, coefficients): 1 where a coefficient belongs to a predictor
@@ -61,7 +61,7 @@ class Target:
 
 
 def build_target(
-    problem: Problem, priors: Priors, groups: tuple[GroupTarget, ...], order: tuple[int, ...], tight: bool
+    problem: Problem, priors: Priors, groups: tuple[GroupTarget, ...], order: Order, tight: bool
 ) -> Target:
     """Pad the data. `groups` are not yet padded, and `tight` is for a sampler that computes every padded row."""
     count = len(problem.rows.y)
@@ -97,7 +97,7 @@ class Unpacked(NamedTuple):
 
     gamma: Array
     shape: dict[str, Array]
-    shifts: Array | None  # (tiles, size): the group effects' part of the mean's predictor
+    shifts: dict[str, Array]  # (tiles, size): the effects' part of each predictor that has some
 
 
 def unpack(target: Target, x: Array) -> tuple[Unpacked, Array, list[Array]]:
@@ -107,17 +107,17 @@ def unpack(target: Target, x: Array) -> tuple[Unpacked, Array, list[Array]]:
     gamma, shape = z[target.n_bounded :], target.model.shape_from(bounded)
     prior = log_prior(target.priors, target.transform, target.basis, target.origin, z)
     if not target.groups:
-        return Unpacked(gamma, shape, None), prior, []
-    eta = target.etas(target.tiles, gamma)["beta"] + typical_rate_shift(target.model, shape, jnp)
-    factors = target.transform.sizes.group_factors(bounded, jnp)
-    effects, shifts, of_effects = unstandardise_effects(target.groups, target.order, factors, standardised, eta.ravel())
-    return Unpacked(gamma, shape, shifts.reshape(eta.shape)), prior + of_effects, effects
+        return Unpacked(gamma, shape, {}), prior, []
+    etas = target.etas(target.tiles, gamma)
+    etas["beta"] += typical_rate_shift(target.model, shape, jnp)
+    factors = target.transform.sizes.group_factors(bounded)
+    effects, shifts, of_effects = unstandardise_effects(target.groups, target.order, factors, standardised, etas)
+    return Unpacked(gamma, shape, shifts), prior + of_effects, effects
 
 
 def _tile_log_likelihood(target: Target, bandwidth: Any, tile: Tiles, at: Unpacked) -> Array:
     etas = target.etas(tile, at.gamma)
-    if at.shifts is not None:
-        etas["beta"] += at.shifts
+    etas |= {name: etas[name] + shift for name, shift in at.shifts.items()}
     return tile.weights @ censoring.log_kernel(
         target.model, tile.y, tile.trials, tile.censoring, etas, at.shape, bandwidth
     )
@@ -149,7 +149,7 @@ def value_and_gradient(target: Target, x: Array, bandwidth: Any = 0.0) -> tuple[
 
     def add(index: Any, total: tuple[Array, Unpacked], tile: Tiles, own: Unpacked) -> tuple[Array, Unpacked]:
         value, gradients = term(tile, own)
-        shifts = None if total[1].shifts is None else total[1].shifts.at[index].set(gradients.shifts)
+        shifts = {name: x.at[index].set(gradients.shifts[name]) for name, x in total[1].shifts.items()}
         gamma, shape = jax.tree.map(jnp.add, total[1][:2], gradients[:2])
         return total[0] + value, Unpacked(gamma, shape, shifts)
 

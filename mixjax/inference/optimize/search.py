@@ -23,7 +23,7 @@ EXPLORING_TOLERANCE = 2e-2
 REACH = 2.0
 # Before any curvature is known, a coordinate other than β's is taken to have this SD, over √n.
 GUESSED_ROW_SD = 3.0
-# The same for a group effect's SD or correlation, over √levels.
+# The same for a group effect's SD or correlation, over the root of the number of effects that it describes.
 GUESSED_LEVEL_SD = 0.5
 # A weight has vanished if no count reaches this share of the mean that its component would have.
 UNSEEN = 0.1
@@ -94,10 +94,8 @@ class Search:
         """A guess (size, moving) at the square root of z's covariance."""
         problem = self.problem
         guesses = problem.xp.where(problem.is_beta, 1.0, GUESSED_ROW_SD / problem.n_obs**0.5)
-        if problem.rows.groups:
-            levels = min(len(grouping.levels) for grouping in problem.layout.groupings)
-            first = problem.sizes.weight_coordinates + problem.sizes.scalars
-            guesses[first : problem.n_bounded] = GUESSED_LEVEL_SD / np.sqrt(levels)
+        sizes = problem.group_sizes
+        guesses = problem.xp.where(sizes > 0, GUESSED_LEVEL_SD / np.maximum(sizes, 1) ** 0.5, guesses)
         return self.units * guesses[self.moving]
 
     def ascend(

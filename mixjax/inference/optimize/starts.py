@@ -6,7 +6,8 @@ import numpy as np
 
 from mixjax.inference.baseline import Baseline
 from mixjax.model.packing import unit_factor
-from mixjax.model.problem import Problem, partial_correlations
+from mixjax.model.problem import Problem
+from mixjax.model.structures import Unstructured
 from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import put
 
@@ -23,6 +24,8 @@ N_SPLITS = 2 * len(SPLIT_SHARES)
 ZERO_SHIFTS = (0.5, 2.5)
 # Group effects start at this share of their natural unit.
 GROUP_SCALE = 0.5
+# A correlation that all the effects share starts here. At 0, an AR(1) term could not be told from the rows' own noise.
+GROUP_CORRELATION = 0.5
 
 
 def starting_weights(components: int, vanishing: bool) -> np.ndarray:
@@ -35,10 +38,21 @@ def starting_weights(components: int, vanishing: bool) -> np.ndarray:
 
 
 def _group_start(problem: Problem, eta_unit: float) -> np.ndarray:
-    pairs = zip(problem.layout.groupings, problem.rows.groups, strict=True)
-    covariances = [linalg.square(unit_factor(*pair, problem.rows.weights)) for pair in pairs]
-    deviations = [GROUP_SCALE * eta_unit * np.sqrt(np.diag(covariance)) for covariance in covariances]
-    return np.concatenate([*deviations, partial_correlations(problem.layout, covariances)])
+    """SDs and partial correlations under which each term's orthonormalised columns have independent effects."""
+    deviations, partials = [], []
+    for grouping, group in zip(problem.layout.groupings, problem.rows.groups, strict=True):
+        structure, covariance = grouping.structure, linalg.square(unit_factor(grouping, group, problem.rows.weights))
+        sd = np.sqrt(np.diag(covariance))
+        deviations.append(
+            GROUP_SCALE * (eta_unit if grouping.predictor == "beta" else 1) * sd[: structure.n_deviations]
+        )
+        if isinstance(structure, Unstructured):
+            partials.append(
+                structure.partials(sd, np.array([covariance[i, j] / sd[i] / sd[j] for i, j in structure.pairs]))
+            )
+        else:
+            partials.append(np.full(structure.n_correlations, GROUP_CORRELATION))
+    return np.concatenate([[], *deviations, *partials])
 
 
 def _constant(problem: Problem, name: str) -> Any:
@@ -62,7 +76,8 @@ def starts(problem: Problem, baseline: Baseline, scale: Any, eta_unit: Any, vani
     patterns, choices = np.array(pairs).T
 
     scalars = np.reshape([scalar.starts for scalar in model.scalars], (-1, 3)).T[choices]
-    bounded = xp.hstack([weights[patterns], scale * scalars, np.tile(_group_start(problem, eta_unit), (len(pairs), 1))])
+    groups = np.tile(_group_start(problem, eta_unit), (len(pairs), 1))
+    bounded = xp.hstack([weights[patterns], model.scalar_units(scale) * scalars, groups])
     z = xp.hstack([problem.transform.unconstrain(bounded), xp.tile(baseline.gamma, (len(pairs), 1))])
     if model.dispersion_replaces_scalar:
         (scalar,) = model.family_scalars

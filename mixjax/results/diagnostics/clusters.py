@@ -19,10 +19,10 @@ def of_clusters(record: Record, fit: PointFit) -> Iterator[Finding]:
         return
     labels = record.layout.labels
     remedy = "Only more clusters can mend that"
-    # Only the mean can have group effects.
-    if record.model.predictors == ("beta",):
+    if record.design.rows.response.survey is None:
         method = " and use method='mle'" if record.method == "quasi" else ""
-        remedy += f", unless they all vary alike: then put (1 | {cluster}) in the formula in place of `cluster`{method}"
+        where = "the formula" if record.model.predictors == ("beta",) else "each formula"
+        remedy += f", unless they all vary alike: then put (1 | {cluster}) in {where} in place of `cluster`{method}"
     if (lone := fit.lacks_error & ~fit.undetermined).any():
         yield Finding(
             f"A single cluster of {cluster} determines {listed(labels, lone)}, so its effect cannot be told from that "

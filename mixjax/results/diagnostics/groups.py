@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixjax.inference.integrate.marginal import Checked
-from mixjax.inference.integrate.singular import EXTREME_CORRELATION, is_singular
+from mixjax.inference.integrate.singular import extreme_correlations, is_singular
 from mixjax.model.rows import Rows
+from mixjax.model.structures import Unstructured
 from mixjax.results.diagnostics import remedies
 from mixjax.results.diagnostics.finding import Finding, listed
 from mixjax.results.diagnostics.remedies import advice
@@ -35,17 +36,11 @@ def _as_fixed_factor(record: Record, rows: Rows, factor: str, codes: np.ndarray)
 
 
 def _of_differing_zeros(record: Record, factor: str, design_effect: float) -> Finding:
-    """The zero part has no group effects, so it treats the rows of a group as independent."""
-    design = record.design
-    alone = ""
-    if record.model.zeros and record.model.zeros.truncates:
-        # A hurdle's likelihood is a product, so its zero part is this logistic regression.
-        formula = f"I({design.outcome} == 0) {design.predictors['zero'].formula} + (1 | {factor})"
-        alone = "" if "." in formula.split() else f"fit the zero part by itself, as {formula!r} with family='binomial'"
+    formula = f"{record.design.predictors['zero'].formula} + (1 | {factor})"
     return Finding(
         f"The levels of {factor} differ in their share of zeros, with {design_effect:.1f} times the variance that the "
-        "model allows. The zero part has no group effects, so its standard errors are too small."
-        + advice(f"use {remedies.clusters(record, factor)}", alone, verb="For errors that allow for this,")
+        "model allows, so the zero part's standard errors are too small. Give it a group term: "
+        f"{remedies.zero_arguments(record)[0]}={formula!r}."
     )
 
 
@@ -62,8 +57,9 @@ def of_groups(record: Record) -> Iterator[Finding]:
     differing = next(groups_that_differ(record), None)
     if differing:
         yield _of_differing_zeros(record, *differing)
-    for grouping, group in zip(record.design.groupings, rows.groups, strict=True):
-        if len(grouping.levels) < FEW_LEVELS:
+    for number in record.design.grouping_factors.values():
+        grouping, group = record.design.groupings[number], rows.groups[number]
+        if len(grouping.levels) < FEW_LEVELS and not grouping.structure.shares_deviation:
             yield Finding(
                 f"{grouping.factor} has only {len(grouping.levels)} levels, too few to estimate how much its groups "
                 f"vary, so intervals may be too narrow. {_as_fixed_factor(record, rows, grouping.factor, group.codes)}"
@@ -81,7 +77,9 @@ def of_groups(record: Record) -> Iterator[Finding]:
     flat = layout.unflatten(np.isnan(record.result.std_errors))
     at_zero = flat["sd"] & (record.values["sd"] == 0)
     nuts = remedies.method(record, "nuts")
-    if at_zero.any():
+    is_smooth = np.array([grouping.is_smooth for grouping in layout.groupings for _ in grouping.sd_labels])
+    flat["sd"] &= ~is_smooth
+    if (at_zero := at_zero & ~is_smooth).any():
         subject, drop = (
             ("the groups' positive counts", "") if differing else ("the groups", " That term can be dropped.")
         )
@@ -101,18 +99,48 @@ def of_groups(record: Record) -> Iterator[Finding]:
             f"The data do not determine {listed(layout['sd'].labels, flat['sd'] & ~at_zero)}, so it has no standard "
             "error." + advice("fewer group terms", nuts)
         )
-    if "cor" in flat and is_singular(layout, rows, record.values):
-        extreme = np.abs(record.values["cor"]) > EXTREME_CORRELATION
-        names = listed(layout["cor"].labels, extreme)
-        subject = f"{names} is" if extreme.any() else "The group effects' correlations are"
+    if "cor" in flat:
+        yield from _of_correlations(record, rows, flat["cor"], nuts)
+
+
+def _of_correlations(record: Record, rows: Rows, flat: np.ndarray, nuts: str) -> Iterator[Finding]:
+    layout = record.layout
+    labels, extreme = layout["cor"].labels, extreme_correlations(layout, record.values)
+    # Where an SD is 0 its correlations mean nothing, and the finding about the SD says all.
+    owners = [
+        (g, sd)
+        for g, (sd, cor) in zip(layout.groupings, layout.group_parameters(record.values), strict=True)
+        for _ in cor
+    ]
+    is_shared = np.array([not isinstance(grouping.structure, Unstructured) for grouping, _ in owners])
+    is_moot = np.array(
+        [
+            (sd > 0).sum() < min(len(sd), 2) if shared else not sd.all()
+            for (_, sd), shared in zip(owners, is_shared, strict=True)
+        ]
+    )
+    is_singular_fit = is_singular(layout, rows, record.values)
+    if (at_end := extreme & is_shared & ~is_moot).any():
+        yield Finding(
+            f"{listed(labels, at_end)} is on its boundary, at an end of its range, so it has no standard error. The "
+            "coefficients' still hold. At 1, the times of a group move as one."
+            + advice("an ordinary group term, such as (1 | g), in its place", nuts)
+        )
+    elif is_singular_fit and not is_shared.all():
+        subject = f"{listed(labels, extreme)} is" if extreme.any() else "The group effects' correlations are"
         yield Finding(
             f"{subject} on the boundary, at a correlation of ±1: the data cannot tell those effects apart. The "
             "coefficients' standard errors still hold." + advice("|| in place of | for uncorrelated effects", nuts)
         )
+    if (unknown := flat & is_shared & ~extreme & ~is_moot).any():
+        yield Finding(
+            f"The data do not determine {listed(labels, unknown)}, so it has no standard error. Too few times share a "
+            "group, or another term makes the same correlation. Drop one of those terms, or use `fixed` to set it."
+        )
 
 
 def describe_integral(checked: Checked) -> str:
-    return f"{checked.method}; {checked.check} differs by {checked.error:.2g}"
+    return checked.method + (f"; {checked.check} differs by {checked.error:.2g}" if checked.check else "")
 
 
 def of_integral(record: Record, checked: Checked) -> Iterator[Finding]:

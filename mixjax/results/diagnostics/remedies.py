@@ -168,9 +168,3 @@ def prior_on_weights(record: Record) -> str:
 
 def profile(record: Record) -> str:
     return "profile_intervals()" if record.method == "mle" and record.design.cluster is None else ""
-
-
-def clusters(record: Record, factor: str) -> str:
-    """Cluster-robust errors, which a fit with group terms cannot have."""
-    point_estimate = "" if isinstance(record.result, Estimate) else f" and {method(record, 'mle')}"
-    return f"cluster={factor!r}{point_estimate} in place of the group terms"

@@ -95,14 +95,16 @@ def groups_that_differ(record: Record) -> Iterator[tuple[str, float]]:
     With it comes the design effect: Q = Σ (observed - expected)² over the levels, divided by its expectation. Q is
     the score statistic for a group effect on the zeros, and is referred to a chi-squared of equal mean and variance.
     """
-    if "zero" not in record.model.predictors or not record.design.groupings:
+    if "zero" not in record.model.predictors or not record.design.grouping_factors:
         return
     rows = record.design.rows
     rows = rows.take(rows.informative & np.all([group.codes != NEW_LEVEL for group in rows.groups], 0))
     p = _probabilities_of_zero(record, rows)
     variance = p * (1 - p)
     by_row = rows.weights * np.array([(rows.y == 0) - p, variance, variance * (1 - 6 * variance)])
-    pairs = zip(record.design.groupings, rows.groups, strict=True)
+    modelled = {grouping.factor for grouping in record.design.groupings if grouping.predictor == "zero"}
+    numbers = [number for factor, number in record.design.grouping_factors.items() if factor not in modelled]
+    pairs = [(record.design.groupings[number], rows.groups[number]) for number in numbers]
     for grouping, group in sorted(pairs, key=lambda pair: len(pair[0].levels)):
         residuals, variances, fourth_cumulants = (np.bincount(group.codes, each) for each in by_row)
         spread = (2 * variances**2 + fourth_cumulants).sum()

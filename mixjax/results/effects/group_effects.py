@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -9,7 +10,7 @@ from mixjax.errors import InputError
 from mixjax.model import density
 from mixjax.model.predictor import NEW_LEVEL, draw_effects
 from mixjax.model.rows import Rows
-from mixjax.results.parameters import Predictors, at_draws, at_estimate, blocks, pooled
+from mixjax.results.parameters import Predictors, at_estimate, blocks, pooled
 from mixjax.results.record import Estimate, Record
 from mixjax.results.summaries import COLUMNS, critical_value, posterior_columns, symmetric_columns
 
@@ -33,12 +34,14 @@ def _columns(record: Record, number: int, level: float) -> np.ndarray:
 
 def group_effects(record: Record, level: float) -> pd.DataFrame:
     """A row for each term of each level of each grouping."""
-    if not record.design.groupings:
+    if not record.design.grouping_factors:
         raise InputError("This fit has no group effects. Add a term such as (1 | g) to its formula.")
     tables = []
     for number, grouping in enumerate(record.design.groupings):
+        if grouping.is_smooth:
+            continue
         labels = {
-            "group": grouping.factor,
+            "group": grouping.name,
             "level": pd.Series([name for name in grouping.levels for _ in grouping.columns], dtype=object),
             "term": grouping.columns * len(grouping.levels),
         }
@@ -55,13 +58,13 @@ def _elliptical_slice(
     `at` holds the predictors under the current effects, and is updated in place.
     """
     model = record.model
-    group = rows.groups[number]
+    group, name = rows.groups[number], rows.owners[number]
     n_levels = len(effects)
 
     def log_likelihoods(proposed: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         codes = group.codes[chosen]
-        etas = at.take(chosen).shifted(model, ((proposed - effects)[codes] * group.Z[chosen]).sum(1))
-        each = density.scores(model, rows.y[chosen], rows.trials[chosen], etas, at.shape).value[0]
+        etas = at.take(chosen).shifted(model, **{name: ((proposed - effects)[codes] * group.Z[chosen]).sum(1)})
+        each = density.log_observed(model, jax.tree.map(lambda x: x[chosen], rows.response), etas, at.shape)[0]
         return np.bincount(codes, rows.weights[chosen] * each, n_levels)
 
     covariance = record.layout.group_covariances(at_estimate(record).values)[number]
@@ -82,7 +85,7 @@ def _elliptical_slice(
         low = np.where(angle < 0, angle, low)
         high = np.where(angle < 0, high, angle)
         angle = generator.uniform(low, high)
-    at.etas["beta"] += ((updated - effects)[group.codes] * group.Z).sum(1)
+    at.etas[name] += ((updated - effects)[group.codes] * group.Z).sum(1)
     return updated
 
 
@@ -96,8 +99,8 @@ def draw_given_data(record: Record, generator: np.random.Generator) -> tuple[np.
     if isinstance(result, Estimate):
         effects = [own.mean + draw_effects(generator, np.nan_to_num(own.covariance), 1)[:, 0] for own in result.groups]
     else:
-        chosen = at_draws(record, generator.integers(result.diverging.size, size=1))
-        effects = [chosen.effects(k, np.arange(draws.shape[2]))[0] for k, draws in enumerate(result.effects)]
+        (chosen,) = generator.integers(result.diverging.size, size=1)
+        effects = [pooled(draws)[chosen].astype(float) for draws in result.effects]
     rows = record.design.rows
     rows = rows.take(rows.informative & np.all([group.codes != NEW_LEVEL for group in rows.groups], 0))
     at = replace(at_estimate(record), given_effects=tuple(effects)).at(rows)

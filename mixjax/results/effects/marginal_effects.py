@@ -7,7 +7,7 @@ from mixjax.errors import check_level
 from mixjax.formula.counterfactuals import Change, changes
 from mixjax.model.kernel import TILE
 from mixjax.model.rows import distinct_rows
-from mixjax.results.parameters import ParameterSets, blocks, in_new_groups
+from mixjax.results.parameters import ParameterSets, blocks
 from mixjax.results.prediction.means import expected, mean_draws
 from mixjax.results.record import Estimate, Record
 from mixjax.results.summaries import COLUMNS, as_table, critical_value, posterior_columns, symmetric_columns
@@ -21,8 +21,8 @@ def _effects(sets: ParameterSets, change: Change) -> np.ndarray:
     """The average effect of one counterfactual change, under each parameter set."""
     record = sets.record
     fitted = record.design.rows
-    after = in_new_groups(change.after)
-    before = in_new_groups(change.before)
+    after = change.after.in_new_groups()
+    before = change.before.in_new_groups()
     first, number = distinct_rows(*after.covariates(), *before.covariates())
     weights = np.bincount(number, fitted.weights * fitted.informative / record.n_obs / change.size)
     total = np.zeros(len(sets))

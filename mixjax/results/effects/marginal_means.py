@@ -47,7 +47,7 @@ def _estimable_pairs(
     if model.zeros and not model.zeros.marginal:
         additive = log_ratio and not model.zeros.truncates
     else:
-        additive = log_ratio or model.link.name == "identity" or (as_ratio and not record.design.groupings)
+        additive = log_ratio or model.link.name == "identity" or (as_ratio and not record.design.grouping_factors)
     estimable = grid.defined[first] & grid.defined[second]
     for name in set(_formulas_of_the_mean(record)) & set(record.design.recipe.aliases):
         aliases = record.design.recipe.aliases[name]

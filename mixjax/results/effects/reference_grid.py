@@ -13,7 +13,7 @@ from mixjax.formula.design import Design
 from mixjax.formula.language.request import columns_read
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.recipe import evaluate_sum
-from mixjax.model.predictor import NEW_LEVEL, Predictor, RandomTerm
+from mixjax.model.predictor import Predictor
 from mixjax.model.response import Response
 from mixjax.model.rows import Rows
 from mixjax.results.effects.nesting import REMEDY, level_combinations
@@ -81,7 +81,7 @@ def _predictors(design: Design, scope: Scope) -> tuple[dict[str, Predictor], dic
         offset += np.average(array, weights=design.rows.weights * design.rows.informative)
     # An average can be estimable although the rows that it averages are not, so they are not checked here.
     matrices = recipe.matrices(scope, checked=False)
-    return recipe.predictors(scope, matrices, offset, [np.full(len(offset), NEW_LEVEL)] * len(recipe.groups)), matrices
+    return recipe.predictors(scope, matrices, offset, recipe.new_codes(len(offset))), matrices
 
 
 def _trials(design: Design, table: pd.DataFrame, varied: Sequence[str]) -> np.ndarray:
@@ -141,6 +141,9 @@ def reference_grid(design: Design, variable: str, by: Sequence[str], at: Any) ->
                 + REMEDY
             ) from error
 
+    for smooth in design.recipe.smooths.values() if not undefined.any() else ():
+        smooth.warn_of_extrapolation(design.recipe.scope.on(table), design.recipe.scope)
+
     cells, cell = np.unique(codes[compared].to_numpy(), axis=0, return_inverse=True)
     shares = weights / np.bincount(cell, weights)[cell]
     average = scipy.sparse.csr_array((shares, (cell, np.arange(len(cell)))))
@@ -148,7 +151,7 @@ def reference_grid(design: Design, variable: str, by: Sequence[str], at: Any) ->
         name: Predictor(
             average @ predictor.X,
             average @ predictor.offset,
-            tuple(RandomTerm(np.full(len(cells), NEW_LEVEL), average @ group.Z) for group in predictor.terms),
+            tuple(replace(group, Z=average @ group.Z).in_new_levels() for group in predictor.terms),
         )
         for name, predictor in predictors.items()
     }

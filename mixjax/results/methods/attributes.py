@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mixjax.families import zeros
+from mixjax.regression.arguments import effect_name
 from mixjax.regression.regression import Regression, of_fit
 from mixjax.results import criteria
 from mixjax.results.record import Posterior, Record, fixed_values
+from mixjax.results.smooths import fitted_curves
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,9 +121,11 @@ class Attributes:
         """The estimates, or the posterior means, as `regression` takes them.
 
         They are under "beta" and, where the model has them, "zero", "dispersion", "pi", scalars such as "kappa", "sd"
-        and "cor". Each array follows its rows in the summary.
+        and "cor". Each array follows its rows in the summary. A smooth's coefficients are under "effect[s(x)]".
         """
-        return {name: np.array(x) for name, x in self._record.values.items()}
+        groupings = self._record.layout.groupings
+        curves = {effect_name(groupings[number]): x for number, x in fitted_curves(self._record).items()}
+        return {name: np.array(x) for name, x in self._record.values.items()} | curves
 
     @cached_property
     def regression(self) -> Regression:

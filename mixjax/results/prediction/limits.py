@@ -85,7 +85,8 @@ def _simulator(record: Record, count: int, generator: InvertingGenerator) -> Cal
     """Draws at least `count` outcomes for any rows, with the same random numbers for each row."""
     model = record.model
     sets = parameter_draws(record, count, generator)
-    known_scores, new_scores = stratified_normals(generator, count, 2).T
+    names = record.design.rows.shifted
+    known_scores, new_scores = np.hsplit(stratified_normals(generator, count, 2 * max(len(names), 1)), 2)
     if isinstance(record.result, Estimate):
         sets = replace(sets, effect_scores=known_scores)
     batches = _shape_batches(sets)
@@ -94,7 +95,7 @@ def _simulator(record: Record, count: int, generator: InvertingGenerator) -> Cal
 
     def simulate(rows: Rows) -> _Drawn:
         at = drawn_predictors(sets, rows)
-        etas = at.shifted(model, new_scores[:, None] * at.new_sd)
+        etas = at.shifted(model, **{name: new_scores[:, k, None] * at.new_sds[name] for k, name in enumerate(names)})
         new = np.empty((len(rows.y), batches.size))
         for row, trials in enumerate(rows.trials):
             generator.bit_generator.state = start
@@ -158,7 +159,8 @@ def _similar_rows(members: Members, means: np.ndarray, tail: float) -> tuple[np.
         # One member's shape follows from its other predictors. Several are told apart by their spread and their zeros.
         if model.dispersion:
             etas["dispersion"] = model.dispersion_eta(etas)
-        others = [etas[name][0] for name in model.predictors[1:]] if len(members) == 1 else [np.log(noise), 4 * zero]
+        own = [*(etas[name][0] for name in model.predictors[1:]), *(x[0] for x in list(at.new_sds.values())[1:])]
+        others = own if len(members) == 1 else [np.log(noise), 4 * zero]
     coarse = COARSE_RESOLUTION if outcome.discrete else RESOLUTION
     rounded = [*(np.round(each / RESOLUTION) for each in features), *(np.round(each / coarse) for each in others)]
     return distinct_rows(members[0].rows.trials, *rounded)

@@ -12,7 +12,7 @@ from mixjax.model.model import Model
 from mixjax.model.rows import Rows
 from mixjax.results.parameters import ParameterSets, Predictors, at_estimate, row_blocks, thinned
 from mixjax.results.prediction.members import Members
-from mixjax.results.prediction.new_groups import normal_rule
+from mixjax.results.prediction.new_groups import normal_rule, over_other_effects
 from mixjax.results.record import Estimate, Record
 from mixjax.results.summaries import critical_value
 from mixjax.results.uncertainty import delta_method
@@ -34,7 +34,7 @@ def _has_closed_form(model: Model) -> bool:
 def mean_draws(record: Record, limit: int = MEAN_DRAWS) -> ParameterSets:
     """The posterior draws at which to compute means: `limit` of them, or fewer if each mean is expensive."""
     truncates = bool(record.model.zeros and record.model.zeros.truncates)
-    integrates = bool(record.design.groupings) and not _has_closed_form(record.model)
+    integrates = bool(record.design.grouping_factors) and not _has_closed_form(record.model)
     if truncates and integrates:
         return thinned(record, COSTLIEST_MEAN_DRAWS)
     return thinned(record, COSTLY_MEAN_DRAWS if truncates or integrates else limit)
@@ -42,6 +42,10 @@ def mean_draws(record: Record, limit: int = MEAN_DRAWS) -> ParameterSets:
 
 def expected(model: Model, trials: np.ndarray, at: Predictors) -> np.ndarray:
     """E[Y] per trial (sets, rows), with the effects of new groups integrated out."""
+    return np.sum([weight * _expected(model, trials, own) for weight, own in over_other_effects(model, at)], 0)
+
+
+def _expected(model: Model, trials: np.ndarray, at: Predictors) -> np.ndarray:
     if _has_closed_form(model):
         shift = at.new_sd**2 / 2 if model.link.name == "log" else 0.0
         return moments.mean(model, trials, at.shifted(model, shift), at.shape)
@@ -59,7 +63,7 @@ def expected(model: Model, trials: np.ndarray, at: Predictors) -> np.ndarray:
 def _mean_is_linked(record: Record) -> bool:
     """Whether E[Y] is always the inverse link of the mean's predictor."""
     zeros = record.model.zeros
-    return not record.design.groupings and (zeros is None or zeros.marginal)
+    return not record.design.grouping_factors and (zeros is None or zeros.marginal)
 
 
 def interval_link(record: Record) -> Link:

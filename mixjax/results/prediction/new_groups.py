@@ -1,16 +1,16 @@
-"""Integrate over the effects of new groups. A row's effects sum to one Normal variable, so the integral is 1-D.
+"""Integrate over the effects of new groups. In each predictor, a row's effects sum to one Normal variable.
 
 The trapezoid rule is used, since its error falls exponentially with the spacing for any smooth integrand.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 
 from mixjax.errors import InputError
 from mixjax.model.model import Model
-from mixjax.results.parameters import blocks
+from mixjax.results.parameters import Predictors, blocks
 
 # The grid spans ± this many standard deviations. The Normal tail beyond it has probability 1e-19.
 MAX_Z = 9.0
@@ -47,6 +47,23 @@ def normal_rule(sd: float) -> tuple[np.ndarray, np.ndarray]:
     nodes = spacing * np.arange(-count, count + 1)
     weights = np.exp(-(nodes**2) / 2)
     return nodes, weights / weights.sum()
+
+
+def over_other_effects(model: Model, at: Predictors) -> Iterator[tuple[float, Predictors]]:
+    """The weights and nodes of a rule over the new groups' effects in the zeros and the dispersion."""
+    name = next((name for name, sd in at.new_sds.items() if name != "beta" and sd.any()), None)
+    if name is None:
+        yield 1.0, at
+        return
+    eta, sd = at.etas[name], at.new_sds[name]
+    nodes = [(weight, eta + z * sd) for z, weight in zip(*normal_rule(sd.max()), strict=True)]
+    if name == "zero" and model.zeros and not model.zeros.marginal:
+        # Every probability and moment is linear in the chance of an extra zero, so its average serves for all.
+        chance, complement = (sum(weight * expit(sign * x) for weight, x in nodes) for sign in (1, -1))
+        nodes = [(1.0, np.log(np.maximum(chance, np.finfo(float).tiny) / np.maximum(complement, np.finfo(float).tiny)))]
+    for weight, node in nodes:
+        rest = Predictors(at.etas | {name: node}, at.shape, at.new_sds | {name: 0 * sd})
+        yield from ((weight * inner, own) for inner, own in over_other_effects(model, rest))
 
 
 def log_average(

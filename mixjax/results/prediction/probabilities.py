@@ -16,7 +16,7 @@ from mixjax.results.parameters import Predictors, blocks, thinned
 from mixjax.results.prediction.edges import warn_past_edge
 from mixjax.results.prediction.means import check_means
 from mixjax.results.prediction.members import Members, log_mixture, take
-from mixjax.results.prediction.new_groups import log_average
+from mixjax.results.prediction.new_groups import log_average, over_other_effects
 from mixjax.results.prediction.tails import split
 from mixjax.results.record import Record
 
@@ -80,6 +80,14 @@ def _masses_per_row(event: Event, values: np.ndarray) -> int:
 
 def _log_averages(model: Model, event: Event, values: np.ndarray, trials: np.ndarray, at: Predictors) -> np.ndarray:
     """Log probabilities (rows, values), averaged over the sets and over any new groups."""
+    nodes = over_other_effects(model, at)
+    return np.logaddexp.reduce([np.log(w) + _log_averages_given(model, event, values, trials, own) for w, own in nodes])
+
+
+def _log_averages_given(
+    model: Model, event: Event, values: np.ndarray, trials: np.ndarray, at: Predictors
+) -> np.ndarray:
+    """The same, given the effects in every predictor but the mean's."""
 
     def log_p(among: np.ndarray, chosen: np.ndarray, z: Any) -> np.ndarray:
         own = at.take(among[chosen])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mixjax.model.draws import draw_outcomes
-from mixjax.model.predictor import NEW_LEVEL, draw_effects
+from mixjax.model.predictor import NEW_LEVEL, RandomTerm, draw_effects
 from mixjax.model.rows import Rows
 from mixjax.results.parameters import ParameterSets, blocks
 from mixjax.results.prediction.means import check_means
@@ -13,29 +13,32 @@ from mixjax.results.prediction.members import Members, shares_of, take
 from mixjax.results.record import Estimate
 from mixjax.results.uncertainty import drawn_predictors, parameter_draws
 
+# Fewer sets are drawn at once if a term has a multiple of this many columns, which bounds the memory.
+WIDE_TERM = 8
+
 
 def _random_effects(
     sets: ParameterSets, rows: Rows, labels: Sequence[np.ndarray], generator: np.random.Generator
-) -> np.ndarray:
-    """Draw the part of the group effects that the sets do not fix, (sets, rows), once for each level.
+) -> dict[str, np.ndarray]:
+    """Draw the part of each predictor's effects that the sets do not fix, (sets, rows), once for each level.
 
     For a new level that is the whole effect. For a known level without posterior draws, it is the effect's deviation
     from its conditional mean.
     """
     result = sets.record.result
-    total = np.zeros((len(sets), len(rows.y)))
+    totals = {name: np.zeros((len(sets), len(rows.y))) for name in rows.shifted}
     covariances = sets.record.layout.group_covariances(sets.values)
     for number, (group, covariance) in enumerate(zip(rows.groups, covariances, strict=True)):
-        new = group.codes == NEW_LEVEL
+        total, new = totals[rows.owners[number]], group.codes == NEW_LEVEL
         if new.any():
             levels, place = np.unique(labels[number][new], return_inverse=True)
             effects = draw_effects(generator, covariance, len(levels))
-            total[:, new] += np.einsum("snq,nq->sn", effects[:, place], group.Z[new])
-        if isinstance(result, Estimate) and not new.all():
+            total[:, new] += RandomTerm(place, group.Z[new]).shift(effects)
+        if isinstance(result, Estimate) and not (new.all() or group.is_smooth):
             levels, place = np.unique(group.codes[~new], return_inverse=True)
             distances = draw_effects(generator, np.nan_to_num(result.groups[number].covariance[levels]), len(sets))
-            total[:, ~new] += np.einsum("nsq,nq->sn", distances[place], group.Z[~new])
-    return total
+            total[:, ~new] += RandomTerm(place, group.Z[~new]).shift(distances.swapaxes(0, 1))
+    return totals
 
 
 def sample_outcomes(
@@ -44,10 +47,10 @@ def sample_outcomes(
     """Draw outcomes (sets, rows). For each grouping, `labels` (rows,) says which rows share a new level."""
     model = sets.record.model
     outcomes = np.empty((len(sets), len(rows.y)))
-    for part in blocks(len(sets), len(rows.y)):
+    for part in blocks(len(sets), len(rows.y) * max([1, *(group.Z.shape[1] // WIDE_TERM for group in rows.groups)])):
         own = sets.take(part)
         at = drawn_predictors(own, rows)
-        etas = at.shifted(model, _random_effects(own, rows, labels, generator))
+        etas = at.shifted(model, **_random_effects(own, rows, labels, generator))
         outcomes[part] = draw_outcomes(model, generator, rows.trials, etas, at.shape)
     return outcomes
 

@@ -9,10 +9,10 @@ from mixjax.formula.arguments import complete_rows
 from mixjax.formula.design import Design
 from mixjax.formula.language.expressions import categories
 from mixjax.formula.language.factors import combine
+from mixjax.formula.language.groups import GroupCoding
 from mixjax.formula.language.request import columns_read
 from mixjax.model.predictor import NEW_LEVEL
 from mixjax.model.rows import Rows
-from mixjax.results.parameters import in_new_groups
 
 
 def target(design: Design, new_data: Any, trials: Any, offset: Any, effects: str) -> tuple[Rows, np.ndarray]:
@@ -22,7 +22,7 @@ def target(design: Design, new_data: Any, trials: Any, offset: Any, effects: str
         return design.new_rows(new_data, trials=trials, offset=offset, need_groups=not averaged)
     if trials is not None or offset is not None:
         raise InputError("`trials` and `offset` apply to new data. Pass the data too.")
-    return in_new_groups(design.rows) if averaged else design.rows, _estimable(design)
+    return design.rows.in_new_groups() if averaged else design.rows, _estimable(design)
 
 
 def _estimable(design: Design) -> np.ndarray:
@@ -41,13 +41,13 @@ def level_labels(design: Design, new_data: Any, rows: Rows) -> list[np.ndarray]:
     recipe = design.recipe
     table = design.frame if new_data is None else design.read(new_data)
     labels = []
-    for coding in recipe.groups:
-        own = -1 - np.arange(len(table))
-        columns = list(columns_read(coding.factor, recipe.request.names))
-        if all(name in table for name in columns):
-            named = complete_rows(table, columns, {}, coding.factor, recipe.scope)
+    for coding in recipe.random:
+        own, factor = -1 - np.arange(len(table)), coding.factor if isinstance(coding, GroupCoding) else ()
+        columns = list(columns_read(factor, recipe.request.names))
+        if factor and all(name in table for name in columns):
+            named = complete_rows(table, columns, {}, factor, recipe.scope)
             if named.mask.any():
                 scope = recipe.scope.on(named.frame)
-                own[named.mask] = combine([categories(scope, node) for node in coding.factor])[0]
+                own[named.mask] = combine([categories(scope, node) for node in factor])[0]
         labels.append(own)
     return labels

@@ -16,7 +16,7 @@ from mixjax.formula.design import Design
 from mixjax.inference.covariance.leverage import Leverage
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
-from mixjax.model.specification import RANGES, build_model, check_components, single_names
+from mixjax.model.specification import build_model, check_components, single_names
 from mixjax.regression.specification import layout_of
 from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
 from mixjax.results.storage.archive import Arrays, Header, require, under, within
@@ -86,6 +86,7 @@ def encode(record: Record) -> tuple[Header, Arrays]:
         **under("values", record.values),
         "log_likelihood": np.array(record.log_likelihood, float),
         **_encode_result(record.result),
+        **({"smoothness": record.smoothness} if len(record.smoothness) else {}),
         **under("selection", {name: column.tolist() for name, column in selection.items()}),
     }
 
@@ -179,7 +180,7 @@ def _check_header(header: Header, layout: Layout) -> None:
 
 
 def _check_ranges(layout: Layout, values: Mapping[str, np.ndarray]) -> None:
-    low, high = np.array([RANGES[support] for support in layout.supports]).T
+    low, high = layout.ranges
     rows = layout.flatten(values)
     require((np.isfinite(rows) & (rows >= low) & (rows <= high)).all(), "an estimate is outside its range")
     require(np.isclose(np.sum(values.get("pi", 1.0)), 1), "its weights do not sum to 1")
@@ -196,7 +197,9 @@ def decode(header: Header, arrays: Arrays) -> Record:
     if header["converged"]:
         _check_ranges(layout, values)
     selection = {name: arrays[f"selection/{name}"] for name in header["selection"]}
+    n_smooths = len(design.recipe.smooths)
     return Record(
+        smoothness=_array(arrays, "smoothness", (n_smooths, 2)) if n_smooths else np.empty((0, 2)),
         design=design,
         model=model,
         method=header["method"],

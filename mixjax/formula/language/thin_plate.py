@@ -1,0 +1,48 @@
+"""The basis of s(): a thin plate regression spline (Wood, 2003), split into a straight line and a penalised curve."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from mixjax.formula.language.transforms import Sample
+
+DEFAULT_SIZE = 10
+# With more distinct values than this, the knots are this many of them, evenly spaced in rank.
+MAX_KNOTS = 250
+
+
+def _signed(vectors: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Eigenvectors with signs that are the same on every machine: those that make `reference` positive."""
+    return vectors * np.where(reference < 0, -1, 1)
+
+
+class ThinPlate:
+    """`size` counts the constant, as mgcv's k does. Beyond the fitted range, every function is a straight line."""
+
+    def __init__(self, sample: Sample, size: int | None) -> None:
+        distinct = np.unique(sample.x)
+        if len(distinct) < max(size or 0, 3):
+            remedy = f"Give k={len(distinct)} or less." if len(distinct) >= 3 else "Use it as an ordinary term."
+            raise ValueError(f"its variable has only {len(distinct)} distinct value(s). {remedy}")
+        size = size or min(DEFAULT_SIZE, len(distinct))
+        self.centre, self.ends = sample.mean(), (float(distinct[0]), float(distinct[-1]))
+        knots = distinct[np.unique(np.linspace(0, len(distinct) - 1, MAX_KNOTS).round().astype(int))]
+        unit = (knots - knots[0]) / np.ptp(knots)
+        radial = np.abs(unit[:, None] - unit) ** 3
+        values, vectors = np.linalg.eigh(radial)
+        leading = vectors[:, np.argsort(-np.abs(values))[:size]]
+        # The combinations of the leading vectors that are straight at both ends, scaled so that the penalty is 1.
+        free = leading @ np.linalg.qr(leading.T @ np.vander(unit, 2), mode="complete")[0][:, 2:]
+        penalties, axes = np.linalg.eigh(free.T @ radial @ free)
+        if penalties[0] < 1e-13 * penalties[-1]:
+            raise ValueError("its values are too bunched for so many functions. Lower k, or transform the variable.")
+        heights = radial @ free @ (axes / np.sqrt(penalties))[:, ::-1]
+        # Without their part along a straight line, so that the line's slope is the curve's average trend.
+        root, line = np.sqrt(sample.weights)[:, None], np.vander((sample.x - knots[0]) / np.ptp(knots), 2)
+        at_rows = CubicSpline(knots, heights, bc_type="natural")(sample.x)
+        heights = heights - np.vander(unit, 2) @ np.linalg.lstsq(root * line, root * at_rows)[0]
+        self.curves = CubicSpline(knots, _signed(heights, heights[0]), bc_type="natural")
+
+    def curved(self, x: np.ndarray) -> np.ndarray:
+        """The penalised columns (rows, size - 2)."""
+        nearest = np.clip(x, *self.ends)
+        return self.curves(nearest) + (x - nearest)[:, None] * self.curves(nearest, 1)

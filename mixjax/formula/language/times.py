@@ -1,0 +1,78 @@
+"""Place the times of an AR(1) term in order, a whole number of steps apart."""
+
+import ast
+
+import numpy as np
+import pandas as pd
+
+from mixjax import limits
+from mixjax.errors import InputError
+from mixjax.formula.language.matrix import Coding
+from mixjax.formula.language.scope import Scope
+from mixjax.formula.language.syntax import called, label
+from mixjax.tables.columns import level_text
+
+MAX_SHOWN = 8
+# A time may be this share of a step from its place, as months written as 0.083 of a year are.
+SLACK = 0.02
+# Dates count in calendar months if none is nearer to the next than the shortest month.
+MONTH = pd.Timedelta(days=28)
+
+
+def _listing(texts: list[str]) -> str:
+    return ", ".join(texts[:MAX_SHOWN]) + (", ..." if len(texts) > MAX_SHOWN else "")
+
+
+def _positions(texts: list[str]) -> np.ndarray | None:
+    """The times as numbers, if they are numbers or ISO dates."""
+    numbers = pd.to_numeric(pd.Series(texts), errors="coerce").to_numpy(float)
+    if np.isfinite(numbers).all():
+        return numbers
+    dates = pd.to_datetime(pd.Index(texts), format="ISO8601", errors="coerce", utc=True)
+    if dates.isna().any():
+        return None
+    gaps = np.abs(dates[1:] - dates[:-1])
+    is_monthly = gaps.min() >= MONTH and (dates.day.nunique() == 1 or dates.is_month_end.all())
+    return np.asarray(12 * dates.year + dates.month if is_monthly else (dates - dates[0]).total_seconds(), float)
+
+
+def time_steps(coding: Coding, scope: Scope, group: str) -> tuple[int, ...]:
+    """Each level's number of steps from the first. A step is the least gap between two times."""
+    if len(coding.levels) != 1 or coding.numeric or coding.logical or len(coding.blocks) != 1:
+        raise InputError(f"ar1() takes one factor of times and no intercept: write ar1(0 + factor(time) | {group}).")
+    ((node, levels),) = coding.levels.items()
+    if any(coding.blocks[0].values()) or not np.array_equal(coding.contrasts[node, False], np.eye(len(levels))):
+        raise InputError(f"ar1() takes a factor without contrasts: write ar1(0 + factor(time) | {group}).")
+    texts = [level_text(level) for level in levels]
+    term = f"ar1(0 + {label(node)} | {group})"
+    column = node.args[0] if isinstance(node, ast.Call) and node.args else node
+    write = f"factor({ast.unparse(column)}, levels=c(...))"
+    if (positions := _positions(texts)) is None:
+        if not (called(node) and "levels" in label(node)):
+            scope.warnings[term] = (
+                f"In {term}, the times are not numbers, so they are taken one step apart in this order: "
+                f"{_listing(texts)}. If that is wrong, number them; or write {write}, which also confirms it."
+            )
+        return tuple(range(len(levels)))
+    gaps = np.diff(positions)
+    if not ((gaps > 0).all() or (gaps < 0).all()):
+        raise InputError(
+            f"In {term}, the times are out of order: {_listing(texts)}. Store them as numbers, not as text; or write "
+            f"{write}."
+        )
+    steps = gaps / gaps[np.abs(gaps).argmin()]
+    whole = steps.round().astype(int)
+    if (np.abs(steps - whole) > SLACK * whole).any() or whole.sum() > limits.TIME_STEPS:
+        raise InputError(
+            f"In {term}, the spacing of the times is unclear: {_listing(texts)}. Each gap must be a whole multiple of "
+            f"the least, and there may be at most {limits.TIME_STEPS:,} such steps. Round the times, or number "
+            "the visits."
+        )
+    if whole.max() > 1:
+        k = whole.argmax()
+        scope.warnings[term] = (
+            f"In {term}, the times are unevenly spaced, and the correlation is that across the least gap. From "
+            f"{texts[k]} to {texts[k + 1]} is {whole[k]} such steps. To take each as one step, as glmmTMB does, number "
+            "the visits 1, 2, 3, ..."
+        )
+    return (0, *np.cumsum(whole).tolist())
