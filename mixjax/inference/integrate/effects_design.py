@@ -17,7 +17,7 @@ from mixjax.model.predictor import nonzeros
 from mixjax.model.rows import Rows
 
 # A matrix between the main factor's effects and the rest is dense if it has at most this many entries.
-MAX_DENSE = 2**15
+MAX_DENSE = 2**14
 # Otherwise its product with a dense matrix is computed in blocks of at most this many entries.
 BLOCK = 2**23
 

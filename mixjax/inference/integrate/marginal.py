@@ -1,7 +1,6 @@
 """The likelihood with group effects integrated out, and a check on that integral."""
 
 import copy
-import itertools
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -26,6 +25,8 @@ STEP = 0.02
 STEP_ACROSS_KINKS = 0.5
 # Except for β, that rough error is 1/√(effects + EXTRA_EFFECTS), which keeps the steps short when they are few.
 EXTRA_EFFECTS = 25
+# With this many effects the likelihood is so near a quadratic over a step that one-sided differences are as good.
+ONE_SIDED_EFFECTS = 500
 # Quadrature is refined until the log-likelihood changes by less than ACCURACY, or rows × nodes would pass the limit.
 ACCURACY = 2e-3
 MAX_EVALUATIONS = 2**24
@@ -35,7 +36,13 @@ MAX_HALVINGS = 8
 MAX_SHIFT = 0.02
 MAX_SHIFT_ON_KINKS = 0.1
 MAX_GAP = 0.01
+# While an ascent's steps are long, the sites need converge only to this share of the last step, in standard errors.
+STEP_TOLERANCE = 1e-3
+# Importance sampling takes the first number of draws. If its correction passes CLEAR_ERROR, it takes up to the second.
 IMPORTANCE_DRAWS = (200, 4000)
+CLEAR_ERROR = 0.5
+# Above this many effects, an error that matters grows as the root of their number, as the log-likelihood's noise does.
+MANY_EFFECTS = 25
 
 
 class Checked(NamedTuple):
@@ -122,12 +129,17 @@ class MarginalLikelihood:
 
     def evaluator(self, bandwidth: float, exploring: bool = False) -> Evaluator:
         """Once the budget is spent, only an ascent's start has a value, so it goes nowhere."""
-        integrator, calls = self._integrator(exploring), itertools.count()
+        integrator, values = self._integrator(exploring), list[float]()
 
         def evaluate(z: np.ndarray, _: bool) -> Evaluation:
-            if next(calls) and self.is_over_budget:
+            if values and self.is_over_budget:
                 return Evaluation(np.float64(-np.inf), np.zeros(len(z)))
-            return self._evaluate(integrator, z, bandwidth)
+            if isinstance(integrator, Propagation) and values and not exploring:
+                step = abs(values[-1] - max(values[:-1], default=-np.inf)) ** 0.5
+                integrator.tolerance = np.fmin(max(STEP_TOLERANCE * step, TOLERANCE), ROUGH_TOLERANCE)
+            evaluation = self._evaluate(integrator, z, bandwidth)
+            values.append(evaluation.value)
+            return evaluation
 
         return evaluate
 
@@ -165,9 +177,14 @@ class MarginalLikelihood:
             means = [np.full(sum(counts), np.nan)] if integral is None else [own.mean for own in integral.effects()]
             return np.concatenate([evaluation.gradient, *(mean.ravel() for mean in means)])
 
-        below, above = (np.array([gradient_and_means(z + sign * step) for step in steps.T]) for sign in (-1, 1))
+        if sizes.min() >= ONE_SIDED_EFFECTS and not problem.model.kinks:
+            below = gradient_and_means(z)
+            changes = np.array([gradient_and_means(z + step) for step in steps.T]) - below
+        else:
+            below, above = (np.array([gradient_and_means(z + sign * step) for step in steps.T]) for sign in (-1, 1))
+            changes = (above - below) / 2
         slopes, *of_means = np.split(
-            np.linalg.pinv(steps).T @ (above - below) / 2, len(z) + np.cumsum([0, *counts[:-1]]), 1
+            np.linalg.pinv(steps).T @ changes, len(z) + np.cumsum([0, *counts[:-1]]), 1
         )
         pairs = zip(of_means, problem.layout.groupings, strict=True)
         self.history.slopes = z[problem.is_beta].tobytes(), [x.T.reshape(len(g.levels), -1, len(z)) for x, g in pairs]
@@ -199,7 +216,9 @@ class MarginalLikelihood:
         if integrator.is_exact:
             return Checked(integral.value + constant, 0.0, "a closed form", "", *verdicts)
         draws = int(np.clip(MAX_EVALUATIONS // 16 // len(self.problem.rows.y), *IMPORTANCE_DRAWS))
-        correction, at_once = integrator.correction(inputs, draws)
+        correction, at_once = integrator.correction(inputs, IMPORTANCE_DRAWS[0])
+        if not abs(correction) < CLEAR_ERROR * max(self.problem.group_sizes.max() / MANY_EFFECTS, 1) ** 0.5:
+            correction, at_once = integrator.correction(inputs, draws)
         check = "importance sampling" + ("" if at_once else " of each level by itself")
         return Checked(integral.value + constant, abs(correction), "expectation propagation", check, *verdicts)
 

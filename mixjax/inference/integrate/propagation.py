@@ -226,12 +226,12 @@ class Propagation:
     def correction(self, inputs: Inputs, count: int) -> tuple[float, bool]:
         """Importance sampling's correction to the latest log integral, and whether it weighed all the effects at once.
 
-        With thousands of effects, one draw takes all the weight. Each level of the largest factor is then weighted
-        separately, which ignores only the weaker dependence between rows of different levels.
+        With thousands of effects, one draw takes all the weight. Each level of the largest factor that joins any rows
+        is then weighted separately, which ignores only the weaker dependence between rows of different levels.
         """
         gaussian = self._gaussian(inputs, self.sites)
         w, h = self._in_shifts(inputs, self.sites)
-        codes = self.design.main.codes
+        codes = next((f.codes for f in self.design.factors if f.levels < len(f.codes)), self.design.main.codes)
         generator = np.random.default_rng(0)
         step = max(1, BLOCK // len(self.rows.y))
         per_row = np.full(len(codes), -np.inf)

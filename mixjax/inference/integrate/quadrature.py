@@ -28,6 +28,8 @@ MAX_COLUMNS = 2
 # far wider spacings, so these allow for skewed ones.
 SPACING = {1: 0.7, 2: 0.9}
 RADIUS = {1: 5.7, 2: 5.5}
+# A single component's integrand is smoother. In two dimensions, where nodes are costly, it starts this much coarser.
+SMOOTH_HALVINGS = -0.35
 # The nodes move when a level's standardised mean is this far from 0, or its variance is outside this range.
 MAX_DRIFT = 0.4
 VARIANCE_RANGE = (0.6, 1.3)
@@ -39,7 +41,7 @@ BLOCK = 2**19
 
 
 @functools.cache
-def _nodes(columns: int, halvings: int) -> tuple[np.ndarray, float]:
+def _nodes(columns: int, halvings: float) -> tuple[np.ndarray, float]:
     """Nodes (nodes, columns) within a ball, and the log of their common weight, with the Normal density's constant."""
     spacing = SPACING[columns] / 2**halvings
     reach = RADIUS[columns] + 0.5 * min(halvings, 2)
@@ -73,7 +75,11 @@ class Quadrature:
         self.log_integrals = np.zeros(levels)
 
     def count_nodes(self, halvings: int) -> int:
-        return len(_nodes(self.centres.shape[1], halvings)[0])
+        return len(self._rule(halvings)[0])
+
+    def _rule(self, halvings: int) -> tuple[np.ndarray, float]:
+        is_coarse = self.factor.size > 1 and not self.model.n_weights
+        return _nodes(self.factor.size, halvings + SMOOTH_HALVINGS * is_coarse)
 
     def restart(self, halvings: int) -> None:
         """Set the spacing, and copy the arrays that later calls update, so that a shallow copy does not share them."""
@@ -113,7 +119,7 @@ class Quadrature:
 
     def _integrate(self, inputs: Inputs, levels: np.ndarray, d_rows: np.ndarray, effects: Effects) -> np.ndarray:
         """Fill in the results for these levels, and move the nodes of those that have drifted. Returns which did."""
-        nodes, log_weight = _nodes(self.centres.shape[1], self.halvings)
+        nodes, log_weight = self._rule(self.halvings)
         is_chosen = np.zeros(len(self.sizes), bool)
         is_chosen[levels] = True
         members = self.order[is_chosen[self.factor.codes[self.order]]]
@@ -122,8 +128,11 @@ class Quadrature:
         weights = self.rows.weights[members]
 
         u = self.centres[levels, None] + nodes @ self.roots[levels].mT
-        Z, own_u = self.Z[members], u[level_of]
-        shifts = np.einsum("ndq,nkq->ndk", np.dot(Z, self.factor.joined(inputs.factors)), own_u)
+        # u is linear in the nodes, so each row's shifts are a matrix times the nodes with a 1 appended.
+        Z, affine = self.Z[members], np.concatenate([self.roots[levels], self.centres[levels, :, None]], 2)[level_of]
+        with_one = np.c_[nodes, np.ones(len(nodes))]
+        loadings = np.dot(Z, self.factor.joined(inputs.factors)) @ affine
+        shifts = (loadings.reshape(-1, with_one.shape[1]) @ with_one.T).reshape(len(members), -1, len(nodes))
         value, derivatives = shifted_scores(self.model, self.rows, inputs, members, shifts)
 
         summing = sparse.csr_array((weights, np.arange(len(members)), ends))
@@ -138,8 +147,8 @@ class Quadrature:
         row_masses = masses[level_of] * weights[:, None]
         d_rows[: len(derivatives), members] = np.einsum("dnk,nk->dn", derivatives, row_masses)
         d_shifts = derivatives[[list(inputs.etas).index(name) for name in self.rows.shifted]]
-        d_factor = np.einsum("ndp,dnq->pqn", Z, np.einsum("dnk,nk,nkq->dnq", d_shifts, row_masses, own_u))
-        d_rows[len(derivatives) :, members] = d_factor.reshape(-1, len(members))
+        d_factor = Z.mT @ ((d_shifts * row_masses) @ with_one).swapaxes(0, 1) @ affine.mT
+        d_rows[len(derivatives) :, members] = d_factor.reshape(len(members), -1).T
         drift = masses @ nodes
         covariance = linalg.gram(nodes, masses) - linalg.square(drift[..., None])
         effects.mean[levels] = self.centres[levels] + (roots @ drift[..., None])[..., 0]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixjax.inference.integrate.marginal import Checked
+from mixjax.inference.integrate.marginal import MANY_EFFECTS, Checked
 from mixjax.inference.integrate.singular import extreme_correlations, is_singular
 from mixjax.model.rows import Rows
 from mixjax.model.structures import Unstructured
@@ -15,11 +15,9 @@ from mixjax.results.diagnostics.zero_counts import groups_that_differ
 from mixjax.results.record import Estimate, Record
 
 FEW_LEVELS = 5
-# An error of 1 in the log-likelihood can change a comparison of models, and one of 10 can change the fit. Above
-# MANY_LEVELS, both limits grow as the square root of the number of levels, as the log-likelihood's own noise does.
+# An error of 1 in the log-likelihood can change a comparison of models, and one of 10 can change the fit.
 POOR_INTEGRAL = 1.0
 USELESS_INTEGRAL = 10.0
-MANY_LEVELS = 25
 # A move of the estimates by this many standard errors matters.
 POOR_SHIFT = 0.25
 
@@ -144,8 +142,8 @@ def describe_integral(checked: Checked) -> str:
 
 
 def of_integral(record: Record, checked: Checked) -> Iterator[Finding]:
-    levels = max(len(grouping.levels) for grouping in record.design.groupings)
-    scaled = checked.error / max(levels / MANY_LEVELS, 1) ** 0.5
+    effects = max(grouping.effects_per_deviation for grouping in record.design.groupings)
+    scaled = checked.error / max(effects / MANY_EFFECTS, 1) ** 0.5
     remedy = advice(remedies.method(record, "nuts", "to avoid the approximation") or "fewer group terms")
     if not checked.converged:
         yield Finding(
