@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mixjax.errors import InputError as InputError
     from mixjax.families.binomial import MixLinkBinomial as MixLinkBinomial
     from mixjax.families.dirichlet import DirichletMixLinkBinomial as DirichletMixLinkBinomial
+    from mixjax.families.gamma import MixLinkGamma as MixLinkGamma
     from mixjax.families.normal import MixLinkNormal as MixLinkNormal
     from mixjax.families.poisson import MixLinkPoisson as MixLinkPoisson
     from mixjax.numerics.polytope import vertices as vertices
@@ -34,6 +35,7 @@ _MODULES = {
     "MixLinkBinomial": "families.binomial",
     "MixLinkPoisson": "families.poisson",
     "MixLinkNormal": "families.normal",
+    "MixLinkGamma": "families.gamma",
     "DirichletMixLinkBinomial": "families.dirichlet",
     "vertices": "numerics.polytope",
     "InputError": "errors",

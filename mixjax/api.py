@@ -37,6 +37,9 @@ def fit(
     truncated: bool = False,
     marginalized: bool = False,
     cluster: Any = None,
+    censored: Any = None,
+    sampling_weights: Any = None,
+    strata: Any = None,
     priors: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
     seed: int = 0,
@@ -49,9 +52,10 @@ def fit(
     """Fit a regression whose mean is linked to `formula`.
 
     Args:
-        formula: Such as "t ~ x + I(x**2)", or "y ~ x + (1 | site)" with group effects. R's spellings work too.
+        formula: Such as "t ~ x + I(x**2)". It may hold group terms, such as (1 | site) or ar1(0 + factor(week) | site),
+            and smooths, such as s(x). So may the formulas for zeros and dispersion. R's spellings work too.
         data: A pandas or Polars frame, a dict of columns, or the path of a table.
-        family: "binomial", "poisson" or "normal"; or, to compare with them, "beta-binomial",
+        family: "binomial", "poisson", "normal" or "gamma"; or, to compare with them, "beta-binomial",
             "clumped-binomial", "negative-binomial", "negative-binomial-1" or "generalized-poisson". By default it is
             "binomial", unless the outcome has counts above 1 and no trials. Then it is "poisson", and the fit says so.
         components: J, 2 by default. 1 is the ordinary GLM, and "auto" takes the smallest J that the data
@@ -62,12 +66,18 @@ def fit(
         weights: Frequencies, in any of the same forms.
         link: "logit", "probit", "cloglog", "log", "identity", or a JAX function from the linear predictor to
             the mean.
-        dispersion: A formula such as "~ x" for log κ or logit ρ; for the Normal, the log of a factor on σ and κ.
+        dispersion: A formula such as "~ x" for log κ or logit ρ. For the Normal it is the log of a factor on σ and κ,
+            and for the Gamma on the shape and κ.
         zero_inflation: A formula such as "~ 1" for the logit of the chance of an extra zero.
-        hurdle: A formula for the logit of P(Y = 0). The other counts are truncated.
+        hurdle: A formula for the logit of P(Y = 0). The other counts are truncated. A Gamma needs it to take zeros.
         truncated: Zeros cannot be observed.
         marginalized: With `zero_inflation`, link β to the overall mean, and not to that of the count part.
         cluster: A column whose groups of rows may be dependent. It gives "mle" and "quasi" cluster-robust errors.
+        censored: Which outcomes are known only to be at least their recorded value: an expression such as
+            "visits >= 10", a column's name or an array. For either side, its values may be "left" (at most that
+            value), "right" and "none".
+        sampling_weights: A survey's weights, for "mle" and "quasi". `cluster` then names its primary sampling units.
+        strata: A survey's strata: a column's name or an array.
         priors: NumPyro distributions, under a row's name in the summary, or "beta", "zero", "dispersion", "pi" or "sd".
         fixed: Values to hold fixed, under a row's name in the summary, or "pi".
         seed: The same seed gives the same result.
@@ -106,7 +116,8 @@ def fit(
     )
     found = specify(
         formula, data, family, components, link, dispersion, zero_inflation, hurdle, truncated, marginalized,
-        priors, fixed, trials=trials, offset=offset, weights=weights, cluster=cluster,
+        priors, fixed, trials=trials, offset=offset, weights=weights, cluster=cluster, censored=censored,
+        sampling_weights=sampling_weights, strata=strata,
     )  # fmt: skip
     model = found.model
 

@@ -5,6 +5,7 @@ DESIGN_COLUMNS = 1_000
 # A Binomial row enumerates J·2^(J-1) candidate vertices: 5,120 at J = 10.
 BINOMIAL_COMPONENTS = 10
 COMPONENTS = 50
+STUDY_ROWS = 10_000_000
 SAVED_FIT_BYTES = 2 * 2**30
 GROUP_LEVELS = 200_000
 # Of one term: the columns whose correlations are all free, and the columns or times in all.

@@ -93,7 +93,7 @@ class MixLinkRegressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         family = FAMILIES.get(self.family) if isinstance(self.family, str) else None
-        tags.target_tags.positive_only = family is not None and family.outcome.discrete
+        tags.target_tags.positive_only = family is not None and family.outcome.bounds[0] == 0
         return tags
 
     def _table(self, X: Any) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The paper's formulas as they are written, in exact fractions and 60-digit arithmetic, with no quadrature.
+"""The paper's formulas as they are written, in exact fractions and 60-digit arithmetic, with no tuned rule.
 
 Each tuned kernel is tested against these. They also simulate data, so that no fit is checked on its own draws.
 """
@@ -66,6 +66,34 @@ def poisson(y, rate, pi, kappa):
     return front * sum(
         real(p) ** (1 - y) * mp.hyp1f1(y + kappa, y + count * kappa, -rate / real(p), maxterms=10**6) for p in pi if p
     )
+
+
+def gamma_log_and_slopes(y, pi, kappa, shape):
+    """At θ = 1: log p(y), and its derivatives in the logs of θ, κ and ν, by quadrature over log((1 - ψ)/ψ).
+
+    The integrand has one mode, and a fine grid finds where it is negligible.
+    """
+    with mp.workdps(25):
+        a, b, nu = mp.mpf(kappa), (len(pi) - 1) * mp.mpf(kappa), mp.mpf(shape)
+        sums, line = mp.zeros(1, 4), np.sinh(np.linspace(-10.5, 4.2, 60_001))
+        for weight in pi:
+            z = nu * y * weight
+            front = nu * mp.log(z) - mp.log(y) - mp.loggamma(nu) - mp.log(mp.beta(a, b)) - z
+            rough = float(b) * line + float(nu - a - b) * np.logaddexp(0, line) - float(z) * np.exp(line)
+            kept = np.flatnonzero(rough > rough.max() - 45)
+            cuts = line[np.linspace(kept[0], kept[-1], 25).astype(int)]
+            for low, high in itertools.pairwise(cuts):
+                for node, share in zip(*np.polynomial.legendre.leggauss(12), strict=True):
+                    x = mp.mpf(low) + (high - low) * (node + 1) / 2
+                    s, log_psi = mp.exp(x), -mp.log1p(mp.exp(x))
+                    mass = weight * share * (high - low) / 2 * mp.exp(front + b * x - (nu - a - b) * log_psi - z * s)
+                    rate = z * (1 + s)
+                    sums += mass * mp.matrix(
+                        [[1, rate - nu, a * log_psi + b * (x + log_psi), nu * mp.log(rate) - rate]]
+                    )
+        constants = (a + b) * mp.digamma(a + b) - a * mp.digamma(a) - b * mp.digamma(b), nu * (1 - mp.digamma(nu))
+        slopes = sums[1] / sums[0], sums[2] / sums[0] + constants[0], sums[3] / sums[0] + constants[1]
+        return [float(x) for x in (mp.log(sums[0]), *slopes)]
 
 
 def log_and_slopes(density, mean, kappa):

@@ -7,9 +7,10 @@ import mixjax
 
 DEMO_REPORT = "mixjax-demo.html"
 FAMILIES = (
-    "binomial (the default), poisson (the default for counts without --trials), normal, beta-binomial, "
+    "binomial (the default), poisson (the default for counts without --trials), normal, gamma, beta-binomial, "
     "clumped-binomial, negative-binomial, negative-binomial-1 or generalized-poisson"
 )
+CENSORED = 'true where the outcome is at least its value, as in "visits >= 10"; or left, right and none'
 READING = {
     "encoding": "such as utf-8 or cp1252",
     "delimiter": "the character between cells",
@@ -27,6 +28,7 @@ EXAMPLES = {
         'fit "y ~ x" data.csv --trials 20 --prior "x=Normal(0, 10)" --fixed kappa=1',
         'fit "days ~ age + (1 | hospital)" stays.csv --family poisson --truncated --components auto --method mle',
         'fit "visits ~ age" visits.csv --family poisson --zero-inflation "~ age" --method quasi --cluster family',
+        'fit "cost ~ s(age)" costs.csv --family gamma --hurdle "~ age" --method mle',
     ],
     "select": [
         'select "visits ~ age + sex" visits.csv --save visits.mixjax --report visits.html',
@@ -129,6 +131,9 @@ def _fit(parser: ArgumentParser) -> None:
     add("--components", metavar="J", help="2 by default; 1 is the ordinary GLM; auto chooses")
     add("--weights", metavar="COLUMN", help="frequency weights")
     add("--cluster", metavar="COLUMN", help="cluster-robust errors, for mle and quasi")
+    add("--censored", metavar="COLUMN", help=CENSORED)
+    add("--sampling-weights", metavar="COLUMN", help="a survey's weights; --cluster names its sampling units")
+    add("--strata", metavar="COLUMN", help="a survey's strata")
     add("--fixed", action="append", default=[], metavar="NAME=VALUE", help="such as kappa=1 or pi=0.3,0.7")
     add("--chain-method", help="parallel or vectorized; by default it suits the device")
     _model(parser, "nuts (the default), mle, quasi, rwmh or gibbs")
@@ -145,10 +150,11 @@ def _select(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("formula", help='such as "y ~ x + treatment + (1 | site)"')
     add("data", help="a CSV, TSV, Excel, Parquet, Stata or SAS file")
-    add("--family", help="poisson for counts, binomial for successes or normal; by default it is read from the data")
+    add("--family", help="poisson for counts, binomial for successes, gamma or normal; by default, from the data")
     add("--link", help="logit, probit, cloglog, log or identity")
     add("--weights", metavar="COLUMN", help="frequency weights")
     add("--cluster", metavar="COLUMN", help="cluster-robust errors")
+    add("--censored", metavar="COLUMN", help=CENSORED)
     add("--truncated", action="store_true", help="zeros cannot be observed")
     _rows(parser)
     _reading(parser)
@@ -167,6 +173,7 @@ def _cross_validate(parser: ArgumentParser) -> None:
 
 def _predict(parser: ArgumentParser) -> None:
     _new_rows(parser)
+    parser.add_argument("--part", help="outcome (the default), zero, count or dispersion")
     _level(parser)
     _seed(parser)
 
@@ -224,6 +231,7 @@ def _simulate(parser: ArgumentParser) -> None:
     add("--truth", metavar="JSON", help="the values that make the data; a saved fit's estimates fill in the rest")
     add("--grid", metavar="JSON", help="""scenarios to cross, such as '{"kappa": [0.5, 2]}'""")
     add("--no-intercept", action="store_true", help="add no column of ones before a table's covariates")
+    add("--copies", type=int, help="make the design this many times as large, with new groups in each copy (1)")
     add("--replicates", type=int, help="data sets for each scenario (1000)")
     add("--fit-family", help="the family to fit, if not the one that makes the data")
     add("--fit-components", type=int, metavar="J", help="the components to fit, if not those of the truth")

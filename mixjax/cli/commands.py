@@ -63,6 +63,7 @@ def fit(options: Namespace) -> bool:
         components=int(count) if count and count.isdecimal() else count,
         fixed=dict(map(values.fixed, options.fixed)),
         **_given(options, "trials", "offset", "weights", "cluster", "chain_method"),
+        **_given(options, "censored", "sampling_weights", "strata"),
         **_given(options, "dispersion", "zero_inflation", "hurdle", "truncated", "marginalized"),
         **_model(options),
     )
@@ -71,7 +72,7 @@ def fit(options: Namespace) -> bool:
 
 def select(options: Namespace) -> bool:
     check_outputs([options.output, options.save, options.report], [options.data], options.force)
-    given = _given(options, "family", "link", "trials", "offset", "weights", "cluster", "truncated")
+    given = _given(options, "family", "link", "trials", "offset", "weights", "cluster", "censored", "truncated")
     result = mixjax.select(options.formula, _file(options), progress=not options.quiet, **given)
     return _present(result, options, {"family": result.family, "candidates": result.table.to_dict("index")})
 
@@ -154,7 +155,7 @@ def _beside_data(table: pd.DataFrame, loaded: Fitted, data: pd.DataFrame | None)
 
 def _predictions(loaded: Fitted, options: Namespace) -> pd.DataFrame:
     data = _new_data(loaded, options)
-    table = loaded.predict(data, **_given(options, "level", "trials", "offset", "effects", "seed"))
+    table = loaded.predict(data, **_given(options, "level", "part", "trials", "offset", "effects", "seed"))
     return _beside_data(table, loaded, data)
 
 
@@ -239,6 +240,7 @@ def simulate(options: Namespace) -> bool:
         **_given(
             options, "replicates", "fit_family", "fit_components", "level", "covariance", "batch_size", "checkpoint"
         ),
+        **_given(options, "copies"),
         **_model(options),
         **extras,
     )

@@ -51,9 +51,15 @@ def _normal(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: Sh
     return scipy.stats.norm.pdf(y, mean, np.sqrt(component_variances(shape)[1])[:, None])
 
 
+def _gamma(y: np.ndarray, mean: float, trials: float, pi: np.ndarray, shape: Shape) -> np.ndarray:
+    points, probabilities = _discretized_beta(*positive_shapes(np.asarray(shape["kappa"], float), len(pi)))
+    scales = mean / np.where(pi > 0, pi, 1.0)[:, None, None] * np.maximum(points, 1e-300)[:, None] / shape["shape"]
+    return probabilities @ scipy.stats.gamma.pdf(y, shape["shape"], scale=scales)
+
+
 def component_probabilities(family_name: str, y: np.ndarray, mean: float, trials: float, shape: Shape) -> np.ndarray:
     """π_j times component j's mass or density at each `y`: (J, len(y)), for one row with linked mean `mean`."""
-    densities = {"binomial": _binomial, "poisson": _poisson, "normal": _normal}
+    densities = {"binomial": _binomial, "poisson": _poisson, "normal": _normal, "gamma": _gamma}
     density = densities[choose("family", family_name, densities)]
     pi = np.asarray(shape.get("pi", [1.0]), float)
     return pi[:, None] * density(np.asarray(y, float), float(mean), float(trials), pi, shape)

@@ -4,6 +4,7 @@ from mixjax.families.beta_binomial import BETA_BINOMIAL
 from mixjax.families.binomial import BINOMIAL
 from mixjax.families.clumped_binomial import CLUMPED_BINOMIAL
 from mixjax.families.family import Family
+from mixjax.families.gamma import GAMMA
 from mixjax.families.generalized_poisson import GENERALIZED_POISSON
 from mixjax.families.negative_binomial import NEGATIVE_BINOMIAL
 from mixjax.families.negative_binomial_1 import NEGATIVE_BINOMIAL_1
@@ -11,7 +12,7 @@ from mixjax.families.normal import NORMAL
 from mixjax.families.poisson import POISSON
 from mixjax.families.spellings import family_name
 
-MIXTURES = (BINOMIAL, POISSON, NORMAL)
+MIXTURES = (BINOMIAL, POISSON, NORMAL, GAMMA)
 COMPARISONS = (BETA_BINOMIAL, CLUMPED_BINOMIAL, NEGATIVE_BINOMIAL, NEGATIVE_BINOMIAL_1, GENERALIZED_POISSON)
 FAMILIES = {family.name: family for family in MIXTURES + COMPARISONS}
 

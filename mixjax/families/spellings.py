@@ -23,16 +23,14 @@ _ZEROS = {
     "zeroinflated|zi": "zero_inflation='~ 1'",
 }
 _SHORT_NAMES = {"p": "poisson", "b": "binomial"}  # as in zip and zib
-_POSITIVE = "For a positive measurement, use family='normal' with link='log', or with log(y) as the outcome."
+_POSITIVE = "For a positive measurement, use family='gamma', or family='normal' with log(y) as the outcome."
 # For each family that is not available, its usual name and the nearest thing that is.
 _ABSENT = {
-    "gamma": ("Gamma", _POSITIVE),
-    "zigamma": ("zero-inflated Gamma", _POSITIVE),
     "inversegaussian": ("inverse Gaussian", _POSITIVE),
-    "exponential": ("exponential", _POSITIVE),
+    "exponential": ("exponential", "Use family='gamma' with components=1 and fixed={'shape': 1}."),
     "weibull": ("Weibull", _POSITIVE),
     "lognormal": ("lognormal", "Use family='normal', with log(y) as the outcome."),
-    "tweedie": ("Tweedie", "For counts with many zeros, use family='negative-binomial'."),
+    "tweedie": ("Tweedie", "For costs with exact zeros, use family='gamma' with hurdle='~ 1'."),
     **dict.fromkeys(
         ("beta", "betafamily", "betar", "ordbeta"),
         ("Beta", "For successes out of known trials, use family='beta-binomial'."),
@@ -66,7 +64,8 @@ def family_name(given: object, names: Collection[str]) -> str:
     for prefix, arguments in _ZEROS.items():
         match = re.fullmatch(f"(?:{prefix})(.+)", key)
         if match and (name := (known | _SHORT_NAMES).get(match[1])):
-            single = " and components=1," if name in _SHORT_NAMES.values() else ""
+            single = " and components=1," if name in (*_SHORT_NAMES.values(), "gamma") else ""
+            arguments = _ZEROS["hurdle"] if name == "gamma" else arguments
             raise InputError(f"For {given!r}, write family={name!r}{single} with {arguments}.")
         if match and match[1] in _ABSENT and key not in _ABSENT:
             key = match[1]

@@ -1,4 +1,4 @@
-"""Zero inflation, hurdles and truncation, as modifiers of any discrete family.
+"""Zero inflation, hurdles and truncation, as modifiers of any discrete family. A positive one takes a hurdle.
 
 Each gives 0 a probability of its own, and multiplies the family's probability of every other value by one factor.
 The moments and the upper tail take that same factor. The functions work on NumPy and JAX arrays alike.

@@ -21,6 +21,9 @@ _WEIGHTS_HINT = (
     "`weights` are frequencies: how many times a row occurs. `trials` is how many tries its successes came "
     "from. Pass trials='m', or write cbind(y, m - y) ~ x."
 )
+_FRACTIONAL_WEIGHTS = (
+    "Weights are frequencies: how many times a row occurs. For a survey's weights, pass `sampling_weights`."
+)
 
 
 class NoTrialsError(InputError):
@@ -42,10 +45,14 @@ def check_rows(table: pd.DataFrame, kind: str, values: dict[str, np.ndarray], na
     """Validate y, trials and weights, and round the counts in `values` in place. `names` labels them in messages."""
     y = values["y"]
     outcome = f"The values of the outcome {names['y']!r}"
-    if kind != "real":
+    if kind == "positive" and (y < 0).any():
+        raise InputError(
+            f"{outcome} cannot be negative: {name_rows(table, y < 0, y)}. Correct those rows, or use family='normal'."
+        )
+    if kind in ("count", "successes"):
         check_counts(table, y, outcome, _remedy_for_fractions(y, kind, names))
         y = values["y"] = np.abs(np.rint(y))
-    for key, remedy in (("trials", ""), ("weights", "Weights are frequencies: how many times a row occurs.")):
+    for key, remedy in (("trials", ""), ("weights", _FRACTIONAL_WEIGHTS)):
         if key in values:
             check_counts(table, values[key], f"The {key} {names[key]!r}", remedy)
             values[key] = np.abs(np.rint(values[key]))
@@ -70,7 +77,7 @@ def _remedy_for_fractions(y: np.ndarray, kind: str, names: Mapping[str, str]) ->
     if y.min() < 0:
         return ""
     if kind == "count":
-        return "For a rate, pass the count, with offset='log(exposure)'; for a measurement, family='normal'."
+        return "For a rate, pass the count, with offset='log(exposure)'; for a measurement, family='gamma' or 'normal'."
     if y.max() <= 1:
         return (
             f"These look like proportions. To get counts, {_as_counts(names, 1)} R's `proportion ~ x, weights=m` "
@@ -97,6 +104,8 @@ def check_variation(y: np.ndarray, trials: np.ndarray, kind: str, name: str) -> 
     """Reject a constant outcome, for which the likelihood has no maximum. Pass only the informative rows."""
     if kind == "real" and np.ptp(y) == 0:
         fault = f"constant, at {y[0]:g}"
+    elif kind == "positive" and y.any() and np.ptp(y[y > 0]) == 0:
+        fault = f"constant where it is not 0, at {y.max():g}"
     elif not y.any():
         fault = "0 in all rows"
     elif kind == "successes" and (y == trials).all():

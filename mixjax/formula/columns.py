@@ -58,7 +58,9 @@ def rename_columns(table: pd.DataFrame, spellings: dict[str, str]) -> pd.DataFra
 def label_columns(formulas: Formulas) -> list[str]:
     """The columns whose values are labels whatever their type: groups, clusters, and those in C() or interaction()."""
     arguments = _operands_of(formulas, lambda node: called(node) in (*FACTOR_FUNCTIONS, "interaction"))
-    return _bare_names([*formulas.grouping(), *formulas.cluster, *arguments], formulas.used)
+    return _bare_names(
+        [*formulas.grouping(), *formulas.cluster, *formulas.sources.get("strata", []), *arguments], formulas.used
+    )
 
 
 def factor_columns(formulas: Formulas, fitted: pd.DataFrame) -> set[str]:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -13,6 +14,7 @@ from mixjax.errors import InputError
 from mixjax.formula import new_data
 from mixjax.formula.aliasing import code_terms
 from mixjax.formula.arguments import cluster_array, cluster_text, complete_rows, split_arguments
+from mixjax.formula.censoring import censoring_codes, notes_on_censoring
 from mixjax.formula.checks import check_rows, check_variation
 from mixjax.formula.columns import has_columns, is_from_file, rename_columns, respellings, with_long_numbers
 from mixjax.formula.design_warnings import (
@@ -31,6 +33,7 @@ from mixjax.formula.language.syntax import label
 from mixjax.formula.outcome import in_alphabetical_order, learn_levels
 from mixjax.formula.recipe import Recipe, Terms, row_values, with_defaults
 from mixjax.formula.serialization import restore_rows, save_rows
+from mixjax.formula.survey import read_survey
 from mixjax.model.predictor import Grouping
 from mixjax.model.response import Response
 from mixjax.model.rows import Rows
@@ -38,7 +41,7 @@ from mixjax.tables.column_warnings import check_ids
 from mixjax.tables.names import clean_text
 from mixjax.tables.reading import read_for_model
 
-Kind = Literal["successes", "count", "real"]
+Kind = Literal["successes", "count", "real", "positive"]
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,8 @@ class Design:
                 and isinstance(meta["notes"], list)
                 and all(isinstance(note, str) for note in meta["notes"])
                 and int(meta["n_input"]) >= len(rows.y)
-                and isinstance(cluster, str) == (rows.cluster is not None)
+                and (isinstance(cluster, str) or (cluster is None and rows.response.survey is not None))
+                == (rows.cluster is not None)
             ):
                 raise ValueError("its description and its arrays do not agree")
             return _design(recipe, meta["kind"], rows, cluster, meta["notes"], int(meta["n_input"]))
@@ -130,12 +134,16 @@ def build_design(
     dispersion: str | None = None,
     dispersion_intercept: bool = True,
     cluster: Any = None,
+    censored: Any = None,
+    sampling_weights: Any = None,
+    strata: Any = None,
     names: Mapping[str, str] | None = None,
 ) -> Design:
     """Apply formulas to anything that `read_table` takes, drop incomplete rows, and check what is left.
 
     Args:
-        trials, offset, weights: Each a column's name, an expression, an array, a Series or a number.
+        trials, offset, weights, censored, sampling_weights, strata: Each a column's name, an expression, an
+            array or a number.
         zero, dispersion: One-sided formulas, such as "~ z".
         dispersion_intercept: If false, that formula is coded with an intercept, which is then left out.
         cluster: A column's name, "a:b", an array or a Series.
@@ -144,6 +152,7 @@ def build_design(
     argument_names = names or {}
     extras = {key: _cleaned(text) for key, text in (("zero", zero), ("dispersion", dispersion)) if text is not None}
     given = {"trials": trials, "offset": offset, "weights": weights}
+    given |= {"censored": censored, "sampling_weights": sampling_weights, "strata": strata}
     request = _request(formula, given, cluster, extras, dispersion_intercept)
     table = read_for_model(data, lambda header: has_columns(request, header))
     if not len(table):
@@ -158,6 +167,7 @@ def build_design(
         raise InputError("cbind(successes, failures) is for Binomial families. Put one column on the left of ~.")
 
     table = with_long_numbers(table, formulas)
+    sample = read_survey(table, formulas, arrays)
     complete = complete_rows(table, formulas.used, arrays, formulas.expressions(), None)
     frame = in_alphabetical_order(complete.frame, table, formulas.sources["y"][0])
     clusters = complete.arrays.pop("cluster", None)
@@ -166,9 +176,20 @@ def build_design(
     if clusters is not None:
         column_notes += check_ids(clusters, "cluster", table)
     scope, values = _checked_values(frame, formulas, complete.arrays, kind)
+    if sample is not None:
+        sample = jax.tree.map(lambda array: array[complete.mask], sample)
+        values["weights"] = sample.weights
     informative = (values["weights"] > 0) & (values["trials"] > 0)
     if not informative.any():
         raise InputError("There are no rows to fit: every row has 0 trials or weight 0.")
+    response = Response(values["y"], values["trials"], values["weights"])
+    if sample is not None:
+        response = response._replace(weights=sample.weights / sample.weights[informative].mean(), survey=sample.survey)
+        scope = replace(scope, weights=informative * 1.0)
+    if "censored" in formulas.sources:
+        sides = censoring_codes(scope, formulas.sources["censored"], complete.arrays.get("censored"))
+        response = response._replace(censoring=sides if sides.any() else None)
+    notes += notes_on_censoring(response, label(formulas.sources["y"][0]))
     check_variation(values["y"][informative], values["trials"][informative], kind, label(formulas.sources["y"][0]))
     codings = {}
     matrices = {}
@@ -189,11 +210,14 @@ def build_design(
     with _explained(column_notes):
         if clusters is not None:
             description = str(getattr(cluster, "name", None) or "cluster")
+        if sample is not None:
+            codes = _cluster_codes([pd.Categorical(sample.cluster)], informative, description or "row")
+        elif clusters is not None and description is not None:
             codes = _cluster_codes([pd.Categorical(clusters)], informative, description)
         elif description is not None:
             codes = _cluster_codes([categories(scope, node) for node in formulas.cluster], informative, description)
     predictors = recipe.predictors(scope, matrices, values["offset"], recipe.codes(scope))
-    rows = Rows(predictors, Response(values["y"], values["trials"], values["weights"]), frame.index, codes)
+    rows = Rows(predictors, response, frame.index, codes)
     notes += [
         *column_notes,
         *scope.warnings.values(),

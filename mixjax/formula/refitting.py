@@ -17,13 +17,16 @@ def _is_named(name: str, formula: str) -> bool:
 
 
 def row_arguments(design: Design, positions: np.ndarray) -> dict[str, Any]:
-    """The trials and the offset of these rows, where the user gave them as arrays. Otherwise the table has them."""
+    """These rows' trials, offset and censoring, where the user gave them as arrays. Otherwise the table has them."""
     recipe, rows = design.recipe, design.rows
     arrays = {}
     if recipe.request.arguments.get("trials", "") is None:
         arrays["trials"] = rows.trials[positions]
     if recipe.request.arguments.get("offset", "") is None:
         arrays["offset"] = rows.offset[positions]
+    if recipe.request.arguments.get("censored", "") is None:
+        sides = rows.response.censoring
+        arrays["censored"] = np.zeros(len(positions)) if sides is None else sides[positions]
     return arrays
 
 
@@ -42,7 +45,9 @@ def refit_arguments(design: Design, weights: np.ndarray) -> dict[str, Any]:
     text = " ".join([request.formula, *request.extras.values()])
     removed = [name for name in request.names if name not in design.frame and _is_named(name, text)]
     table = design.frame.iloc[kept].reindex(columns=[x for x in request.names if x in needed or x in removed])
-    arguments = {key: request.arguments.get(key) for key in ("trials", "offset")} | row_arguments(design, kept)
+    arguments = {key: request.arguments.get(key) for key in ("trials", "offset", "censored")} | row_arguments(
+        design, kept
+    )
     if isinstance(arguments["offset"], np.ndarray):
         arguments["offset"] = arguments["offset"] - evaluate_sum(recipe.scope.on(table), sources["offset"])
     cluster = None if design.cluster is None else pd.Series(design.rows.cluster[kept], table.index, name=design.cluster)

@@ -12,7 +12,7 @@ from mixjax.formula.language.request import Request, read_request
 from mixjax.formula.language.scope import EDITION, Scope
 from mixjax.formula.outcome import learn_levels
 from mixjax.formula.recipe import Recipe, evaluate_sum
-from mixjax.model.response import Response
+from mixjax.model.response import LEFT, RIGHT, Response, Survey
 from mixjax.model.rows import Rows
 from mixjax.tables.serialization import restore_frame, store_frame
 
@@ -26,6 +26,12 @@ def save_rows(recipe: Recipe, rows: Rows) -> tuple[dict[str, Any], dict[str, np.
     arrays |= {_matrix_key(key): predictor.X for key, predictor in rows.predictors.items()}
     if rows.cluster is not None:
         arrays["cluster"] = rows.cluster
+    if rows.response.censoring is not None:
+        arrays["censoring"] = rows.response.censoring
+    if (survey := rows.response.survey) is not None:
+        # The frequencies stay whole numbers, and say which rows the formulas' transforms learn from.
+        arrays |= {"weights": rows.informative * 1.0, "sampling_weights": rows.weights}
+        arrays |= {"stratum": survey.stratum.astype(np.int64), "stratum_size": survey.stratum_size.astype(np.int64)}
     request = recipe.request
     meta = {
         "formula": request.formula,
@@ -84,7 +90,22 @@ def restore_rows(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> t
     if cluster is not None:
         _require(cluster.shape == (len(frame),) and cluster.dtype == np.int64, "its clusters are malformed")
         _require(cluster.min() == 0 < cluster.max() < len(frame), "its clusters are out of range")
-    return recipe, Rows(predictors, Response(values["y"], values["trials"], values["weights"]), frame.index, cluster)
+    return recipe, Rows(predictors, _response(values, arrays), frame.index, cluster)
+
+
+def _response(values: Mapping[str, np.ndarray], arrays: Mapping[str, np.ndarray]) -> Response:
+    response, shape = Response(values["y"], values["trials"], values["weights"]), values["y"].shape
+    if "censoring" in arrays:
+        _require(np.isin(arrays["censoring"], (LEFT, 0, RIGHT)).all(), "its censoring is malformed")
+        response = response._replace(censoring=_floats(arrays["censoring"], shape))
+    if "sampling_weights" in arrays:
+        weights, survey = _floats(arrays["sampling_weights"], shape), Survey(arrays["stratum"], arrays["stratum_size"])
+        _require(all(x.shape == shape and x.dtype == np.int64 for x in survey), "its strata are malformed")
+        _require(
+            weights.min() >= 0 and survey.stratum_size.min() > 1 and "cluster" in arrays, "its survey is malformed"
+        )
+        response = response._replace(weights=weights, survey=survey)
+    return response
 
 
 def _matrix_key(predictor: str) -> str:

@@ -25,7 +25,7 @@ class Baseline(NamedTuple):
     glm: GlmFit
     log_constant: Any  # the part of any model's log-likelihood that no parameter changes
     log_likelihood: Any  # the GLM's
-    scale: Any  # the GLM's residual SD where the outcome has units, and otherwise 1
+    scale: Any  # the GLM's scale, as a residual SD or a coefficient of variation; 1 if it has none
     gamma: Any  # starting values for every predictor
     beta_root: Any  # a guess at the square root of the covariance of the mean's γ
     row_error: Any  # the standard error of η from one typical observation, under the GLM's variance
@@ -68,9 +68,9 @@ def _censored_separated(problem: Problem) -> Any:
     xp, model, rows = problem.xp, problem.model, problem.rows
     y, trials, weights, censoring, _ = rows.response
     low, high = model.family.outcome.bounds
-    least = low + bool(model.zeros and model.zeros.truncates and model.family.outcome.discrete)
+    least = low + model.truncates
     reaches_top, reaches_bottom = (censoring == RIGHT) | (y >= trials * high), (censoring == LEFT) | (y <= least)
-    says_something = ~(reaches_top & reaches_bottom) & (y >= least)
+    says_something = ~(reaches_top & reaches_bottom) & (y >= least) & ((y > low) | model.family.outcome.discrete)
     successes = Response(1.0 + reaches_top - reaches_bottom, xp.full_like(y, 2.0), weights * says_something)
     glm = Glm(SUCCESSES, LINKS["logit"], replace(rows.predictors["beta"], offset=xp.zeros_like(y)), successes)
     return glm.separated(glm.fit(), problem.basis_of("beta"))
@@ -81,8 +81,8 @@ def _beta_separated(problem: Problem, glm: Glm, fit: GlmFit) -> Any:
     if problem.model.censoring:
         return _censored_separated(problem)
     y, trials, weights, *_ = glm.response
-    if problem.model.has_count_part:
-        if problem.model.zeros and problem.model.zeros.truncates:
+    if problem.model.has_count_part and glm.outcome.discrete:
+        if problem.model.truncates:
             shifted = Response(problem.xp.maximum(y - 1, 0), trials - (glm.outcome.kind == "successes"), weights)
             glm = replace(glm, response=shifted)
         else:
@@ -127,7 +127,7 @@ def _dispersion_slope(problem: Problem, gamma: Any, row_error: Any) -> tuple[Any
     if not slope.X.size:
         return -(shares * slope.offset * eta) @ X, None
     # The Normal's scalars serve as the intercept.
-    level = shares @ eta * problem.model.family.outcome.has_units
+    level = shares @ eta * problem.model.family.outcome.has_scale
     imitated = shares * (eta - level) @ X
     # η is known only to its standard error, and group effects add to its spread.
     doubt = row_error**2 * (GUESSED_VARIANCE_RATIO if rows.groups else 1 / problem.n_obs)
@@ -141,7 +141,7 @@ def fit_baseline(problem: Problem, penalty: Penalty | None = None) -> Baseline:
     xp, rows = problem.xp, problem.rows
     glm = mean_glm(problem, weights=rows.weights * (rows.y > 0) if problem.model.has_count_part else rows.weights)
     fit = glm.fit(penalty=penalty)
-    scale = xp.sqrt(fit.dispersion) if glm.outcome.has_units else xp.ones(())
+    scale = xp.sqrt(fit.dispersion) if glm.outcome.has_scale else xp.ones(())
     information = glm.counted * fit.information
     root = fit.root
     if rows.groups:

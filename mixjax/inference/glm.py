@@ -119,7 +119,7 @@ class Glm:
             best, length = select(gains, (trial, 1.0), (best, length / 2))
             gradient = self.counted * best.score @ self.predictor.X - (best.gamma - penalty.centre) @ penalty.precision
             whitened = gradient @ best.root
-            goes_on = length * whitened @ whitened > DECREMENT * (best.dispersion if self.outcome.has_units else 1.0)
+            goes_on = length * whitened @ whitened > DECREMENT * (best.dispersion if self.outcome.has_scale else 1.0)
             return number + 1, goes_on & (number < MAX_STEPS), best, best.root @ whitened, length
 
         start = self._start() if start is None else start
@@ -130,7 +130,7 @@ class Glm:
     def log_kernel(self, fit: GlmFit) -> Any:
         """The log-likelihood less the outcome's constant, at the most likely scale where there is one."""
         mean, complement, _ = link_terms(self.link, self.predictor.eta(fit.gamma))
-        scale = (fit.dispersion * (1 - len(fit.gamma) / self.counted.sum())) ** 0.5
+        scale = self.outcome.likeliest_scale(self.response.y, mean, lambda each: self._total(each) / self.counted.sum())
         return self._total(self.outcome.glm_log_kernel(self.response.y, self.response.trials, mean, complement, scale))
 
     @np.errstate(all="ignore")

@@ -28,7 +28,7 @@ from mixjax.model.problem import Problem
 
 def comparison_problem(problem: Problem) -> Problem | None:
     """For a mixture, the same regression in the family that is usually fitted to overdispersed data."""
-    name = problem.model.family.outcome.overdispersed
+    name = problem.model.comparison_family
     if name is None or not problem.model.n_weights:
         return None
     model = replace(problem.model, family=FAMILIES[name], components=1)
@@ -59,8 +59,10 @@ class Prepared:
     @property
     def fits_exactly(self) -> Any:
         """Whether the GLM leaves a measurement no variation but rounding error."""
-        size = root_mean_square(self.problem.rows)
-        return self.problem.xp.logical_not(self.scale > 1e-14 * size) & self.problem.model.family.outcome.has_units
+        size, outcome = root_mean_square(self.problem.rows), self.problem.model.family.outcome
+        # A Gamma GLM is found by iteration, so its residuals vanish only to that tolerance.
+        least = 1e-14 * size if self.problem.model.family.symmetric else 1e-7
+        return self.problem.xp.logical_not(self.scale > least) & outcome.has_scale
 
     @cached_property
     def likelihood(self) -> Objective:

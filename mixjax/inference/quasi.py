@@ -1,5 +1,6 @@
 """Quasi-likelihood: β from Σ (∂μ/∂β)·(y - μ)/Var(y) = 0, which holds whatever the shape; the rest by likelihood."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,18 +35,25 @@ class Equation(NamedTuple):
     coupling: Any = None
 
 
+def _is_coupled(problem: Problem) -> bool:
+    """Whether the equation is for positive counts, whose mean depends on the other parameters."""
+    return problem.model.has_count_part and problem.model.family.outcome.discrete
+
+
 def variance_ratio(problem: Problem, z: Any) -> Any:
     """The GLM's variance over the model's, for each row."""
     model, trials = problem.model, problem.rows.trials
     etas = problem.etas(z)
     usual = trials * model.family.outcome.variance(*moments.link_terms(model.link, etas["beta"])[:2])
-    variance = moments.variance(model, trials, etas, problem.shape(z))
+    variance = moments.variance(
+        replace(model, zeros=None) if model.has_count_part else model, trials, etas, problem.shape(z)
+    )
     return problem.xp.where((usual > 0) & (variance > 0), usual / variance, 1.0)
 
 
 def _solve_overall(problem: Problem, z: Any) -> tuple[Any, Equation]:
-    """Where θ is the mean of all outcomes: a GLM, with each row weighted down by its variance over the GLM's."""
-    precision = variance_ratio(problem, z)
+    """Where θ is the mean of the rows that count: a GLM, with each weighted down by its variance over the GLM's."""
+    precision = variance_ratio(problem, z) * (problem.rows.y > 0 if problem.model.has_count_part else 1)
     fit = mean_glm(problem, weights=problem.rows.weights * precision).fit(z[problem.slices["beta"]])
     return put(z, problem.slices["beta"], fit.gamma), Equation(fit.score * precision, fit.information * precision)
 
@@ -103,20 +111,20 @@ def _solve_positive(problem: Problem, z: Any) -> tuple[Any, Equation]:
 def _no_equation(problem: Problem) -> Equation:
     """What a loop starts from."""
     zeros = problem.xp.zeros((len(problem.slices) + problem.sizes.shape, len(problem.rows.y)))
-    return Equation(zeros[0], zeros[0], zeros if problem.model.has_count_part else None)
+    return Equation(zeros[0], zeros[0], zeros if _is_coupled(problem) else None)
 
 
 @np.errstate(all="ignore")
 def solve(problem: Problem, z: Any) -> tuple[Any, Equation]:
     """z with β at the equation's root, the other parameters being fixed, and the equation's terms there."""
-    return (_solve_positive if problem.model.has_count_part else _solve_overall)(problem, z)
+    return (_solve_positive if _is_coupled(problem) else _solve_overall)(problem, z)
 
 
 @np.errstate(all="ignore")
 def fit_quasi(search: Search, origins: Any) -> tuple[Maximum, Equation]:
     """Alternate the two steps. `search` moves everything but β, and the maximum is over that."""
     problem, baseline = search.problem, search.baseline
-    is_coupled = problem.model.has_count_part
+    is_coupled = _is_coupled(problem)
     standardise = linalg.inverse_root(linalg.square(baseline.beta_root))
 
     def alternate(state: tuple[Any, ...]) -> tuple[Any, ...]:

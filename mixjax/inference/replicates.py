@@ -58,7 +58,7 @@ def _fit(method: str, kind: Kind, prepared: Prepared) -> Replicate:
     fit, evidence = fit_with_evidence(method, kind, prepared)
     freedom = prepared.problem.xp.full(len(fit.values), fit.degrees_of_freedom)
     if fit.leverage is not None:
-        freedom = degrees_of_freedom(fit.leverage, fit.leverage.root[:, None], prepared.problem.n_clusters)
+        freedom = degrees_of_freedom(fit.leverage, fit.leverage.root[:, None], prepared.problem.n_clusters, freedom)
     return Replicate(fit.values, fit.std_errors, freedom, fit.status, fit.maximum.value, evidence)
 
 

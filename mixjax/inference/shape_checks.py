@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mixjax.inference.covariance import sandwich
-from mixjax.inference.covariance.conservative import Reference, reference_for
+from mixjax.inference.covariance.conservative import Reference, has_quasi_estimate, reference_for
 from mixjax.inference.covariance.pipeline import Kind
 from mixjax.inference.estimators import PointFit, highest_maximum, point_fit, run
 from mixjax.inference.prepared import Prepared, comparison_problem
@@ -45,7 +45,7 @@ def _comparison_log_likelihood(prepared: Prepared) -> Any:
     comparison, xp = prepared.comparison, prepared.problem.xp
     if comparison is None:
         return xp.asarray(-np.inf)
-    if prepared.problem.rows.groups:
+    if not has_quasi_estimate(prepared.problem):
         return comparison.maximum.value
     origins, search = comparison.few_starts(), comparison.search()
     lowest = xp.zeros(()) - np.inf
@@ -66,7 +66,7 @@ def gather_evidence(prepared: Prepared, z: Any, error: Any, reference: Reference
     xp, model, rows = problem.xp, problem.model, problem.layout.slices["beta"]
     beta = problem.values(z)[rows]
     # With group effects, the Normal has no comparison family to serve as a reference.
-    if error is None or not model.n_weights or (model.family.symmetric and problem.rows.groups):
+    if error is None or not model.n_weights or (problem.rows.groups and model.comparison_family is None):
         return Evidence(beta, xp.zeros(len(beta)), _comparison_log_likelihood(prepared))
     reference = reference or reference_for(prepared, z)
     basis = problem.basis_of("beta")
@@ -96,7 +96,8 @@ def judge(problem: Problem, evidence: Evidence, log_likelihood: Any) -> ShapeChe
     extra = 0 if comparison is None else problem.free.sum() - comparison.free.sum()
     level = HAUSMAN_LEVEL / 2 / max(evidence.hausman.shape[-1], 1)
     drifted = evidence.hausman > -stdtrit(sandwich.degrees_of_freedom(problem), level)
-    return ShapeChecks(drifted, evidence.reference, 2 * (evidence.comparison_log_likelihood - log_likelihood + extra))
+    gain = (evidence.comparison_log_likelihood - log_likelihood) / problem.rows.response.weighting_effect
+    return ShapeChecks(drifted, evidence.reference, 2 * (gain + extra))
 
 
 def check_shape(prepared: Prepared, evidence: Evidence, log_likelihood: Any, is_maximum: bool) -> ShapeChecks:

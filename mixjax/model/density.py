@@ -81,9 +81,12 @@ def log_observed(model: Model, response: Response, etas: Etas, shape: Shape) -> 
 
 
 def zero_terms(model: Model, trials: Any, etas: Etas, shape: Shape) -> ZeroTerms:
-    """For a discrete outcome: log P(Y = 0), and the log of the factor on the family's other probabilities."""
-    log_zero = family_scores(model, 0.0, trials, etas, shape).value
-    xp = namespace(log_zero)
+    """log P(Y = 0), and the log of the factor on the family's other probabilities."""
+    xp = namespace(etas["beta"])
+    if model.family.outcome.discrete:
+        log_zero = family_scores(model, 0.0, trials, etas, shape).value
+    else:
+        log_zero = xp.full_like(etas["beta"], -np.inf)
     if model.zeros is None:
         return ZeroTerms(log_zero, xp.zeros_like(log_zero))
     return model.zeros.terms(log_zero, etas.get("zero"), xp)

@@ -30,7 +30,7 @@ def draw_outcomes(model: Model, generator: np.random.Generator, trials: Any, eta
     if model.zeros is None:
         return y
     extra = generator.random(y.shape) < expit(etas["zero"]) if model.zeros.has_predictor else np.zeros(y.shape, bool)
-    if model.zeros.truncates:
+    if model.truncates:
         must_be_positive = ~extra & (trials > 0)
         for number in range(REJECTION_ROUNDS):
             where = np.nonzero(must_be_positive & (y == 0))

@@ -36,9 +36,9 @@ CALLS_TO_SHARE = 4
 def bytes_per_row(model: Model) -> int:
     """An upper bound on the working memory of one row: its quadrature nodes and, for the Binomial, its vertices."""
     count = model.components
-    nodes = 1600 * count if model.n_weights and model.family.outcome.discrete else 64 + 2 * count**2
+    nodes = 1600 * count if model.n_weights and not model.family.symmetric else 64 + 2 * count**2
     vertices = 12 * count * 2 ** (count - 1) if model.jumps else 0
-    return 8 * (nodes + vertices + model.family.values_per_row) * (2 if model.zeros and model.zeros.truncates else 1)
+    return 8 * (nodes + vertices + model.family.values_per_row) * (2 if model.truncates else 1)
 
 
 def rows_at_once(model: Model) -> int:

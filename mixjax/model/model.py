@@ -17,7 +17,7 @@ from mixjax.model.response import TailRule
 
 # Linear predictors by name: "beta" for the mean and, where the model has them, "zero", "dispersion" and SLOPE.
 Etas = Mapping[str, Any]
-# A dispersion formula may move a scale that has units by this much on the log scale, before its square overflows.
+# A dispersion formula may move a GLM's scale by this much on the log scale, before its square overflows.
 MAX_LOG_SCALE = 100.0
 
 
@@ -51,7 +51,7 @@ class Model:
     @property
     def dispersion_replaces_scalar(self) -> bool:
         """Whether the dispersion predictor is the scalar itself, as log κ or logit ρ, and not a factor on a scale."""
-        return self.dispersion and not self.family.outcome.has_units
+        return self.dispersion and not self.family.outcome.has_scale
 
     @property
     def scalars(self) -> tuple[Parameter, ...]:
@@ -91,6 +91,17 @@ class Model:
     def has_count_part(self) -> bool:
         """Whether β describes the counts before zeros are added or removed, and not the overall mean."""
         return self.zeros is not None and not self.zeros.marginal
+
+    @property
+    def truncates(self) -> bool:
+        """Whether zeros are removed from a family that has some, which makes the mean depend on its shape."""
+        return bool(self.zeros and self.zeros.truncates and self.family.outcome.discrete)
+
+    @property
+    def comparison_family(self) -> str | None:
+        """The family of one component that checks a mixture. Only censoring lets a shape bias the Normal's β."""
+        outcome = self.family.outcome
+        return outcome.overdispersed or (outcome.glm if self.censoring else None)
 
     @property
     def has_scale_free_eta(self) -> bool:
@@ -150,6 +161,12 @@ class Model:
         if self.zeros is None or not self.zeros.truncates:
             value = self.family.log_kernel(self.point(y, trials, eta), shape, smoothing)
             return self.zeros.log_prob(y, value, value, etas["zero"], jnp) if self.zeros else value
+
+        if not self.family.outcome.discrete:
+            # A density gives 0 no probability, so those rows take a harmless value.
+            at = self.point(y, trials, eta)
+            value = self.family.log_kernel(at._replace(y=jnp.where(y == 0, at.mean, y)), shape, smoothing)
+            return self.zeros.log_prob(y, value, jnp.full_like(value, -jnp.inf), etas.get("zero"), jnp)
 
         # Each row is taken twice, at its own y and at 0, so that the family's kernel is compiled once.
         def twice(x: Array) -> Array:

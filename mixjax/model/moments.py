@@ -47,7 +47,7 @@ def _factor(model: Model, trials: Any, etas: Etas, shape: Shape) -> Any:
     if model.zeros is None:
         return 1.0
     xp = namespace(etas["beta"])
-    if not model.zeros.truncates:
+    if not model.truncates:
         return xp.exp(-xp.logaddexp(0.0, etas["zero"]))
     return xp.exp(density.zero_terms(model, xp.maximum(trials, 1), etas, shape).log_factor)
 

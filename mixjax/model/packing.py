@@ -114,7 +114,7 @@ def _check_slope(model: Model, predictors: dict[str, Predictor]) -> None:
     if mean.terms or not predictors[SLOPE].X.size:
         return
     # The Normal's σ serves as the intercept.
-    others = np.column_stack([predictors["dispersion"].X, np.full(len(mean.X), float(model.family.outcome.has_units))])
+    others = np.column_stack([predictors["dispersion"].X, np.full(len(mean.X), float(model.family.outcome.has_scale))])
     parts = np.column_stack([mean.X, mean.offset])
     residuals = parts - others @ np.linalg.lstsq(others, parts)[0]
     if (np.abs(residuals).max(0) > ALIASING_TOLERANCE * np.abs(parts).max(0)).any():
@@ -148,6 +148,8 @@ def pack(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray) -> Problem
         _check_slope(model, predictors)
     coefficients, bounded = np.split(fixed, [layout.n_coefficients])
     cluster = None if rows.cluster is None else np.unique(rows.cluster, return_inverse=True)[1]
+    if (survey := rows.response.survey) is not None:
+        rows = rows.with_response(survey=survey._replace(stratum=np.unique(survey.stratum, return_inverse=True)[1]))
     return Problem(
         model=with_censoring(model, rows.y, rows.response.censoring),
         layout=layout,

@@ -111,10 +111,10 @@ def _eta_sizes(problem: Problem, size: float) -> tuple[float, float]:
     """A large change in the mean's η, and roughly how many of those a typical η lies from 0. `size` is y's RMS."""
     model, transform = problem.model, problem.transform
     assert isinstance(transform, SearchTransform)
-    is_count = model.family.outcome.kind == "count"
+    is_amount = model.family.outcome.bounds == (0, np.inf)
     if model.link.name != "identity":
-        return 1.0, float(np.log1p(size)) if is_count else 1.0
-    return float(transform.units[0]) if model.family.outcome.has_units else size if is_count else 0.25, 1.0
+        return 1.0, float(np.log1p(size)) if is_amount else 1.0
+    return size if is_amount else float(transform.units[0]) if model.family.outcome.has_scale else 0.25, 1.0
 
 
 def _defaults(problem: Problem, rows: Rows, size: float) -> dict[str, dist.Distribution]:

@@ -44,6 +44,10 @@ class Response(NamedTuple):
         return self.informative * (self.weights if self.survey is None else 1.0)
 
     @property
+    def n_strata(self) -> int:
+        return 1 if self.survey is None else len(np.unique(self.survey.stratum[self.informative]))
+
+    @property
     def weighting_effect(self) -> float:
         """Kish's factor by which unequal sampling weights multiply a variance, and so a gain in log-likelihood."""
         return 1.0 if self.survey is None else float(np.mean(self.weights[self.informative] ** 2))

@@ -67,9 +67,16 @@ def build_model(
     """Build the model, or raise if its family, link and modifiers cannot be combined."""
     outcome = family.outcome
     resolved = resolve_link(outcome.default_link if link is None else link)
-    if resolved.name in PROBABILITY_LINKS and outcome.kind == "count":
-        raise InputError(f"The {resolved.name} link keeps the mean below 1. For counts, use log or identity.")
-    if modifier and not outcome.discrete:
+    if resolved.name in PROBABILITY_LINKS and outcome.kind in ("count", "positive"):
+        what = "counts" if outcome.discrete else "positive outcomes"
+        raise InputError(f"The {resolved.name} link keeps the mean below 1. For {what}, use log or identity.")
+    if outcome.kind == "positive":
+        if modifier not in (None, zeros.HURDLE):
+            raise InputError(
+                f"The {family.name} family has no zeros of its own to inflate or to truncate. If the data have zeros, "
+                "use hurdle='~ 1'; and otherwise leave that argument out."
+            )
+    elif modifier and not outcome.discrete:
         raise InputError(
             f"A {modifier.name} model is for counts and successes. Under the {family.name} family no single value, "
             "such as 0, has a probability of its own."

@@ -115,6 +115,12 @@ def rootogram(fit: Fitted, *, seed: int = 0, ax: Axes | None = None) -> Figure:
     record = sample.fit._record
     y = record.design.rows.y
     new = sample.fit.sample_predictive(draws=DATA_SETS, seed=seed)
+    note = sample.note
+    if (sides := record.design.rows.response.censoring) is not None:
+        # Each takes the first of its row's draws that lies in its tail, or stays at its limit if none does.
+        is_in_tail = (sides != 0) & (sides * (new - y) >= 0)
+        y = np.where(is_in_tail.any(0), new[is_in_tail.argmax(0), np.arange(len(y))], y)
+        note = "; ".join(filter(None, [note, "censored values are drawn from their fitted tails"]))
     # The range is the model's, so that one wild observation cannot squeeze the rest into a single bin.
     low, high = np.quantile(new, SHOWN_QUANTILES, method="inverted_cdf")
     edges = _bin_edges(low, high, len(y), record.model.family.outcome.discrete)
@@ -122,7 +128,7 @@ def rootogram(fit: Fitted, *, seed: int = 0, ax: Axes | None = None) -> Figure:
     expected = np.sqrt(np.histogram(np.clip(new, low, high), edges)[0] / DATA_SETS)
     centres = (edges[:-1] + edges[1:]) / 2
 
-    ax = panel(ax, f"{record.design.outcome} (the end bars take in the tails)", "√frequency", sample.note)
+    ax = panel(ax, f"{record.design.outcome} (the end bars take in the tails)", "√frequency", note)
     ax.use_sticky_edges = False
     bars = ax.bar(centres, observed, 0.9 * np.diff(edges), expected - observed, color=PALE_BLUE)
     (curve,) = ax.plot(centres, expected, ".-", color=RED)

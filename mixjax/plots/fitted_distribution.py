@@ -62,7 +62,8 @@ def _outcome_grid(members: Members) -> np.ndarray:
     """The outcome values to draw: the central 99% of the distribution, extended to 0 if a count starts near it."""
     low, high = limits.predict(members, ONE_ROW, SHOWN_PROBABILITY, 0).iloc[0][["lower", "upper"]]
     if not members[0].record.model.family.outcome.discrete:
-        return np.linspace(low, high, MAX_BARS)
+        # A hurdle's zeros have a probability, which cannot be drawn beside a density.
+        return np.linspace(low or high / MAX_BARS / 2, high, MAX_BARS)
     if low < high / 4:
         low = 0
     return np.unique(np.linspace(low, max(high, low + 1), MAX_BARS).round())
@@ -89,7 +90,7 @@ def _parts_at(record: Record, rows: Rows, y: np.ndarray, score: float) -> np.nda
         repeated = {name: np.repeat(eta, len(y), 1) for name, eta in etas.items()}
         kernel = density.family_scores(model, y, rows.trials, repeated, at.shape).value
         parts = np.exp(kernel + model.family.outcome.log_constant(y, rows.trials))
-    if model.zeros is None:
+    if model.zeros is None or not model.family.outcome.discrete:
         return parts
     parts *= np.exp(density.zero_terms(model, rows.trials, etas, at.shape).log_factor).item()
     if model.zeros.truncates:
@@ -109,7 +110,7 @@ def _part_colours(record: Record) -> dict[str, str]:
     zeros = record.model.zeros
     names = [f"Component {j}, π = {weight:.2g}" for j, weight in enumerate(record.values.get("pi", ()), 1)]
     colours = dict(zip(names or ["This fit"], cycle(FILLS)))
-    if zeros and zeros.has_predictor:
+    if zeros and zeros.has_predictor and record.model.family.outcome.discrete:
         colours["Zeros" if zeros.truncates else "Extra zeros"] = ZERO_FILL
     return colours
 
@@ -190,6 +191,8 @@ def distribution(
 
     shown = [*design.variables, *design.grouping_factors]
     note = describe_values({name: table[name].iloc[0] for name in shown if name in table})
+    if record.model.zeros and not is_discrete:
+        note = "; ".join(filter(None, [note, f"0 has probability {_total(members, np.zeros(1))[0]:.2g}"]))
     outcome = f"{design.outcome}, of {rows.trials[0]:,.0f} trials" if design.kind == "successes" else design.outcome
     ax = panel(ax, outcome, "Probability" if is_discrete else "Density", note)
     legend: dict[str, Any] = {}

@@ -158,4 +158,4 @@ def _draw_data(ax: Axes, fit: Fitted, x: str, settings: list[dict[str, Any]]) ->
         for name, value in setting.items():
             in_level &= (frame[name] == value).to_numpy()
         dots(ax, frame[x][in_level], sample.observed[in_level], colour(number)).set_alpha(0.35)
-    ax.set_title(sample.note, loc="right", fontsize="small", color=GREY)
+    ax.set_title(sample.caption, loc="right", fontsize="small", color=GREY)

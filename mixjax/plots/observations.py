@@ -30,6 +30,13 @@ class Sample:
         return outcome_label(self.fit._record)
 
     @property
+    def caption(self) -> str:
+        """The note for a plot that shows the outcomes as they were recorded."""
+        sides = self.fit._record.design.rows.response.censoring
+        censored = "" if sides is None else f"{np.count_nonzero(sides):,} censored values are shown at their limits"
+        return "; ".join(filter(None, [self.note, censored]))
+
+    @property
     def predicted(self) -> np.ndarray:
         """E[Y], with each group's own effects."""
         return self._mean("fitted")
@@ -77,7 +84,9 @@ def sample_of(fit: Fitted, limit: int) -> Sample:
     """Repeat each row by its weight. With more than `limit` observations, take a random subset with a fixed seed."""
     record = record_of(fit)
     design = record.design
-    total = record.n_obs
+    total, response = record.n_obs, design.rows.response
+    # A survey's rows are drawn in proportion to their weights, and few enough that most are drawn only once.
+    limit = limit if response.survey is None else min(limit, int(total / response.weighting_effect))
     chosen = np.sort(np.random.default_rng(0).choice(total, min(limit, total), replace=False))
     positions = np.searchsorted(np.cumsum(design.rows.weights * design.rows.informative), chosen, "right")
 

@@ -67,7 +67,7 @@ def bands(fit: Fitted, x: str | None = None, *, level: float = 0.95, ax: Axes | 
     # With a zero or dispersion formula, rows with equal predictions can have different limits, so no band fits.
     is_band = is_curve and not np.ptp(design.rows.trials) and (x is not None or len(design.predictors) == 1)
 
-    ax = panel(ax, f"Predicted {sample.label}" if x is None else x, sample.label, sample.note)
+    ax = panel(ax, f"Predicted {sample.label}" if x is None else x, sample.label, sample.caption)
     within = dots(ax, at[~outside], sample.observed[~outside], INK)
     beyond = ax.scatter(at[outside], sample.observed[outside], s=18, color=RED, marker="x", zorder=3)
     shade: dict[str, Any] = {"color": PALE_BLUE, "zorder": 1}

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mixjax.families.family import Shape
-from mixjax.model import kernel
+from mixjax.model import censoring, kernel
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.rows import Rows
@@ -36,7 +36,7 @@ def is_possible(model: Model, y: Array, trials: Array) -> Array:
     """Whether each outcome is in the model's support."""
     outcome = model.family.outcome
     if not outcome.discrete:
-        return jnp.isfinite(y)
+        return jnp.isfinite(y) & ((y > outcome.bounds[0]) | (y == 0) & (model.zeros is not None))
     least = 1 if model.zeros and not model.zeros.has_predictor else 0
     return jnp.isfinite(y) & (y == jnp.floor(y)) & (y >= least) & (y <= trials * outcome.bounds[1])
 
@@ -50,11 +50,12 @@ def log_likelihood(model: Model, rows: Rows, params: Params, effects: Sequence[A
     # Other rows take harmless values, so that their derivatives are 0 and not NaN.
     used = possible & rows.informative
     first = jnp.argmax(used)
-    columns = jnp.stack([rows.y, rows.trials, *rows.etas(params, effects).values()])
+    columns = jnp.stack([rows.trials, *rows.etas(params, effects).values(), *rows.response.observed()])
 
     def log_prob(columns: Array) -> Array:
-        y, trials, *etas = columns
-        value = model.log_kernel(y, trials, dict(zip(model.eta_names, etas, strict=True)), shape)
+        trials, *etas = columns[: 1 + len(model.eta_names)]
+        y, sides, *_ = *columns[1 + len(etas) :], None
+        value = censoring.log_kernel(model, y, trials, sides, dict(zip(model.eta_names, etas, strict=True)), shape)
         return value + model.family.outcome.log_constant(y, trials)
 
     value = kernel.in_blocks(model, log_prob, jnp.where(used, columns, columns[:, first, None]))
@@ -92,7 +93,7 @@ def _draw(model: Model, key: Array, trials: Array, etas: Params, params: Params)
     in_range &= jnp.isfinite(theta) & (theta >= low) & (theta <= high) & ~jnp.isnan(sum(etas.values()))
     family = model.family.distribution(jnp.where(in_range, theta, 0.5), trials, model.row_shape(shape, etas, jnp))
     family_key, zero_key = jax.random.split(key)
-    if model.zeros and model.zeros.truncates:
+    if model.truncates:
         # By inverting the distribution function above P(Y = 0), since rejection would never end where that is near 1.
         above = -jnp.expm1(family.log_prob(0)) * jax.random.uniform(family_key, theta.shape)
         y = jnp.maximum(family.icdf(jnp.minimum(1 - above, 1 - jnp.finfo(float).eps)), jnp.minimum(trials, 1))

@@ -51,6 +51,10 @@ class Regression:
         truncated: Zeros cannot be observed.
         marginalized: With `zero_inflation`, link β to the overall mean.
         cluster: A column of clusters, for the covariance that `maximize` gives.
+        censored: As for `mixjax.fit`. The same rows stay censored when `y` replaces the outcomes, but `sample` draws
+            uncensored ones.
+        sampling_weights: A survey's weights, which `log_likelihood` scales to a mean of 1.
+        strata: A survey's strata, for the covariance that `maximize` gives.
         priors: NumPyro distributions by name, for `numpyro_model`.
         fixed: Values by name, which `maximize` and `numpyro_model` hold fixed.
 
@@ -83,6 +87,9 @@ class Regression:
         truncated: bool = False,
         marginalized: bool = False,
         cluster: Any = None,
+        censored: Any = None,
+        sampling_weights: Any = None,
+        strata: Any = None,
         priors: Mapping[str, Any] | None = None,
         fixed: Mapping[str, Any] | None = None,
     ) -> None:
@@ -92,7 +99,8 @@ class Regression:
             )
         found = specify(
             formula, data, family, components, link, dispersion, zero_inflation, hurdle, truncated, marginalized,
-            priors, fixed, trials=trials, offset=offset, weights=weights, cluster=cluster,
+            priors, fixed, trials=trials, offset=offset, weights=weights, cluster=cluster, censored=censored,
+            sampling_weights=sampling_weights, strata=strata,
         )  # fmt: skip
         for note in found.design.notes:
             warnings.warn(note, stacklevel=3)
@@ -147,7 +155,9 @@ class Regression:
             [-1.0, -1.0, -1.0]
         """
         params = arguments.checked_params(self._layout, params, needs_effects=True)
-        each = outcome.log_likelihood(self._model, self._with_y(y), params, arguments.effects_in(self._layout, params))
+        each = outcome.log_likelihood(
+            self._problem.model, self._with_y(y), params, arguments.effects_in(self._layout, params)
+        )
         return each if pointwise else each.sum()
 
     @promoting_ranks
@@ -240,12 +250,14 @@ class Regression:
             (5, 3)
         """
         rows = self._with_y(y)
+        if rows.response.survey is not None:
+            raise InputError("A survey's weighted likelihood gives no valid posterior. Use maximize().")
         if self._priors is None:
             raise InputError(
                 "This fit had priors of your own, and a file holds only their descriptions (see fit.priors). Build "
                 "the model with them again: mixjax.Regression(formula, data, ..., priors=...)."
             )
-        return sites.run_model(self._model, self._layout, rows, self._priors)
+        return sites.run_model(self._problem.model, self._layout, rows, self._priors)
 
     def _with_y(self, y: ArrayLike | None) -> Rows:
         arguments.require_float64("The regression's data", self._rows.y)

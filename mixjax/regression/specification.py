@@ -14,6 +14,8 @@ from mixjax.model.model import Model
 from mixjax.model.specification import build_model, check_components, choose_modifier
 from mixjax.tables.columns import name_rows
 
+NO_CRITERIA = "A survey's weighted likelihood is not the probability of its sample, so it has no AIC or BIC."
+
 
 class Specification(NamedTuple):
     design: Design
@@ -60,7 +62,7 @@ def _specify(
     fixed: Any,
     **columns: Any,
 ) -> Specification:
-    """`columns` are the trials, offset, weights and cluster."""
+    """`columns` are the arguments that have a value for each row, such as the trials."""
     chosen = resolve_family(family)
     automatic = isinstance(components, str) and components == "auto" and chosen.max_components > 0
     count = check_components(chosen, None if automatic else components)
@@ -79,13 +81,15 @@ def _specify(
         kind=chosen.outcome.kind,
         zero=hurdle if zero_inflation is None else zero_inflation,
         dispersion=dispersion,
-        dispersion_intercept=not chosen.outcome.has_units,
+        dispersion_intercept=not chosen.outcome.has_scale,
         names={"zero": "hurdle" if zero_inflation is None else "zero_inflation"},
         **columns,
     )
     design = replace(design, notes=(*design.notes, *check_offset(design, model.link.name)))
     model = replace(model, dispersion_slope=design.recipe.formulas.dispersion_slope)
     _check_zeros(design, model)
+    if automatic and design.rows.response.survey is not None:
+        raise InputError(f'components="auto" chooses by BIC. {NO_CRITERIA} Give a number of components.')
     if _has_single_trials(design) and not model.is_glm:
         return Specification(*_as_bernoulli(design, model), False, priors or {}, fixed or {}, model.shape_names)
     return Specification(design, model, automatic, priors or {}, fixed or {}, model.shape_names if automatic else ())
@@ -94,7 +98,13 @@ def _specify(
 def _check_zeros(design: Design, model: Model) -> None:
     rows = design.rows
     zeros = rows.informative & (rows.y == 0)
-    if model.zeros is None or not model.zeros.truncates:
+    if design.kind == "positive" and zeros.any() and model.zeros is None:
+        raise InputError(
+            f"The {model.family.name} family is for positive values, but {design.outcome!r} has "
+            f"{name_rows(design.frame, zeros, rows.y)}. To model the zeros too, pass hurdle='~ 1', or a "
+            "formula for their chance."
+        )
+    if model.zeros is None or not model.truncates:
         return
     if zeros.any() and not model.zeros.has_predictor:
         raise InputError(

@@ -128,7 +128,7 @@ def _page(fit: Fitted, fits: Mapping[str, Fit], refitted: bool) -> str:
         failures = dict(fit._average.failures)
     # A selection's tables are those of the fit of its mean.
     single = fit if isinstance(fit, Fit) else fit.mean_fit
-    if len(fits) > 1 and (single is fit or not refitted):
+    if len(fits) > 1 and (single is fit or not refitted) and record.design.rows.response.survey is None:
         table, notes = for_reading(comparison.compare(fits))
         ranking = display.formatted(table)
     template = files(__package__).joinpath("report.html").read_text("utf-8")

@@ -20,13 +20,20 @@ def row_order(name: str, record: Record, first_name: str, first: Record) -> np.n
         raise InputError(
             f"{first_name} and {name} cannot be compared: one gives probabilities and the other densities."
         )
+    # A hurdle gives a zero a probability, where the Normal gives it a density.
+    if a.kind != b.kind and not first.model.family.outcome.discrete and (a.rows.y[a.rows.informative] == 0).any():
+        raise InputError(
+            f"{first_name} and {name} cannot be compared: one gives 0 a probability and the other a density."
+        )
     orders = [np.arange(len(b.frame))]
     if a.frame.index.is_unique and b.frame.index.is_unique:
         orders.append(b.frame.index.get_indexer(a.frame.index))
     fields = ("y", "weights", "trials") if a.kind == b.kind else ("y", "weights")
     shared = [column for column in a.frame if column in b.frame]
+    sides = [np.zeros(len(x.y)) if x.response.censoring is None else x.response.censoring for x in (a.rows, b.rows)]
     for order in (order for order in orders if len(a.frame) == len(b.frame) and order.min() >= 0):
         same = all(np.array_equal(getattr(a.rows, field), getattr(b.rows, field)[order]) for field in fields)
+        same = same and np.array_equal(sides[0], sides[1][order])
         same_index = a.frame.index.equals(b.frame.index[order])
         if same and (
             same_index or all(np.array_equal(a.frame[column], b.frame[column].iloc[order]) for column in shared)

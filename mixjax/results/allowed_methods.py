@@ -12,6 +12,20 @@ MAX_SAMPLED_EFFECTS = 50_000
 
 def check_method(design: Design, model: Model, method: str) -> None:
     """Refuse a method that cannot fit this model, and say why."""
+    response = design.rows.response
+    if response.survey is not None and (method in SAMPLERS or design.groupings):
+        raise InputError(
+            "Sampling weights are for method='mle' or 'quasi', without group terms or smooths. A weighted likelihood "
+            "is not the probability of the sample, so a posterior or a variance of effects made from it would be "
+            "wrong. Name the sampling units in `cluster`, and write any curve as ns(x, df=4)."
+        )
+    if response.censoring is not None and method in ("quasi", "gibbs"):
+        why = (
+            "a censored value's mean is not the model's"
+            if method == "quasi"
+            else "its latent variables need exact outcomes"
+        )
+        raise InputError(f"method={method!r} does not hold under censoring: {why}. Use method='mle' or 'nuts'.")
     if design.recipe.smooths and (method == "quasi" or design.cluster is not None):
         raise InputError(
             "A smooth's penalty is estimated from the likelihood of independent rows, so it takes neither "

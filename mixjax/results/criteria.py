@@ -2,14 +2,23 @@
 
 import numpy as np
 
+from mixjax.errors import InputError
+from mixjax.regression.specification import NO_CRITERIA
 from mixjax.results.record import Posterior, Record
 
 
+def require_likelihood(record: Record) -> None:
+    if record.design.rows.response.survey is not None:
+        raise InputError(f"{NO_CRITERIA} Use test_terms() to compare formulas.")
+
+
 def aic(record: Record) -> float:
+    require_likelihood(record)
     return 2 * record.n_parameters - 2 * record.log_likelihood
 
 
 def bic(record: Record) -> float:
+    require_likelihood(record)
     return float(np.log(record.n_obs) * record.n_parameters - 2 * record.log_likelihood)
 
 

@@ -7,6 +7,7 @@ from textwrap import fill
 import numpy as np
 import pandas as pd
 
+from mixjax.model.response import LEFT, RIGHT
 from mixjax.results import criteria
 from mixjax.results.record import Estimate, Record
 from mixjax.results.summaries import p_value
@@ -55,6 +56,7 @@ def _model_facts(record: Record) -> dict[str, str]:
     lines = {"Formula": design.formula}
     if model.zeros:
         meaning, described = _ZEROS[model.zeros.name]
+        described = described if model.family.outcome.discrete else "the mean of the positive values"
         formula = f"{design.predictors['zero'].formula}, for {meaning}" if model.zeros.has_predictor else ""
         lines["Zeros"] = formula or "cannot be observed"
         lines["Coefficients"] = f"beta describes {described}"
@@ -72,7 +74,17 @@ def _model_facts(record: Record) -> dict[str, str]:
         lines["Smooths"] = (
             "edf is each one's effective degrees of freedom; AIC counts only its straight line and its SD"
         )
-    if design.rows.cluster is not None:
+    response = design.rows.response
+    if response.censoring is not None:
+        counts = {
+            side: response.frequencies @ (response.censoring == code)
+            for side, code in (("right", RIGHT), ("left", LEFT))
+        }
+        lines["Censored"] = ", ".join(f"{count:,.0f} on the {side}" for side, count in counts.items() if count)
+    if response.survey is not None:
+        strata = f", in {response.n_strata:,} strata" if response.n_strata > 1 else ""
+        lines["Survey"] = f"weights worth {record.n_obs / response.weighting_effect:,.0f} equal observations{strata}"
+    if design.cluster is not None:
         lines["Clusters"] = f"{design.cluster}, {design.rows.cluster.max() + 1:,} clusters"
     return lines
 
@@ -95,6 +107,8 @@ def _method_facts(record: Record) -> dict[str, str]:
 
 def _criteria_line(record: Record) -> str:
     text = f"{'marginal ' if record.design.groupings else ''}log-likelihood {record.log_likelihood:.2f}"
+    if record.design.rows.response.survey is not None:
+        return f"weighted {text}, which gives no AIC"
     if isinstance(record.result, Estimate):
         caveat = " (not a maximum)" if record.method == "quasi" else ""
         return f"{text}{caveat}, AIC {criteria.aic(record):.2f}, BIC {criteria.bic(record):.2f}"

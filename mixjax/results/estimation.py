@@ -30,6 +30,7 @@ from mixjax.results.diagnostics import adequacy, clusters, groups, posterior, wa
 from mixjax.results.diagnostics.estimate import of_estimate
 from mixjax.results.diagnostics.finding import Finding, judged
 from mixjax.results.diagnostics.smooths import of_smooths
+from mixjax.results.diagnostics.ties import of_ties
 from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
 from mixjax.runtime.devices import in_float64
 
@@ -92,6 +93,7 @@ def _about_the_model(record: Record, prepared: Prepared) -> Iterator[Finding]:
     yield from zeros.of_zero_part(record, prepared.baseline)
     yield from groups.of_groups(record)
     yield from of_smooths(record)
+    yield from of_ties(record)
     if not separation:
         yield from adequacy.against_glm(record, prepared.baseline)
         yield from zeros.of_zero_count(record)

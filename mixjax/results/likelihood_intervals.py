@@ -17,7 +17,7 @@ from mixjax.runtime.devices import in_float64
 def with_covariance(record: Record, covariance: str) -> Record:
     """The record, with its standard errors recomputed from the named kind of covariance."""
     kind = check_covariance(covariance, record.method, bool(record.design.groupings))
-    if kind == "model" or (kind == "sandwich" and record.design.cluster):
+    if kind == "model" or (kind == "sandwich" and record.design.rows.cluster is not None):
         return record
     assert isinstance(record.result, Estimate)
     prepared = prepare(record.design, record.model, fixed_values(record))

@@ -164,7 +164,7 @@ def row_blocks(rows: Rows, n_sets: int) -> Iterator[Rows]:
 
 def distinct_blocks(rows: Rows, n_sets: int) -> Iterator[tuple[np.ndarray, Rows, np.ndarray]]:
     """Yield blocks of (positions of rows, the distinct rows among them, each row's index into the distinct rows)."""
-    first, number = distinct_rows(rows.y, *rows.covariates())
+    first, number = distinct_rows(*rows.response.observed(), *rows.covariates())
     order = np.argsort(number, kind="stable")
     ordered = number[order]
     for part in blocks(len(first), n_sets, min_size=TILE):

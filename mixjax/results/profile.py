@@ -178,10 +178,10 @@ def profile_intervals(record: Record, parameters: Sequence[str] | None, level: f
             "Profile intervals are for method='mle'. This fit's intervals already come from its posterior."
         )
     errors = dict(zip(layout.labels, record.result.std_errors, strict=True))
-    if record.method == "quasi" or record.design.cluster:
+    if record.method == "quasi" or record.design.rows.cluster is not None:
         raise InputError(
-            "Profile intervals trust the likelihood, which a quasi or clustered fit does not. Use its summary, or "
-            "refit with method='mle' and no `cluster`."
+            "Profile intervals trust the likelihood, which a quasi, clustered or survey fit does not. Use its "
+            "summary, or refit with method='mle' and no `cluster`."
         )
     free = [name for name in single_names(layout) if name not in ("pi", *record.fixed, *partial_correlations(layout))]
     asked = free if parameters is None else [parameters] if isinstance(parameters, str) else parameters

@@ -61,12 +61,12 @@ class Estimate:
         if self.leverage is None or not len(contrasts):
             return np.full(len(contrasts), self.degrees_of_freedom)
         sets = np.nan_to_num(contrasts[:, None] if contrasts.ndim == 2 else contrasts)
-        count = round(self.degrees_of_freedom) + 1
+        count = int(self.leverage.cluster.max()) + 1
         step = max(BLOCK // (sets.shape[1] * (len(self.leverage.values) + count * sets.shape[2])), 1)
         found = []
         for block in np.split(sets, range(step, len(sets), step)):
             tick()
-            found.append(leverage.degrees_of_freedom(self.leverage, block, count))
+            found.append(leverage.degrees_of_freedom(self.leverage, block, count, self.degrees_of_freedom))
         return np.concatenate(found)
 
     @cached_property
@@ -118,7 +118,7 @@ class Record:
 
     @property
     def n_obs(self) -> int:
-        return int(self.design.rows.weights[self.design.rows.informative].sum())
+        return int(self.design.rows.response.frequencies.sum())
 
     @property
     def n_parameters(self) -> int:

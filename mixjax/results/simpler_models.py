@@ -23,8 +23,8 @@ def _simpler_models(record: Record) -> list[Model]:
     outcome = original.family.outcome
     names = [outcome.glm]
     has_single_trials = outcome.kind == "successes" and record.design.rows.trials.max() == 1
-    if outcome.overdispersed and not has_single_trials:
-        names.append(outcome.overdispersed)
+    if outcome.overdispersed not in (None, outcome.glm) and not has_single_trials:
+        names.append(str(outcome.overdispersed))
     constant = replace(original.unmodified, zeros=original.zeros)
     models = [
         replace(original if family.parameters(1) else constant, family=family, components=1)

@@ -13,7 +13,7 @@ ROUNDING = 0.05
 
 
 def degrees_of_freedom(record: Record, effects: Sequence[Effects]) -> np.ndarray:
-    """`Record.smoothness`. F, which shrinks an unpenalised estimate, is I less the posterior variance over the prior."""
+    """`Record.smoothness`. F, which shrinks an unpenalised estimate, is I less posterior over prior variance."""
     found, parameters = [], record.layout.group_parameters(record.values)
     for number, coding in record.design.recipe.smooths.items():
         if number < len(effects):

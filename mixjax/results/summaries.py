@@ -96,7 +96,7 @@ def ratios(record: Record, level: float) -> pd.DataFrame:
     link = record.model.link.name
     if link not in ("logit", "log"):
         raise InputError(f"Coefficients under the {link} link are not log ratios. Use marginal_effects().")
-    name = "odds" if link == "logit" else {"successes": "risk", "count": "rate", "real": "mean"}[record.design.kind]
+    name = "odds" if link == "logit" else {"successes": "risk", "count": "rate"}.get(record.design.kind, "mean")
     chosen = summary(record, level).iloc[record.layout.slices["beta"]].drop(index="Intercept", errors="ignore")
     with np.errstate(over="ignore"):
         return np.exp(chosen[["estimate", "lower", "upper"]]).rename_axis(f"{name} ratio")

@@ -10,7 +10,7 @@ from mixjax.inference.covariance.leverage import rests_on_one_cluster
 from mixjax.model import density
 from mixjax.model.predictor import SLOPE
 from mixjax.model.rows import Rows
-from mixjax.results.parameters import ParameterSets, Predictors, at_draws, blocks
+from mixjax.results.parameters import ParameterSets, Predictors, at_draws, at_estimate, blocks
 from mixjax.results.record import Estimate, Posterior, Record
 
 # A step of the delta method moves no predictor, and no parameter on its unbounded scale, by more than this.
@@ -88,9 +88,7 @@ def _beyond_likelihood(record: Record, unbounded: np.ndarray, factor: np.ndarray
 
     def log_likelihood(moves: np.ndarray) -> np.ndarray:
         at = ParameterSets(record, _values_at(record, unbounded, moves)).at(rows)
-        return (
-            density.scores(record.model, rows.y, rows.trials, at.shifted(record.model), at.shape).value @ rows.weights
-        )
+        return density.log_observed(record.model, rows.response, at.shifted(record.model), at.shape) @ rows.weights
 
     top = log_likelihood(0 * axes[:1])
     lengths = np.ones(len(axes))
@@ -132,10 +130,10 @@ def drawn_predictors(sets: ParameterSets, rows: Rows) -> Predictors:
     """The rows' predictors under sets from `parameter_draws`, with the SD of the zero and dispersion ones capped."""
     at = sets.at(rows)
     record = sets.record
-    # The Normal's dispersion has no boundary, and its error is partly that of σ.
-    if isinstance(record.result, Estimate) and record.model.family.outcome.discrete:
-        centres = rows.etas(record.values)
-        for name in record.model.eta_names[1:]:
+    # A measurement's dispersion has no boundary, and its error is partly that of its scalars.
+    if isinstance(record.result, Estimate):
+        centres = at_estimate(record).at(rows).etas
+        for name in (x for x in record.model.eta_names[1:] if x == "zero" or record.model.family.outcome.discrete):
             block = "dispersion" if name == SLOPE else name
             factor = np.nan_to_num(record.result.covariance_factor[record.layout.slices[block]])
             excess = np.maximum(

@@ -28,6 +28,7 @@ def select(
     link: str | InverseLink | None = None,
     truncated: bool = False,
     cluster: Any = None,
+    censored: Any = None,
     progress: bool = True,
 ) -> Selection:
     """Fit the distributions that could suit the outcome, and predict from their weighted average.
@@ -39,14 +40,16 @@ def select(
     Args:
         formula: As for `mixjax.fit`, with any group terms.
         data: As for `mixjax.fit`.
-        family: The kind of outcome: "poisson" for counts, "binomial" for successes, or "normal" for measurements.
-            Any other family stands for its kind. By default it is read from the data.
+        family: The kind of outcome: "poisson" for counts, "binomial" for successes, "gamma" for positive amounts, or
+            "normal" for other measurements. Any other family stands for its kind.
+            By default it is read from the data.
         trials: As for `mixjax.fit`.
         offset: As for `mixjax.fit`.
         weights: As for `mixjax.fit`.
         link: As for `mixjax.fit`.
         truncated: Zeros cannot be observed.
         cluster: A column whose groups of rows may be dependent. The intervals are then cluster-robust.
+        censored: As for `mixjax.fit`. The coefficients then rest on a family's likelihood.
         progress: Show a bar on standard error, and say when something compiles.
 
     Returns:
@@ -61,7 +64,7 @@ def select(
         >>> chosen.family, round(float(chosen.table.weight.sum()), 6)
         ('poisson', 1.0)
     """
-    columns = {"trials": trials, "offset": offset, "weights": weights, "cluster": cluster}
+    columns = {"trials": trials, "offset": offset, "weights": weights, "cluster": cluster, "censored": censored}
     table = read_data(formula, data, **columns)
     arguments = {"formula": formula, "data": table, **columns}
     with showing(progress):

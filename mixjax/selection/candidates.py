@@ -58,8 +58,9 @@ SINGLE_COMPONENTS: dict[str, dict[str, tuple[Modifiers, ...]]] = {
         "binomial": EXTRA_ZEROS,
     },
     "normal": {"normal": DISPERSIONS},
+    "gamma": {"gamma": DISPERSIONS},
 }
-COMPONENTS = {"poisson": (5, 3, 2), "binomial": (3, 2), "normal": (2,)}
+COMPONENTS = {"poisson": (5, 3, 2), "binomial": (3, 2), "normal": (2,), "gamma": (5, 3, 2)}
 # A second formula with the mean's terms is tried only with this many observations for each coefficient of the two.
 MIN_ROWS_PER_COEFFICIENT = 4
 
@@ -75,6 +76,15 @@ def _suits(design: Design, modifiers: Modifiers) -> bool:
     ):
         return False
     return BY_MEAN not in modifiers or bool(has_terms or rows.groups or np.ptp(rows.offset))
+
+
+def with_needed_hurdle(design: Design, candidate: Candidate) -> Candidate:
+    """Every candidate for positive amounts needs a hurdle if some are 0. It has the mean's terms if the data allow."""
+    if design.kind != "positive" or not (design.rows.y[design.rows.informative] == 0).any():
+        return candidate
+    return candidate._replace(
+        modifiers=candidate.modifiers._replace(hurdle=BY_TERMS if _suits(design, HURDLE) else CONSTANT)
+    )
 
 
 def first_round(glm: str, design: Design) -> list[Candidate]:

@@ -19,7 +19,15 @@ from mixjax.results.record import Record
 from mixjax.runtime.devices import side_by_side
 from mixjax.runtime.progress import progress_bar
 from mixjax.selection.average import Average
-from mixjax.selection.candidates import PLAIN, Candidate, Modifiers, first_round, second_round
+from mixjax.selection.candidates import (
+    CONSTANT,
+    PLAIN,
+    Candidate,
+    Modifiers,
+    first_round,
+    second_round,
+    with_needed_hurdle,
+)
 from mixjax.selection.fitting import fit_quickly
 
 # Weights are proportional to exp(-AIC/AIC_SCALE). Akaike's own, with 2, trust the winner too much to predict well.
@@ -28,7 +36,7 @@ AIC_SCALE = 12.0
 MIN_WEIGHT = 1e-3
 # A mixture's tail ends just past its data, and a zero formula can rule out a value. These families have long tails
 # and no such formula, so each keeps at least the weight of one observation, in case a new row is a surprise.
-SAFEGUARDS = ("negative-binomial", "generalized-poisson", "beta-binomial")
+SAFEGUARDS = ("negative-binomial", "generalized-poisson", "beta-binomial", "gamma")
 
 
 def weights_of(aics: Mapping[str, float], n_obs: int) -> dict[str, float]:
@@ -39,7 +47,7 @@ def weights_of(aics: Mapping[str, float], n_obs: int) -> dict[str, float]:
 
 
 def average_candidates(glm: str, link: Any, truncated: Any, arguments: Mapping[str, Any]) -> Average:
-    """`glm` names the kind of outcome. `arguments` holds the formula, data, trials, offset, weights and cluster."""
+    """`glm` names the kind of outcome. `arguments` holds the formula, the data and the arguments for each row."""
 
     @cache
     def specified(modifiers: Modifiers) -> Specification:
@@ -51,7 +59,7 @@ def average_candidates(glm: str, link: Any, truncated: Any, arguments: Mapping[s
 
     def attempt(candidate: Candidate, _: Event) -> Record | str:
         try:
-            found = specified(candidate.modifiers)
+            found = specified(with_needed_hurdle(plain.design, candidate).modifiers)
             model = replace(found.model, family=FAMILIES[candidate.family], components=candidate.components)
             return fit_quickly(found.design, model)
         except CancelledError:
@@ -65,7 +73,7 @@ def average_candidates(glm: str, link: Any, truncated: Any, arguments: Mapping[s
         return {candidate: criteria.aic(own) for candidate, own in results.items() if isinstance(own, Record)}
 
     # A fault in the data or the formula is raised here, and is no candidate's failure.
-    plain = specified(PLAIN)
+    plain = specified(Modifiers(hurdle=CONSTANT) if glm == "gamma" else PLAIN)
     check_method(plain.design, plain.model, "mle")
     first = first_round(glm, plain.design)
     with progress_bar(len(first), "Fitting candidates", "fit") as bar:

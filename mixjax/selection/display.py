@@ -8,7 +8,12 @@ from mixjax.results.record import Record
 from mixjax.selection.average import Average
 
 SHOWN_CANDIDATES = 5
-OUTCOMES = {"count": "counts", "successes": "successes out of trials", "real": "measurements"}
+OUTCOMES = {
+    "count": "counts",
+    "successes": "successes out of trials",
+    "real": "measurements",
+    "positive": "positive amounts",
+}
 # What each part of a candidate's name says about the data, if it wins.
 MEANINGS = {
     "negative-binomial-1": "a variance proportional to the mean",
@@ -35,6 +40,8 @@ def _outcome(average: Average, inferred: bool) -> str:
     is_binary = design.kind == "successes" and design.rows.trials.max() == 1
     kind = "yes or no" if is_binary else OUTCOMES[design.kind]
     truncated = " that cannot be 0" if record.model.zeros == zeros.TRUNCATED else ""
+    if record.model.zeros and not record.model.family.outcome.discrete:
+        truncated = f" and zeros, which each candidate models by hurdle={design.predictors['zero'].formula!r}"
     how = ", as read from the data (`family` overrides that)" if inferred else ""
     return f"{design.outcome} holds {kind}{truncated}{how}"
 
@@ -62,9 +69,9 @@ def _why(average: Average, table: pd.DataFrame) -> str:
 def _coefficients(average: Average, mean: Record) -> str:
     family = mean.model.family.name
     seen = "observed " if average._weighted[0][1].model.zeros == zeros.TRUNCATED else ""
-    if mean.design.groupings:
+    if mean.method == "mle":
         within = " within a group" if mean.design.grouping_factors else ""
-        return f"describe the {seen}mean{within}, from the {family} mixed model"
+        return f"describe the {seen}mean{within}, from the {family} {'mixed ' * bool(mean.design.groupings)}model"
     return f"describe the {seen}mean, by quasi-likelihood, which assumes no candidate"
 
 

@@ -11,6 +11,7 @@ from mixjax.inference.estimators import Status, at_maximum
 from mixjax.inference.optimize.refine import Maximum, refine
 from mixjax.inference.prepared import Prepared
 from mixjax.model.model import Model
+from mixjax.results.diagnostics.ties import of_ties
 from mixjax.results.estimation import blank_record, prepare, with_estimate
 from mixjax.results.record import Record
 
@@ -47,7 +48,7 @@ def fit_quickly(design: Design, model: Model) -> Record:
     if (status := Status(int(fit.status))) in FAILURES:
         raise InputError(FAILURES[status])
     record, findings = with_estimate(blank_record(design, model, "mle"), prepared, fit, kind)
-    for finding in findings:
+    for finding in (*findings, *of_ties(record)):
         if finding.fatal:
             raise InputError(finding.text)
     return replace(record, converged=not prepared.baseline.separated[record.layout.slices["beta"]].any())

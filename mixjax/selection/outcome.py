@@ -15,6 +15,8 @@ FAR_FROM_ZERO = 20
 MOSTLY_WHOLE = 0.9
 # A measurement that is exactly 0 this often, and never below it, is probably a rate or a cost.
 MANY_ZEROS = 0.05
+# Positive measurements with a greater skewness than this are taken as amounts, whose spread grows with their mean.
+MIN_SKEWNESS = 1.0
 
 
 def _ask(design: Design, finding: str, options: str) -> InputError:
@@ -40,13 +42,16 @@ def _from_values(design: Design) -> str:
         finding = f"looks like counts but for values such as {y[~is_count][0]:g}, in row {rows.index[~is_count][0]}"
         raise _ask(design, finding, f"Correct those rows if they are mistakes or codes. {measurement}")
     if y.min() == 0 and weights @ (y == 0) >= MANY_ZEROS:
-        options = f"For a rate, give the count, with offset='log(exposure)'. {measurement}"
+        options = "For a cost, pass family='gamma'. For a rate, give the count, with offset='log(exposure)'. "
+        options += measurement
         raise _ask(design, "has fractions and many zeros", options)
-    return "normal"
+    deviations = y - weights @ y
+    is_skewed = weights @ deviations**3 > MIN_SKEWNESS * (weights @ deviations**2) ** 1.5
+    return "gamma" if y.min() > 0 and is_skewed else "normal"
 
 
 def glm_family(family: Any, truncated: Any, data: Mapping[str, Any]) -> str:
-    """The GLM's family for this outcome: "binomial", "poisson" or "normal". `data` holds `build_design`'s arguments."""
+    """The GLM's family for this outcome. `data` holds `build_design`'s arguments."""
     if family is not None:
         return resolve_family(family).outcome.glm
     if data["trials"] is not None:
@@ -57,4 +62,4 @@ def glm_family(family: Any, truncated: Any, data: Mapping[str, Any]) -> str:
         # Only a Binomial's outcome can be a pair or a factor. Any other fault is raised again when it is read as one.
         return "binomial"
     found = _from_values(design)
-    return "poisson" if truncated and found == "normal" else found
+    return "poisson" if truncated and found in ("normal", "gamma") else found

@@ -188,6 +188,8 @@ def cross_validate(
     orders = {name: alignment.row_order(name, own._record, first_name, first._record) for name, own in named.items()}
     for name, model in named.items():
         _check_priors(name, model)
+        if model._design.rows.response.survey is not None:
+            raise InputError(f"{name} is a survey's fit, and its folds would not be samples of the same design.")
     design = first._design
     groups = group_codes(design, by, first._data)
     weights = (design.rows.weights * design.rows.informative).astype(np.int64)

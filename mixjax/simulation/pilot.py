@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mixjax.errors import InputError
 from mixjax.model import moments
 from mixjax.model.draws import draw_outcomes
 from mixjax.results.parameters import at_estimate
@@ -12,6 +13,17 @@ from mixjax.results.record import Record
 SIMULATED = 199
 MAX_ROWS = 5000
 MAX_DISPERSION = 1.25
+
+
+def check_sampling(record: Record) -> None:
+    """Refuse a fit whose rows came to be observed in a way that its model does not describe."""
+    response = record.design.rows.response
+    if response.survey is not None or response.censoring is not None:
+        what = "how its rows were sampled" if response.censoring is None else "when an outcome is censored"
+        raise InputError(
+            f"This fit does not say {what}, so a study could not draw data like its own. Draw outcomes with "
+            "sample_predictive(), treat them as yours were, and fit each."
+        )
 
 
 def unmodelled_clusters(record: Record) -> str:
@@ -39,7 +51,7 @@ def unmodelled_dispersion(record: Record) -> str:
     rows = record.design.rows
     free = record.n_obs - record.layout.n_coefficients
     # A fitted scale matches the variance by construction, and with groups the residuals have absorbed part of it.
-    if outcome.has_units or rows.groups or free <= 0:
+    if outcome.has_scale or rows.groups or free <= 0:
         return ""
     generator = np.random.default_rng(0)
     rows = rows.take(generator.permutation(np.flatnonzero(rows.informative))[:MAX_ROWS])

@@ -30,7 +30,7 @@ from mixjax.simulation.scenario import Scenario, build_scenario
 from mixjax.simulation.study import Cell, Study
 
 METHODS = ("mle", "quasi", "nuts", "rwmh")
-GRID_ARGUMENTS = ("X", "trials", "fit_family", "fit_components")
+GRID_ARGUMENTS = ("X", "trials", "copies", "fit_family", "fit_components")
 # A default batch has about this many rows in all, within these limits on its replicates, but never fewer than an
 # accelerator fits at once. Samplers and groups take the least.
 BATCH_ROWS = 2**14
@@ -153,6 +153,7 @@ def simulation_study(
     trials: Any = None,
     offset: Any = None,
     link: str | InverseLink | None = None,
+    copies: int = 1,
     replicates: int = 1000,
     method: str | None = None,
     seed: int = 0,
@@ -183,12 +184,13 @@ def simulation_study(
         trials: A Binomial's trials, as a number or an array.
         offset: With a matrix, a number or an array.
         link: With a matrix, the link, as in `fit`.
+        copies: Make the design this many times as large. Each copy has groups of its own.
         replicates: Data sets for each scenario.
         method: "mle", "quasi", "nuts" or "rwmh". By default it is "mle", or "quasi" for a fit that was.
         seed: A replicate depends only on this and its number.
         fit_family: The family to fit, if it is not the one that made the data.
         fit_components: The same for the number of components.
-        grid: Lists of values to cross, under a name that `truth` takes, "X", "trials", "fit_family" or
+        grid: Lists of values to cross, under a name that `truth` takes, "X", "trials", "copies", "fit_family" or
             "fit_components".
         priors: For MCMC, as in `fit`. A fit's own priors are not carried over.
         level: Of the intervals.
@@ -229,11 +231,12 @@ def simulation_study(
     if record:
         if any(argument is not None for argument in (family, offset, link)):
             raise InputError("A fit brings its own family, offset and link. Leave them out, or pass `fit_family`.")
+        pilot.check_sampling(record)
         check_method(record.design, record.model, settings.method)
         keys = [*sources.truth_names(record.layout), *GRID_ARGUMENTS[1:]]
 
     def scenario(values: Mapping[str, Any]) -> Scenario:
-        given = {"X": X, "trials": trials, "fit_family": fit_family, "fit_components": fit_components}
+        given = {"X": X, "trials": trials, "copies": copies, "fit_family": fit_family, "fit_components": fit_components}
         given |= {key: x for key, x in values.items() if key in GRID_ARGUMENTS}
         true = dict(truth or {}) | {key: x for key, x in values.items() if key not in GRID_ARGUMENTS}
         if record:
@@ -241,7 +244,9 @@ def simulation_study(
         else:
             source = sources.from_matrix(given["X"], family or "binomial", true, given["trials"], offset, link)
         fixed = record.fixed if record else ()
-        built = build_scenario(source, given["fit_family"], given["fit_components"], fixed, priors)
+        built = build_scenario(
+            sources.copied(source, given["copies"]), given["fit_family"], given["fit_components"], fixed, priors
+        )
         if settings.sampling:
             built.resolved_priors()  # refuses a bad prior before any work is sent out
         return built

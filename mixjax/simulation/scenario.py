@@ -125,7 +125,7 @@ def build_scenario(
     eta_unit = 1.0 if model.has_scale_free_eta else float(variance / np.mean((source.rows.trials * slope) ** 2)) ** 0.5
     rows = expanded(source.rows)
     rows = rows.take(shuffled(len(rows.y)))
-    scale = variance**0.5 if outcome.has_units else 1.0
+    scale = float(variance / outcome.variance(mean, 1 - mean).mean()) ** 0.5 if outcome.has_scale else 1.0
     scenario = Scenario(source, model, rows, (), priors, (scale, eta_unit), float(np.mean(mean**2) + variance) ** 0.5)
     known = scenario.layout.is_fixed(fixed) & ~np.isnan(scenario.targets())
     return replace(scenario, fixed=tuple(name for name in fixed if (scenario.layout.is_fixed([name]) & known).any()))

@@ -1,6 +1,7 @@
 """Builds the model that generates a study's data, from a design matrix and true values, or from a fit."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mixjax import limits
-from mixjax.errors import InputError, choose
+from mixjax.errors import InputError, choose, whole_number
 from mixjax.families.registry import resolve_family
 from mixjax.formula.checks import check_rank
+from mixjax.formula.language.groups import check_effect_counts
 from mixjax.model.layout import Layout
 from mixjax.model.predictor import Predictor
 from mixjax.model.response import Response
@@ -72,6 +74,24 @@ def from_matrix(X: Any, family: str, truth: Mapping[str, Any], trials: Any, offs
     for name in truth:
         choose("name in truth (a mixture needs pi)", name, names + ignored)
     return Source(model, layout, rows, {name: check_value(layout, name, truth[name])[1] for name in names})
+
+
+def copied(source: Source, copies: Any) -> Source:
+    """The design several times over, with new groups in each copy."""
+    if (count := whole_number("copies", copies, 1)) == 1:
+        return source
+    size = len(source.rows.y)
+    if count * size > limits.STUDY_ROWS:
+        raise InputError(f"{count:,} copies would have {count * size:,} rows; the limit is {limits.STUDY_ROWS:,}.")
+    rows, copy = source.rows.take(np.tile(np.arange(size), count)), np.repeat(np.arange(count), size)
+    groupings, groups = [], []
+    for grouping, group in zip(source.layout.groupings, rows.groups, strict=True):
+        added = 0 if grouping.is_smooth else len(grouping.levels)
+        groupings.append(replace(grouping, levels=tuple(range(count * added or 1))))
+        groups.append(replace(group, codes=np.where(group.codes < 0, group.codes, group.codes + added * copy)))
+    check_effect_counts(groupings)
+    rows = replace(rows.with_groups(groups), cluster=None)
+    return replace(source, rows=rows, layout=replace(source.layout, groupings=tuple(groupings)))
 
 
 def truth_names(layout: Layout) -> list[str]:

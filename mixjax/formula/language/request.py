@@ -17,7 +17,7 @@ class Request:
 
     formula: str
     names: list[str]  # the table's columns
-    arguments: dict[str, str | float | None]  # trials, offset and weights, where given; None stands for an array
+    arguments: dict[str, str | float | None]  # such as the trials or the offset, where given; None is an array
     extras: dict[str, str] = field(default_factory=dict)  # the formulas for "zero" and "dispersion"
     dispersion_intercept: bool = True
     cluster: str | None = None  # None also when it is an array
@@ -25,7 +25,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Formulas:
-    """A parsed request. `sources` maps y, trials, offset and weights to the expressions that sum to each."""
+    """A parsed request. `sources` maps y, and each argument such as the offset, to the expressions that sum to it."""
 
     sides: Mapping[str, RightSide]
     sources: Mapping[str, list[ast.expr]]

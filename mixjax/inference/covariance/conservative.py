@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixjax.inference import quasi
-from mixjax.inference.covariance import sandwich
+from mixjax.inference.covariance import leverage, sandwich
 from mixjax.inference.optimize.refine import Maximum
 from mixjax.inference.prepared import Prepared
 from mixjax.model.packing import SEARCH_ROWS
@@ -29,15 +29,27 @@ class Reference(NamedTuple):
     covariance: Any
 
 
+def has_quasi_estimate(problem: Problem) -> bool:
+    """Quasi-likelihood needs independent rows whose mean is the model's, which a censored value's is not."""
+    return not (problem.rows.groups or problem.model.censoring)
+
+
 def reference_for(prepared: Prepared, z: Any) -> Reference:
-    """The quasi estimate with the shape at z or, with group effects, the comparison family's maximum."""
+    """The quasi estimate with the shape at z or, where there is none, the comparison family's maximum."""
     problem = prepared.problem
-    if not problem.rows.groups:
+    if has_quasi_estimate(problem):
         root, equation = quasi.solve(problem, z)
         return Reference(root[problem.slices["beta"]], sandwich.quasi_sandwich(problem, equation))
     assert prepared.comparison is not None
     beta, found = prepared.comparison.problem.slices["beta"], prepared.comparison.maximum
-    return Reference(found.z[beta], linalg.square(found.covariance_factor[beta]))
+    covariance = linalg.square(found.covariance_factor[beta])
+    if not problem.rows.groups:
+        # That family's shape may be wrong too, so its covariance is not taken below its sandwich.
+        own = prepared.comparison.problem
+        shares = leverage.of_model(own, found.z, quasi.solve(own, found.z)[1].information) if own.n_clusters else None
+        robust = sandwich.likelihood_sandwich(prepared.comparison.rowwise, found, shares)
+        covariance = linalg.larger(covariance, linalg.square(robust[beta]))
+    return Reference(found.z[beta], covariance)
 
 
 def _has_become_glm(problem: Problem, z: Any) -> Any:

@@ -128,7 +128,18 @@ def jackknife_meat(problem: Problem, scores: Any, leverage: Leverage) -> Any:
     # A fixed parameter has neither a score nor a root.
     back = xp.linalg.inv(leverage.root + xp.diag((leverage.root == 0).all(0)))
     lone = back.T @ linalg.gram(leverage.axes, leverage.is_lone) @ back
-    return (count - 1) / count * linalg.square((sums + added @ back).T) + lone
+    moves = sums + added @ back
+    if (survey := problem.rows.response.survey) is None:
+        return (count - 1) / count * linalg.square(moves.T) + lone
+    # A stratum's clusters vary about their own mean, and any that have no rows count as 0. With one stratum and no
+    # leverage this is the line above.
+    stratum, size = (put(xp.zeros(count, int), problem.rows.cluster, x) for x in survey)
+    means = segment_sum(moves / size[:, None], stratum, count)[stratum]
+    present = segment_sum(xp.ones((count, 1)), stratum, count)[stratum, 0]
+    spread = linalg.gram(moves - means, size / (size - 1)) + linalg.gram(
+        means, (size / present - 1) * size / (size - 1)
+    )
+    return ((count - 1) / count) ** 2 * spread + lone
 
 
 def rests_on_one_cluster(leverage: Leverage, contrasts: Any) -> Any:
@@ -137,8 +148,8 @@ def rests_on_one_cluster(leverage: Leverage, contrasts: Any) -> Any:
     return lone > MAX_LONE_SHARE * (contrasts**2).sum(-1)
 
 
-def degrees_of_freedom(leverage: Leverage, contrasts: Any, count: int) -> Any:
-    """For m sets of q contrasts (m, q, k) in the columns of the root, over `count` clusters. NaN if there are none.
+def degrees_of_freedom(leverage: Leverage, contrasts: Any, count: int, most: Any) -> Any:
+    """For m sets of q contrasts (m, q, k) in the columns of the root, over `count` clusters, up to `most`.
 
     These are the denominator's for an F test, and with q = 1 they are Satterthwaite's for t. The jackknife's covariance
     is Σ u·uᵀ over the clusters, where Cov(u_g, u_h) is D_g - W_g·W_gᵀ if g = h and otherwise -W_g·W_hᵀ.
@@ -156,7 +167,7 @@ def degrees_of_freedom(leverage: Leverage, contrasts: Any, count: int) -> Any:
     between = (linalg.square(flat if count < q * k else flat.mT) ** 2).sum((1, 2)) - ((flat**2).sum(2) ** 2).sum(1)
     heavy = segment_sum(((along**2).sum(1) * values * gain * leverage.kurtosis**0.5).T, leverage.cluster, count)
     variance = within + 2 * between + (heavy**2).sum(0)
-    total = xp.minimum(q * (q + 1) / xp.where(variance > 0, variance, q * (q + 1) / count), count - 1)
+    total = xp.minimum(q * (q + 1) / xp.where(variance > 0, variance, q * (q + 1) / count), most)
     return xp.where(rests_on_one_cluster(leverage, contrasts).any(1) | (total <= q - 1), np.nan, total - q + 1)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from mixjax.inference import quasi
 from mixjax.inference.covariance import leverage, sandwich, shape_floors
-from mixjax.inference.covariance.conservative import Reference, conservative_columns, reference_for
+from mixjax.inference.covariance.conservative import Reference, conservative_columns, has_quasi_estimate, reference_for
 from mixjax.inference.covariance.leverage import Leverage
 from mixjax.inference.optimize.refine import Maximum
 from mixjax.inference.optimize.search import Search
@@ -39,8 +39,8 @@ class Covariance(NamedTuple):
 
 
 def is_conservative(problem: Problem) -> bool:
-    """No shape biases a symmetric family's β, so step 2 would only discard its resistance to outliers."""
-    return bool(problem.model.n_weights) and not problem.model.family.symmetric
+    """No shape biases a symmetric family's β, unless it is censored, so step 2 would only cost it precision."""
+    return bool(problem.model.n_weights) and problem.model.comparison_family is not None
 
 
 def _base_name(problem: Problem, kind: Kind) -> str:
@@ -52,20 +52,23 @@ def _base_name(problem: Problem, kind: Kind) -> str:
 
 
 def residual_freedom(problem: Problem) -> Any:
-    """The degrees of freedom of `lm`, for one Normal component whose σ is estimated, and otherwise ∞."""
+    """The degrees of freedom of R's `glm`, for one component whose scale is estimated, and otherwise ∞."""
     model = problem.model
-    is_normal = model.family.symmetric and not model.n_weights and problem.free.all() and not problem.rows.groups
-    return problem.xp.maximum(problem.n_obs - problem.basis.shape[1], 1.0) if is_normal else np.inf
+    takes_t = model.family.outcome.has_scale and not model.n_weights and problem.free.all() and not problem.rows.groups
+    return problem.xp.maximum(problem.n_obs - problem.basis.shape[1], 1.0) if takes_t else np.inf
 
 
 def describe(problem: Problem, method: str, kind: Kind) -> str:
     """How the standard errors are made, as a phrase for the printed fit."""
+    name = _base_name(problem, kind)
+    if name == JACKKNIFE and problem.rows.response.survey is not None:
+        name = "the survey's design, by a stratified jackknife"
     if method == "quasi":
-        return JACKKNIFE if problem.n_clusters else "the small-sample sandwich"
+        return name if problem.n_clusters else "the small-sample sandwich"
     if kind == "hessian" or not is_conservative(problem):
-        return _base_name(problem, kind)
-    source = f"the {problem.model.family.outcome.overdispersed} fit" if problem.rows.groups else "the quasi estimate"
-    return f"{_base_name(problem, kind)}, guarded by {source}"
+        return name
+    source = "the quasi estimate" if has_quasi_estimate(problem) else f"the {problem.model.comparison_family} fit"
+    return f"{name}, guarded by {source}"
 
 
 def _base(prepared: Prepared, found: Maximum, kind: Kind) -> Covariance:

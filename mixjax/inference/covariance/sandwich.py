@@ -15,7 +15,9 @@ from mixjax.numerics.control_flow import put
 
 
 def degrees_of_freedom(problem: Problem) -> Any:
-    """One less than the number of clusters, or else the residual degrees of freedom of the rows."""
+    """The number of clusters less that of any strata, or else the residual degrees of freedom of the rows."""
+    if (survey := problem.rows.response.survey) is not None:
+        return problem.xp.maximum(problem.n_clusters - 1.0 - survey.stratum.max(), 1.0)
     if problem.n_clusters:
         return problem.n_clusters - 1.0
     return problem.xp.maximum(problem.n_obs - problem.rows.X.shape[1], 1.0)

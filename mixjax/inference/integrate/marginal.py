@@ -183,9 +183,7 @@ class MarginalLikelihood:
         else:
             below, above = (np.array([gradient_and_means(z + sign * step) for step in steps.T]) for sign in (-1, 1))
             changes = (above - below) / 2
-        slopes, *of_means = np.split(
-            np.linalg.pinv(steps).T @ changes, len(z) + np.cumsum([0, *counts[:-1]]), 1
-        )
+        slopes, *of_means = np.split(np.linalg.pinv(steps).T @ changes, len(z) + np.cumsum([0, *counts[:-1]]), 1)
         pairs = zip(of_means, problem.layout.groupings, strict=True)
         self.history.slopes = z[problem.is_beta].tobytes(), [x.T.reshape(len(g.levels), -1, len(z)) for x, g in pairs]
         curvature = -slopes * problem.free

@@ -150,8 +150,8 @@ class Search:
         """Start from each origin and then, with four or more components, from splits of the best end's weights."""
         problem, count = self.problem, len(origins)
         has_splits = problem.has_free_weights and problem.sizes.weights > 3 and not problem.rows.groups
-        # The Normal's κ and σ lie on a long, curved ridge, however many rows there are.
-        is_regular = ~self.has_few_rows & (not problem.model.family.symmetric)
+        # A measurement's κ and its own spread lie on a long, curved ridge, however many rows there are.
+        is_regular = ~self.has_few_rows & problem.model.family.outcome.discrete
 
         def plan(number: Any, ends: Ends) -> Start:
             z = cond(

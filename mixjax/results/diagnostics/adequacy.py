@@ -34,6 +34,8 @@ def of_separation(record: Record, baseline: Baseline) -> Iterator[Finding]:
         labels = layout["beta"].labels
         extreme = "all 0 or 1" if record.model.zeros and record.model.zeros.truncates else "all 0"
         extreme += " or all successes" if record.design.kind == "successes" else ""
+        if record.design.rows.response.censoring is not None:
+            extreme = "all censored on one side" + f", or {extreme}" * record.model.family.outcome.discrete
         has_prior = bool(record.priors.keys() & set(labels)) and not isinstance(record.result, Estimate)
         prior = remedies.prior(record, "an informative prior on it")
         remedy = "Merge that level with another, or drop the term." + advice(prior, verb="Or use")
@@ -47,7 +49,7 @@ def of_separation(record: Record, baseline: Baseline) -> Iterator[Finding]:
 
 def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
     """Warn of more components than can be identified, and of a model that fits no better than the ordinary GLM."""
-    model = record.model
+    model, response = record.model, record.design.rows.response
     if model.components > model.family.identified_to:
         yield Finding(
             "pi and kappa are not identified: with one sigma, any number of Normal components gives a mixture of two. "
@@ -55,13 +57,13 @@ def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
         )
     if model.family.underdispersion:
         yield from _of_underdispersion(record)
-    if model.is_glm or model != model.unmodified or record.design.groupings:
+    if model.is_glm or model != model.unmodified or record.design.groupings or response.censoring is not None:
         return
     outcome = model.family.outcome
     dispersion = baseline.glm.dispersion
     excess = (dispersion - 1) / np.sqrt(2 / max(record.n_obs - record.layout.n_coefficients, 1))
-    gain = record.log_likelihood - baseline.log_likelihood
-    if gain < NEGLIGIBLE_GAIN and (outcome.has_units or excess < CLEAR_DISPERSION):
+    gain = (record.log_likelihood - baseline.log_likelihood) / response.weighting_effect
+    if gain < NEGLIGIBLE_GAIN and (outcome.has_scale or excess < CLEAR_DISPERSION):
         name = model.scalars[0].name
         remedy = advice(remedies.family(record, outcome.glm))
         if model.family.underdispersion:
@@ -69,7 +71,7 @@ def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
                 f"The ordinary GLM fits as well: this model changes the log-likelihood by only {gain:+.1f}, so the "
                 f"data show neither overdispersion nor underdispersion clearly.{remedy}"
             )
-        elif not outcome.has_units and excess < NO_DISPERSION:
+        elif not outcome.has_scale and excess < NO_DISPERSION:
             yield Finding(
                 f"The data show no overdispersion (Pearson dispersion {dispersion:.2f}): they put {name} on or near "
                 f"the boundary at which this model is the ordinary GLM.{remedy}"
@@ -106,8 +108,9 @@ def _misses_zeros(record: Record) -> bool:
 
 
 def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
-    comparison = record.model.family.outcome.overdispersed
-    grouped = bool(record.design.groupings)
+    outcome = record.model.family.outcome
+    comparison = outcome.overdispersed or outcome.glm
+    lacks_quasi = record.design.groupings or record.design.rows.response.censoring is not None
     if not (checks.beaten or checks.drifted.any()):
         return
     remedy = advice(
@@ -129,7 +132,7 @@ def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
     if checks.drifted.any():
         labels = record.layout["beta"].labels
         first = int(np.argmax(checks.drifted))
-        reference = f"the {comparison} fit's" if grouped else "the quasi estimate"
+        reference = f"the {comparison} fit's" if lacks_quasi else "the quasi estimate"
         allowed = " Its standard error allows for the gap." if record.method == "mle" else ""
         yield Finding(
             f"The estimate of {listed(labels, checks.drifted)} is further from {reference} than chance allows "

@@ -14,7 +14,7 @@ FEW_DEGREES = 3.0
 
 
 def of_clusters(record: Record, fit: PointFit) -> Iterator[Finding]:
-    result, cluster = record.result, record.design.cluster
+    result, cluster = record.result, record.design.cluster or "the survey"
     if not isinstance(result, Estimate) or result.leverage is None:
         return
     labels = record.layout.labels
@@ -29,10 +29,11 @@ def of_clusters(record: Record, fit: PointFit) -> Iterator[Finding]:
             f"cluster's own, and it has no standard error, interval or test. The other errors still hold. {remedy}."
         )
     few = (result.row_freedom < FEW_DEGREES) & (result.std_errors > 0) & (record.layout.supports == "real")
-    if (count := fit.degrees_of_freedom + 1) < FEW_CLUSTERS:
+    count, strata = record.design.rows.cluster.max() + 1, record.design.rows.response.n_strata
+    if count - strata + 1 < FEW_CLUSTERS:
         yield Finding(
-            f"There are only {count:.0f} clusters, so the standard errors are themselves very uncertain, and the "
-            f"intervals wide. {remedy}."
+            f"There are only {count:.0f} clusters{f' in {strata} strata' * (strata > 1)}, so the standard errors are "
+            f"themselves very uncertain, and the intervals wide. {remedy}."
         )
     elif few.any():
         yield Finding(

@@ -33,7 +33,7 @@ def vanishing_weight(record: Record) -> str:
 def _count_part_vanishes(record: Record) -> bool:
     """Whether a truncated model has gone to its limit, in which nearly all of the count part is zeros never seen."""
     model, rows = record.model, record.design.rows
-    if not (model.zeros and model.zeros.truncates and model.family_scalars):
+    if not (model.truncates and model.family_scalars):
         return False
     log_zero = density.family_scores(model, 0.0, rows.trials, rows.etas(record.values), dict(record.values)).value
     return bool((log_zero[rows.informative] > -MIN_POSITIVE).any())
@@ -71,7 +71,7 @@ def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[F
         if flat["pi"].any() and record.values["pi"][0] * record.n_obs >= MIN_EXPECTED_ROWS:
             undetermined.append("pi")
     for scalar in (scalar for scalar in record.model.scalars if flat[scalar.name]):
-        value = float(record.values[scalar.name]) / float(prepared.scale)
+        value = float(record.values[scalar.name]) / float(prepared.scale) ** scalar.scale_power
         low, high = scalar.search
         if (1 + BOUNDARY_TOLERANCE) * low < value < (1 - BOUNDARY_TOLERANCE) * high:
             undetermined.append(scalar.name)

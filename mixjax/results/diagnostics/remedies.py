@@ -80,6 +80,8 @@ def more_components(record: Record) -> str:
     model = record.model
     if record.automatic or model.components >= min(model.family.max_components, model.family.identified_to):
         return ""
+    if record.design.rows.response.survey is not None:
+        return components(record, model.components + 1)
     return _model(record, "components='auto'", components=model.components + 1)
 
 
@@ -93,7 +95,7 @@ def family(record: Record, name: str | None) -> str:
 
 def quasi_likelihood(record: Record) -> str:
     """It protects β from a wrong shape, unless truncation makes the mean itself depend on the shape."""
-    if record.model.zeros and record.model.zeros.truncates:
+    if record.model.truncates:
         return ""
     return method(record, "quasi", "for coefficients that do not depend on the shape")
 
@@ -167,4 +169,4 @@ def prior_on_weights(record: Record) -> str:
 
 
 def profile(record: Record) -> str:
-    return "profile_intervals()" if record.method == "mle" and record.design.cluster is None else ""
+    return "profile_intervals()" if record.method == "mle" and record.design.rows.cluster is None else ""

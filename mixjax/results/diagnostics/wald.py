@@ -68,8 +68,9 @@ def _contradicted(record: Record, prepared: Prepared, fit: PointFit) -> list[tup
 
 
 def of_wald_intervals(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[Finding]:
-    # Least squares has exact intervals.
-    if record.model.is_glm and record.model.family.outcome.has_units and not record.design.groupings:
+    # Least squares has exact intervals, and a survey's weighted likelihood cannot judge any.
+    model = prepared.problem.model
+    if (model.is_glm and model.family.symmetric and not record.design.groupings) or record.design.rows.response.survey:
         return
     if not (contradicted := _contradicted(record, prepared, fit)):
         return

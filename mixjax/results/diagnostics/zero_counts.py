@@ -70,6 +70,8 @@ def count_zeros(record: Record) -> ZeroCount | None:
     rows = record.design.rows.take(record.design.rows.informative)
     if not model.family.outcome.discrete or (model.zeros and model.zeros.truncates):
         return None
+    if rows.response.survey is not None or rows.response.may_be_zero.any():
+        return None
     if model.family.outcome.kind == "successes" and rows.trials.max() == 1:
         return None
     observed = rows.weights @ (rows.y == 0)
@@ -98,7 +100,9 @@ def groups_that_differ(record: Record) -> Iterator[tuple[str, float]]:
     if "zero" not in record.model.predictors or not record.design.grouping_factors:
         return
     rows = record.design.rows
-    rows = rows.take(rows.informative & np.all([group.codes != NEW_LEVEL for group in rows.groups], 0))
+    rows = rows.take(
+        rows.informative & ~rows.response.may_be_zero & np.all([group.codes != NEW_LEVEL for group in rows.groups], 0)
+    )
     p = _probabilities_of_zero(record, rows)
     variance = p * (1 - p)
     by_row = rows.weights * np.array([(rows.y == 0) - p, variance, variance * (1 - 6 * variance)])

@@ -55,7 +55,7 @@ def of_zero_part(record: Record, baseline: Baseline) -> Iterator[Finding]:
     argument = remedies.zero_arguments(record)[0]
     result = record.result
     lacking = "rest on their prior alone" if isinstance(result, Posterior) else "have no standard error"
-    if not (rows.y[rows.informative] == 0).any():
+    if not ((rows.y == 0) | rows.response.may_be_zero)[rows.informative].any():
         yield Finding(
             f"The data have no zeros, so {argument} has nothing to model: its chance is on its boundary at 0, and its "
             f"coefficients {lacking}. Leave it out."

@@ -7,11 +7,11 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from mixjax.errors import choose, whole_number
+from mixjax.errors import InputError, choose, whole_number
 from mixjax.formula.design import Design
-from mixjax.formula.new_outcomes import new_outcomes
+from mixjax.formula.new_outcomes import new_censoring, new_outcomes
 from mixjax.model.specification import check_seed
-from mixjax.results.prediction import limits, probabilities, residuals, sampling
+from mixjax.results.prediction import limits, parts, probabilities, residuals, sampling
 from mixjax.results.prediction.members import Member
 from mixjax.results.prediction.targets import level_labels, target
 from mixjax.results.record import Record
@@ -53,6 +53,7 @@ class Predictions(ABC):
         new_data: Any = None,
         level: float = 0.95,
         *,
+        part: Literal["outcome", "zero", "count", "dispersion"] = "outcome",
         trials: Any = None,
         offset: Any = None,
         effects: GroupEffects = "fitted",
@@ -67,6 +68,10 @@ class Predictions(ABC):
         Args:
             new_data: A table with the formulas' variables. By default, the fitted rows.
             level: The level of the interval and of the limits.
+            part: In place of the outcome, one part of the model. "zero" gives P(Y = 0) as zero, zero_lower and
+                zero_upper, and under zero inflation the chance of an extra zero as extra_zero. "count" gives the mean
+                before zeros are added or removed. "dispersion" gives each scalar, such as kappa. A selection has only
+                "zero".
             trials: For the new data. By default they come from the columns used in fitting.
             offset: Likewise.
             effects: "fitted" uses a known group's own effects, and integrates out those of a level that was not
@@ -82,7 +87,10 @@ class Predictions(ABC):
             >>> fit.predict({"Eth": ["A", "N"]})["mean"].round(1).tolist()
             [21.2, 12.2]
         """
-        return limits.predict(*self._members(new_data, trials, offset, effects), level, check_seed(seed))
+        members, complete = self._members(new_data, trials, offset, effects)
+        if choose("part", part, parts.PARTS) != "outcome":
+            return parts.predict_part(members, complete, part, level)
+        return limits.predict(members, complete, level, check_seed(seed))
 
     def probabilities(
         self,
@@ -123,7 +131,13 @@ class Predictions(ABC):
         return probabilities.probabilities(members, values, complete, ">" if upper_tail else event)
 
     def log_score(
-        self, new_data: Any = None, *, trials: Any = None, offset: Any = None, effects: GroupEffects = "fitted"
+        self,
+        new_data: Any = None,
+        *,
+        trials: Any = None,
+        offset: Any = None,
+        censored: Any = None,
+        effects: GroupEffects = "fitted",
     ) -> pd.Series:
         """Each row's log probability of its own outcome, as `probabilities` gives it. Higher is better.
 
@@ -134,6 +148,8 @@ class Predictions(ABC):
             new_data: A table with the formulas' variables and the outcome. By default, the fitted rows.
             trials: As for `predict`.
             offset: As for `predict`.
+            censored: For the new data, as in `mixjax.fit`. By default it comes from the columns used in fitting. A
+                censored row scores the probability of its tail.
             effects: As for `predict`.
 
         Returns:
@@ -149,8 +165,14 @@ class Predictions(ABC):
         table = None if new_data is None else self._design.read(new_data)
         members, complete = self._members(table, trials, offset, effects)
         rows = members[0].rows
-        y = rows.y if table is None else new_outcomes(self._design, table, rows.trials, complete)
-        return probabilities.log_score(members, y, complete & ~np.isnan(y))
+        if table is not None:
+            y = new_outcomes(self._design, table, rows.trials, complete)
+            sides = new_censoring(self._design, table, censored)
+        elif censored is None:
+            y, sides, *_ = *rows.response.observed(), np.zeros(len(rows.y))
+        else:
+            raise InputError("`censored` applies to new data. Pass the data too.")
+        return probabilities.log_score(members, y, sides, complete & ~np.isnan(y + sides))
 
     def sample_predictive(
         self,
@@ -194,7 +216,8 @@ class Predictions(ABC):
         """Randomized quantile residuals, which are standard Normal if the model is right.
 
         With frequency weights they are standard Normal only when weighted, since a row may stand for one observation or
-        for many. With groups, they are computed at one draw of the group effects given the data.
+        for many. With groups, they are computed at one draw of the group effects given the data. A censored row's is
+        drawn from the whole of its tail.
 
         Args:
             seed: For the randomization.

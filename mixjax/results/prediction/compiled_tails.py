@@ -9,9 +9,9 @@ from mixjax.model import density, moments
 from mixjax.model.model import Etas, Model
 from mixjax.runtime.programs import Program
 
-# Every call is padded to this size, so one compiled program serves any rows. A count's tail costs far more to compute.
-DISCRETE_BLOCK = 256
-CONTINUOUS_BLOCK = 8192
+# Every call is padded to this size, so one compiled program serves any rows. Only the Normal's tails are cheap.
+SMALL_BLOCK = 256
+LARGE_BLOCK = 8192
 
 
 def _log_tails(family: Family, y: Array, trials: Array, mean: Array, shape: Shape) -> Array:
@@ -28,7 +28,7 @@ def log_tails(model: Model, y: np.ndarray, trials: np.ndarray, etas: Etas, shape
         if name != "pi"
     }
     program = Program(_log_tails, model.family, purpose=f"the tails of the {model.family.name} distribution")
-    size = DISCRETE_BLOCK if model.family.outcome.discrete else CONTINUOUS_BLOCK
+    size = LARGE_BLOCK if model.family.symmetric else SMALL_BLOCK
     tails = []
     for start in range(0, mean.size, size):
         chosen = np.minimum(np.arange(start, start + size), mean.size - 1)

@@ -26,7 +26,7 @@ COLUMNS = ("mean", "mean_lower", "mean_upper", "lower", "upper")
 # A level near 1 takes more draws, so that this many fall beyond each limit.
 MIN_DRAWS = 4000
 DRAWS_IN_A_TAIL = 20
-# Continuous limits use exact tail probabilities, so their draws need only cover the parameters' uncertainty.
+# The Normal's limits use exact tail probabilities, so their draws need only cover the parameters' uncertainty.
 MIN_CONTINUOUS_DRAWS = 1000
 MAX_DRAWS = 400_000
 # A Binomial mixture sorts 2^J corners for each distinct (π, κ). Sorting this many for one row takes milliseconds.
@@ -116,8 +116,8 @@ def _pooled(drawn: Sequence[_Drawn], counts: np.ndarray) -> np.ndarray:
 
 def _limits(members: Members, tail: float, seed: int) -> np.ndarray:
     """Simulate limits (rows, 2). Common random numbers make each row's limits smooth and independent of other rows."""
-    discrete = members[0].record.model.family.outcome.discrete
-    count = int(np.clip(DRAWS_IN_A_TAIL / tail, MIN_DRAWS if discrete else MIN_CONTINUOUS_DRAWS, MAX_DRAWS))
+    has_cheap_tails = members[0].record.model.family.symmetric
+    count = int(np.clip(DRAWS_IN_A_TAIL / tail, MIN_CONTINUOUS_DRAWS if has_cheap_tails else MIN_DRAWS, MAX_DRAWS))
     counts = shares_of(members, count)
     members, counts = [members[k] for k in np.flatnonzero(counts).tolist()], counts[counts > 0]
     simulators = [
@@ -129,10 +129,10 @@ def _limits(members: Members, tail: float, seed: int) -> np.ndarray:
         block = take(members, np.arange(part.start, part.stop))
         drawn = [simulate(member.rows) for simulate, member in zip(simulators, block, strict=True)]
         new = _pooled(drawn, counts)
-        if discrete:
-            ends.append(np.quantile(new, [tail, 1 - tail], 1, method="inverted_cdf"))
-        else:
+        if has_cheap_tails:
             ends.append(_continuous_limits(drawn, tail, new))
+        else:
+            ends.append(np.quantile(new, [tail, 1 - tail], 1, method="inverted_cdf"))
     limits = np.hstack(ends).T
     # Draws of an undetermined coefficient reach the clip on the log mean. The limit is then reported as infinite.
     return np.where(limits > np.exp(MAX_LOG_MEAN / 2), np.inf, limits)
@@ -149,7 +149,7 @@ def _similar_rows(members: Members, means: np.ndarray, tail: float) -> tuple[np.
         etas = at.shifted(model)
         noise += weight * moments.variance(model, trials, etas, at.shape)[0] / trials**2
         between_groups += weight * (at.new_sd * moments.link_terms(model.link, etas["beta"])[2])[0] ** 2
-        if outcome.discrete and len(members) > 1:
+        if (outcome.discrete or model.zeros) and len(members) > 1:
             zero += weight * np.exp(density.zero_terms(model, trials, etas, at.shape).log_zero[0])
     estimation_variance = ((means[:, 2] - means[:, 1]) / (2 * ndtri(tail))) ** 2
     with np.errstate(all="ignore"):
@@ -174,8 +174,9 @@ def _shared_limits(members: Members, means: np.ndarray, tail: float, seed: int) 
     own = trials * means[:, :1]
     theirs = own[first][number]
     match members[0].record.design.kind:
-        case "count":
-            return np.round(ends * np.divide(own, theirs, out=np.ones_like(own), where=theirs > 0))
+        case "count" | "positive" as kind:
+            scaled = ends * np.divide(own, theirs, out=np.ones_like(own), where=theirs > 0)
+            return np.round(scaled) if kind == "count" else scaled
         case "successes":
             at_an_end = (ends <= 1) | (ends == trials)
             return np.where(at_an_end, ends, np.clip(np.round(ends + own - theirs), 1, trials))

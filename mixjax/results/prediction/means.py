@@ -1,6 +1,7 @@
 """E[Y] per trial, and its interval."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logit, ndtr, ndtri
@@ -24,16 +25,23 @@ COSTLIEST_MEAN_DRAWS = 250
 BISECTIONS = 50
 
 
+class Quantity(NamedTuple):
+    """Something other than E[Y] to predict."""
+
+    value: Callable[[Model, np.ndarray, Predictors], np.ndarray]  # (sets, rows), from the trials and the predictors
+    link: str  # on whose scale its interval is symmetric
+
+
 def _has_closed_form(model: Model) -> bool:
     """Whether the mean, averaged over a Normal group effect, has a closed form and so needs no quadrature."""
-    if model.zeros and model.zeros.truncates:
+    if model.truncates:
         return False
     return model.link.name == "identity" or (model.link.name == "log" and model.family.outcome.kind != "successes")
 
 
 def mean_draws(record: Record, limit: int = MEAN_DRAWS) -> ParameterSets:
     """The posterior draws at which to compute means: `limit` of them, or fewer if each mean is expensive."""
-    truncates = bool(record.model.zeros and record.model.zeros.truncates)
+    truncates = record.model.truncates
     integrates = bool(record.design.grouping_factors) and not _has_closed_form(record.model)
     if truncates and integrates:
         return thinned(record, COSTLIEST_MEAN_DRAWS)
@@ -108,40 +116,46 @@ def check_means(record: Record, rows: Rows) -> None:
         )
 
 
-def mean_columns(record: Record, rows: Rows, level: float) -> np.ndarray:
-    """E[Y] per trial, and the ends of its interval: (rows, 3)."""
+def mean_columns(record: Record, rows: Rows, level: float, quantity: Quantity | None = None) -> np.ndarray:
+    """E[Y] per trial or another quantity, and the ends of its interval: (rows, 3)."""
     model = record.model
     parts: list[Any] = []
     if isinstance(record.result, Estimate):
         delta = delta_method(record)
         for block in row_blocks(rows, len(delta.sets)):
-            linked = linked_mean(record, block.trials, delta.sets.at(block))
+            at = delta.sets.at(block)
+            if quantity is None:
+                linked = linked_mean(record, block.trials, at)
+            else:
+                linked = _linked(quantity.link, quantity.value(model, block.trials, at))
             half = critical_value(level, delta.freedom(linked)) * delta.errors(linked)
-            means = unlinked(record, np.stack([linked[0], linked[0] - half, linked[0] + half]))
+            ends = np.stack([linked[0], linked[0] - half, linked[0] + half])
+            means = unlinked(record, ends) if quantity is None else moments.link_terms(LINKS[quantity.link], ends)[0]
             parts.append(np.vstack([means[0], np.sort(means[1:], 0)]))  # a custom link may be decreasing
     else:
         tail = check_level(level)
-        sets = mean_draws(record)
+        sets = mean_draws(record, COSTLY_MEAN_DRAWS if quantity else MEAN_DRAWS)
         for block in row_blocks(rows, len(sets)):
-            means = np.clip(expected(model, block.trials, sets.at(block)), *model.family.outcome.bounds)
+            means = (quantity.value if quantity else expected)(model, block.trials, sets.at(block))
+            means = means if quantity else np.clip(means, *model.family.outcome.bounds)
             parts.append(np.vstack([means.mean(0), np.quantile(means, [tail, 1 - tail], 0)]))
     columns = np.hstack(parts).T
-    if model.zeros and not model.zeros.has_predictor:
+    if model.zeros and not model.zeros.has_predictor and not quantity:
         return np.maximum(columns, 1 / np.maximum(rows.trials, 1)[:, None])  # every count is at least 1
     return columns
 
 
-def averaged_mean_columns(members: Members, level: float) -> np.ndarray:
+def averaged_mean_columns(members: Members, level: float, quantity: Quantity | None = None) -> np.ndarray:
     """`mean_columns` of a weighted average of fits.
 
     Each end is where the members' tail areas average to the interval's own (Turek and Fletcher, 2012). The interval
     therefore allows for their disagreement, and a member of little weight cannot stretch it far.
     """
-    columns = np.stack([mean_columns(record, rows, level) for _, record, rows in members])
+    columns = np.stack([mean_columns(record, rows, level, quantity) for _, record, rows in members])
     if len(members) == 1:
         return columns[0]
     weights, tail = np.array([member.weight for member in members]), check_level(level)
-    link = LINKS[members[0].record.model.family.outcome.default_link]
+    link = LINKS[quantity.link if quantity else members[0].record.model.family.outcome.default_link]
     linked = _linked(link.name, columns)
     centres, ends = linked[..., :1], linked[..., 1:]
     errors = np.maximum(np.abs(ends - centres), np.finfo(float).eps) / -ndtri(tail)

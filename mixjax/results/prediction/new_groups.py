@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logsumexp
 
 from mixjax.errors import InputError
-from mixjax.model.model import Model
+from mixjax.model.model import Etas, Model
 from mixjax.results.parameters import Predictors, blocks
 
 # The grid spans ± this many standard deviations. The Normal tail beyond it has probability 1e-19.
@@ -64,6 +64,13 @@ def over_other_effects(model: Model, at: Predictors) -> Iterator[tuple[float, Pr
     for weight, node in nodes:
         rest = Predictors(at.etas | {name: node}, at.shape, at.new_sds | {name: 0 * sd})
         yield from ((weight * inner, own) for inner, own in over_other_effects(model, rest))
+
+
+def over_all_effects(model: Model, at: Predictors) -> Iterator[tuple[float, Etas]]:
+    """The weights and the predictors at the nodes of a rule over all the effects of new groups."""
+    rule = list(zip(*normal_rule(at.new_sd.max()), strict=True)) if at.new_sd.any() else [(0.0, 1.0)]
+    for outer, own in over_other_effects(model, at):
+        yield from ((outer * weight, own.shifted(model, z * own.new_sd)) for z, weight in rule)
 
 
 def log_average(

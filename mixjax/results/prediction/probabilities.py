@@ -20,7 +20,8 @@ from mixjax.results.prediction.new_groups import log_average, over_other_effects
 from mixjax.results.prediction.tails import split
 from mixjax.results.record import Record
 
-Event = Literal["=", "≤", ">"]
+# What was "observed" has two columns of values for each row: its outcome and its censoring.
+Event = Literal["=", "≤", ">", "observed"]
 
 # With this many draws, a posterior mean's Monte Carlo error is a sixteenth of the posterior SD.
 PROBABILITY_DRAWS = 256
@@ -66,7 +67,7 @@ def _log_tails(model: Model, upper: bool, values: np.ndarray, trials: np.ndarray
     """log P(Y > value), or log P(Y ≤ value), as (sets, rows, values)."""
     if not model.family.outcome.discrete:
         parts = [split(model, np.full(len(trials), value), trials, etas, shape) for value in values]
-        return np.stack([part.above if upper else part.below for part in parts], -1)
+        return np.stack([part.above if upper else np.logaddexp(part.below, part.at) for part in parts], -1)
     counts, place = np.unique(np.maximum(np.floor(values), 0), return_inverse=True)
     runs = np.split(counts, np.flatnonzero(np.diff(counts) > MAX_GAP) + 1)
     tails = np.concatenate([_log_run(model, upper, run, trials, etas, shape) for run in runs], -1)
@@ -75,7 +76,11 @@ def _log_tails(model: Model, upper: bool, values: np.ndarray, trials: np.ndarray
 
 def _masses_per_row(event: Event, values: np.ndarray) -> int:
     """An upper bound on the number of masses in memory for one row and one parameter set."""
-    return values.shape[-1] if event == "=" else int(max(len(values), min(np.ptp(values) + 1, MAX_GAP * len(values))))
+    return (
+        values.shape[-1]
+        if event in ("=", "observed")
+        else int(max(len(values), min(np.ptp(values) + 1, MAX_GAP * len(values))))
+    )
 
 
 def _log_averages(model: Model, event: Event, values: np.ndarray, trials: np.ndarray, at: Predictors) -> np.ndarray:
@@ -93,6 +98,8 @@ def _log_averages_given(
         own = at.take(among[chosen])
         own_values = values[among[chosen]] if values.ndim == 2 else values
         arguments = (own_values, trials[among[chosen]], own.shifted(model, z * own.new_sd), own.shape)
+        if event == "observed":
+            return density.log_prob(model, own_values[:, 0], *arguments[1:], own_values[:, 1])[..., None]
         return _log_masses(model, *arguments) if event == "=" else _log_tails(model, event == ">", *arguments)
 
     result = np.empty((len(trials), values.shape[-1]))
@@ -158,8 +165,10 @@ def probabilities(members: Members, values: Any, complete: np.ndarray, event: Ev
     return pd.DataFrame(table, index=rows.index, columns=pd.Index(np.atleast_1d(values), name=name))
 
 
-def log_score(members: Members, y: np.ndarray, complete: np.ndarray) -> pd.Series:
-    """Each row's log probability, or log density, of its own y."""
-    table = _log_table(members, "=", y[:, None], complete)
+def log_score(members: Members, y: np.ndarray, censoring: np.ndarray, complete: np.ndarray) -> pd.Series:
+    """Each row's log probability, or log density, of its own y. A censored row has that of its tail."""
+    table = _log_table(members, "=", y[:, None], complete & (censoring == 0))
+    if (censored := complete & (censoring != 0)).any():
+        table[censored] = _log_table(members, "observed", np.c_[y, censoring], censored)[censored, :1]
     warn_past_edge(members, y[:, None], np.exp(table))
     return pd.Series(table[:, 0], members[0].rows.index, name="log_score")

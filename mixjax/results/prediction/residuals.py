@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtri_exp
 
 from mixjax.errors import InputError
+from mixjax.model.response import LEFT, RIGHT
 from mixjax.results.effects.group_effects import draw_given_data
 from mixjax.results.parameters import ParameterSets, at_estimate, blocks, distinct_blocks, thinned
 from mixjax.results.prediction.members import Member, Members, log_mixture, take
@@ -33,7 +34,13 @@ def _normal_scores(parts: Split, generator: np.random.Generator) -> np.ndarray:
 def _split(member: Member, sets: ParameterSets) -> Split:
     model, rows = member.record.model, member.rows
     at = sets.at(rows)
-    return split(model, rows.y, rows.trials, at.shifted(model), at.shape)
+    below, own, above = split(model, rows.y, rows.trials, at.shifted(model), at.shape)
+    if rows.response.censoring is None:
+        return Split(below, own, above)
+    # A censored row's residual is drawn from the whole of its tail.
+    left, right = rows.response.censoring == LEFT, rows.response.censoring == RIGHT
+    tail = np.logaddexp(own, np.select([left, right], [below, above], -np.inf))
+    return Split(np.where(left, -np.inf, below), tail, np.where(right, -np.inf, above))
 
 
 def residuals(members: Members, seed: int, averaged: bool, expand: bool) -> pd.Series:
@@ -49,7 +56,7 @@ def residuals(members: Members, seed: int, averaged: bool, expand: bool) -> pd.S
         drawn = np.random.default_rng([seed, MEMBER_STREAM]).choice(len(members), p=[each.weight for each in members])
         effects = draw_given_data(members[drawn].record, np.random.default_rng([seed, EFFECT_STREAM]))
         members, sets = [members[drawn]._replace(weight=1.0)], [replace(sets[drawn], given_effects=effects)]
-    repeats = (rows.weights * rows.informative).astype(int) if expand else np.ones(len(rows.y), int)
+    repeats = rows.response.frequencies.astype(int) if expand else np.ones(len(rows.y), int)
     first = np.cumsum(repeats) - repeats
     values = np.empty(repeats.sum())
     generator = np.random.default_rng([seed, UNIFORM_STREAM])

@@ -142,10 +142,14 @@ def _with_zeros(counts: _Counts, y: np.ndarray, family: Split) -> Split:
 
 
 def split(model: Model, y: np.ndarray, trials: np.ndarray, etas: Etas, shape: Shape) -> Split:
-    """log P(Y < y), P(Y = y) and P(Y > y), for y (rows,) in the outcome's range. P(Y = y) is 0 if Y is continuous."""
+    """log P(Y < y), P(Y = y) and P(Y > y), for y (rows,) in the outcome's range. A density gives P(Y = y) = 0."""
     if not model.family.outcome.discrete:
         below, above = compiled_tails.log_tails(model, y, trials, etas, shape)
-        return Split(below, np.full(below.shape, -np.inf), above)
+        if model.zeros is None:
+            return Split(below, np.full(below.shape, -np.inf), above)
+        log_zero, log_factor = density.zero_terms(model, trials, etas, shape)
+        below = np.logaddexp(np.where(y > 0, log_zero, -np.inf), log_factor + below)
+        return Split(below, np.where(y == 0, log_zero, -np.inf), np.where(y < 0, 0.0, log_factor + above))
     counts = _Counts(model, np.maximum(trials, 1), etas, shape)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         parts = _family_split(counts, y)

@@ -127,16 +127,17 @@ def _decode_model(header: Header, design: Design) -> Model:
     return replace(model, link=Link(CUSTOM, _missing_link, None, _missing_link)) if is_custom else model
 
 
-def _decode_leverage(arrays: Arrays, n_rows: int, freedom: float) -> Leverage:
+def _decode_leverage(arrays: Arrays, n_rows: int, freedom: float, strata: int) -> Leverage:
     n_axes, width = arrays["leverage/axes"].shape
     cluster = _array(arrays, "leverage/cluster", (n_axes,), np.int64)
-    require(cluster.min() >= 0 and cluster.max() <= freedom < n_axes, "its clusters do not suit its degrees of freedom")
+    is_counted = cluster.min() >= 0 and cluster.max() < freedom + strata and freedom < n_axes
+    require(is_counted, "its clusters do not suit its degrees of freedom")
     shapes = {"root": (n_rows, width), "values": (n_axes,), "axes": (n_axes, width), "kurtosis": (n_axes,)}
     members = {name: _array(arrays, f"leverage/{name}", shape) for name, shape in shapes.items()}
     return Leverage(**members, cluster=cluster)
 
 
-def _decode_result(header: Header, arrays: Arrays, layout: Layout) -> Estimate | Posterior:
+def _decode_result(header: Header, arrays: Arrays, layout: Layout, strata: int) -> Estimate | Posterior:
     n_rows = len(layout.labels)
     sizes = [(len(grouping.levels), len(grouping.columns)) for grouping in layout.groupings]
     if header["method"] in SAMPLERS:
@@ -167,7 +168,7 @@ def _decode_result(header: Header, arrays: Arrays, layout: Layout) -> Estimate |
         degrees_of_freedom=freedom,
         intervals=header["intervals"],
         groups=groups,
-        leverage=_decode_leverage(arrays, n_rows, freedom) if within("leverage", arrays) else None,
+        leverage=_decode_leverage(arrays, n_rows, freedom, strata) if within("leverage", arrays) else None,
     )
 
 
@@ -207,7 +208,7 @@ def decode(header: Header, arrays: Arrays) -> Record:
         priors=header["priors"],
         fixed=tuple(header["fixed"]),
         values=values,
-        result=_decode_result(header, arrays, layout),
+        result=_decode_result(header, arrays, layout, design.rows.response.n_strata),
         log_likelihood=float(_array(arrays, "log_likelihood", ())),
         converged=header["converged"],
         warnings=tuple(header["warnings"]),
