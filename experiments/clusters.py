@@ -37,6 +37,8 @@ MEAN_SIZE = 40
 # The clusters' effects on every part have this SD. The fits leave them out, so the truth is the fit to a huge sample.
 SD = 0.4
 TRUTH_CLUSTERS = 8000
+# Coverage among the fits that gave no warning is shown only for a parameter with this many of them.
+MIN_QUIET = 100
 
 
 def draw(generator: np.random.Generator, model: dict[str, Any], clusters: int, design: str) -> pd.DataFrame:
@@ -91,11 +93,15 @@ def described(results: pd.DataFrame) -> dict[str, str]:
     covered = (given.lower <= given.truth) & (given.truth <= given.upper)
     parameter = given.parameter.replace(dict.fromkeys(["kappa", "sigma", "dispersion[Intercept]"], "scale"))
     shares = 100 * covered.groupby(parameter).mean()
+    quiet = (
+        100 * covered[~given.warned].groupby(parameter).agg(lambda x: x.mean() if len(x) >= MIN_QUIET else np.nan).min()
+    )
     t = given[given.parameter == "t"]
     narrowest = -2 * ndtri(0.025) * ((t.estimate - t.truth) ** 2).groupby(t.model).transform("mean") ** 0.5
     return {
         **{part: f"{shares.filter(regex=pattern).min():.1f}" for part, pattern in PARTS.items()},
         "warned, %": f"{100 * results.warned.mean():.0f}",
+        "least without a warning": "" if np.isnan(quiet) else f"{quiet:.1f}",
         "width": f"{((t.upper - t.lower) / narrowest).median():.1f}",
     }
 

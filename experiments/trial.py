@@ -57,7 +57,7 @@ def ours(case: Case, folder: Path) -> pd.DataFrame:
         data = table(case)
         folds = [_held_out(case, data[data.fold != k], data[data.fold == k]) for k in range(FOLDS)]
         pd.concat(folds).sort_index().to_csv(path)
-    return pd.read_csv(path, index_col=0)
+    return pd.read_csv(path, index_col=0).assign(winner=lambda rows: rows.winner.clip(lower=LEAST_PEER_SCORE))
 
 
 def _share_above(rows: pd.DataFrame, level: float) -> str:

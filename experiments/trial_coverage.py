@@ -2,12 +2,13 @@
 
 python experiments/trial_coverage.py FOLDER
 
-A run resumes from the cells in FOLDER. The coefficients depend only on a few plain candidates, so only
+A run resumes from the cells in FOLDER. The coefficients depend only on the candidates of a few families, so only
 those are fitted. Each cell's first replicate checks that against `mixjax.select`.
 """
 
 import argparse
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,10 +20,10 @@ from scipy.special import expit
 import mixjax
 from mixjax.errors import InputError
 from mixjax.families.registry import FAMILIES
-from mixjax.formula.design import build_design
-from mixjax.model.specification import build_model, choose_modifier
+from mixjax.regression.specification import specify
 from mixjax.results.summaries import summary
 from mixjax.runtime.devices import in_float64
+from mixjax.selection.candidates import PLAIN, first_round
 from mixjax.selection.coefficients import WORKING_FAMILIES, fit_mean
 from mixjax.selection.fitting import fit_quickly
 
@@ -100,12 +101,17 @@ def _arguments(cell: Cell, rng: np.random.Generator) -> dict[str, Any]:
 
 @in_float64
 def _coefficients(glm: str, truncated: bool, arguments: dict[str, Any]) -> pd.DataFrame:
-    design = build_design(**arguments, kind=FAMILIES[glm].outcome.kind)
+    fixed = {"family": glm, "link": None, "truncated": truncated, "marginalized": False, "priors": None, "fixed": None}
+    plain = specify(**arguments, **PLAIN._asdict(), components=1, **fixed).design
     records = {}
-    for name in (name for name in WORKING_FAMILIES if FAMILIES[name].outcome.glm == glm):
-        model = build_model(FAMILIES[name], 1, None, choose_modifier(False, False, truncated, False))
+    for candidate in first_round(glm, plain):
+        is_needed = candidate.modifiers == PLAIN or (plain.groupings and not candidate.modifiers.hurdle)
+        if not (is_needed and candidate.components == 1 and candidate.family in WORKING_FAMILIES):
+            continue
         try:
-            records[name] = fit_quickly(design, model)
+            found = specify(**arguments, **candidate.modifiers._asdict(), components=2, **fixed)
+            model = replace(found.model, family=FAMILIES[candidate.family], components=1)
+            records[candidate.name] = fit_quickly(found.design, model)
         except InputError:
             continue
     return summary(fit_mean(records, arguments), 0.95).iloc[:3]

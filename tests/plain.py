@@ -81,7 +81,7 @@ def gamma_log_and_slopes(y, pi, kappa, shape):
             front = nu * mp.log(z) - mp.log(y) - mp.loggamma(nu) - mp.log(mp.beta(a, b)) - z
             rough = float(b) * line + float(nu - a - b) * np.logaddexp(0, line) - float(z) * np.exp(line)
             kept = np.flatnonzero(rough > rough.max() - 45)
-            cuts = line[np.linspace(kept[0], kept[-1], 25).astype(int)]
+            cuts = line[np.linspace(kept[0], kept[-1], 70).astype(int)]
             for low, high in itertools.pairwise(cuts):
                 for node, share in zip(*np.polynomial.legendre.leggauss(12), strict=True):
                     x = mp.mpf(low) + (high - low) * (node + 1) / 2

@@ -109,7 +109,7 @@ def with_switches(shared: Model, inflates: Array, marginal: Array) -> Model:
 
 
 def describe(model: Model) -> str:
-    kind = ("censored " if model.censoring else "") + ("truncated " if model.zeros and model.zeros.truncates else "")
+    kind = ("censored " if model.censoring else "") + ("truncated " if model.truncates else "")
     name = f"the {kind}{model.family.name} likelihood"
     return f"{name} with {model.components} components" if model.n_weights else name
 

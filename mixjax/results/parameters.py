@@ -129,7 +129,7 @@ class ParameterSets:
 
 def pooled(draws: np.ndarray) -> np.ndarray:
     """Pool the chains: (chain, draw, ...) becomes (draws, ...)."""
-    return draws.reshape(-1, *draws.shape[2:])
+    return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
 
 
 def at_estimate(record: Record) -> ParameterSets:

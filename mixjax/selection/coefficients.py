@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mixjax.families.zeros import INFLATED
 from mixjax.formula.design import Design
 from mixjax.inference.mcmc.sampling import Plan
+from mixjax.model.model import Model
 from mixjax.regression.specification import specify
 from mixjax.results import criteria
 from mixjax.results.diagnostics import adequacy, zeros
@@ -31,15 +33,32 @@ def needs_likelihood(design: Design) -> bool:
     return bool(design.groupings) or design.rows.response.censoring is not None
 
 
-def _working_family(records: Mapping[str, Record]) -> str:
-    """The one whose plain candidate has the best AIC. For quasi-likelihood, a poor choice only widens the intervals."""
+def _keeps_the_mean(model: Model) -> bool:
+    """Whether the model's β is that of E[Y], or would be if its extra zeros were marginalized."""
+    can_marginalize = model.zeros == INFLATED and (model.family.outcome.kind, model.link.name) == ("count", "log")
+    return model.family.name in WORKING_FAMILIES and model.components == 1 and (model.zeros is None or can_marginalize)
+
+
+def _working_model(records: Mapping[str, Record]) -> tuple[str, str | None, str | None]:
+    """A family, and its formulas for extra zeros and dispersion, from the candidate of its kind with the best AIC.
+
+    For quasi-likelihood a poor choice only widens the intervals, so the plain candidates are enough.
+    """
     some = next(iter(records.values()))
     glm = some.model.family.outcome.glm
+    if some.model.zeros and not some.model.family.outcome.discrete:
+        # The Gamma takes no zeros, and a Normal whose spread follows its mean weights the rows alike.
+        return "normal", None, BY_MEAN if np.ptp(some.design.rows.X, axis=0).any() else None
+    able = [own for own in records.values() if _keeps_the_mean(own.model)]
+    if needs_likelihood(some.design) and able:
+        best = min(able, key=criteria.aic)
+        formulas = {name: terms.formula for name, terms in best.design.predictors.items()}
+        return best.model.family.name, formulas.get("zero"), formulas.get("dispersion")
     name = min(
         filter(records.__contains__, WORKING_FAMILIES), key=lambda name: criteria.aic(records[name]), default=glm
     )
     # Quasi-likelihood needs the variance only up to a constant factor, and this family's is a multiple of the mean.
-    return glm if name == "negative-binomial-1" and not needs_likelihood(some.design) else name
+    return glm if name == "negative-binomial-1" and not needs_likelihood(some.design) else name, None, None
 
 
 def fit_mean(records: Mapping[str, Record], arguments: Mapping[str, Any]) -> Record:
@@ -49,14 +68,10 @@ def fit_mean(records: Mapping[str, Record], arguments: Mapping[str, Any]) -> Rec
     since the mean before truncation could be found only by trusting a shape. Group terms and censoring need a
     likelihood.
     """
-    some = next(iter(records.values()))
-    family, dispersion = _working_family(records), None
-    if some.model.zeros and not some.model.family.outcome.discrete:
-        # The Gamma takes no zeros, and a Normal whose spread follows its mean weights the rows alike.
-        family, dispersion = "normal", BY_MEAN if np.ptp(some.design.rows.X, axis=0).any() else None
+    family, inflation, dispersion = _working_model(records)
     found = specify(
-        **arguments, family=family, components=1, link=some.model.link, dispersion=dispersion, zero_inflation=None,
-        hurdle=None, truncated=False, marginalized=False, priors=None, fixed=None,
+        **arguments, family=family, components=1, link=next(iter(records.values())).model.link, dispersion=dispersion,
+        zero_inflation=inflation, hurdle=None, truncated=False, marginalized=bool(inflation), priors=None, fixed=None,
     )  # fmt: skip
     record = estimate(found.design, found.model, "mle" if needs_likelihood(found.design) else "quasi", {}, {}, Plan())
     # The working family is not meant to fit the whole distribution, so advice on its shape would mislead.

@@ -67,7 +67,7 @@ def _why(average: Average, table: pd.DataFrame) -> str:
 
 
 def _coefficients(average: Average, mean: Record) -> str:
-    family = mean.model.family.name
+    family = f"{mean.model.zeros.name} {mean.model.family.name}" if mean.model.zeros else mean.model.family.name
     seen = "observed " if average._weighted[0][1].model.zeros == zeros.TRUNCATED else ""
     if mean.method == "mle":
         within = " within a group" if mean.design.grouping_factors else ""

@@ -75,7 +75,7 @@ class Study:
         frames = []
         for settings, labels, _, _, results in self._cells:
             # A grid's column is renamed true_kappa, say, where it would clash with the column of estimates.
-            reserved = {*labels, "kappa", "sigma", "rho"}
+            reserved = {*labels, "kappa", "sigma", "rho", "shape"}
             columns = {f"true_{key}" if key in reserved else key: x for key, x in settings.items()}
             columns |= {name: x for name, x in results.items() if name != "table"}
             for i, label in enumerate(labels):

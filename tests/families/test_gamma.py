@@ -94,7 +94,7 @@ def test_a_hurdle_is_a_logistic_regression_and_a_gamma_for_the_rest(method):
     positive = fit("paid ~ x", data[data.paid > 0], components=1, method=method)
     zeros = mixjax.fit("I(paid == 0) ~ x", data, "binomial", components=1, method="mle")
     assert both.log_likelihood == pytest.approx(positive.log_likelihood + zeros.log_likelihood)
-    assert_allclose(both.summary().std_error[:2], positive.summary().std_error[:2], rtol=0.1)
+    assert_allclose(both.summary().std_error[:2], positive.summary().std_error[:2], rtol=1e-4)
     row, chance = {"x": [1.0]}, zeros.predict({"x": [1.0]})["mean"][0]
     assert both.predict(row)["mean"][0] == pytest.approx((1 - chance) * positive.predict(row)["mean"][0], rel=1e-4)
     below = positive.probabilities([500], row, cumulative=True).iloc[0, 0]

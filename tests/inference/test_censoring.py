@@ -117,7 +117,7 @@ def test_nuts_samples_the_censored_posterior():
     [
         ({"censored": "side", "method": "quasi"}, "does not hold under censoring"),
         ({"censored": "y >= 0"}, "Every value of 'y' is censored"),
-        ({"censored": "g"}, r"`censored` 'g' has 2.* row 2.*status == 0"),
+        ({"censored": "g"}, r"`censored` 'g' has 2.* index 2.*status == 0"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(options, message):

@@ -1,4 +1,4 @@
-"""Sampling weights, strata and clusters, against R's survey 4.4 and the jackknife by brute force."""
+"""Sampling weights, strata and clusters, against R's survey 4.5 and the jackknife by brute force."""
 
 import numpy as np
 import pandas as pd
@@ -71,12 +71,12 @@ def test_marginal_effects_describe_the_population():
         ({"formula": "rel ~ (1 | stage)"}, "without group terms"),
         ({"formula": "stage ~ 1", "family": "poisson", "components": "auto"}, "no AIC or BIC"),
         ({"data": CHILDREN.query("region != 2 or psu == 1")}, "stratum 2 has a single cluster"),
-        ({"data": CHILDREN.assign(w=CHILDREN.w.mask(CHILDREN.index == 7, -1))}, "'w' cannot be negative.*row 7"),
+        ({"data": CHILDREN.assign(w=CHILDREN.w.mask(CHILDREN.index == 7, -1))}, "'w' cannot be negative.*index 7"),
         (
             {"data": CHILDREN.assign(w=CHILDREN.w.mask(CHILDREN.index == 7))},
-            "`sampling_weights` is missing.*'w'.*row 7",
+            "`sampling_weights` is missing.*'w'.*index 7",
         ),
-        ({"data": CHILDREN.assign(psu=CHILDREN.psu.mask(CHILDREN.index == 7))}, "`cluster` is missing.*row 7"),
+        ({"data": CHILDREN.assign(psu=CHILDREN.psu.mask(CHILDREN.index == 7))}, "`cluster` is missing.*index 7"),
         ({"weights": "stage"}, "Leave `weights` out"),
         ({"weights": "w", "sampling_weights": None, "strata": None}, "pass `sampling_weights`"),
     ],

@@ -7,6 +7,7 @@
 The kind "hessian" stops after the first step.
 """
 
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -48,7 +49,10 @@ def _base_name(problem: Problem, kind: Kind) -> str:
         return JACKKNIFE
     if kind == "sandwich":
         return SANDWICH
-    return EXPECTED if problem.model.is_glm and problem.free.all() and not problem.rows.groups else OBSERVED
+    model = problem.model
+    # Past a hurdle, a measurement follows its GLM.
+    is_glm = model.is_glm if model.family.outcome.discrete else replace(model, zeros=None).is_glm
+    return EXPECTED if is_glm and problem.free.all() and not problem.rows.groups else OBSERVED
 
 
 def residual_freedom(problem: Problem) -> Any:
@@ -83,8 +87,10 @@ def _base(prepared: Prepared, found: Maximum, kind: Kind) -> Covariance:
     if name == OBSERVED:
         return Covariance(found.covariance_factor, residual_freedom(problem))
     # GLM software uses the expected information, and the unbiased variance. Give the numbers that it gives.
-    errors = problem.xp.diag(problem.xp.linalg.norm(found.covariance_factor, axis=1))
-    factor = put(errors, (problem.slices["beta"],) * 2, baseline.glm.root * baseline.scale)
+    beta = problem.slices["beta"]
+    others = linalg.root(linalg.square(put(found.covariance_factor, beta, 0.0)))
+    own = put(np.zeros((problem.size, beta.stop - beta.start)), beta, baseline.glm.root * baseline.scale)
+    factor = problem.xp.hstack([others, own]) if problem.model.scalars else own
     return Covariance(factor, residual_freedom(problem))
 
 

@@ -26,9 +26,9 @@ from mixjax.model.rows import Rows
 from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import segment_sum
 
-# By the number of shifts: the nodes on each axis of the Gauss-Hermite rule for a row's integral, and the spacing and
-# the extent, in SDs, of the trapezoid rule. A single component starts with the first, and a mixture with the second.
-HERMITE_NODES = {1: 7, 2: 7, 3: 5}
+# A single component with one shift starts with a Gauss-Hermite rule of this many nodes for each row's integral.
+HERMITE_NODES = 7
+# Otherwise it is the trapezoid rule, with this spacing and extent in SDs, by the number of shifts.
 SPACING = {1: 0.8, 2: 1.0, 3: 1.3}
 RADIUS = {1: 5.6, 2: 5.0, 3: 4.6}
 # The sites have converged when no row's standardised mean or covariance would change by more than this.
@@ -45,6 +45,9 @@ MIN_VARIANCE = 1e-10
 HISTORY = 6
 ACCELERATE_BELOW = 0.3
 MAX_STEP_HALVINGS = 12
+# The last sites get this many sweeps to settle, and a fresh start twice as many. The nodes double at most so often.
+PATIENCE = 20
+MAX_REFINEMENTS = 2
 # After a sweep in which the change grows, later updates are multiplied by this factor, down to MIN_DAMPING in all.
 DAMPING = 0.7
 MIN_DAMPING = 0.2
@@ -68,21 +71,17 @@ class _Rule(NamedTuple):
         return cls(nodes, np.log(weights), powers.reshape(-1, len(weights)))
 
 
-def _grid(line: np.ndarray, d: int) -> np.ndarray:
-    return np.stack(np.meshgrid(*[line] * d)).reshape(d, -1)
-
-
 @functools.cache
-def _hermite(d: int, count: int) -> _Rule:
-    line, weights = np.polynomial.hermite_e.hermegauss(count)
-    return _Rule.of(_grid(line, d), _grid(weights, d).prod(0))
+def _hermite(count: int) -> _Rule:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return _Rule.of(nodes[None], weights)
 
 
 @functools.cache
 def _trapezoid(d: int, doublings: int) -> _Rule:
     spacing = SPACING[d] / 2 ** (doublings / d)
     reach = round(RADIUS[d] / spacing)
-    nodes = _grid(spacing * np.arange(-reach, reach + 1), d)
+    nodes = np.stack(np.meshgrid(*[spacing * np.arange(-reach, reach + 1)] * d)).reshape(d, -1)
     nodes = nodes[:, np.linalg.norm(nodes, axis=0) <= reach * spacing * (1 + 1e-9)]
     return _Rule.of(nodes, np.exp(-(nodes**2).sum(0) / 2))
 
@@ -114,13 +113,13 @@ class Propagation:
         self.tolerance = TOLERANCE
         self.max_sweeps = max_sweeps
         self.halvings = 0
+        self.refinements = 0  # further doublings, without which the sites would not settle
 
     def _rule(self, halvings: int) -> _Rule:
-        d = len(self.units)
         if self.is_exact:
-            return _hermite(d, 2)
-        doublings = halvings - (not self.model.n_weights)
-        return _hermite(d, HERMITE_NODES[d]) if doublings < 0 else _trapezoid(d, doublings)
+            return _hermite(2)
+        doublings = halvings + self.refinements - (len(self.units) == 1 and not self.model.n_weights)
+        return _hermite(HERMITE_NODES) if doublings < 0 else _trapezoid(len(self.units), doublings)
 
     def count_nodes(self, halvings: int) -> int:
         return len(self._rule(halvings).log_weights)
@@ -181,15 +180,35 @@ class Propagation:
         return target, self._gaussian(inputs, target)
 
     def __call__(self, inputs: Inputs) -> Integral:
-        sites, gaussian = self._damped(
-            inputs, 0 * self.sites, self._exact_sites(inputs) if self.is_exact else self.sites
-        )
+        """From the last sites and, if they do not settle, from none, and then with more nodes.
+
+        Sites from a very different SD can be a worse start than none. And a rule's small error in each row adds up over
+        a level, which can keep the sites from settling at all.
+        """
+        if self.is_exact:
+            return self._settle(inputs, self._exact_sites(inputs), 1)
+        if self.model.n_weights and len(self.units) == 1:
+            return self._settle(inputs, self.sites, self.max_sweeps)
+        known, passes = self.refinements, 0
+        attempts = [(known, self.sites)] if self.sites.any() else []
+        attempts += [(refinements, 0 * self.sites) for refinements in range(known, MAX_REFINEMENTS + 1)]
+        for refinements, sites in attempts:
+            self.refinements = refinements
+            integral = self._settle(inputs, sites, min(PATIENCE * (1 + (not sites.any())), self.max_sweeps))
+            passes += integral.passes
+            if integral.converged:
+                return integral._replace(passes=passes)
+        self.refinements = known
+        return integral._replace(value=np.nan, passes=passes)
+
+    def _settle(self, inputs: Inputs, sites: np.ndarray, max_sweeps: int) -> Integral:
+        sites, gaussian = self._damped(inputs, 0 * sites, sites)
         history: list[tuple[np.ndarray, np.ndarray]] = []
         damping = 1.0
         last_change = np.inf
         passes = 0
         identity, floor = np.eye(len(self.units)), np.diag(MIN_VARIANCE * self.units**2)
-        while passes < self.max_sweeps:
+        while passes < max_sweeps:
             passes += 1
             variances, axes = linalg.eigen(gaussian.shift_covariance + floor)
             sd = np.sqrt(np.maximum(variances, np.diag(floor).min()))[:, None, :]
@@ -229,8 +248,8 @@ class Propagation:
         With thousands of effects, one draw takes all the weight. Each level of the largest factor that joins any rows
         is then weighted separately, which ignores only the weaker dependence between rows of different levels.
         """
-        gaussian = self._gaussian(inputs, self.sites)
-        w, h = self._in_shifts(inputs, self.sites)
+        sites, gaussian = self._damped(inputs, 0 * self.sites, self.sites)
+        w, h = self._in_shifts(inputs, sites)
         codes = next((f.codes for f in self.design.factors if f.levels < len(f.codes)), self.design.main.codes)
         generator = np.random.default_rng(0)
         step = max(1, BLOCK // len(self.rows.y))

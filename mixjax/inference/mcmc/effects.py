@@ -42,6 +42,12 @@ class GroupTarget(NamedTuple):
     intercept: Any  # (q, levels)
     is_real: Any  # (q, levels): 0 for padding
 
+    def scaled(self, factor: Any) -> "GroupTarget":
+        """With the log-likelihood multiplied by this factor."""
+        return self._replace(
+            **{name: factor * getattr(self, name) for name in ("eta_weights", "precision", "intercept")}
+        )
+
     def padded(self, source: np.ndarray, is_real: np.ndarray) -> "GroupTarget":
         """Pad the levels, and lay out the rows as in the tiles. `source` and `is_real` come from `padded_positions`."""
         q, levels = self.intercept.shape
@@ -59,6 +65,11 @@ def typical_rate_shift(model: Model, shape: Shape, xp: Any) -> Any:
     if not (model.family.loses_mean and model.n_weights and model.link.name == "log"):
         return 0.0
     return -(shape["pi"] * xp.log(model.components * shape["pi"])).sum()
+
+
+def row_precision(model: Model, shape: Shape, name: str) -> Any:
+    """The factor on each row's information about a predictor that changes with the shape: 1/σ² for least squares."""
+    return shape[model.scalars[0].name] ** -2.0 if model.is_least_squares and name == "beta" else 1.0
 
 
 def approximate(marginal: MarginalLikelihood, z: np.ndarray) -> tuple[tuple[GroupTarget, ...], Order]:
@@ -92,7 +103,8 @@ def approximate(marginal: MarginalLikelihood, z: np.ndarray) -> tuple[tuple[Grou
         eta_weights = (ratio[group.codes] * information)[:, None] * group.Z
         intercept = np.einsum("gij,gj->gi", precision + np.linalg.pinv(prior), effect.mean)
         intercept += segment_sum(eta_weights * etas[name][:, None], group.codes, levels)
-        targets[k] = GroupTarget(group.codes, group.Z.T, eta_weights.T, precision.T, intercept.T, np.ones((q, levels)))
+        target = GroupTarget(group.codes, group.Z.T, eta_weights.T, precision.T, intercept.T, np.ones((q, levels)))
+        targets[k] = target.scaled(1 / row_precision(problem.model, inputs.shape, name))
         etas[name] = etas[name] + shifts[k]
     return tuple(targets[k] for k in sorted(targets)), order
 

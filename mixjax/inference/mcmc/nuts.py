@@ -20,6 +20,8 @@ from mixjax.inference.mcmc.target import Target, log_density, value_and_gradient
 from mixjax.numerics.control_flow import select
 
 TARGET_ACCEPTANCE = 0.85
+# A measurement's components can grow narrow, and the effects' posterior narrows with them, which needs shorter steps.
+NARROW_ACCEPTANCE = 0.95
 MAX_DEPTH = 8
 # The smoothing bandwidth is tuned, within these limits, so that the correction accepts this share of trajectories.
 CORRECTION_ACCEPTANCE = 0.7
@@ -74,7 +76,11 @@ def _trajectory(
     _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
     unit_mass, depths = jnp.ones_like(x), (depth, MAX_DEPTH)
     tree = build_tree(leapfrog, euclidean_kinetic_energy, start, unit_mass, step_size, tree_key, max_tree_depth=depths)
-    info = StepInfo(tree.sum_accept_probs / tree.num_proposals - TARGET_ACCEPTANCE, tree.diverging)
+    narrows = target.groups and target.model.n_weights and not target.model.family.outcome.discrete
+    info = StepInfo(
+        tree.sum_accept_probs / tree.num_proposals - (NARROW_ACCEPTANCE if narrows else TARGET_ACCEPTANCE),
+        tree.diverging,
+    )
     moved = x + _multiply_z(metric.root, tree.z_proposal)
     end = Position(moved, -tree.z_proposal_pe, -_multiply_z(metric.inverse.T, tree.z_proposal_grad))
     return Position(x, value, gradient), end, info

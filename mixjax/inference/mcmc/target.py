@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mixjax.inference.mcmc.effects import GroupTarget, Order, typical_rate_shift, unstandardise_effects
+from mixjax.inference.mcmc.effects import GroupTarget, Order, row_precision, typical_rate_shift, unstandardise_effects
 from mixjax.model import censoring
 from mixjax.model.kernel import TILE, rows_at_once
 from mixjax.model.model import Model
@@ -111,7 +111,8 @@ def unpack(target: Target, x: Array) -> tuple[Unpacked, Array, list[Array]]:
     etas = target.etas(target.tiles, gamma)
     etas["beta"] += typical_rate_shift(target.model, shape, jnp)
     factors = target.transform.sizes.group_factors(bounded)
-    effects, shifts, of_effects = unstandardise_effects(target.groups, target.order, factors, standardised, etas)
+    groups = [target.groups[k].scaled(row_precision(target.model, shape, name)) for k, name in sorted(target.order)]
+    effects, shifts, of_effects = unstandardise_effects(groups, target.order, factors, standardised, etas)
     return Unpacked(gamma, shape, shifts), prior + of_effects, effects
 
 

@@ -177,7 +177,11 @@ def _close_in(search: Search, z: Any) -> Maximum:
             curvature = _curvature(search, z)
             axes, eigenvalues = decompose(search.units, curvature)
             expected_gain = 0.5 * ((gradient @ flat_inverse_root(axes, eigenvalues)) ** 2).sum()
-            converged = (expected_gain < objective.resolution) & (eigenvalues.min(initial=0) > -SADDLE)
+            # An SD of 0 is a saddle even if the maximum is next to it, and so little higher that the ascent came back.
+            came_back = (
+                on_saddle.any() & (abs(value - last.value) < objective.resolution) & bool(search.problem.rows.groups)
+            )
+            converged = (expected_gain < objective.resolution) & ((eigenvalues.min(initial=0) > -SADDLE) | came_back)
             if model.kinks:
                 converged |= settled & (value - last.value < no_gain)
             converged &= xp.isfinite(value + curvature.sum())

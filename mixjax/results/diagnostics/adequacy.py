@@ -125,6 +125,8 @@ def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
             if record.method == "quasi"
             else "A wrong shape can bias the coefficients"
         )
+        if record.design.rows.cluster is not None:
+            harm += ", and allowing for clusters does not mend the intervals of pi, which are too narrow"
         yield Finding(
             f"The {comparison} family fits clearly better than {record.model.components} components: its AIC is "
             f"lower by {checks.aic_gain:.1f}. {harm}.{remedy}"

@@ -10,10 +10,8 @@ from mixjax.results.diagnostics.finding import Finding
 from mixjax.results.parameters import at_estimate
 from mixjax.results.record import Record
 
-# A fit has collapsed on a value if a component's SD there is below this share of the gap to the nearest other value.
-MIN_SPREAD = 0.25
-# At that point the value's density, times the distance between typical neighbours, is also well above any probability.
-MIN_HEIGHT = 1.0
+# A fit has collapsed on a value if the density there is this many times that halfway to the neighbouring values.
+MIN_SPIKE = 5.0
 
 
 def of_ties(record: Record) -> Iterator[Finding]:
@@ -33,13 +31,11 @@ def of_ties(record: Record) -> Iterator[Finding]:
         place
     ]
     at = at_estimate(record).at(rows)
-    spread = rows.y / np.sqrt(density.by_row(model, at.shape, at.etas)["shape"][0])
-    height = np.exp(density.log_prob(model, rows.y, rows.trials, at.etas, at.shape)[0])
-    collapsed = (
-        (counts[place] > 1)
-        & (spread < MIN_SPREAD * reach)
-        & (height * reach > MIN_HEIGHT * counts[place] / counts.sum())
+    half = np.minimum(reach, rows.y) / 2
+    below, here, above = (
+        density.log_prob(model, rows.y + k * half, rows.trials, at.etas, at.shape)[0] for k in (-1, 0, 1)
     )
+    collapsed = (counts[place] > 1) & (here - np.maximum(below, above) > np.log(MIN_SPIKE))
     if collapsed.any():
         worst = np.argmax(collapsed * counts[place])
         yield Finding(
