@@ -101,7 +101,14 @@ def _arguments(cell: Cell, rng: np.random.Generator) -> dict[str, Any]:
 
 @in_float64
 def _coefficients(glm: str, truncated: bool, arguments: dict[str, Any]) -> pd.DataFrame:
-    fixed = {"family": glm, "link": None, "truncated": truncated, "marginalized": False, "priors": None, "fixed": None}
+    fixed: dict[str, Any] = {
+        "family": glm,
+        "link": None,
+        "truncated": truncated,
+        "marginalized": False,
+        "priors": None,
+        "fixed": None,
+    }
     plain = specify(**arguments, **PLAIN._asdict(), components=1, **fixed).design
     records = {}
     for candidate in first_round(glm, plain):

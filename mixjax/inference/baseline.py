@@ -106,11 +106,11 @@ def _zero_part(problem: Problem) -> tuple[Any, Any]:
 def _within_groups(problem: Problem) -> np.ndarray:
     """The mean's design, less the part of each group's average that a group effect would absorb."""
     X, weights = problem.rows.X, problem.rows.weights
-    for term in (term for term in problem.rows.predictors["beta"].terms if not term.is_smooth):
-        counts = np.bincount(term.codes, weights)
-        totals = segment_sum(weights[:, None] * X, term.codes, len(counts))
-        absorbed = 1 - (1 + GUESSED_VARIANCE_RATIO * counts) ** -0.5
-        X = X - (totals * (absorbed / np.maximum(counts, 1))[:, None])[term.codes]
+    for grouping, term in zip(problem.layout.groupings, problem.rows.groups, strict=True):
+        if grouping.predictor == "beta" and not grouping.is_smooth:
+            sums = segment_sum(weights[:, None] * problem.xp.c_[np.ones(len(X)), X], term.codes, len(grouping.levels))
+            absorbed = 1 - (1 + GUESSED_VARIANCE_RATIO * sums[:, :1]) ** -0.5
+            X = X - (sums[:, 1:] * absorbed / problem.xp.maximum(sums[:, :1], 1))[term.codes]
     return X
 
 

@@ -100,7 +100,7 @@ def _is_flat(prepared: Prepared, found: Maximum, values: Any, jacobian: Any) -> 
     on_boundary = ~is_coefficient & ((jacobian == 0).all(1) | (values == 0))
     if is_correlation.any() and is_singular(layout, problem.rows, layout.unflatten(values)):
         on_boundary[is_correlation] |= extreme_correlations(layout, layout.unflatten(values))
-    if problem.rows.groups:
+    if problem.rows.groups and xp is np:
         is_flat |= confounded(problem, layout.unflatten(values))
     return (is_flat | on_boundary) & np.r_[np.ones(layout.n_coefficients), problem.transform.is_free].astype(bool)
 
@@ -163,7 +163,8 @@ def run(function: Callable[..., T], static: tuple[Any, ...], prepared: Prepared,
     """`function(*static, prepared, *arrays)` for one data set, with its results in NumPy.
 
     An accelerator runs it as one compiled program. On a CPU, Python drives the same code around the compiled row
-    kernel, which spares a small fit a long compile. Group effects need sparse algebra on the host, on any device.
+    kernel, which spares a small fit a long compile. A single fit with group effects is driven so on any device,
+    since it refines its integral as far as it needs.
     """
     if on_accelerator() and not prepared.problem.rows.groups:
         return jax.device_get(Program(function, *static, purpose="this fit")(*jax.device_put((prepared, *arrays))))

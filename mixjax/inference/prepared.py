@@ -13,6 +13,7 @@ from mixjax.inference.baseline import Baseline, fit_baseline
 from mixjax.inference.controls import Controls
 from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.inference.integrate.starts import mixture_starts
+from mixjax.inference.integrate.traced import TracedMarginal
 from mixjax.inference.likelihood import Likelihood
 from mixjax.inference.objective import Objective
 from mixjax.inference.optimize import lbfgs
@@ -67,8 +68,11 @@ class Prepared:
     @cached_property
     def likelihood(self) -> Objective:
         """With any group effects integrated out."""
-        grouped = self.problem.rows.groups
-        return MarginalLikelihood(self.problem, self.baseline, self.controls) if grouped else self.rowwise
+        if not self.problem.rows.groups:
+            return self.rowwise
+        if self.problem.xp is np:
+            return MarginalLikelihood(self.problem, self.baseline, self.controls)
+        return TracedMarginal(self.problem, self.baseline)
 
     @property
     def rowwise(self) -> Likelihood:
@@ -80,7 +84,7 @@ class Prepared:
 
     def starts(self, vanishing: bool = False) -> Any:
         """z (starts, size). `vanishing` adds starts at which weights are near 0."""
-        if self.problem.rows.groups and self.comparison:
+        if isinstance(self.likelihood, MarginalLikelihood) and self.comparison:
             simpler = self.comparison.likelihood
             assert isinstance(simpler, MarginalLikelihood)
             return mixture_starts(self.problem, self.scale, simpler, self.comparison.maximum.z, vanishing)

@@ -17,12 +17,15 @@ from mixjax.inference import controls
 from mixjax.inference.controls import Controls
 from mixjax.inference.covariance.leverage import degrees_of_freedom
 from mixjax.inference.covariance.pipeline import Kind
-from mixjax.inference.estimators import highest_maximum
+from mixjax.inference.estimators import Status, highest_maximum
+from mixjax.inference.integrate.quadrature import grid
+from mixjax.inference.integrate.traced import is_traceable
 from mixjax.inference.prepared import Prepared, preload
 from mixjax.inference.shape_checks import Evidence, ShapeChecks, fit_with_evidence, judge
 from mixjax.model.kernel import bytes_per_row
 from mixjax.model.problem import Problem
 from mixjax.model.tiles import padded_positions
+from mixjax.numerics.control_flow import put
 from mixjax.runtime.devices import batch_bytes, on_accelerator
 from mixjax.runtime.programs import WHOLE_FIT, Program, padded, padded_size, stacked
 
@@ -50,7 +53,8 @@ def width(problem: Problem) -> int:
     """How many replicates are vmapped together: 1 on a CPU, and otherwise the power of 2 that the memory holds."""
     if not on_accelerator():
         return 1
-    each = max(len(problem.rows.y), MIN_ROWS) * (bytes_per_row(problem.model) + 8 * 16 * problem.size)
+    nodes = len(grid(1, 1)[0]) if problem.rows.groups else 1
+    each = max(len(problem.rows.y), MIN_ROWS) * (nodes * bytes_per_row(problem.model) + 8 * 16 * problem.size)
     return min(2 ** max((batch_bytes() // each).bit_length() - 1, 0), ROOM)
 
 
@@ -86,10 +90,20 @@ def batch_program(work: tuple[str, ...], _: Controls, problem: Problem, units: A
     return lax.fori_loop(0, count, fill, empty)
 
 
+def is_compiled(problem: Problem) -> bool:
+    """Whether a study is one program. On a CPU, a mixture with groups is quicker from the starts that `fit` finds."""
+    is_slower = problem.rows.groups and problem.model.n_weights and not on_accelerator()
+    return is_traceable(problem.layout) and not is_slower
+
+
+def _driven(work: tuple[str, ...], problem: Problem, units: tuple[float, float], y: np.ndarray) -> Any:
+    preload(problem)
+    return stacked([WORK[work[0]](*work[1:], Prepared.of(problem.with_y(each), units)) for each in y])
+
+
 def _for_each(work: tuple[str, ...], problem: Problem, units: tuple[float, float], y: np.ndarray) -> Any:
-    if problem.rows.groups:
-        preload(problem)
-        return stacked([WORK[work[0]](*work[1:], Prepared.of(problem.with_y(each), units)) for each in y])
+    if not is_compiled(problem):
+        return _driven(work, problem, units, y)
     n_rows = max(y.shape[1], MIN_ROWS)
     (source,), (is_real,) = padded_positions(y.shape[1], 1, n_rows)
     problem = problem.with_rows(problem.rows.take(source).with_response(weights=problem.rows.weights[source] * is_real))
@@ -117,6 +131,10 @@ def fit_replicates(
 ) -> tuple[Replicate, ShapeChecks]:
     """For outcomes y (replicates, rows) in place of a packed problem's own. Results have the replicates first."""
     fits = _for_each(("fit", method, kind), problem, units, y)
+    if problem.rows.groups and is_compiled(problem) and (again := fits.status == Status.STILL_RISING).any():
+        # These may need a finer integral than the program has.
+        refitted = _driven(("fit", method, kind), problem, units, y[again])
+        fits = jax.tree.map(lambda old, new: put(old, again, new), fits, refitted)
     checks = judge(problem, fits.evidence, fits.log_likelihood)
     if method != "mle" and checks.beaten.any():
         highest = fits.log_likelihood.copy()

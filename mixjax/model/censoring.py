@@ -159,7 +159,9 @@ def log_kernel(
     def with_tails() -> Array:
         # The other rows repeat one that takes a tail, so that their derivatives are 0 and not NaN.
         source = jnp.where(takes_tail, jnp.arange(len(y)), jnp.argmax(takes_tail))
-        rows = jax.tree.map(lambda x: x[source], (y, trials, censoring == RIGHT, dict(etas)))
+        rows: tuple[Array, Array, Array, Etas] = jax.tree.map(
+            lambda x: x[source], (y, trials, censoring == RIGHT, dict(etas))
+        )
         own = {name: x[source] if jnp.ndim(x) > (name == "pi") else x for name, x in shape.items()}
         return jnp.where(takes_tail, _by_tails(model, *rows, own) - constant, others)
 

@@ -95,8 +95,8 @@ def _mixed_integral(a: Array, b: Array, shape: Array, log_ratio: Array) -> Parti
 
     def integrand(at: centred.Node) -> tuple[Array, tuple[Array, ...]]:
         (own,) = in_one_pass(jnp.minimum(log_ratio - at.log_w, jnp.maximum(log_ratio, 0) + 30))
-        tail, partials = _one_tail(shape, own)
-        tail, *partials = in_one_pass(tail, *partials)
+        tail, (d_shape, d_ratio) = _one_tail(shape, own)
+        tail, *partials = in_one_pass(tail, d_shape, d_ratio)
         is_wanted = _is_upper(shape, _rate(shape, own)) == is_upper
         other = jnp.maximum(1 - jnp.exp(tail), jnp.finfo(tail.dtype).eps)
         factor = jnp.where(is_wanted, 1.0, -jnp.exp(tail) / other)

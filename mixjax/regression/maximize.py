@@ -11,6 +11,7 @@ from jax import Array
 
 from mixjax.inference.covariance.pipeline import Kind
 from mixjax.inference.estimators import Status, point_fit
+from mixjax.inference.integrate.traced import is_traceable
 from mixjax.inference.prepared import Prepared
 from mixjax.model.problem import Problem
 from mixjax.numerics import linalg
@@ -54,6 +55,11 @@ def maximize(kind: Kind, problem: Problem, y: Array) -> MaximizeResult:
     """An impossible y is replaced by the observed one, so that its fit takes no longer than the others of a batch."""
     is_valid = is_possible(problem.model, y, problem.rows.trials).all()
     y = jnp.where(is_valid, y, problem.rows.y)
-    if is_traced(problem, y) or on_accelerator():
+    if is_traced(problem, y) and not is_traceable(problem.layout):
+        raise InputError(
+            "Under jit or vmap, maximize() takes at most one group term with one effect, such as (1 | g). Others need "
+            "sparse algebra on the host. Call it outside them, or use mixjax.simulation_study(fit)."
+        )
+    if is_traced(problem, y) or (on_accelerator() and is_traceable(problem.layout)):
         return _traced_fit(kind)(problem, y, is_valid)
     return jax.tree.map(jnp.asarray, _fit(kind, *jax.device_get((problem, y, is_valid))))

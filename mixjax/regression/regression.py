@@ -202,12 +202,13 @@ class Regression:
             - `covariance`: a matrix over the rows of a fit's summary, with NaN for a parameter that is on a boundary or
               is not identified.
             - `converged`: whether `status` is 0.
-            - `status`: 0, converged; 1, still rising; 2, a coefficient is not identified; 3, separation; 4, a weight
-              has vanished; 5, `y` has an impossible or missing value, or the formula fits it exactly.
+            - `status`: 0, converged; 1, still rising, or a group effect needs a finer integral; 2, a coefficient is
+              not identified; 3, separation; 4, a weight has vanished; 5, `y` has an impossible or missing value, or
+              the formula fits it exactly.
             - `evaluations`: how often the optimizer evaluated the likelihood and its gradient.
 
         Raises:
-            InputError: If the formula has group terms.
+            InputError: Under `jit` or `vmap`, if the model has any random term but a single one such as (1 | g).
 
         Example:
             >>> import jax, mixjax
@@ -217,14 +218,9 @@ class Regression:
             ...     bool(result.converged), jax.numpy.exp(result.params["beta"]).round(4).tolist()
             (True, [3.0])
         """
-        if self._layout.groupings:
-            raise InputError(
-                "maximize() cannot integrate group effects out. Use mixjax.fit(..., method='mle') for the maximum, "
-                "mixjax.simulation_study(fit) for a study, or `numpyro_model` for the posterior."
-            )
         if not self._problem.free.any():
             raise InputError("Every parameter is fixed, so there is nothing to fit.")
-        kind = check_covariance(covariance, "mle", has_groups=False)
+        kind = check_covariance(covariance, "mle", has_groups=bool(self._layout.groupings))
         return maximize(kind, self._problem, jnp.asarray(self._with_y(y).y)[self._positions])
 
     @promoting_ranks

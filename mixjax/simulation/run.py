@@ -16,7 +16,7 @@ from mixjax.errors import InputError, check_level, choose, whole_number
 from mixjax.families.links import InverseLink
 from mixjax.inference.estimators import check_covariance
 from mixjax.inference.mcmc.sampling import SAMPLERS
-from mixjax.inference.replicates import width
+from mixjax.inference.replicates import is_compiled, width
 from mixjax.model.specification import check_seed
 from mixjax.results.allowed_methods import check_method
 from mixjax.results.fit import Fit
@@ -32,7 +32,7 @@ from mixjax.simulation.study import Cell, Study
 METHODS = ("mle", "quasi", "nuts", "rwmh")
 GRID_ARGUMENTS = ("X", "trials", "copies", "fit_family", "fit_components")
 # A default batch has about this many rows in all, within these limits on its replicates, but never fewer than an
-# accelerator fits at once. Samplers and groups take the least.
+# accelerator fits at once. Samplers, and fits that Python drives, take the least.
 BATCH_ROWS = 2**14
 BATCH_SIZES = (8, 128)
 # Enough to keep a large cluster busy, without holding every task of a huge study at once.
@@ -84,7 +84,7 @@ def _finished(
 
 
 def _batch_size(scenario: Scenario, settings: Settings) -> int:
-    if settings.sampling is not None or scenario.rows.groups:
+    if settings.sampling is not None or not is_compiled(scenario.problem):
         return BATCH_SIZES[0]
     return max(int(np.clip(BATCH_ROWS // len(scenario.rows.y), *BATCH_SIZES)), width(scenario.problem))
 

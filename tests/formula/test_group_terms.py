@@ -46,7 +46,7 @@ def build(formula, data=DATA, **arguments):
 def test_group_terms(terms, expected):
     design = build(f"y ~ {terms}")
     assert design.columns == ("Intercept",)
-    assert [(each.factor, each.columns, each.blocks) for each in design.groupings] == expected
+    assert [(each.factor, each.columns, each.structure.blocks) for each in design.groupings] == expected
     for grouping, membership in zip(design.groupings, design.rows.groups, strict=True):
         cells = DATA[grouping.factor.split(":")].astype(str).agg(":".join, axis=1)
         assert [str(grouping.levels[code]) for code in membership.codes] == cells.tolist()
@@ -66,9 +66,8 @@ def test_group_terms(terms, expected):
         ("y ~ I(x || z)", {}, r"write a \| b"),
         ("y ~ (y | g)", {}, "also on the right"),
         ("y ~ (1 | a)", {"weights": DATA.a == "u"}, "one level, 'u'"),
-        ("y ~ (poly(x, 10) | g)", {}, "11 columns; the limit is 10"),
+        ("y ~ (poly(x, 12) | g)", {}, "13 columns whose correlations are all free; the limit is 12"),
         ("y ~ (1 | f * a * g)", {}, "7 grouping factors; the limit is 6"),
-        ("y ~ x", {"zero": "~ (1 | g)", "names": {"zero": "hurdle"}}, "`hurdle` cannot hold a group term"),
         ("y ~ x", {"zero": "y ~ x"}, "nothing left of its ~"),
         ("y ~ x", {"zero": True}, "takes a formula"),
         ("y ~ x", {"zero": "~ 0"}, "no terms"),

@@ -55,7 +55,7 @@ def message(formula, arguments):
         ("y ~ x / 100", "I(x / 100)"),
         ("y ~ 2020", "`2020`"),
         ("y ~ dose mg", "`dose (mg)`"),
-        ("y ~ s(x)", "ns(x, df=4)"),
+        ("y ~ pb(x)", "s(x)"),
         ("y ~ ordered(g)", "C(g, contr.poly)"),
         ("y ~ log(x)", "ifelse(x > 0, log(x), 0)"),
         ("y ~ log(g)", "I(g == 'a')"),
@@ -131,7 +131,6 @@ def test_a_suggested_outcome_gives_the_counts(formula, arguments, remedy, mended
     [
         ({"trials": "m"}, "offset='log(exposure)'", {"offset": "log(m)"}),
         ({"weights": DATA.m.set_axis(range(1, N + 1))}, "to_numpy()", {"weights": DATA.m.to_numpy()}),
-        ({"zero": "~ (1 | g)"}, "cluster='g'", {"zero": "~ 1", "cluster": "g"}),
         ({"zero": "~ 0"}, "'~ 1'", {"zero": "~ 1"}),
         ({"cluster": "g + ward"}, "a:b", {"cluster": "g:ward"}),
     ],

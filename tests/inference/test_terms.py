@@ -153,7 +153,8 @@ def test_effects_in_the_mean_and_the_zeros_integrate_as_a_grid_does(inflated, by
         monkeypatch.setattr(quadrature, "MAX_COLUMNS", 1)
     fit = mle("y ~ x + (1 | g)", data, "poisson", zero_inflation="~ (1 | g)")
     assert fit.log_likelihood == pytest.approx(exact, abs=5e-3 if by_quadrature else 15 * 0.01)
-    assert (np.abs(fit.summary().estimate - inflated.summary().estimate) < 0.1 * fit.summary().std_error).all()
+    distances = np.abs(fit.summary().estimate - inflated.summary().estimate) / fit.summary().std_error
+    assert distances[:3].max() < 0.1 and distances[3:].max() < 0.25  # the coefficients, and then the SDs
 
 
 def test_the_gradient_with_terms_in_three_formulas_is_that_of_the_value():

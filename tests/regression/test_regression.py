@@ -173,8 +173,6 @@ def test_groups_are_given_or_drawn_afresh():
     assert_allclose(given, stats.norm.logpdf(data["y"], 1 + effects[data["g"]], 0.5).sum())
     with pytest.raises(mixjax.InputError, match=r"'effect\[g\]', of shape \(300, 1\)"):
         regression.log_likelihood(params)
-    with pytest.raises(mixjax.InputError, match="cannot integrate group effects"):
-        regression.maximize()
 
 
 @pytest.mark.slow

@@ -116,7 +116,7 @@ CASES = [
         "differ in their share of zeros",
         ZEROS_BY_GROUP,
         GLM | {"formula": "y ~ x + (1 | g)", "hurdle": "~ x"},
-        "cluster",
+        "hurdle",
     ),
     case(
         "pi and kappa are not identified",
@@ -194,22 +194,6 @@ def test_too_many_zeros_are_reported_after_zero_inflation_too():
     inflation, hurdle = advised(warning(**INFLATED))
     assert inflation == {"zero_inflation": "~ ."} and inflation not in advised(warning(**inflation))
     assert hurdle == {"hurdle": "~ 1", "zero_inflation": None} and not warning(**hurdle)
-
-
-def test_groups_that_differ_in_their_zeros_are_not_dropped_and_get_an_honest_error():
-    counts = [1, 18, 3, 16, 9, 19, 2, 12, 5, 17, 0, 6]
-    rows = [(g, g % 2, 0 if i < count else 1 + i % 5) for g, count in enumerate(counts) for i in range(20)]
-    data = pd.DataFrame(rows, columns=["g", "t", "y"])
-    fit = mixjax.fit("y ~ t + (1 | g)", data, **GLM, hurdle="~ t", method="mle")
-    assert saying(fit, "is on its boundary at 0") and not saying(fit, "drop")
-    formula = re.search(r"by itself, as '(.*?)'", saying(fit, "standard errors are too small"))[1]
-    alone = mixjax.fit(formula, data, "binomial", components=1, method="mle")
-    # glmmTMB, with the group term in its zero formula, gives 0.74. The fit above gives 0.32.
-    assert alone.summary().std_error["t"] == pytest.approx(0.74, abs=0.03)
-    with pytest.raises(mixjax.InputError, match="cannot hold a group term") as refusal:
-        mixjax.fit("y ~ t", data, **GLM, hurdle="~ t + (1 | g)")
-    clustered = mixjax.fit(data=data, **GLM, hurdle="~ t", **next(advised(str(refusal.value))) | {"formula": "y ~ t"})
-    assert 0.6 < clustered.summary().std_error["zero[t]"] < 0.9
 
 
 def test_too_few_zeros_in_every_group_are_no_difference_between_groups():

@@ -136,7 +136,7 @@ from mixjax.model.cacheable import CacheableDistribution
 from mixjax.model.priors import PriorArrays
 from mixjax.runtime.programs import Program
 before = dict(jax.config.values)
-priors = PriorArrays(((CacheableDistribution.of(dist.StudentT(5.0, 1.0, 0.1)), np.ones(1, bool)),), (), np.zeros(0))
+priors = PriorArrays(((CacheableDistribution.of(dist.StudentT(5.0, 1.0, 0.1)), np.ones(1, bool)),), (), *np.zeros((2, 0)))
 print(Program(PriorArrays.log_density, purpose='a prior')(priors, np.zeros(0), np.array([1.2])))
 assert before == dict(jax.config.values)
 """
@@ -187,7 +187,7 @@ def test_a_new_process_loads_each_kind_of_program_and_gives_the_same_answers():
 
 
 def log_prior(prior, value):
-    arrays = PriorArrays((), ((CacheableDistribution.of(prior), np.array(0)),), np.zeros(0))
+    arrays = PriorArrays((), ((CacheableDistribution.of(prior), np.array(0)),), *np.zeros((2, 0)))
     return programs.Program(PriorArrays.log_density, purpose="a prior")(arrays, np.zeros(0), np.array([value]))
 
 

@@ -1,18 +1,15 @@
 """The basis of s(): a thin plate regression spline (Wood, 2003), split into a straight line and a penalised curve."""
 
+from functools import partial
+
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from mixjax.formula.language.transforms import Sample
 
 DEFAULT_SIZE = 10
 # With more distinct values than this, the knots are this many of them, evenly spaced in rank.
 MAX_KNOTS = 250
-
-
-def _signed(vectors: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Eigenvectors with signs that are the same on every machine: those that make `reference` positive."""
-    return vectors * np.where(reference < 0, -1, 1)
 
 
 class ThinPlate:
@@ -38,9 +35,11 @@ class ThinPlate:
         heights = radial @ free @ (axes / np.sqrt(penalties))[:, ::-1]
         # Without their part along a straight line, so that the line's slope is the curve's average trend.
         root, line = np.sqrt(sample.weights)[:, None], np.vander((sample.x - knots[0]) / np.ptp(knots), 2)
-        at_rows = CubicSpline(knots, heights, bc_type="natural")(sample.x)
+        spline = partial(scipy.interpolate.CubicSpline, knots, bc_type="natural")
+        at_rows = spline(heights)(sample.x)
         heights = heights - np.vander(unit, 2) @ np.linalg.lstsq(root * line, root * at_rows)[0]
-        self.curves = CubicSpline(knots, _signed(heights, heights[0]), bc_type="natural")
+        # An eigenvector's sign differs between machines, so each curve is made to start above 0.
+        self.curves = spline(heights * np.where(heights[0] < 0, -1, 1))
 
     def curved(self, x: np.ndarray) -> np.ndarray:
         """The penalised columns (rows, size - 2)."""

@@ -10,7 +10,7 @@ _STRUCTURES = {
     **dict.fromkeys(STRUCTURES, "It takes one group term with a single bar, and no options."),
     **dict.fromkeys(
         ("hetar1", "ou", "toep", "homtoep"),
-        "For a correlation that falls with the gap between two times, write ar1(0 + factor(time) | {g}).",
+        "For a correlation that falls with the gap between two times, write ar1({terms} | {g}).",
     ),
     "homcs": "For one variance that the levels of a factor f share, write (1 | {g}/f). For one each, cs(0 + f | {g}).",
     **dict.fromkeys(

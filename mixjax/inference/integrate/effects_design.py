@@ -116,13 +116,15 @@ class EffectsDesign:
         """Each row's shifts (rows, d, ...) under effects (effects, ...)."""
         return np.stack([matrix @ effects for matrix in self.matrices], 1)
 
-    def totals(self, by_row: np.ndarray) -> np.ndarray:
+    def totals(self, by_row: np.ndarray) -> Any:
         """The transpose of `shifts`."""
         return sum(matrix @ by_row[:, p] for p, matrix in enumerate(self._transposes))
 
     def precision(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The three kinds of entry of the precision that rows give, from that (rows, d, d) of their shifts."""
-        entries = sum(back @ (w[:, p, r] * (0.5 if p == r else 1.0)) for (p, r), (_, back) in self._products.items())
+        entries: Any = sum(
+            back @ (w[:, p, r] * (0.5 if p == r else 1.0)) for (p, r), (_, back) in self._products.items()
+        )
         (first, second, _), q = self._offsets, self.main.size
         main, rest = entries[:first].reshape(-1, q, q), entries[second:].reshape(self.width, self.width)
         return main + main.mT, entries[first:second].reshape(-1, q), rest + rest.T

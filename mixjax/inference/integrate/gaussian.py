@@ -38,9 +38,9 @@ class Gaussian:
             cross = -(own @ spread[..., None])[..., 0]
             self._from_rest = design.by_level(spread[:, :, None] * coupling[:, None, :])
             self._main_covariance = self._conditional + self._conditional @ self._from_rest @ self._conditional
-        linear = design.totals(h)
-        self.mean = self.solve(linear[:, None])[:, 0]
-        self.log_normaliser = linear @ self.mean / 2 - half_log_det
+        standardised, self.mean = self._solve(design.totals(h))
+        # The log of the integral of the prior times the rows' terms, less the log of those terms at the mean.
+        self.log_volume = -standardised @ standardised / 2 - half_log_det
         self.shift_mean = design.shifts(self.mean)
         self.shift_covariance = design.shift_covariances(self._main_covariance, cross, self._rest_covariance)
 
@@ -56,14 +56,16 @@ class Gaussian:
                 )
         return product
 
-    def solve(self, vectors: np.ndarray) -> np.ndarray:
-        """The effects' covariance times vectors (effects, k)."""
+    def _solve(self, linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The means of u and of the effects L·u, given the linear term of the data's log-likelihood."""
         count = self.design.main.levels * len(self._L)
-        main = (self._conditional @ vectors[:count].reshape(-1, len(self._L), vectors.shape[1])).reshape(count, -1)
-        if not self.design.rest:
-            return main
-        rest = self._rest_covariance @ (vectors[count:] - self._coupling.T @ main)
-        return np.vstack([main - self._regression @ rest, rest])
+        main, rest_u, rest = linear[:count], linear[count:], linear[count:]
+        if self.design.rest:
+            rest_u = self._times_factor((rest - self._regression.T @ main)[None])[0] @ self._rest_inverse
+            rest = self._times_factor(rest_u[None], True)[0]
+            main = main - self._coupling @ rest
+        u = (self._whitening.mT @ (self._whitening @ (main.reshape(-1, len(self._L)) @ self._L)[..., None]))[..., 0]
+        return np.concatenate([u.ravel(), rest_u]), np.concatenate([(u @ self._L.T).ravel(), rest])
 
     def _by_factor(self, vector: np.ndarray) -> list[np.ndarray]:
         """A vector over the effects, as an array (levels, q) for each factor."""
@@ -73,11 +75,11 @@ class Gaussian:
 
     @cached_property
     def shift_scores(self) -> np.ndarray:
-        """The derivatives (rows, d) of the log normaliser in each row's predictors."""
+        """The derivatives (rows, d) of the log integral in each row's predictors."""
         return self._h - (self._w @ self.shift_mean[..., None])[..., 0]
 
     def d_factors(self) -> list[np.ndarray]:
-        """The derivatives of the log normaliser in each factor's L.
+        """The derivatives of the log integral in each factor's L.
 
         They are Σ (α·αᵀ - M)·L over its levels, where α is the inverse prior covariance times the mean, and M is the
         inverse of the sum of the prior's covariance and the data's.

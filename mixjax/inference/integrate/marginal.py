@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -166,9 +166,7 @@ class MarginalLikelihood:
     @np.errstate(all="ignore")
     def curvature(self, z: np.ndarray) -> np.ndarray:
         problem = self.problem
-        sizes = np.where(problem.group_sizes > 0, problem.group_sizes, problem.group_sizes[problem.n_bounded - 1])
-        rough_errors = self.baseline.units(problem) / np.where(problem.is_beta, 1, np.sqrt(sizes + EXTRA_EFFECTS))
-        steps = (STEP_ACROSS_KINKS if problem.model.kinks else STEP) * rough_errors[:, problem.free]
+        steps = curvature_steps(problem, self.baseline)
         integrator = self._integrator()
         counts = [len(grouping.levels) * len(grouping.columns) for grouping in problem.layout.groupings]
 
@@ -177,7 +175,7 @@ class MarginalLikelihood:
             means = [np.full(sum(counts), np.nan)] if integral is None else [own.mean for own in integral.effects()]
             return np.concatenate([evaluation.gradient, *(mean.ravel() for mean in means)])
 
-        if sizes.min() >= ONE_SIDED_EFFECTS and not problem.model.kinks:
+        if problem.group_sizes[problem.group_sizes > 0].min() >= ONE_SIDED_EFFECTS and not problem.model.kinks:
             below = gradient_and_means(z)
             changes = np.array([gradient_and_means(z + step) for step in steps.T]) - below
         else:
@@ -219,6 +217,13 @@ class MarginalLikelihood:
             correction, at_once = integrator.correction(inputs, draws)
         check = "importance sampling" + ("" if at_once else " of each level by itself")
         return Checked(integral.value + constant, abs(correction), "expectation propagation", check, *verdicts)
+
+
+def curvature_steps(problem: Problem, baseline: Baseline) -> Any:
+    """The steps (size, free) of the differences that give the curvature."""
+    sizes = np.where(problem.group_sizes > 0, problem.group_sizes, problem.group_sizes[problem.n_bounded - 1])
+    rough_errors = baseline.units(problem) / np.where(problem.is_beta, 1, np.sqrt(sizes + EXTRA_EFFECTS))
+    return (STEP_ACROSS_KINKS if problem.model.kinks else STEP) * rough_errors[:, problem.free]
 
 
 def _is_affordable(integrator: Quadrature | Propagation, halvings: int) -> bool:

@@ -41,6 +41,8 @@ LOST = 0.1
 VARIANCE_FACTORS = (0.08, 3.0)
 # The floor on a shift's variance, in its predictor's units. It would be 0 when the effects' SDs are.
 MIN_VARIANCE = 1e-10
+# A Normal row's precision, in those units, can be this large before rounding error swamps the closed form's gradient.
+MAX_PRECISION = 1e12
 # Anderson (1965) acceleration uses this many earlier sweeps, once the largest change is below the next constant.
 HISTORY = 6
 ACCELERATE_BELOW = 0.3
@@ -89,7 +91,7 @@ def _trapezoid(d: int, doublings: int) -> _Rule:
 class _Tilted(NamedTuple):
     """Each row's tilted distribution: its true likelihood times the prior and the other rows' sites."""
 
-    log_ratio: np.ndarray  # the log of its normalising constant over that of the Normal approximation
+    log_ratio: np.ndarray  # the log of the Normal approximation's mean of the likelihood over the scaled site
     drift: np.ndarray  # (rows, d): its mean, standardised by the Normal approximation
     covariance: np.ndarray  # (rows, d, d): the same
     derivatives: np.ndarray  # (rows, k): the expected derivatives of the row's log-likelihood
@@ -148,8 +150,7 @@ class Propagation:
         rule, (count, d) = self._rule(self.halvings), mean.shape
         w, h = self._in_shifts(inputs, sites)
         pull = _times(w, mean)
-        # The log of each site at the mean, and its coefficients on `rule.powers` about there.
-        heights = ((h - pull / 2) * mean).sum(1)
+        # The log of each site over its value at the mean, as coefficients of `rule.powers`.
         coefficients = (root.mT @ np.concatenate([-w @ root / 2, (h - pull)[..., None]], 2)).reshape(count, -1)
         parts, step = [], max(BLOCK // len(rule.log_weights), 1)
         for part in (slice(start, start + step) for start in range(0, count, step)):
@@ -166,7 +167,7 @@ class Propagation:
             moments = (masses @ rule.powers.T).reshape(-1, d, d + 1)
             drift, covariance = moments[..., -1], moments[..., :-1] - linalg.square(moments[..., -1:])
             expected = weights * np.einsum("dnk,nk->nd", derivatives, masses)
-            parts.append((peak + np.log(total) - heights[part], drift, covariance, expected))
+            parts.append((peak + np.log(total), drift, covariance, expected))
         return _Tilted(*parts[0]) if len(parts) == 1 else _Tilted(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _damped(self, inputs: Inputs, sites: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, Gaussian]:
@@ -186,7 +187,10 @@ class Propagation:
         a level, which can keep the sites from settling at all.
         """
         if self.is_exact:
-            return self._settle(inputs, self._exact_sites(inputs), 1)
+            sites = self._exact_sites(inputs)
+            integral = self._settle(inputs, sites, 1)
+            is_precise = (sites[:, 0, 0] / self.rows.weights).max() * self.units[0] ** 2 < MAX_PRECISION
+            return integral._replace(converged=True) if is_precise else integral._replace(value=np.nan)
         if self.model.n_weights and len(self.units) == 1:
             return self._settle(inputs, self.sites, self.max_sweeps)
         known, passes = self.refinements, 0
@@ -207,7 +211,7 @@ class Propagation:
         damping = 1.0
         last_change = np.inf
         passes = 0
-        identity, floor = np.eye(len(self.units)), np.diag(MIN_VARIANCE * self.units**2)
+        identity, floor = np.eye(len(self.units)), np.diag(MIN_VARIANCE * self.units**2 * (not self.is_exact))
         while passes < max_sweeps:
             passes += 1
             variances, axes = linalg.eigen(gaussian.shift_covariance + floor)
@@ -236,7 +240,7 @@ class Propagation:
             self.sites = sites
         d_etas, d_shape = np.split(tilted.derivatives.T, [len(inputs.etas)])
         d_etas[[list(inputs.etas).index(name) for name in self.rows.shifted]] = gaussian.shift_scores.T
-        value = gaussian.log_normaliser + tilted.log_ratio.sum() if change < LOST else np.nan
+        value = gaussian.log_volume + tilted.log_ratio.sum() if change < LOST else np.nan
         factors = self.design.factors
         d_factors = matrices_by_grouping(factors, gaussian.d_factors())
         effects = functools.partial(effects_by_grouping, factors, gaussian.effects())

@@ -41,13 +41,13 @@ BLOCK = 2**19
 
 
 @functools.cache
-def _nodes(columns: int, halvings: float) -> tuple[np.ndarray, float]:
+def grid(columns: int, halvings: float) -> tuple[np.ndarray, float]:
     """Nodes (nodes, columns) within a ball, and the log of their common weight, with the Normal density's constant."""
     spacing = SPACING[columns] / 2**halvings
     reach = RADIUS[columns] + 0.5 * min(halvings, 2)
     line = spacing * np.arange(-(reach // spacing), reach // spacing + 1)
-    grid = np.stack(np.meshgrid(*[line] * columns), -1).reshape(-1, columns)
-    return grid[np.linalg.norm(grid, axis=1) <= reach], columns * np.log(spacing / np.sqrt(2 * np.pi))
+    points = np.stack(np.meshgrid(*[line] * columns), -1).reshape(-1, columns)
+    return points[np.linalg.norm(points, axis=1) <= reach], columns * np.log(spacing / np.sqrt(2 * np.pi))
 
 
 def serves(rows: Rows) -> bool:
@@ -79,7 +79,7 @@ class Quadrature:
 
     def _rule(self, halvings: int) -> tuple[np.ndarray, float]:
         is_coarse = self.factor.size > 1 and not self.model.n_weights
-        return _nodes(self.factor.size, halvings + SMOOTH_HALVINGS * is_coarse)
+        return grid(self.factor.size, halvings + SMOOTH_HALVINGS * is_coarse)
 
     def restart(self, halvings: int) -> None:
         """Set the spacing, and copy the arrays that later calls update, so that a shallow copy does not share them."""

@@ -87,7 +87,7 @@ def _components(problem: Problem, values: Values) -> Iterator[_Components]:
 
 def _covariance_slopes(structure: Structure, parameters: np.ndarray) -> np.ndarray:
     def entries(x: np.ndarray) -> np.ndarray:
-        return structure.covariance(*np.split(x, [structure.n_deviations], -1)).reshape(len(x), -1)
+        return structure.covariance(x[:, : structure.n_deviations], x[:, structure.n_deviations :]).reshape(len(x), -1)
 
     return with_jacobian(entries, parameters)[1].reshape(-1, structure.size, structure.size)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixjax.inference.integrate.marginal import MarginalLikelihood
+from mixjax.inference.integrate.traced import TracedMarginal
 from mixjax.inference.objective import SEARCH_BANDWIDTH, value_at
 from mixjax.inference.optimize.lbfgs import Stopping
 from mixjax.inference.optimize.search import EXPLORING_TOLERANCE, Ends, Search, has_vanishing_weight
@@ -91,6 +92,9 @@ def _curvature(search: Search, z: Any) -> Any:
 def _with_accurate_integral(search: Search, find: Callable[[Any], Maximum], z: Any) -> Maximum:
     """`find(z)`, and again from there for as long as a finer integral over group effects would move the maximum."""
     found, objective = find(z), search.objective
+    if isinstance(objective, TracedMarginal):
+        is_accurate = objective.is_accurate(found.z, found.covariance_factor, NARROWING[-1])
+        return found._replace(converged=found.converged & is_accurate)
     if not isinstance(objective, MarginalLikelihood):
         return found
     while not objective.is_over_budget and objective.sharpen(found.z, found.covariance_factor, NARROWING[-1]):

@@ -39,6 +39,9 @@ def starting_weights(components: int, vanishing: bool) -> np.ndarray:
 
 def _group_start(problem: Problem, eta_unit: float) -> np.ndarray:
     """SDs and partial correlations under which each term's orthonormalised columns have independent effects."""
+    if problem.xp is not np:
+        # A traced fit has at most one SD.
+        return GROUP_SCALE * problem.transform.units[problem.sizes.scalars :]  # type: ignore[union-attr]
     deviations, partials = [], []
     for grouping, group in zip(problem.layout.groupings, problem.rows.groups, strict=True):
         structure, covariance = grouping.structure, linalg.square(unit_factor(grouping, group, problem.rows.weights))
@@ -76,7 +79,7 @@ def starts(problem: Problem, baseline: Baseline, scale: Any, eta_unit: Any, vani
     patterns, choices = np.array(pairs).T
 
     scalars = np.reshape([scalar.starts for scalar in model.scalars], (-1, 3)).T[choices]
-    groups = np.tile(_group_start(problem, eta_unit), (len(pairs), 1))
+    groups = xp.tile(_group_start(problem, eta_unit), (len(pairs), 1))
     bounded = xp.hstack([weights[patterns], model.scalar_units(scale) * scalars, groups])
     z = xp.hstack([problem.transform.unconstrain(bounded), xp.tile(baseline.gamma, (len(pairs), 1))])
     if model.dispersion_replaces_scalar:

@@ -109,8 +109,8 @@ def _misses_zeros(record: Record) -> bool:
 
 def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
     outcome = record.model.family.outcome
-    comparison = outcome.overdispersed or outcome.glm
     lacks_quasi = record.design.groupings or record.design.rows.response.censoring is not None
+    comparison = outcome.overdispersed or (outcome.glm if lacks_quasi else None)
     if not (checks.beaten or checks.drifted.any()):
         return
     remedy = advice(

@@ -52,7 +52,7 @@ def _quantities(model: Model, part: str) -> dict[str, tuple[Quantity, tuple[str,
         raise InputError("Under this model a zero has no probability. To model zeros, fit with `hurdle`.")
     if zeros and zeros.truncates:
         return {"zero": (_averaged(lambda _, __, etas, ___: expit(etas["zero"]), "logit"), ("zero",))}
-    found = {"zero": (_averaged(_zero, "logit"), ("beta",))}
+    found: dict[str, tuple[Quantity, tuple[str, ...]]] = {"zero": (_averaged(_zero, "logit"), ("beta",))}
     if zeros:
         found["extra_zero"] = _averaged(lambda _, __, etas, ___: expit(etas["zero"]), "logit"), ("zero",)
     return found
