@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mixjax.errors import InputError
 from mixjax.inference.covariance.pipeline import Kind
 from mixjax.inference.estimators import Status, point_fit
 from mixjax.inference.integrate.traced import is_traceable

@@ -118,7 +118,7 @@ def test_two_components_visit_the_mode_of_a_vanishing_weight_and_the_remedy_work
         values, counts = np.unique(y, return_counts=True)
         heights = np.asarray(compiling.quickly(lambda d: d.log_prob(values))(each)) @ counts
     assert_moments(fit, *weighted_moments(np.c_[b, small, 1 - small], heights - b**2 / 2000)[:2])
-    assert any("near 0" in warning and "Dirichlet(3)" in warning for warning in fit.warnings)
+    assert any("near 0" in warning and "Dirichlet(np.full(2, 3.0))" in warning for warning in fit.warnings)
     remedied = sample({"y": y}, "y ~ 1", **options, priors={"pi": dist.Dirichlet(np.full(2, 3.0))})
     assert not any("near 0" in warning for warning in remedied.warnings)
 

@@ -81,7 +81,8 @@ def test_a_group_effect_is_integrated_out_under_vmap():
     fit = mixjax.fit("incidence ~ C(period) + (1 | herd)", herds, trials="size", components=1, method="mle")
     regression = fit.regression
     # In the last, half of the herds have no cases and the others nothing else, which needs a far finer rule.
-    y = np.array([herds.incidence, herds.incidence // 3, herds["size"] * (herds.herd % 2)], float)
+    doubled = np.minimum(2 * herds.incidence, herds["size"])
+    y = np.array([herds.incidence, doubled, herds["size"] * (herds.herd % 2)], float)
     mapped = jax.jit(jax.vmap(regression.maximize))(y)
     for number in range(2):
         alone = regression.maximize(y[number])

@@ -136,7 +136,8 @@ from mixjax.model.cacheable import CacheableDistribution
 from mixjax.model.priors import PriorArrays
 from mixjax.runtime.programs import Program
 before = dict(jax.config.values)
-priors = PriorArrays(((CacheableDistribution.of(dist.StudentT(5.0, 1.0, 0.1)), np.ones(1, bool)),), (), *np.zeros((2, 0)))
+prior = CacheableDistribution.of(dist.StudentT(5.0, 1.0, 0.1))
+priors = PriorArrays(((prior, np.ones(1, bool)),), (), *np.zeros((2, 0)))
 print(Program(PriorArrays.log_density, purpose='a prior')(priors, np.zeros(0), np.array([1.2])))
 assert before == dict(jax.config.values)
 """
