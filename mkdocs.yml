@@ -11,16 +11,20 @@ hooks: [docs/site_hooks.py]
 exclude_docs: "*.py*"
 
 nav:
-  - Which model, and which method?: index.md
+  - Getting started: index.md
   - Worked analyses:
+      - Choosing and validating: choosing.md
       - Counts with zeros: zeros.md
       - Proportions: proportions.md
       - Groups: groups.md
+      - Medical costs: positive.md
+      - Hospital stays, by NUTS: nuts.md
       - Power: power.md
   - Guide:
-      - Choosing and validating: choosing.md
-      - Limits and far tails: tails.md
       - The model: model.md
+      - Random terms and smooths: terms.md
+      - Censoring and surveys: censoring.md
+      - Limits and far tails: tails.md
       - Data and formulas: data.md
       - Reading warnings: warnings.md
       - Plots and the report: plots.md

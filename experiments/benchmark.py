@@ -9,6 +9,7 @@ or from the tests. waiting.py times a cold one.
 import argparse
 from typing import Any
 
+import arizona
 import jax
 import numpy as np
 import pandas as pd
@@ -19,7 +20,6 @@ from scipy.special import expit
 from timing import best_seconds, fresh, peak_mib, ratio, seconds
 
 import mixjax
-from mixjax.cli import demo
 from mixjax.families.registry import FAMILIES
 from mixjax.formula.design import Design, build_design
 from mixjax.inference.mcmc.target import build_target, value_and_gradient
@@ -39,7 +39,7 @@ TRUTH: dict[str, Any] = {"beta": [-0.3, 0.9], "pi": [0.3, 0.7], "kappa": 1.5}
 def arguments_of(name: str, path: str) -> dict[str, Any]:
     if name == "Hiroshima":
         return {"formula": HIROSHIMA, "data": pd.read_csv(path), "family": "binomial", "trials": "m"}
-    return {"formula": demo.FORMULA, "data": demo.arizona(), "family": "poisson"}
+    return {"formula": arizona.FORMULA, "data": arizona.stays(), "family": "poisson"}
 
 
 def design_of(formula: str, data: Any, family: str, trials: Any = None) -> Design:

@@ -24,11 +24,9 @@ from mixjax.plots.canvas import colour, panel
 
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "docs" / "figures"
-PAGES = [
-    "README.md",
-    *(f"docs/{name}.md" for name in ("choosing", "zeros", "proportions", "groups", "power", "plots", "model", "jax")),
-]
-EXAMPLE = re.compile(r"(?P<example>^```py(?:thon)?\n(?P<code>.*?)^```\n)(?P<output>\n```text\n.*?^```\n)?", re.S | re.M)
+WORKED = ("choosing", "zeros", "proportions", "groups", "positive", "nuts", "power", "terms", "censoring")
+PAGES = ["README.md", *(f"docs/{name}.md" for name in ("index", *WORKED, "plots", "model", "jax"))]
+EXAMPLE = re.compile(r"(?P<example>^```python\n(?P<code>.*?)^```\n)(?P<output>\n```text\n.*?^```\n)?", re.S | re.M)
 WIDTH = 120
 # A palette of this many colours makes a plot a third of the size.
 COLOURS = 128

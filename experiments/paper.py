@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from arizona import FORMULA, stays
 from matplotlib.figure import Figure
 from pages import HIROSHIMA, LONG_WALK, publish, publish_figure
 from scipy.stats import dirichlet
 
 import mixjax
 from mixjax import plots
-from mixjax.cli import demo
 
 HIROSHIMA_DIC = {"binomial": 3625.34, "clumped-binomial": 3148.05, "beta-binomial": 2984.49}
 HIROSHIMA_DIC |= {"J2": 2876.64, "J3": 2878.01, "J4": 2875.93}
@@ -147,7 +147,7 @@ def main() -> None:
         "walk", far, "binomial", args.fits, HIROSHIMA, args.hiroshima, trials="m", method="rwmh", draws=LONG_WALK
     )
     dic_table("walk", walks, HIROSHIMA_DIC)
-    arizona = fit_all("arizona", ARIZONA_DIC, "poisson", args.fits, demo.FORMULA, demo.arizona())
+    arizona = fit_all("arizona", ARIZONA_DIC, "poisson", args.fits, FORMULA, stays())
     tables("arizona", arizona, ARIZONA_DIC, ["poisson", "negative-binomial", "J8"])
     geometry_figures()
     fit_figures("hiroshima", {name: hiroshima[name] for name in ("binomial", "beta-binomial", "J2")}, bands=True)

@@ -1,4 +1,4 @@
-"""Mixture Link Gamma beside the Gamma and lognormal regressions on held-out rows, and its cost, into docs/positive.md.
+"""Mixture Link Gamma beside the Gamma and lognormal regressions on held-out rows, and its cost, into the manual.
 
 python experiments/positive.py [scores] [cost]
 """
@@ -64,4 +64,4 @@ if __name__ == "__main__":
     if "cost" in parts:
         with jax.enable_x64(True):
             table = [cost(*pair) for pair in ((2.0, 4.0), (10.0, 1.0), (0.3, 20.0))]
-        publish("positive.md", "cost", table, f"4,096 rows and J = 3. Measured on {machine()}.")
+        publish("numerics.md", "gamma", table, f"4,096 rows and J = 3. Measured on {machine()}.")

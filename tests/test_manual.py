@@ -2,10 +2,12 @@
 
 import doctest
 import inspect
+import math
 import re
 import shlex
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import mixjax
@@ -14,7 +16,13 @@ from mixjax.cli.arguments import COMMANDS, build_parser
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block that takes minutes, or needs a cluster or a file of the reader's, is fenced as ```py.
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
+EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)
+NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?")
+# How far a page's numbers may be from a fresh run's. Rounding on another processor sends a Markov chain another way, so
+# the pages that sample must allow for Monte Carlo error.
+SHARE = 0.005
+SAMPLED_SHARE = 0.25
+SAMPLED = ("nuts.md",)
 FENCED = re.compile(r"^```.*?^```", re.S | re.M)
 
 
@@ -93,12 +101,41 @@ def test_the_manual_shows_every_command_with_flags_that_exist():
     assert {build_parser().parse_args(shlex.split(line, comments=True)).command for line in lines} == set(COMMANDS)
 
 
+def differences(shown, printed, share):
+    """Where two outputs differ, if numbers may be apart by `share` of their size and one unit in the last place."""
+    (words, numbers), (new_words, new_numbers) = (
+        (re.sub(r"\s", "", NUMBER.sub("#", text)), NUMBER.findall(text)) for text in (shown, printed)
+    )
+    if words != new_words:
+        return [(words, new_words)]
+
+    def is_close(text, new_text):
+        old, new = (float(x.replace(",", "")) for x in (text, new_text))
+        if "e-" in text and old * new > 0:  # a tiny p-value is as exact as its logarithm
+            return math.isclose(math.log(abs(old)), math.log(abs(new)), rel_tol=2 * share, abs_tol=0.1)
+        last_place = 10.0 ** -len(text.partition(".")[2]) if "." in text else 0
+        return abs(old - new) <= share * abs(old) + 1.001 * last_place
+
+    return [pair for pair in zip(numbers, new_numbers, strict=True) if not is_close(*pair)]
+
+
+def test_a_changed_number_or_word_is_a_difference():
+    shown = "x  1.20  3.1e-188\nrows 1,127"
+    assert not differences(shown, "x 1.21 4e-188 rows 1,127", 0.001)
+    for old, new in (("1.20", "1.23"), ("1.20", "-1.20"), ("188", "180"), ("127", "130"), ("rows", "sites")):
+        assert differences(shown, shown.replace(old, new), 0.001)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))], ids=lambda page: page.name
 )
-def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+def test_a_pages_examples_print_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for block in EXAMPLE.findall(page.read_text("utf-8")):
-        exec(compile(block, page.name, "exec"), namespace)
+    for code, shown in EXAMPLE.findall(page.read_text("utf-8")):
+        with pd.option_context("display.width", 120):
+            exec(compile(code, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        if shown:
+            assert not differences(shown, printed, SAMPLED_SHARE if page.name in SAMPLED else SHARE), printed

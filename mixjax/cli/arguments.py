@@ -245,7 +245,7 @@ def _simulate(parser: ArgumentParser) -> None:
 
 # Each command's purpose, and what adds its flags.
 COMMANDS = {
-    "demo": ("fit the paper's Arizona hospital data, and write a report", _demo),
+    "demo": ("fit real counts of doctor visits, compare the usual models, and write a report", _demo),
     "fit": ("fit a regression to a table", _fit),
     "select": ("fit the distributions that could suit a table, and average them", _select),
     "predict": ("predict from a saved fit", _predict),

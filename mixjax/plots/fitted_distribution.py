@@ -31,6 +31,9 @@ from mixjax.selection.selection import Fitted
 SHOWN_PROBABILITY = 0.99
 # A count with more values than this is drawn as a filled area through this many points, instead of as bars.
 MAX_BARS = 120
+# A positive outcome spans at most a factor of MAX_RANGE, and gets a log axis beyond a factor of LOG_RANGE.
+LOG_RANGE = 30
+MAX_RANGE = 1e4
 # Gauss–Hermite nodes for a new group's effect. They affect only the components' shares, not the total probability.
 NEW_GROUP_NODES = 9
 FILLS = COLOURS[:-1]
@@ -61,9 +64,12 @@ def _row_of(record: Record, row: Any, given: Mapping[str, Any]) -> tuple[Rows, p
 def _outcome_grid(members: Members) -> np.ndarray:
     """The outcome values to draw: the central 99% of the distribution, extended to 0 if a count starts near it."""
     low, high = limits.predict(members, ONE_ROW, SHOWN_PROBABILITY, 0).iloc[0][["lower", "upper"]]
-    if not members[0].record.model.family.outcome.discrete:
+    if members[0].record.design.kind == "positive":
         # A hurdle's zeros have a probability, which cannot be drawn beside a density.
-        return np.linspace(low or high / MAX_BARS / 2, high, MAX_BARS)
+        high = high or 1.0
+        return np.geomspace(max(low, high / MAX_RANGE), high, MAX_BARS)
+    if not members[0].record.model.family.outcome.discrete:
+        return np.linspace(low, high, MAX_BARS)
     if low < high / 4:
         low = 0
     return np.unique(np.linspace(low, max(high, low + 1), MAX_BARS).round())
@@ -194,10 +200,14 @@ def distribution(
     if record.model.zeros and not is_discrete:
         note = "; ".join(filter(None, [note, f"0 has probability {_total(members, np.zeros(1))[0]:.2g}"]))
     outcome = f"{design.outcome}, of {rows.trials[0]:,.0f} trials" if design.kind == "successes" else design.outcome
-    ax = panel(ax, outcome, "Probability" if is_discrete else "Density", note)
+    is_log = design.kind == "positive" and y[-1] > LOG_RANGE * y[0]
+    # On a log axis the density is that of log y, so that areas are still probabilities.
+    jacobian = y if is_log else 1.0
+    ax = panel(ax, outcome, "Probability" if is_discrete else "Density of its log" if is_log else "Density", note)
     legend: dict[str, Any] = {}
     bottom = np.zeros(len(y))
-    for name, color, part in _layers(fit, members, y):
+    for name, color, layer in _layers(fit, members, y):
+        part = layer * jacobian
         style: dict[str, Any] = {"color": color, "alpha": 0.65, "linewidth": 0}
         if has_bars:
             legend[name] = ax.bar(y, part, 0.9, bottom, **style)
@@ -205,8 +215,11 @@ def distribution(
             legend[name] = ax.fill_between(y, bottom, bottom + part, **style)
         bottom = bottom + part
     for (name, other), dashes in zip(others.items(), cycle([":", "-", "--", "-."])):
-        total = _total(_members_at(other, row, given), y)
+        total = _total(_members_at(other, row, given), y) * jacobian
         (legend[name],) = ax.plot(y, total, color="black", linestyle=dashes, linewidth=1.2)
-    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=is_discrete))
+    if is_log:
+        ax.set_xscale("log")
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=is_discrete))
     ax.set_ylim(bottom=0)
     return finish(ax, legend)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import mixjax
-from mixjax.cli import arguments, demo, values
+from mixjax.cli import arguments, values
 from mixjax.cli.main import main
 from mixjax.cli.output import as_table
 
@@ -247,15 +247,14 @@ def test_the_examples_in_the_help_parse():
 
 
 @pytest.mark.slow
-def test_the_demo_is_truncated_and_can_be_run_again(run, tmp_path):
-    data = demo.arizona()
-    assert len(data) == 376 and len(data.drop(columns="los").drop_duplicates()) == 16
+def test_the_demo_wins_on_held_out_rows_and_can_be_run_again(run, tmp_path):
     (tmp_path / "mixjax-demo.html").write_text("old")
     code, out, _ = run("demo")
-    best, second = out.partition("Comparison")[2].splitlines()[2:4]
-    assert code == 0 and best.startswith("Zero-truncated Mixture Link Poisson") and "2052.6" in best
-    assert second.startswith("Zero-truncated negative-binomial")
-    assert "The fit converged." in (tmp_path / "mixjax-demo.html").read_text("utf-8")
+    best, second = out.partition("Comparison on held-out rows")[2].splitlines()[2:4]
+    assert code == 0 and "Warnings" not in out
+    assert best.startswith("Mixture Link Poisson") and second.startswith("negative-binomial")
+    report = (tmp_path / "mixjax-demo.html").read_text("utf-8")
+    assert "The fit converged." in report and "The checks find no lack of fit." in report
 
 
 def test_the_demo_says_how_to_get_its_data(run, monkeypatch):

@@ -135,3 +135,20 @@ def test_dispersion_groups_and_regression_work_with_it(float64):
     assert single.regression.log_likelihood(params) == pytest.approx(single.log_likelihood)
     assert (single.regression.sample(jax.random.key(0), params) == 0).mean() == pytest.approx(0.3, abs=0.1)
     assert_allclose(single.predict(part="dispersion")["shape"], shape)
+
+
+@pytest.mark.slow
+def test_a_value_past_the_edge_is_warned_of_in_any_units_and_the_plot_keeps_its_areas():
+    rng = np.random.default_rng(1)
+    y = rng.beta(2, 2, 150) / np.where(rng.random(150) < 0.3, 0.3, 0.7)
+    for unit in (1e-6, 1e6):
+        found = fit("y ~ 1", pd.DataFrame({"y": y * unit}), fixed={"shape": 1000})
+        found.log_score({"y": [unit]})
+        with pytest.warns(mixjax.errors.NewDataWarning, match="past the edge"):
+            found.log_score({"y": [5 * unit]})
+        with pytest.warns(mixjax.errors.NewDataWarning, match="past the edge"):
+            found.probabilities([5 * unit], {"z": [0]}, upper_tail=True)
+    glm = fit("y ~ 1", pd.DataFrame({"y": rng.exponential(size=150)}), components=1)
+    (ax,) = mixjax.plots.distribution(glm, compare={"copy": fit("y ~ 1", pd.DataFrame({"y": y}), components=1)}).axes
+    values, heights = ax.lines[0].get_data()
+    assert ax.get_xscale() == "log" and np.trapezoid(heights, np.log(values)) == pytest.approx(1, abs=0.02)

@@ -1,8 +1,8 @@
 """Warn when a probability lies past the edge of a fitted distribution, where its value at the estimate is unreliable.
 
-A Poisson component's rate cannot pass θ/π_j, and a Binomial's probability has such limits too. A maximum puts that edge
-just past the most extreme row, and probabilities beyond it fall very fast. A small error in the edge then changes them
-by orders of magnitude. A posterior averages over that error, and so does an average of several models.
+A Poisson or Gamma component's mean cannot pass θ/π_j, and a Binomial's probability has such limits too. A maximum puts
+that edge just past the most extreme row, and probabilities beyond it fall very fast. A small error in the edge then
+changes them by orders of magnitude. A posterior averages over that error, and so does an average of several models.
 """
 
 import numpy as np
@@ -34,21 +34,23 @@ def _log_ratios(record: Record, rows: Rows, y: np.ndarray) -> np.ndarray:
     drawn = drawn_predictors(parameter_draws(record, DRAWS, np.random.default_rng(0)), rows)
     with np.errstate(invalid="ignore"):
         ratios = np.nan_to_num(_log_masses(record, rows, y, drawn).max(0) - _log_masses(record, rows, y, at)[0])
-    # A count has only an upper edge, and the effect of a new group smooths any edge away.
+    # A count or an amount has only an upper edge, and the effect of a new group smooths any edge away.
     has_edge = (model.family.outcome.kind == "successes") | (y > moments.family_mean(model, at.etas)[0])
     return ratios * (has_edge & (at.new_sd[0] == 0))
 
 
-def warn_past_edge(members: Members, y: np.ndarray, probabilities: np.ndarray) -> None:
+def warn_past_edge(members: Members, y: np.ndarray, probabilities: np.ndarray, is_density: bool) -> None:
     """Check probabilities (rows, values). `y`, which broadcasts to them, is the least extreme outcome in each event."""
     _, record, rows = members[0]
     model = record.model
-    if len(members) > 1 or not model.family.outcome.discrete:
+    if len(members) > 1 or model.family.outcome.kind == "real":
         return
     y = np.broadcast_to(y, probabilities.shape)
     max_count = rows.trials[:, None] if model.family.outcome.kind == "successes" else np.inf
-    min_count = 1 if model.zeros else 0
-    row, column = np.nonzero((probabilities < SMALL) & (y == np.floor(y)) & (y >= min_count) & (y <= max_count))
+    is_possible = (y == np.floor(y)) & (y >= bool(model.zeros)) if model.family.outcome.discrete else y > 0
+    # The density of log y does not depend on the units.
+    probabilities = probabilities * y if is_density else probabilities
+    row, column = np.nonzero((probabilities < SMALL) & is_possible & np.isfinite(y) & (y <= max_count))
     order = np.argsort(-probabilities[row, column], kind="stable")
     chosen = order[np.unique(np.linspace(0, len(order) - 1, min(len(order), MAX_CHECKED)).astype(int))]
     if not len(chosen):
@@ -56,7 +58,8 @@ def warn_past_edge(members: Members, y: np.ndarray, probabilities: np.ndarray) -
     checked, values = rows.take(row[chosen]), y[row, column][chosen]
 
     def place(first: np.intp) -> str:
-        return f"{record.design.outcome} = {values[first]:.0f} in row {checked.index[first : first + 1].tolist()[0]!r}"
+        label = checked.index[first : first + 1].tolist()[0]
+        return f"{record.design.outcome} = {values[first]:.10g} in row {label!r}"
 
     if model.family.underdispersion:
         at = at_estimate(record).at(checked)

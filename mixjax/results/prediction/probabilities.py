@@ -157,8 +157,10 @@ def probabilities(members: Members, values: Any, complete: np.ndarray, event: Ev
     _, record, rows = members[0]
     numbers = _checked_values(values)
     table = np.exp(_log_table(members, event, numbers, complete))
-    warn_past_edge(members, numbers if event == "=" else np.floor(numbers) + (event == ">"), table)
-    is_density = event == "=" and not record.model.family.outcome.discrete
+    is_discrete = record.model.family.outcome.discrete
+    is_density = event == "=" and not is_discrete
+    nearest = np.floor(numbers) + (event == ">") if is_discrete and event != "=" else numbers
+    warn_past_edge(members, nearest, table, is_density)
     if not is_density:
         table = np.minimum(table, 1.0)  # the members' weights sum to 1 only to rounding error
     name = "density at" if is_density else f"P({record.design.outcome} {event} value)"
@@ -170,5 +172,5 @@ def log_score(members: Members, y: np.ndarray, censoring: np.ndarray, complete: 
     table = _log_table(members, "=", y[:, None], complete & (censoring == 0))
     if (censored := complete & (censoring != 0)).any():
         table[censored] = _log_table(members, "observed", np.c_[y, censoring], censored)[censored, :1]
-    warn_past_edge(members, y[:, None], np.exp(table))
+    warn_past_edge(members, y[:, None], np.exp(table), not members[0].record.model.family.outcome.discrete)
     return pd.Series(table[:, 0], members[0].rows.index, name="log_score")
