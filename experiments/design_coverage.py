@@ -91,7 +91,7 @@ SURVEY = {"sampling_weights": "w", "cluster": "g", "strata": "stratum"}
 TABLES = {
     "terms": [
         Cell("a smooth", with_terms("smooth"), {"formula": "y ~ x + s(z)"}),
-        Cell("AR(1) in 30 groups", with_terms("ar1"), {"formula": "y ~ x + ar1(0 + factor(time) | g)"}, 100),
+        Cell("AR(1) in 30 groups", with_terms("ar1"), {"formula": "y ~ x + ar1(0 + factor(time) | g)"}, 400),
         Cell("30 groups in the zeros", with_terms("zeros"), {"zero_inflation": "~ (1 | g)"}),
     ],
     "censoring": [

@@ -63,9 +63,12 @@ def poisson(y, rate, pi, kappa):
     """p(y), by the confluent hypergeometric function."""
     rate, kappa, count = real(rate), real(kappa), len(pi)
     front = rate**y * mp.rf(kappa, y) / mp.rf(count * kappa, y) / mp.factorial(y)
-    return front * sum(
-        real(p) ** (1 - y) * mp.hyp1f1(y + kappa, y + count * kappa, -rate / real(p), maxterms=10**6) for p in pi if p
-    )
+
+    def kummer(z):
+        """1F1(y + κ; y + Jκ; -z), transformed so that its terms are all positive."""
+        return mp.exp(-z) * mp.hyp1f1((count - 1) * kappa, y + count * kappa, z, maxterms=10**6)
+
+    return front * sum(real(p) ** (1 - y) * kummer(rate / real(p)) for p in pi if p)
 
 
 def gamma_log_and_slopes(y, pi, kappa, shape):

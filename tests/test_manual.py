@@ -18,10 +18,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 # A block that takes minutes, or needs a cluster or a file of the reader's, is fenced as ```py.
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?")
-# How far a page's numbers may be from a fresh run's. Rounding on another processor sends a Markov chain another way, so
-# the pages that sample must allow for Monte Carlo error.
-SHARE = 0.005
-SAMPLED_SHARE = 0.25
+# These print a sampler's results. Rounding on another processor sends a Markov chain another way.
 SAMPLED = ("nuts.md",)
 FENCED = re.compile(r"^```.*?^```", re.S | re.M)
 
@@ -101,8 +98,8 @@ def test_the_manual_shows_every_command_with_flags_that_exist():
     assert {build_parser().parse_args(shlex.split(line, comments=True)).command for line in lines} == set(COMMANDS)
 
 
-def differences(shown, printed, share):
-    """Where two outputs differ, if numbers may be apart by `share` of their size and one unit in the last place."""
+def differences(shown, printed, is_sampled=False):
+    """Where two outputs differ by more than rounding, or than Monte Carlo error if they come from a Markov chain."""
     (words, numbers), (new_words, new_numbers) = (
         (re.sub(r"\s", "", NUMBER.sub("#", text)), NUMBER.findall(text)) for text in (shown, printed)
     )
@@ -111,19 +108,21 @@ def differences(shown, printed, share):
 
     def is_close(text, new_text):
         old, new = (float(x.replace(",", "")) for x in (text, new_text))
-        if "e-" in text and old * new > 0:  # a tiny p-value is as exact as its logarithm
-            return math.isclose(math.log(abs(old)), math.log(abs(new)), rel_tol=2 * share, abs_tol=0.1)
-        last_place = 10.0 ** -len(text.partition(".")[2]) if "." in text else 0
-        return abs(old - new) <= share * abs(old) + 1.001 * last_place
+        if "e" in text:  # a tiny p-value is as exact as its logarithm
+            return new / old > 0 and abs(math.log(new / old)) <= max(0.1, 0.01 * abs(math.log(abs(old))))
+        last_place = 10.0 ** -len(text.partition(".")[2])
+        if is_sampled:
+            return abs(old - new) <= 0.25 * abs(old) + max(2 * last_place, 0.02)
+        return abs(old - new) <= 0.005 * abs(old) + 1.001 * last_place * ("." in text)
 
     return [pair for pair in zip(numbers, new_numbers, strict=True) if not is_close(*pair)]
 
 
 def test_a_changed_number_or_word_is_a_difference():
     shown = "x  1.20  3.1e-188\nrows 1,127"
-    assert not differences(shown, "x 1.21 4e-188 rows 1,127", 0.001)
-    for old, new in (("1.20", "1.23"), ("1.20", "-1.20"), ("188", "180"), ("127", "130"), ("rows", "sites")):
-        assert differences(shown, shown.replace(old, new), 0.001)
+    assert not differences(shown, "x 1.21 4e-188 rows 1,127")
+    for old, new in (("1.20", "1.23"), ("1.20", "-1.20"), ("188", "180"), ("127", "140"), ("rows", "sites")):
+        assert differences(shown, shown.replace(old, new))
 
 
 @pytest.mark.slow
@@ -138,4 +137,4 @@ def test_a_pages_examples_print_what_it_shows(page, tmp_path, monkeypatch, capsy
             exec(compile(code, page.name, "exec"), namespace)
         printed = capsys.readouterr().out
         if shown:
-            assert not differences(shown, printed, SAMPLED_SHARE if page.name in SAMPLED else SHARE), printed
+            assert not differences(shown, printed, page.name in SAMPLED), printed

@@ -120,6 +120,28 @@ def test_poisson_against_the_plain_formula(count):
         assert_contract(ROWWISE["poisson"](rate, kappa, 0.0, pi, float(y)), expected)
 
 
+@pytest.mark.slow
+def test_the_corners_of_the_stated_ranges_need_no_reference_table():
+    pi, many = np.array([0.3, 0.7]), np.array([0.03, 0.07, 0.12, 0.19, 0.26, 0.33])
+
+    def check(family, exact, mean, kappa, other, weights, y):
+        expected = plain.log_and_slopes(exact, mean, kappa)
+        for form in (ROWWISE, ON_CUDA):
+            assert_contract(form[family](mean, kappa, float(other), weights, float(y)), expected)
+
+    def normal(y, mean, kappa):
+        spreads = [mp.hypot(0.5, kappa * share) for share in (1, mp.mpf(3) / 7)]
+        return sum(p * mp.npdf(y, mean, spread) for p, spread in zip(pi, spreads, strict=True))
+
+    cases = [(0, 1500, 0.2, pi), (700, 1500, 0.2, pi), (9, 60, 0.405, many), (60, 60, 0.015, many)]
+    for kappa, (y, m, mean, w) in itertools.product((0.01, 1000.0), cases):
+        check("binomial", lambda t, k, y=y, m=m, w=w: plain.binomial(y, m, t, w, k), mean, kappa, m, w, y)
+    for kappa, y in itertools.product((0.01, 1e4), (0, 2000, 7000)):
+        check("poisson", lambda t, k, y=y: plain.poisson(y, t, pi, k), 2000.0, kappa, 0, pi, y)
+    for kappa, y in itertools.product((0.01, 30.0), (1.5, -400.0)):
+        check("normal", partial(normal, y), 1.0, kappa, 0.5, pi, y)
+
+
 def test_a_mean_on_a_subset_sum_is_a_tie():
     for mean, rule in itertools.product((0.3, 0.7, 0.9, 0.300001), BINOMIAL_FORMS):
         got = rule(mean, 1.0, 10.0, np.array([0.1, 0.2, 0.7]), 4.0)

@@ -193,3 +193,13 @@ def test_any_edit_gives_a_fit_or_our_error(tmp_path, name):
         except mixjax.InputError:
             refused += 1
     assert refused > len(edits) / 2
+
+
+@pytest.mark.parametrize("name", ["terms", "survey", "selection"])
+def test_format_3_opens_with_its_terms_survey_and_censoring(name):
+    fit, saved = mixjax.load(FIXTURES / f"format3-{name}.mixjax"), json.loads((FIXTURES / "format3.json").read_text())
+    expected, new = saved[name], saved["new_data"]
+    assert fit.summary().index.tolist() == expected["rows"] and list(fit.warnings) == expected["warnings"]
+    assert_allclose(fit.summary(), np.array(expected["summary"], float), rtol=1e-8)
+    assert_allclose(fit.predict(new)["mean"], expected["mean"], rtol=1e-8)
+    assert_allclose(fit.log_score(new), expected["log_score"], rtol=1e-6)
