@@ -1,4 +1,4 @@
-"""Coverage of 95% intervals with random terms, censoring and survey weights, into docs/calibration.md.
+"""Coverage of 95% intervals with random terms, censoring, survey weights and the Gamma, into docs/calibration.md.
 
 python experiments/design_coverage.py FOLDER [TABLE ...]
 
@@ -58,6 +58,8 @@ SHAPES: dict[str, Callable[[Generator, np.ndarray], np.ndarray]] = {
     "negative Binomial": lambda rng, mean: rng.negative_binomial(2, 2 / (2 + mean)),
     "Poisson-lognormal": lambda rng, mean: rng.poisson(mean * rng.lognormal(-0.18, 0.6, len(mean))),
     "Gamma mixture": lambda rng, mean: rng.gamma(6, mixture(rng, mean) / 6),
+    "Gamma mixture with ν = 1,000": lambda rng, mean: rng.gamma(1000, mixture(rng, mean) / 1000),
+    "lognormal": lambda rng, mean: mean * rng.lognormal(-0.5, 1, len(mean)),
     "Weibull": lambda rng, mean: mean / 0.9027 * rng.weibull(1.5, len(mean)),
 }
 
@@ -69,6 +71,10 @@ def censored(shape: str, limit: float, rows: int = ROWS) -> Callable[[Generator]
         return data.assign(y=np.minimum(y, limit), censored=y >= limit)
 
     return draw
+
+
+def positive(shape: str, rows: int = ROWS) -> Callable[[Generator], pd.DataFrame]:
+    return lambda rng: censored(shape, np.inf, rows)(rng).drop(columns="censored")
 
 
 def survey(rng: Generator) -> pd.DataFrame:
@@ -109,6 +115,11 @@ TABLES = {
         Cell("Poisson mixture, by quasi", survey, SURVEY | {"method": "quasi"}),
         Cell("Poisson mixture", survey, SURVEY),
     ],
+    "gamma": [
+        Cell(f"{shape}, {rows} rows", positive(shape, rows), {"family": "gamma"})
+        for shape in ("Gamma mixture", "Gamma mixture with ν = 1,000", "lognormal", "Weibull")
+        for rows in (60, ROWS)
+    ],
 }
 
 
@@ -126,6 +137,8 @@ def replicate(cell: Cell, rng: Generator) -> dict[str, float]:
         truth["zero[Intercept]"] = -0.7
     table = fit.summary().loc[truth.index]
     covered = (table.lower <= truth) & (truth <= table.upper)
+    if "ar1" in fit.formula and not any("is too small" in warning for warning in fit.warnings):
+        found["Intercept, if not warned"] = covered["Intercept"] * 1.0
     return (
         found
         | dict(covered * 1.0)

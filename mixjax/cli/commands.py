@@ -267,7 +267,7 @@ def demo(options: Namespace) -> bool:
     say("Fitting the usual models, to compare.")
     fits = {name_of(result._record.model, result._record.design): result, **simpler_fits(result)}
     if not result.draws:
-        scores = mixjax.cross_validate(fits, progress=progress).iloc[:, :4].round(1)
+        scores = mixjax.cross_validate(fits, progress=progress).iloc[:, :4].map("{:.1f}".format)
         show(f"\nComparison on held-out rows, best first\n{as_table(scores, None)}\n")
     else:
         show(f"\nComparison, best first\n{_ranking(mixjax.compare(fits))}\n")

@@ -22,21 +22,17 @@ from mixjax.inference.optimize.refine import Maximum
 from mixjax.inference.optimize.search import Search
 from mixjax.inference.optimize.starts import ZERO_SHIFTS, starts
 from mixjax.model import kernel
-from mixjax.model.packing import in_units, search_transform
+from mixjax.model.model import Model
+from mixjax.model.packing import in_units, search_transform, with_one_component
 from mixjax.model.priors import root_mean_square
 from mixjax.model.problem import Problem
+from mixjax.model.transforms import SamplerTransform
 
 
-def comparison_problem(problem: Problem) -> Problem | None:
+def comparison_model(model: Model) -> Model | None:
     """For a mixture, the same regression in the family that is usually fitted to overdispersed data."""
-    name = problem.model.comparison_family
-    if name is None or not problem.model.n_weights:
-        return None
-    model = replace(problem.model, family=FAMILIES[name], components=1)
-    layout = problem.layout.for_model(model)
-    groups = problem.transform.fixed[problem.sizes.shape :] if problem.rows.groups else []
-    transform = search_transform(model, layout, problem.rows, np.r_[np.full(len(model.scalars), np.nan), groups])
-    return replace(problem, model=model, layout=layout, transform=transform)
+    name = model.comparison_family
+    return replace(model, family=FAMILIES[name], components=1) if name and model.n_weights else None
 
 
 @jax.tree_util.register_dataclass
@@ -92,8 +88,13 @@ class Prepared:
 
     @cached_property
     def comparison(self) -> "Prepared | None":
-        problem = comparison_problem(self.problem)
-        return None if problem is None else replace(self, problem=in_units(problem, self.scale, self.eta_unit))
+        problem = self.problem
+        if (model := comparison_model(problem.model)) is None:
+            return None
+        if isinstance(problem.transform, SamplerTransform):
+            transform = search_transform(problem.model, problem.layout, problem.rows, problem.transform.fixed)
+            problem = in_units(replace(problem, transform=transform), self.scale, self.eta_unit)
+        return replace(self, problem=with_one_component(problem, model, self.scale))
 
     def few_starts(self) -> Any:
         """A single component's shape has one mode, so its most usual start is enough. Extra zeros can add another."""
@@ -110,5 +111,5 @@ def preload(problem: Problem) -> None:
     """Begin to load or compile, on a spare core, the programs that a fit from NumPy will call."""
     kernel.prepare(problem.model)
     lbfgs.prepare(problem.size)
-    if comparison := comparison_problem(problem):
-        kernel.prepare(comparison.model)
+    if comparison := comparison_model(problem.model):
+        kernel.prepare(comparison)

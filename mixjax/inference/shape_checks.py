@@ -9,7 +9,7 @@ from mixjax.inference.covariance import sandwich
 from mixjax.inference.covariance.conservative import Reference, has_quasi_estimate, reference_for
 from mixjax.inference.covariance.pipeline import Kind
 from mixjax.inference.estimators import PointFit, highest_maximum, point_fit, run
-from mixjax.inference.prepared import Prepared, comparison_problem
+from mixjax.inference.prepared import Prepared, comparison_model
 from mixjax.model.problem import Problem
 from mixjax.numerics.control_flow import for_loop
 
@@ -92,8 +92,9 @@ def fit_with_evidence(method: str, kind: Kind, prepared: Prepared) -> tuple[Poin
 @np.errstate(all="ignore")
 def judge(problem: Problem, evidence: Evidence, log_likelihood: Any) -> ShapeChecks:
     """The checks, for a mixture with this log-likelihood. Unless that is its maximum, `beaten` is only a suspicion."""
-    comparison = comparison_problem(problem)
-    extra = 0 if comparison is None else problem.free.sum() - comparison.free.sum()
+    comparison = comparison_model(problem.model)
+    n_shape = problem.free[: problem.sizes.weight_coordinates + problem.sizes.scalars].sum()
+    extra = 0 if comparison is None else n_shape - len(comparison.scalars)
     level = HAUSMAN_LEVEL / 2 / max(evidence.hausman.shape[-1], 1)
     drifted = evidence.hausman > -stdtrit(sandwich.degrees_of_freedom(problem), level)
     gain = (evidence.comparison_log_likelihood - log_likelihood) / problem.rows.response.weighting_effect

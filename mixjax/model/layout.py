@@ -55,6 +55,14 @@ class Layout:
         beta = tuple(f"beta[{column}]" if column in taken else column for column in columns["beta"])
         return cls((Block("beta", beta, "real"), *blocks), tuple(groupings))
 
+    def saturating_factor(self, n_obs: float) -> str | None:
+        """A factor with an effect in the mean for over half of the observations. It can imitate overdispersion."""
+        for grouping in self.groupings:
+            effects = len(grouping.levels) * len(grouping.columns)
+            if grouping.predictor == "beta" and not grouping.is_smooth and 2 * effects > n_obs:
+                return grouping.factor
+        return None
+
     def for_model(self, model: Model) -> "Layout":
         """The same coefficients and group terms, with another family's shape."""
         coefficients = [block for block in self.blocks if block.support == "real"]

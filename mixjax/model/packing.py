@@ -88,15 +88,33 @@ def search_transform(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray
     # A fixed SD or correlation needs a coordinate of its own.
     if all(frame is None for frame in frames) or not np.isnan(fixed[sizes.shape :]).all():
         frames = ()
+    units = np.concatenate([np.ones(sizes.scalars), *lengths])
+    return SearchTransform(sizes, tuple(np.isnan(fixed).tolist()), fixed, units, *_scalar_ranges(model), frames)
+
+
+def _scalar_ranges(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """`SearchTransform.upper` and `SearchTransform.ends`."""
     upper = np.array([scalar.upper for scalar in model.scalars])
     ends = np.reshape([scalar.search for scalar in model.scalars], (-1, 2)).T
     if model.dispersion_slope:
         # A scale is then its value at η = 0, which can be far from that of any row.
         ends = ends * np.exp([[-MAX_LOG_SCALE], [MAX_LOG_SCALE]])
-    units = np.concatenate([np.ones(sizes.scalars), *lengths])
-    return SearchTransform(
-        sizes, tuple(np.isnan(fixed).tolist()), fixed, units, upper, np.log(ends / (1 - ends / upper)), frames
+    return upper, np.log(ends / (1 - ends / upper))
+
+
+def with_one_component(problem: Problem, model: Model, scale: Any) -> Problem:
+    """A problem from `in_units`, for another `model` whose scalars are all free. Its random terms stay as they are."""
+    old, xp, count = problem.transform, problem.xp, len(model.scalars)
+    assert isinstance(old, SearchTransform)
+    transform = SearchTransform(
+        Sizes(0, count, problem.layout.structures),
+        (True,) * count + old.is_free[old.sizes.shape :],
+        xp.concatenate([np.full(count, np.nan), old.fixed[old.sizes.shape :]]),
+        xp.concatenate([model.scalar_units(scale), old.units[old.sizes.scalars :]]),
+        *_scalar_ranges(model),
+        old.frames,
     )
+    return replace(problem, model=model, layout=problem.layout.for_model(model), transform=transform)
 
 
 def in_units(problem: Problem, scale: Any, eta_unit: Any) -> Problem:

@@ -152,3 +152,12 @@ def test_a_value_past_the_edge_is_warned_of_in_any_units_and_the_plot_keeps_its_
     (ax,) = mixjax.plots.distribution(glm, compare={"copy": fit("y ~ 1", pd.DataFrame({"y": y}), components=1)}).axes
     values, heights = ax.lines[0].get_data()
     assert ax.get_xscale() == "log" and np.trapezoid(heights, np.log(values)) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_mixtures_errors_are_no_less_than_the_quasi_ones_when_it_varies_less_than_an_exponential():
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=60)
+    data = pd.DataFrame({"x": x, "y": np.exp(x) * rng.beta(6, 6, 60) / np.where(rng.random(60) < 0.3, 0.3, 0.7)})
+    errors = {method: fit(data=data, method=method).summary().std_error[:2] for method in ("mle", "quasi")}
+    assert (errors["mle"] >= 0.999 * errors["quasi"]).all()

@@ -300,3 +300,18 @@ def test_nuts_with_ar1_a_smooth_and_groups_in_the_dispersion_agrees_with_the_max
     assert_allclose(fit.predict(data[:5])["mean"], maximum.predict(data[:5])["mean"], atol=0.1)
     assert fit.test_terms().p["s(x, k=7)"] < 1e-6 and np.isfinite(mixjax.compare({"a": fit}).elpd_loo).all()
     assert "effect[ar1(g)]" in fit.to_arviz(log_likelihood=False).posterior
+
+
+@pytest.mark.slow
+def test_an_ar1_that_absorbs_the_overdispersion_warns_of_the_intercept():
+    rng = np.random.default_rng(0)
+    g, time = np.divmod(np.arange(120), 6)
+    # The counts vary less than Poisson counts do about their effects, so the dispersion must end on its boundary.
+    data = pd.DataFrame({"g": g, "time": time, "y": np.rint(np.exp(1 + 0.5 * rng.normal(size=20)[g] + time % 2 / 9))})
+    data["y"] = rng.binomial(2 * data.y.astype(int), 0.5)
+    many = mixjax.fit(
+        "y ~ ar1(0 + factor(time) | g)", data, "negative-binomial", method="mle", fixed={"cor[ar1 | g]": 0.9}
+    )
+    few = mixjax.fit("y ~ (1 | g)", data, "negative-binomial", method="mle")
+    assert any("nearly one for each row" in text and "nuts" in text for text in many.warnings)
+    assert any("kappa is on its boundary" in text and "still hold" in text for text in few.warnings)

@@ -54,6 +54,8 @@ def reference_for(prepared: Prepared, z: Any) -> Reference:
 
 def _has_become_glm(problem: Problem, z: Any) -> Any:
     """Whether the fit has no overdispersion at all, and so no shape that could be wrong."""
+    if problem.model.family.outcome.has_scale:
+        return np.False_  # its GLM has a dispersion of its own, so no variance marks the absence of a mixture
     if problem.model != problem.model.unmodified or problem.rows.groups or problem.n_clusters:
         return np.False_
     sample = problem.with_rows(problem.rows.take(slice(SEARCH_ROWS)))

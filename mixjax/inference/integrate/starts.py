@@ -24,6 +24,9 @@ MARGIN = 0.1
 SCALAR_FACTOR = 5.0
 # Ascents whose final log-likelihoods are this close are taken to have found the same mode.
 SAME_MODE_GAP = 0.05
+# The start with more spread has weights proportional to j^WEIGHT_POWER, and SD_SHARE of the simpler fit's SDs.
+WEIGHT_POWER = 1.5
+SD_SHARE = 0.7
 
 
 def _given_effects(problem: Problem, simpler: MarginalLikelihood, z: np.ndarray, scale: float) -> Problem:
@@ -75,4 +78,12 @@ def mixture_starts(
     # A sampler also needs the modes with a weight near 0, which maximum likelihood rejects.
     modes = _best_modes(search, scale, 3 if vanishing else 2)
     bounded = np.array([_interior_start(problem, shape, simpler.problem, z, scale) for shape in given.bounded(modes)])
+    if problem.layout.saturating_factor(problem.n_obs):
+        # Those effects may have absorbed the mixture's spread, so one more start gives some of it back.
+        model, other = problem.model, bounded[0].copy()
+        pi = np.arange(1, model.components + 1) ** WEIGHT_POWER
+        scalars = model.scalar_units(scale) * [scalar.starts[0] for scalar in model.scalars]
+        other[: problem.sizes.shape] = np.r_[pi / pi.sum(), scalars]
+        other[problem.sizes.shape :][: problem.sizes.deviations] *= SD_SHARE
+        bounded, modes = np.vstack([bounded, other]), np.vstack([modes, modes[0]])
     return np.hstack([problem.transform.unconstrain(bounded), modes[:, given.n_bounded :]])

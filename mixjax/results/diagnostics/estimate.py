@@ -77,10 +77,18 @@ def of_estimate(record: Record, prepared: Prepared, fit: PointFit) -> Iterator[F
             undetermined.append(scalar.name)
             continue
         is_upper = value > scalar.starts[0]
-        bound = advice(remedies.profile(record), verb="For a bound on it, use")
+        if record.model.link.name != "identity" and (factor := layout.saturating_factor(record.n_obs)):
+            consequence = (
+                f"But the effects of {factor} are nearly one for each row, and can stand in for overdispersion, which "
+                "moves the intercept. Its standard error does not allow for that, and is too small."
+                + advice(remedies.method(record, "nuts"))
+            )
+        else:
+            bound = advice(remedies.profile(record), verb="For a bound on it, use")
+            consequence = f"It has no standard error, and those of the coefficients still hold.{bound}"
         yield Finding(
             f"{scalar.name} is on its boundary ({scalar.name} → {scalar.upper if is_upper else 0:g}): "
-            f"{scalar.at_ends[is_upper]}. It has no standard error, and those of the coefficients still hold.{bound}"
+            f"{scalar.at_ends[is_upper]}. {consequence}"
         )
     if "sigma" in undetermined and confounded_with_sigma(record):
         undetermined.remove("sigma")
