@@ -1,4 +1,4 @@
-"""The buffer plans of an accelerator's programs for the Binomial, whose memory grows fastest with J, into docs/code.md.
+"""The buffer plans of an accelerator's programs for the Binomial, whose memory grows fastest with J.
 
 python experiments/buffers.py [COMPONENTS ...]
 
@@ -12,7 +12,7 @@ from unittest import mock
 
 import jax
 import numpy as np
-from pages import publish
+from pages import TUNING, publish
 
 import mixjax
 from mixjax import limits
@@ -76,7 +76,7 @@ def main() -> None:
     for components in map(int, sys.argv[1:]) if sys.argv[1:] else range(2, limits.BINOMIAL_COMPONENTS + 1):
         table.append(plans(components))
         print(*table[-1].values(), sep=" | ", flush=True)
-    publish("code.md", "buffers", table)
+    publish(TUNING, "buffers", table)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How often a vmapped `Regression.maximize` finds the maximum that `fit` does, into docs/jax.md.
+"""How often a vmapped `Regression.maximize` finds the maximum that `fit` does, into experiments/README.md.
 
 python experiments/maximize.py [--checkpoint FOLDER] [--seed N]
 """
@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from pages import publish
+from pages import TUNING, publish
 
 import mixjax
 
@@ -82,7 +82,7 @@ def main() -> None:
         table.append({"model": name, "rows": f"{cell[0]:,}", **counts, "largest gap": f"{np.abs(gap).max():.2g}"})
         print(*table[-1].values(), sep=" | ", flush=True)
     share = total / DATA_SETS / len(CELLS)
-    publish("jax.md", "maximize", table, f"{DATA_SETS} data sets in each row. In all, {share:.1%} are within 0.01.")
+    publish(TUNING, "maximize", table, f"{DATA_SETS} data sets in each row. In all, {share:.1%} are within 0.01.")
 
 
 if __name__ == "__main__":

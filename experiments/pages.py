@@ -10,6 +10,7 @@ from typing import Any
 from mixjax.runtime.devices import default_device, on_accelerator, workers
 
 DOCS = Path(__file__).parents[1] / "docs"
+TUNING = "../experiments/README.md"  # the page of tables that users do not need
 HIROSHIMA = "t ~ x + I(x**2)"
 # Draws for each chain when the random walk serves as a check on NUTS.
 LONG_WALK = 20_000

@@ -95,7 +95,7 @@ def measure(checkout: Path, cache: str, *work: str) -> list[float]:
 def main() -> None:
     import rivals
     from benchmark import arguments_of, design_of, simulated
-    from pages import machine, publish
+    from pages import TUNING, machine, publish
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("hiroshima", type=os.path.abspath, help="a table with the columns t, m and x")
@@ -103,18 +103,20 @@ def main() -> None:
     args = parser.parse_args()
     here = Path(__file__).resolve().parents[1]
     one_fit = rivals.r_seconds("mle", design_of(**simulated(200, 20)).rows, [0, 0], SHAPE["pi"], 1)
-    table = []
+    table, batches = [], []
     with tempfile.TemporaryDirectory() as cache:
         for work in STUDIES:
             first, took, peak = measure(here, cache, "study", *work)
             calls, outside = measure(here, cache, "one_batch", *work)
             row = {"study": "{}, {}, {}".format(*work), "compiling": f"{first:.0f} s", "running": f"{took:.1f} s"}
             row |= {"R's time / ours": ratio(REPLICATES * one_fit, took) if work[:2] == ("binomial", "mle") else ""}
-            table.append(row | {"peak MiB": f"{peak:,.0f}", "calls": f"{calls:.0f}", "outside XLA": f"{outside:.0%}"})
+            table.append(row | {"peak MiB": f"{peak:,.0f}"})
+            batches.append({"study": row["study"], "calls": f"{calls:.0f}", "outside XLA": f"{outside:.0%}"})
             if args.baseline:
                 theirs = measure(args.baseline.resolve(), cache, "study", *work)[1]
                 print(*work, f"takes {took:.2f} s, and the baseline {theirs:.2f} s: {ratio(theirs, took)}", flush=True)
         publish("performance.md", "simulation", table, f"Measured on {machine()}.")
+        publish(TUNING, "batch", batches)
 
         theirs = rivals.r_seconds(
             "mle", design_of(**arguments_of("Hiroshima", args.hiroshima)).rows, [0] * 3, SHAPE["pi"], 1
