@@ -167,7 +167,8 @@ def main(folder: Path, tables: list[str]) -> None:
                 pd.DataFrame([replicate(cell, rng) for _ in range(cell.replicates)]).to_csv(path, index=False)
             rows.append(described(cell, pd.read_csv(path)))
             print(rows[-1], flush=True)
-        publish("calibration.md", name, rows)
+        columns = sorted(dict.fromkeys(key for row in rows for key in row), key=("width", "converged").__contains__)
+        publish("calibration.md", name, [{key: row.get(key, "") for key in columns} for row in rows])
 
 
 if __name__ == "__main__":
