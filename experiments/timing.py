@@ -43,3 +43,8 @@ def ratio(slow: float, fast: float) -> str:
         if np.isnan(slow)
         else f"{slow / fast:,.{0 if slow > 20 * fast else 1 if slow > fast else 2}f}×"
     )
+
+
+def exp_limit(integrals: int) -> float:
+    """The seconds that XLA takes for one `exp` at each of 32 nodes of these integrals, which no quadrature can beat."""
+    return best_seconds(jax.jit(jax.numpy.exp), jax.numpy.linspace(-30, 0, integrals * 32))
