@@ -252,7 +252,7 @@ def test_the_demo_wins_on_held_out_rows_and_can_be_run_again(run, tmp_path):
     code, out, _ = run("demo")
     best, second = out.partition("Comparison on held-out rows")[2].splitlines()[2:4]
     assert code == 0 and "Warnings" not in out
-    assert best.startswith("Mixture Link Poisson") and second.startswith("negative-binomial")
+    assert best.startswith("Mixture Link Poisson") and second.startswith("Negative-binomial")
     report = (tmp_path / "mixjax-demo.html").read_text("utf-8")
     assert "The fit converged." in report and "The checks find no lack of fit." in report
 
