@@ -28,7 +28,7 @@ from mixjax.families.outcomes import POSITIVE
 from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.gamma_integral import log_gamma_density, log_mixed_gamma_density
 from mixjax.numerics.gamma_tails import gamma_tails, mixed_gamma_tails
-from mixjax.numerics.matching import positive_shapes
+from mixjax.numerics.matching import positive_shapes, positive_variation
 from mixjax.numerics.polytope import Weights, components_first
 from mixjax.numerics.special import log, log_mixture
 from mixjax.numerics.tails import Tails
@@ -40,8 +40,7 @@ MAX_ASINH = 7.25
 
 def _mixture_variance(mean: Any, pi: Any, kappa: Any, shape: Any) -> Any:
     """Var Y = θ²·((1 + c)(1 + 1/ν) - 1) for `pi` (..., J), where c·θ² is the variance of a row's random mean."""
-    components = pi.shape[-1]
-    c = (kappa + 1) / (components * (1 + components * kappa)) * (1 / pi).sum(-1) - 1
+    c = positive_variation(pi, kappa)
     return mean**2 * (c + (1 + c) / shape)
 
 

@@ -17,7 +17,7 @@ from mixjax.families.base import Counting, at_rank, mix_tails, mixture_batch_sha
 from mixjax.families.family import CONCENTRATION, Augmentation, Family, Point, Shape, weights_of
 from mixjax.families.outcomes import COUNT
 from mixjax.numerics.derivatives import promoting_ranks
-from mixjax.numerics.matching import Latent, positive_latent, positive_shapes
+from mixjax.numerics.matching import Latent, positive_latent, positive_shapes, positive_variation
 from mixjax.numerics.poisson_integral import log_poisson_mean
 from mixjax.numerics.polytope import Weights, components_first
 from mixjax.numerics.special import by_precision, log_mixture, namespace, nearly_certain_zero, xlog
@@ -45,9 +45,7 @@ def _log_kernel(y: Array, rate: Array, pi: Array, kappa: Array) -> Array:
 
 def _mixture_variance(rate: Any, pi: Any, kappa: Any) -> Any:
     """Var Y for `pi` (..., J) (paper, section 4). In JAX or NumPy."""
-    components = pi.shape[-1]
-    second_moment = (kappa + 1) / (components * (1 + components * kappa)) * (1 / pi).sum(-1)
-    return rate + rate**2 * namespace(rate).where(rate > 0, second_moment - 1, 0.0)
+    return rate + rate**2 * namespace(rate).where(rate > 0, positive_variation(pi, kappa), 0.0)
 
 
 def draw_poisson(key: Array, rate: Array) -> Array:

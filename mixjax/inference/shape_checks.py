@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mixjax.inference.covariance import sandwich
-from mixjax.inference.covariance.conservative import Reference, has_quasi_estimate, reference_for
+from mixjax.inference.covariance.conservative import Reference, reference_for
 from mixjax.inference.covariance.pipeline import Kind
 from mixjax.inference.estimators import PointFit, highest_maximum, point_fit, run
 from mixjax.inference.prepared import Prepared, comparison_model
@@ -45,7 +45,7 @@ def _comparison_log_likelihood(prepared: Prepared) -> Any:
     comparison, xp = prepared.comparison, prepared.problem.xp
     if comparison is None:
         return xp.asarray(-np.inf)
-    if not has_quasi_estimate(prepared.problem):
+    if not prepared.problem.rows.has_quasi_estimate:
         return comparison.maximum.value
     origins, search = comparison.few_starts(), comparison.search()
     lowest = xp.zeros(()) - np.inf

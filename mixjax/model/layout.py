@@ -126,6 +126,11 @@ class Layout:
             return np.select(cases, [np.exp(scaled), expit(scaled), np.tanh(scaled)], scaled)
 
     @property
+    def smooth_labels(self) -> list[str]:
+        """The row of each smooth's SD."""
+        return [grouping.sd_labels[0] for grouping in self.groupings if grouping.is_smooth]
+
+    @property
     def structures(self) -> tuple[Structure, ...]:
         return tuple(grouping.structure for grouping in self.groupings)
 

@@ -63,6 +63,11 @@ class Rows:
         return tuple(term for predictor in self.predictors.values() for term in predictor.terms)
 
     @property
+    def has_quasi_estimate(self) -> bool:
+        """Quasi-likelihood needs independent rows whose mean is the model's, which a censored value's is not."""
+        return not self.groups and self.response.censoring is None
+
+    @property
     def shifted(self) -> tuple[str, ...]:
         """The names of the predictors that have random terms."""
         return tuple(name for name, predictor in self.predictors.items() if predictor.terms)

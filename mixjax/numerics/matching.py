@@ -101,6 +101,12 @@ def positive_shapes(kappa: Any, components: int) -> tuple[Any, Any]:
     return a, (components - 1) * a
 
 
+def positive_variation(pi: Any, kappa: Any) -> Any:
+    """c, for `pi` (..., J), such that a row's random positive mean has the variance c·θ². In JAX or NumPy."""
+    components = pi.shape[-1]
+    return (kappa + 1) / (components * (1 + components * kappa)) * (1 / pi).sum(-1) - 1
+
+
 def positive_latent(mean: Array, pi: Array, kappa: Array) -> Latent:
     """The exact marginals for a positive mean: μ_j = (θ/π_j)·Beta(κ, (J - 1)·κ) (paper, section 4)."""
     upper = mean / jnp.where(pi > 0, pi, 1.0)

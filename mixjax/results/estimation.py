@@ -107,19 +107,17 @@ def blank_record(design: Design, model: Model, method: str, seed: int = 0, fixed
 
 def with_estimate(blank: Record, prepared: Prepared, fit: PointFit, kind: Kind) -> tuple[Record, list[Finding]]:
     """A record that can predict but has not been checked, and any findings about the integral over its groups."""
-    intervals = describe(prepared.problem, blank.method, kind)
+    result = as_estimate(fit, describe(prepared.problem, blank.method, kind))
     record = replace(
         blank,
         values=blank.layout.unflatten(fit.values),
-        result=as_estimate(fit, intervals),
+        result=result,
         log_likelihood=float(fit.maximum.value),
     )
     findings: list[Finding] = []
     if isinstance(prepared.likelihood, MarginalLikelihood):
         record, checked = _integrated(record, prepared.likelihood, fit.maximum.z)
-        record = replace(
-            record, result=with_effects(as_estimate(fit, intervals), prepared.likelihood, fit, checked.effects)
-        )
+        record = replace(record, result=with_effects(result, prepared.likelihood, fit, checked.effects))
         findings += groups.of_integral(record, checked)
     return record, findings
 

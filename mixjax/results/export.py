@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mixjax.errors import InputError
+from mixjax.regression.arguments import effect_name
 from mixjax.results import pointwise
 from mixjax.results.parameters import thinned
 from mixjax.results.prediction.sampling import sample_outcomes
@@ -30,7 +31,7 @@ def _posterior(record: Record, result: Posterior) -> tuple[dict[str, Any], dict[
             coords[dimension] = [label.removeprefix(f"{block.name}[").removesuffix("]") for label in block.labels]
             dims[block.name] = [dimension]
     for grouping, effects in zip(layout.groupings, result.effects, strict=True):
-        name = f"effect[{grouping.name}]"
+        name = effect_name(grouping)
         variables[name] = effects.astype(float)
         dims[name] = [f"level[{grouping.name}]", f"term[{grouping.name}]"]
         coords |= dict(zip(dims[name], (list(grouping.levels), list(grouping.columns)), strict=True))

@@ -86,8 +86,8 @@ def summary(record: Record, level: float) -> pd.DataFrame:
     else:
         table = as_table(posterior_columns(pooled(layout.flatten(result.draws)), level), layout.labels, "parameter")
         table[list(DIAGNOSTICS)] = result.diagnostics
-    if smooths := [grouping.sd_labels[0] for grouping in layout.groupings if grouping.is_smooth]:
-        table["edf"] = pd.Series(record.smoothness[:, 0], smooths)
+    if layout.smooth_labels:
+        table["edf"] = pd.Series(record.smoothness[:, 0], layout.smooth_labels)
     return table
 
 

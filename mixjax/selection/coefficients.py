@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from mixjax.families.zeros import INFLATED
-from mixjax.formula.design import Design
 from mixjax.inference.mcmc.sampling import Plan
 from mixjax.model.model import Model
 from mixjax.regression.specification import specify
@@ -29,10 +28,6 @@ WORKING_FAMILIES = (
 )
 
 
-def needs_likelihood(design: Design) -> bool:
-    return bool(design.groupings) or design.rows.response.censoring is not None
-
-
 def _keeps_the_mean(model: Model) -> bool:
     """Whether the model's β is that of E[Y], or would be if its extra zeros were marginalized."""
     can_marginalize = model.zeros == INFLATED and (model.family.outcome.kind, model.link.name) == ("count", "log")
@@ -50,7 +45,7 @@ def _working_model(records: Mapping[str, Record]) -> tuple[str, str | None, str 
         # The Gamma takes no zeros, and a Normal whose spread follows its mean weights the rows alike.
         return "normal", None, BY_MEAN if np.ptp(some.design.rows.X, axis=0).any() else None
     able = [own for own in records.values() if _keeps_the_mean(own.model)]
-    if needs_likelihood(some.design) and able:
+    if able and not some.design.rows.has_quasi_estimate:
         best = min(able, key=criteria.aic)
         formulas = {name: terms.formula for name, terms in best.design.predictors.items()}
         return best.model.family.name, formulas.get("zero"), formulas.get("dispersion")
@@ -58,7 +53,7 @@ def _working_model(records: Mapping[str, Record]) -> tuple[str, str | None, str 
         filter(records.__contains__, WORKING_FAMILIES), key=lambda name: criteria.aic(records[name]), default=glm
     )
     # Quasi-likelihood needs the variance only up to a constant factor, and this family's is a multiple of the mean.
-    return glm if name == "negative-binomial-1" and not needs_likelihood(some.design) else name, None, None
+    return glm if name == "negative-binomial-1" and some.design.rows.has_quasi_estimate else name, None, None
 
 
 def fit_mean(records: Mapping[str, Record], arguments: Mapping[str, Any]) -> Record:
@@ -73,7 +68,8 @@ def fit_mean(records: Mapping[str, Record], arguments: Mapping[str, Any]) -> Rec
         **arguments, family=family, components=1, link=next(iter(records.values())).model.link, dispersion=dispersion,
         zero_inflation=inflation, hurdle=None, truncated=False, marginalized=bool(inflation), priors=None, fixed=None,
     )  # fmt: skip
-    record = estimate(found.design, found.model, "mle" if needs_likelihood(found.design) else "quasi", {}, {}, Plan())
+    method = "quasi" if found.design.rows.has_quasi_estimate else "mle"
+    record = estimate(found.design, found.model, method, {}, {}, Plan())
     # The working family is not meant to fit the whole distribution, so advice on its shape would mislead.
     baseline = prepare(record.design, record.model, {}).baseline
     on_shape = {finding.text for finding in (*adequacy.against_glm(record, baseline), *zeros.of_zero_count(record))}

@@ -63,8 +63,7 @@ class Scenario:
         elif self.model.n_weights:
             truth = self.model.family.relabel(truth)
         # A curve that is not drawn has no true SD.
-        smooths = [grouping.sd_labels[0] for grouping in self.layout.groupings if grouping.is_smooth]
-        return np.where(np.isin(self.layout.labels, smooths), np.nan, self.layout.flatten(truth))
+        return np.where(np.isin(self.layout.labels, self.layout.smooth_labels), np.nan, self.layout.flatten(truth))
 
     @cached_property
     def problem(self) -> Problem:

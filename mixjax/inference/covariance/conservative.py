@@ -29,15 +29,10 @@ class Reference(NamedTuple):
     covariance: Any
 
 
-def has_quasi_estimate(problem: Problem) -> bool:
-    """Quasi-likelihood needs independent rows whose mean is the model's, which a censored value's is not."""
-    return not (problem.rows.groups or problem.model.censoring)
-
-
 def reference_for(prepared: Prepared, z: Any) -> Reference:
     """The quasi estimate with the shape at z or, where there is none, the comparison family's maximum."""
     problem = prepared.problem
-    if has_quasi_estimate(problem):
+    if problem.rows.has_quasi_estimate:
         root, equation = quasi.solve(problem, z)
         return Reference(root[problem.slices["beta"]], sandwich.quasi_sandwich(problem, equation))
     assert prepared.comparison is not None

@@ -14,7 +14,7 @@ import numpy as np
 
 from mixjax.inference import quasi
 from mixjax.inference.covariance import leverage, sandwich, shape_floors
-from mixjax.inference.covariance.conservative import Reference, conservative_columns, has_quasi_estimate, reference_for
+from mixjax.inference.covariance.conservative import Reference, conservative_columns, reference_for
 from mixjax.inference.covariance.leverage import Leverage
 from mixjax.inference.optimize.refine import Maximum
 from mixjax.inference.optimize.search import Search
@@ -71,7 +71,7 @@ def describe(problem: Problem, method: str, kind: Kind) -> str:
         return name if problem.n_clusters else "the small-sample sandwich"
     if kind == "hessian" or not is_conservative(problem):
         return name
-    source = "the quasi estimate" if has_quasi_estimate(problem) else f"the {problem.model.comparison_family} fit"
+    source = "the quasi estimate" if problem.rows.has_quasi_estimate else f"the {problem.model.comparison_family} fit"
     return f"{name}, guarded by {source}"
 
 

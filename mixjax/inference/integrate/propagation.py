@@ -15,6 +15,7 @@ from mixjax.inference.integrate.effects_design import EffectsDesign
 from mixjax.inference.integrate.gaussian import Gaussian
 from mixjax.inference.integrate.integral import (
     BEYOND_NODES,
+    Effects,
     Inputs,
     Integral,
     effects_by_grouping,
@@ -243,7 +244,10 @@ class Propagation:
         value = gaussian.log_volume + tilted.log_ratio.sum() if change < LOST else np.nan
         factors = self.design.factors
         d_factors = matrices_by_grouping(factors, gaussian.d_factors())
-        effects = functools.partial(effects_by_grouping, factors, gaussian.effects())
+
+        def effects() -> list[Effects]:
+            return effects_by_grouping(factors, gaussian.effects())
+
         return Integral(value, d_etas, d_shape.sum(1), d_factors, effects, converged, passes)
 
     def correction(self, inputs: Inputs, count: int) -> tuple[float, bool]:

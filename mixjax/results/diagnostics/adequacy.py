@@ -109,7 +109,7 @@ def _misses_zeros(record: Record) -> bool:
 
 def of_shape(record: Record, checks: ShapeChecks) -> Iterator[Finding]:
     outcome = record.model.family.outcome
-    lacks_quasi = record.design.groupings or record.design.rows.response.censoring is not None
+    lacks_quasi = not record.design.rows.has_quasi_estimate
     comparison = outcome.overdispersed or (outcome.glm if lacks_quasi else None)
     if not (checks.beaten or checks.drifted.any()):
         return
