@@ -1,6 +1,6 @@
 """Runs the manual's examples, and writes their output and figures into it.
 
-    python experiments/manual.py [PAGE ...]
+    python -m experiments.manual [PAGE ...]
 
 What an example prints replaces the `text` block under it, and each PNG that it saves goes to docs/figures.
 """

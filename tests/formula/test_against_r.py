@@ -1,4 +1,4 @@
-"""Formulas span the columns that they do in R, on new data too. experiments/formulas.py recorded R's answers."""
+"""Formulas span the columns that they do in R, on new data too. experiments/fixtures/formulas.py recorded R's answers."""
 
 from pathlib import Path
 

@@ -1,0 +1,1 @@
+"""Numerical results beside independent ones."""

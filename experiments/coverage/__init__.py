@@ -1,0 +1,1 @@
+"""The calibration of intervals and posteriors."""

@@ -1,0 +1,1 @@
+"""Predictions of held-out rows, beside those of other packages."""
