@@ -6,16 +6,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
-from mixjax.errors import ConvergenceWarning, InputError, choose, whole_number
+from mixjax.errors import ConvergenceWarning
 from mixjax.families.links import InverseLink
-from mixjax.inference.mcmc.sampling import SAMPLERS, Plan
-from mixjax.model.specification import check_seed
-from mixjax.regression.specification import specify
-from mixjax.results.comparison import choose_components
-from mixjax.results.estimation import METHODS, estimate
+from mixjax.fitting.estimation import estimate
+from mixjax.regression.call import Call
+from mixjax.regression.regression import Regression
 from mixjax.results.fit import Fit
-from mixjax.results.record import Record
-from mixjax.runtime.devices import in_float64, on_accelerator
+from mixjax.runtime.devices import in_float64
 from mixjax.runtime.progress import showing
 
 
@@ -101,35 +98,9 @@ def fit(
         >>> round(float(fit.ratios().estimate["root[T.CUCUMBER]"]), 1)
         2.7
     """
-    if choose("method", method, METHODS) not in SAMPLERS and isinstance(priors, Mapping) and priors:
-        subject = "Maximum likelihood" if method == "mle" else "Quasi-likelihood"
-        raise InputError(f"{subject} uses no priors. Leave them out, or use method='nuts'.")
-    vectorized = on_accelerator()
-    if chain_method is not None:
-        vectorized = choose("chain_method", chain_method, ("parallel", "vectorized")) == "vectorized"
-    plan = Plan(
-        whole_number("chains", chains, 1),
-        None if draws is None else whole_number("draws", draws, 10),
-        None if warmup is None else whole_number("warmup", warmup, 0),
-        check_seed(seed),
-        vectorized,
-    )
-    found = specify(
-        formula, data, family, components, link, dispersion, zero_inflation, hurdle, truncated, marginalized,
-        priors, fixed, trials=trials, offset=offset, weights=weights, cluster=cluster, censored=censored,
-        sampling_weights=sampling_weights, strata=strata,
-    )  # fmt: skip
-    model = found.model
-
-    def fit_with(components: int) -> Record:
-        candidate = replace(model, components=components)
-        return estimate(found.design, candidate, method, *found.settings(candidate), plan, found.automatic)
-
+    call = Call.of(locals())
     with showing(progress):
-        if found.automatic:
-            record = choose_components(fit_with, model.family, first=2 if model.dispersion_replaces_scalar else 1)
-        else:
-            record = fit_with(model.components)
+        record = estimate(Regression._specified(call, data))
     if not record.converged:
         warnings.warn(record.warnings[0], ConvergenceWarning, stacklevel=3)
     return Fit(replace(record, source=os.path.abspath(data) if isinstance(data, str | os.PathLike) else None), data)

@@ -5,14 +5,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from mixjax.analysis.parameters import row_blocks
+from mixjax.analysis.prediction.means import check_means, expected, mean_draw_count
+from mixjax.analysis.prediction.targets import target
 from mixjax.api import fit
 from mixjax.errors import InputError, import_extra
 from mixjax.families.registry import FAMILIES, resolve_family
 from mixjax.formula.aliasing import dependent_columns
 from mixjax.formula.checks import scaled_r_factor
-from mixjax.results.parameters import row_blocks
-from mixjax.results.prediction.means import check_means, expected, mean_draws
-from mixjax.results.prediction.targets import target
 from mixjax.runtime.devices import in_float64
 
 import_extra("sklearn", "sklearn", "mixjax.sklearn", "scikit-learn")
@@ -172,7 +172,7 @@ class MixLinkRegressor(RegressorMixin, BaseEstimator):
         record = self.fit_._record
         rows = target(record.design, *new, "fitted")[0]
         check_means(record, rows)
-        sets = mean_draws(record)
+        sets = record.result.averaged(record, mean_draw_count(record))
         means = [expected(record.model, part.trials, sets.at(part)).mean(0) for part in row_blocks(rows, len(sets))]
         return rows.trials * np.concatenate(means)
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -46,6 +47,24 @@ def float64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def control():
+    """A function that changes fields of `Controls` until the test ends."""
+    import jax
+
+    from mixjax.runtime import controls
+
+    with ExitStack() as stack:
+
+        def change(**changes):
+            if "as_accelerator" in changes:  # JAX would reuse what it traced for the other kind of device
+                jax.clear_caches()
+                stack.callback(jax.clear_caches)
+            stack.enter_context(controls.using(**changes))
+
+        yield change
 
 
 @pytest.fixture(scope="session")

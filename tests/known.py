@@ -1,19 +1,24 @@
 """Fits whose parameters and uncertainty are given, so that what follows a fit is tested apart from any fitter."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from mixjax.analysis.point.estimate import Estimate, GroupEstimates
+from mixjax.analysis.posterior import Posterior
+from mixjax.analysis.record import Record
 from mixjax.families.registry import FAMILIES
 from mixjax.formula.design import build_design
+from mixjax.inference.registry import METHODS
 from mixjax.model.specification import build_model
-from mixjax.regression.specification import layout_of
+from mixjax.regression.specification import call_of, layout_of
 from mixjax.results.fit import Fit
-from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
 
 
 def fit_at(formula, data, family, values, *, errors=0.0, freedom=np.inf, zeros=None, link=None, groups=None, **design):
     """An estimate with independent errors. `values["beta"]` may be a function of the number of columns."""
     family = FAMILIES[family]
-    design = build_design(formula, data, kind=family.outcome.kind, **design)
+    design = build_design(formula, data, kind=family.outcome.name, **design)
     dispersion = "dispersion" in design.predictors, design.recipe.formulas.dispersion_slope
     model = build_model(family, len(values.get("pi", [1])), link, zeros, *dispersion)
     layout = layout_of(model, design)
@@ -25,7 +30,7 @@ def fit_at(formula, data, family, values, *, errors=0.0, freedom=np.inf, zeros=N
         for levels, q in sizes
     ]
     result = Estimate(errors, np.diag(errors), freedom, "given", tuple(groups))
-    return Fit(Record(design, model, "mle", 0, {}, (), values, result, -100.0, True, ()))
+    return Fit(Record(call_of(design, model), design, model, METHODS["mle"], values, result, -100.0, converged=True))
 
 
 def with_draws(fit, rows, effects=()):
@@ -37,5 +42,5 @@ def with_draws(fit, rows, effects=()):
     result = Posterior(
         layout.unflatten(rows), np.full(run, -101.0), np.zeros(run, bool), np.ones((rows.shape[2], 3)), effects
     )
-    values = layout.unflatten(rows.mean((0, 1)))
-    return Fit(Record(record.design, record.model, "nuts", 0, {}, (), values, result, -100.0, True, ()))
+    nuts, values = METHODS["nuts"], layout.unflatten(rows.mean((0, 1)))
+    return Fit(replace(record, call=replace(record.call, method=nuts), method=nuts, values=values, result=result))

@@ -18,9 +18,9 @@ from scipy.stats import chisquare
 
 from experiments.coverage.model_parts import PARTS, design
 from experiments.pages import publish
-from mixjax.inference.mcmc.modes import find_modes, under_priors
-from mixjax.inference.mcmc.nuts import NUTS
-from mixjax.inference.mcmc.running import Chain, run_chains, target_for
+from mixjax.inference.posterior.modes import find_modes, under_priors
+from mixjax.inference.posterior.nuts import NUTS
+from mixjax.inference.posterior.running import Chain, run_chains, target_for
 from mixjax.inference.prepared import Prepared
 from mixjax.runtime.devices import in_float64
 from mixjax.simulation.scenario import Source, build_scenario
@@ -72,7 +72,7 @@ def ranks(source: Source) -> np.ndarray:
     truths = layout.flatten(draws | {"pi": np.sort(draws["pi"])})
     scenario = build_scenario(source, None, None, (), given)
     made = [replace(scenario, source=replace(source, truth=layout.unflatten(truth))) for truth in truths]
-    priors = scenario.resolved_priors()
+    priors = scenario.priors
     chains = []
     for index, each in enumerate(made):
         (y,) = each.simulate(0, np.array([index]))

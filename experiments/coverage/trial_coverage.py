@@ -18,14 +18,14 @@ from scipy.special import expit
 
 import mixjax
 from experiments.pages import publish
+from mixjax.analysis.summaries import summary
 from mixjax.errors import InputError
-from mixjax.families.registry import FAMILIES
-from mixjax.regression.specification import specify
-from mixjax.results.summaries import summary
+from mixjax.fitting.estimation import estimate
+from mixjax.regression.call import Call
+from mixjax.regression.regression import Regression
 from mixjax.runtime.devices import in_float64
 from mixjax.selection.candidates import PLAIN, first_round
 from mixjax.selection.coefficients import WORKING_FAMILIES, fit_mean
-from mixjax.selection.fitting import fit_quickly
 
 SEED = 141_421
 REPLICATES = 300
@@ -101,27 +101,19 @@ def _arguments(cell: Cell, rng: np.random.Generator) -> dict[str, Any]:
 
 @in_float64
 def _coefficients(glm: str, truncated: bool, arguments: dict[str, Any]) -> pd.DataFrame:
-    fixed: dict[str, Any] = {
-        "family": glm,
-        "link": None,
-        "truncated": truncated,
-        "marginalized": False,
-        "priors": None,
-        "fixed": None,
-    }
-    plain = specify(**arguments, **PLAIN._asdict(), components=1, **fixed).design
+    call, data = Call.of(arguments | {"family": glm, "components": 1, "truncated": truncated}), arguments["data"]
+    plain = Regression._specified(call, data)._design
     records = {}
     for candidate in first_round(glm, plain):
         is_needed = candidate.modifiers == PLAIN or (plain.groupings and not candidate.modifiers.hurdle)
         if not (is_needed and candidate.components == 1 and candidate.family in WORKING_FAMILIES):
             continue
         try:
-            found = specify(**arguments, **candidate.modifiers._asdict(), components=2, **fixed)
-            model = replace(found.model, family=FAMILIES[candidate.family], components=1)
-            records[candidate.name] = fit_quickly(found.design, model)
+            own = replace(call, family=candidate.family, **candidate.modifiers._asdict())
+            records[candidate.name] = estimate(Regression._specified(own, data), quick=True)
         except InputError:
             continue
-    return summary(fit_mean(records, arguments), 0.95).iloc[:3]
+    return summary(fit_mean(records, call, data), 0.95).iloc[:3]
 
 
 def covered(cell: Cell, number: int) -> np.ndarray:

@@ -7,6 +7,7 @@ or from the tests. waiting.py times a cold one.
 """
 
 import argparse
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -22,12 +23,11 @@ from experiments.speed import rivals
 from experiments.timing import best_seconds, exp_limit, fresh, peak_mib, ratio, seconds
 from mixjax.families.registry import FAMILIES
 from mixjax.formula.design import Design, build_design
-from mixjax.inference.mcmc.target import build_target, value_and_gradient
+from mixjax.inference.posterior.target import build_target, value_and_gradient
 from mixjax.model import density
 from mixjax.model.priors import resolve_priors
 from mixjax.model.rows import Rows
 from mixjax.model.specification import build_model
-from mixjax.results.estimation import prepare
 from mixjax.runtime.devices import in_float64
 from mixjax.runtime.programs import Program, padded
 
@@ -41,17 +41,17 @@ def arguments_of(name: str, path: str) -> dict[str, Any]:
 
 
 def design_of(formula: str, data: Any, family: str, trials: Any = None) -> Design:
-    return build_design(formula, data, kind=FAMILIES[family].outcome.kind, trials=trials)
+    return build_design(formula, data, kind=FAMILIES[family].outcome.name, trials=trials)
 
 
 @in_float64
 def kernel(arguments: dict[str, Any], beta: Any, pi: Any, kappa: float) -> tuple[float, Rows]:
     """Seconds for the sampler's value and gradient, and the distinct rows."""
-    design = design_of(**arguments)
-    problem = prepare(design, build_model(FAMILIES[arguments["family"]], len(pi), None), {}).problem
-    priors = resolve_priors(problem, design.rows, {}, (), 1.0)
+    regression = mixjax.Regression(**arguments, components=len(pi))
+    problem = regression._prepared().problem
+    priors = resolve_priors(problem, regression._rows, {}, (), 1.0)
     target = jax.device_put(build_target(problem, priors, (), (), tight=False))
-    z = padded(priors.on(problem).coordinates(np.r_[beta, pi, kappa]), target.size)
+    z = padded(replace(problem, transform=priors.transform).coordinates(np.r_[beta, pi, kappa]), target.size)
     # Twenty in one call, as in a sampler, so that the time is not that of calling from Python.
     program = Program(_repeated, purpose="the benchmark's kernel")
     return best_seconds(program, target, np.tile(z, (20, 1))) / 20, problem.rows

@@ -16,9 +16,10 @@ import numpy as np
 import mixjax
 from experiments.pages import TUNING, publish
 from mixjax import limits
-from mixjax.inference import estimators, replicates
-from mixjax.inference.mcmc import target
-from mixjax.inference.mcmc.modes import Mode
+from mixjax.inference import replicates
+from mixjax.inference.point import estimators
+from mixjax.inference.posterior import target
+from mixjax.inference.posterior.modes import Mode
 from mixjax.numerics import special
 from mixjax.runtime.programs import WHOLE_FIT, Program
 
@@ -59,7 +60,7 @@ def plans(components: int) -> dict[str, Any]:
     # The sampler's plan does not depend on its modes, so a stand-in saves the search for them.
     size = components + 2
     modes = [Mode(np.zeros(size), np.eye(size), 0.0)]
-    with mock.patch("mixjax.results.estimation.find_modes", lambda *_: modes):
+    with mock.patch("mixjax.fitting.estimation.find_modes", lambda *_: modes):
         chains = plan("advance_many", lambda: fit(data, chain_method="vectorized"))
     return {
         "J": components,

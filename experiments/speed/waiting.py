@@ -21,7 +21,7 @@ import mixjax
 from experiments.pages import machine, publish
 from experiments.speed import rivals
 from experiments.timing import best_seconds, fresh, peak_mib, ratio, seconds
-from mixjax.inference.mcmc.running import Chain
+from mixjax.inference.posterior.running import Chain
 from mixjax.runtime.devices import in_float64
 
 QUINE = "Days ~ Eth + Sex + Age + Lrn"

@@ -1,5 +1,6 @@
 """What each command does. Each returns whether its fits converged."""
 
+import inspect
 from argparse import Namespace
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -56,16 +57,11 @@ def _ranking(comparison: pd.DataFrame) -> str:
 def fit(options: Namespace) -> bool:
     check_outputs([options.output, options.save, options.report], [options.data], options.force)
     count = options.components
-    result = mixjax.fit(
-        options.formula,
-        _file(options),
-        components=int(count) if count and count.isdecimal() else count,
-        fixed=dict(map(values.fixed, options.fixed)),
-        **_given(options, "trials", "offset", "weights", "cluster", "chain_method"),
-        **_given(options, "censored", "sampling_weights", "strata"),
-        **_given(options, "dispersion", "zero_inflation", "hurdle", "truncated", "marginalized"),
-        **_model(options),
-    )
+    # Every flag that is named after an argument of `mixjax.fit` is passed as it is, unless it needs parsing.
+    arguments = _given(options, *inspect.signature(mixjax.fit).parameters) | _model(options)
+    arguments["components"] = int(count) if count and count.isdecimal() else count
+    arguments |= {"data": _file(options), "fixed": dict(map(values.fixed, options.fixed))}
+    result = mixjax.fit(**arguments)
     return _present(result, options, {"log_likelihood": result.log_likelihood})
 
 

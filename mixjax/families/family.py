@@ -64,7 +64,7 @@ class Augmentation:
     """The Beta variables ψ that the Gibbs sampler keeps in place of integrating them out."""
 
     latent: Callable[[Point, Shape], tuple[Array, Latent]]  # y (failures, if θ > ½), and the means' distribution
-    log_kernel: Callable[[Array, Array, Latent, Array, Array], Array]  # from y, trials, that, ψ and 1 - ψ
+    log_kernel: Callable[[Array, Array, Latent, Array, Array], Array]  # (y, trials, latent, ψ, 1 - ψ) → log density
 
 
 def sort_weights(shape: Shape) -> Shape:
@@ -95,7 +95,7 @@ class Family:
     kinks_from: float = np.inf  # its gradient is discontinuous from this J on
     identified_to: float = np.inf  # past this J, the weights are not identified
     loses_mean: bool = False  # a component keeps its share of the mean even as its weight tends to 0
-    symmetric: bool = False  # about its mean, so that a wrong shape does not bias β
+    closed_form: bool = False  # its mixture's density and tails need no quadrature
     underdispersion: bool = False  # its variance can be below the GLM's, so the GLM is not on its boundary
     values_per_row: int = 0  # the working memory of its kernel, in floats, beyond that of a closed form
     relabel: Callable[[Shape], Shape] = sort_weights  # picks the reported one among equivalent labellings
@@ -103,12 +103,6 @@ class Family:
 
     def __repr__(self) -> str:
         return f"Family({self.name!r})"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A family is pickled as its name."""
-        from mixjax.families.registry import resolve_family  # which imports every family
-
-        return resolve_family, (self.name,)
 
 
 def weights_of(shape: Shape) -> Array:

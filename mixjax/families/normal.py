@@ -202,6 +202,6 @@ NORMAL = Family(
     draw=_draw,
     max_components=limits.COMPONENTS,
     identified_to=2,
-    symmetric=True,
+    closed_form=True,
     relabel=_relabel,
 )

@@ -1,5 +1,7 @@
 """Every family, by name."""
 
+import copyreg
+
 from mixjax.families.beta_binomial import BETA_BINOMIAL
 from mixjax.families.binomial import BINOMIAL
 from mixjax.families.clumped_binomial import CLUMPED_BINOMIAL
@@ -19,3 +21,7 @@ FAMILIES = {family.name: family for family in MIXTURES + COMPARISONS}
 
 def resolve_family(name: str) -> Family:
     return FAMILIES[family_name(name, FAMILIES)]
+
+
+# A family holds functions, so it is pickled as its name.
+copyreg.pickle(Family, lambda family: (resolve_family, (family.name,)))

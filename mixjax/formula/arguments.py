@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mixjax.errors import InputError
+from mixjax.families.outcomes import Outcome
 from mixjax.formula.language.functions import require_column
 from mixjax.formula.language.missing import can_be_missing, missing_rows, tested_columns
 from mixjax.formula.language.scope import Scope
@@ -32,9 +33,9 @@ class Complete:
         return ", ".join(f"{count:,} in {name!r}" for name, count in self.counts.items())
 
 
-def split_arguments(table: pd.DataFrame, kind: str, **given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def split_arguments(table: pd.DataFrame, kind: Outcome, **given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the given arguments (text, a number, or None for an array), and the arrays aligned with the table."""
-    if kind != "successes" and given["trials"] is not None:
+    if not kind.has_trials and given["trials"] is not None:
         raise InputError("`trials` is for Binomial families. For a count's exposure, pass offset='log(exposure)'.")
     arguments: dict[str, Any] = {}
     arrays = {}

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixjax.errors import InputError
+from mixjax.families.outcomes import Outcome
 from mixjax.tables.columns import name_rows
 
 # With columns of unit length, the smallest singular value is near 1e-15 for an exact dependence, and near 1e-10 for a
@@ -41,15 +42,19 @@ def check_counts(table: pd.DataFrame, values: np.ndarray, subject: str, remedy: 
             raise InputError(f"{subject} {fault}: {cells}. {remedy or 'Correct or remove those rows.'}")
 
 
-def check_rows(table: pd.DataFrame, kind: str, values: dict[str, np.ndarray], names: Mapping[str, str]) -> None:
+def check_rows(table: pd.DataFrame, kind: Outcome, values: dict[str, np.ndarray], names: Mapping[str, str]) -> None:
     """Validate y, trials and weights, and round the counts in `values` in place. `names` labels them in messages."""
     y = values["y"]
     outcome = f"The values of the outcome {names['y']!r}"
-    if kind == "positive" and (y < 0).any():
+    if kind.needs_hurdle and (y < 0).any():
         raise InputError(
             f"{outcome} cannot be negative: {name_rows(table, y < 0, y)}. Correct those rows, or use family='normal'."
         )
-    if kind in ("count", "successes"):
+    if not kind.discrete and (over := y >= kind.bounds[1]).any():
+        raise InputError(
+            f"{outcome} must be below {kind.bounds[1]:g}: {name_rows(table, over, y)}. Correct those rows."
+        )
+    if kind.discrete:
         check_counts(table, y, outcome, _remedy_for_fractions(y, kind, names))
         y = values["y"] = np.abs(np.rint(y))
     for key, remedy in (("trials", ""), ("weights", _FRACTIONAL_WEIGHTS)):
@@ -57,7 +62,7 @@ def check_rows(table: pd.DataFrame, kind: str, values: dict[str, np.ndarray], na
             check_counts(table, values[key], f"The {key} {names[key]!r}", remedy)
             values[key] = np.abs(np.rint(values[key]))
     trials = values.get("trials", np.ones(len(y)))
-    if kind == "successes" and (over := y > trials).any():
+    if kind.has_trials and (over := y > trials).any():
         cells = name_rows(table, over, y)
         percentages = f" If they are percentages, {_as_counts(names, 100)}" if y.max() <= 100 else ""
         if "trials" in values:
@@ -73,10 +78,10 @@ def check_rows(table: pd.DataFrame, kind: str, values: dict[str, np.ndarray], na
         )
 
 
-def _remedy_for_fractions(y: np.ndarray, kind: str, names: Mapping[str, str]) -> str:
+def _remedy_for_fractions(y: np.ndarray, kind: Outcome, names: Mapping[str, str]) -> str:
     if y.min() < 0:
         return ""
-    if kind == "count":
+    if kind.is_count:
         return "For a rate, pass the count, with offset='log(exposure)'; for a measurement, family='gamma' or 'normal'."
     if y.max() <= 1:
         return (
@@ -100,15 +105,15 @@ def _operand(text: str) -> str:
     return f"({text})" if " " in re.sub("`[^`]*`", "", text) else text
 
 
-def check_variation(y: np.ndarray, trials: np.ndarray, kind: str, name: str) -> None:
+def check_variation(y: np.ndarray, trials: np.ndarray, kind: Outcome, name: str) -> None:
     """Reject a constant outcome, for which the likelihood has no maximum. Pass only the informative rows."""
-    if kind == "real" and np.ptp(y) == 0:
+    if kind.is_gaussian and np.ptp(y) == 0:
         fault = f"constant, at {y[0]:g}"
-    elif kind == "positive" and y.any() and np.ptp(y[y > 0]) == 0:
+    elif kind.needs_hurdle and y.any() and np.ptp(y[y > 0]) == 0:
         fault = f"constant where it is not 0, at {y.max():g}"
     elif not y.any():
         fault = "0 in all rows"
-    elif kind == "successes" and (y == trials).all():
+    elif kind.has_trials and (y == trials).all():
         fault = "equal to the trials in all rows"
     else:
         return

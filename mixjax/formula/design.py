@@ -4,13 +4,14 @@ import ast
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, get_args
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from mixjax.errors import InputError
+from mixjax.families.outcomes import OUTCOMES, Outcome
 from mixjax.formula import new_data
 from mixjax.formula.aliasing import code_terms
 from mixjax.formula.arguments import cluster_array, cluster_text, complete_rows, split_arguments
@@ -41,15 +42,13 @@ from mixjax.tables.column_warnings import check_ids
 from mixjax.tables.names import clean_text
 from mixjax.tables.reading import read_for_model
 
-Kind = Literal["successes", "count", "real", "positive"]
-
 
 @dataclass(frozen=True)
 class Design:
     """Formulas applied to a table. `frame` holds the columns that they use, on the rows that were kept."""
 
     formula: str
-    kind: Kind
+    kind: Outcome
     outcome: str
     predictors: Mapping[str, Terms]  # under the keys of `rows.predictors`
     groupings: tuple[Grouping, ...]  # in the order of `rows.groups`
@@ -71,6 +70,11 @@ class Design:
     def terms(self) -> Mapping[str, tuple[int, ...]]:
         """The positions in `columns` of each of the mean's fixed terms."""
         return self.predictors["beta"].terms
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether every row is a single trial, which leaves nothing to estimate but its mean."""
+        return self.kind.has_trials and self.rows.trials[self.rows.informative].max() == 1
 
     @property
     def grouping_factors(self) -> dict[str, int]:
@@ -97,7 +101,7 @@ class Design:
     def to_saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Strict JSON, and arrays that hold no Python objects."""
         meta, arrays = save_rows(self.recipe, self.rows)
-        meta |= {"kind": self.kind, "notes": list(self.notes), "n_input": self.n_input}
+        meta |= {"kind": self.kind.name, "notes": list(self.notes), "n_input": self.n_input}
         if self.cluster is not None:
             meta["cluster"] = self.cluster
         return meta, arrays
@@ -109,7 +113,7 @@ class Design:
             recipe, rows = restore_rows(meta, arrays)
             cluster = meta.get("cluster")
             if not (
-                meta["kind"] in get_args(Kind)
+                meta["kind"] in OUTCOMES
                 and isinstance(meta["notes"], list)
                 and all(isinstance(note, str) for note in meta["notes"])
                 and int(meta["n_input"]) >= len(rows.y)
@@ -117,7 +121,7 @@ class Design:
                 == (rows.cluster is not None)
             ):
                 raise ValueError("its description and its arrays do not agree")
-            return _design(recipe, meta["kind"], rows, cluster, meta["notes"], int(meta["n_input"]))
+            return _design(recipe, OUTCOMES[meta["kind"]], rows, cluster, meta["notes"], int(meta["n_input"]))
         except Exception as error:  # pandas raises many kinds of exception on malformed input.
             raise InputError(f"The saved fit's data are damaged ({type(error).__name__}: {error}).") from error
 
@@ -126,7 +130,7 @@ def build_design(
     formula: str,
     data: Any,
     *,
-    kind: Kind,
+    kind: str,
     trials: Any = None,
     offset: Any = None,
     weights: Any = None,
@@ -142,6 +146,7 @@ def build_design(
     """Apply formulas to anything that `read_table` takes, drop incomplete rows, and check what is left.
 
     Args:
+        kind: The name of an `Outcome`.
         trials, offset, weights, censored, sampling_weights, strata: Each a column's name, an expression, an
             array or a number.
         zero, dispersion: One-sided formulas, such as "~ z".
@@ -149,7 +154,7 @@ def build_design(
         cluster: A column's name, "a:b", an array or a Series.
         names: The user's names for `zero` and `dispersion`, for messages.
     """
-    argument_names = names or {}
+    outcome, argument_names = OUTCOMES[kind], names or {}
     extras = {key: _cleaned(text) for key, text in (("zero", zero), ("dispersion", dispersion)) if text is not None}
     given = {"trials": trials, "offset": offset, "weights": weights}
     given |= {"censored": censored, "sampling_weights": sampling_weights, "strata": strata}
@@ -158,12 +163,12 @@ def build_design(
     if not len(table):
         raise InputError("The data have no rows.")
     table = rename_columns(table, respellings(request, list(table.columns), is_from_file(table)))
-    arguments, arrays = split_arguments(table, kind, **given)
+    arguments, arrays = split_arguments(table, outcome, **given)
     if cluster is not None and request.cluster is None:
         arrays["cluster"] = cluster_array(cluster, table)
     request = replace(request, names=list(table.columns), arguments=arguments)
     formulas = read_request(request, argument_names)
-    if kind != "successes" and "trials" in formulas.sources:
+    if not outcome.has_trials and "trials" in formulas.sources:
         raise InputError("cbind(successes, failures) is for Binomial families. Put one column on the left of ~.")
 
     table = with_long_numbers(table, formulas)
@@ -175,7 +180,7 @@ def build_design(
     column_notes = notes_on_columns(table, frame, formulas)
     if clusters is not None:
         column_notes += check_ids(clusters, "cluster", table)
-    scope, values = _checked_values(frame, formulas, complete.arrays, kind)
+    scope, values = _checked_values(frame, formulas, complete.arrays, outcome)
     if sample is not None:
         sample = jax.tree.map(lambda array: array[complete.mask], sample)
         values["weights"] = sample.weights
@@ -190,7 +195,7 @@ def build_design(
         sides = censoring_codes(scope, formulas.sources["censored"], complete.arrays.get("censored"))
         response = response._replace(censoring=sides if sides.any() else None)
     notes += notes_on_censoring(response, label(formulas.sources["y"][0]))
-    check_variation(values["y"][informative], values["trials"][informative], kind, label(formulas.sources["y"][0]))
+    check_variation(values["y"][informative], values["trials"][informative], outcome, label(formulas.sources["y"][0]))
     codings = {}
     matrices = {}
     aliased = {}
@@ -225,7 +230,7 @@ def build_design(
         *notes_on_smooths(recipe),
         *notes_on_file(table, recipe),
     ]
-    return _design(recipe, kind, rows, description, notes, len(table))
+    return _design(recipe, outcome, rows, description, notes, len(table))
 
 
 def _request(
@@ -257,7 +262,7 @@ def _explained(column_notes: list[str], place: str = "") -> Iterator[None]:
 
 
 def _checked_values(
-    frame: pd.DataFrame, formulas: Formulas, arrays: dict[str, Any], kind: Kind
+    frame: pd.DataFrame, formulas: Formulas, arrays: dict[str, Any], kind: Outcome
 ) -> tuple[Scope, dict[str, np.ndarray]]:
     """Return a scope that carries the frequency weights, and the validated y, trials, offset and weights."""
     labels = {key: " + ".join(map(ast.unparse, nodes)) or key for key, nodes in formulas.sources.items()}
@@ -265,13 +270,11 @@ def _checked_values(
     weights = values.get("weights")
     usable = weights is not None and weights.min() >= 0 and weights.any()
     scope = Scope(frame, np.rint(values["weights"]) if usable else None)
-    if kind == "successes" and "trials" not in formulas.sources:
+    if kind.has_trials and "trials" not in formulas.sources:
         learn_levels(scope, formulas.sources["y"][0])
     values |= row_values(scope, formulas.sources, arrays, ["y", "trials", "offset"])
     match formulas.sources["y"][0]:
-        case ast.BinOp(op=ast.Add()) as both if (
-            kind == "successes" and "trials" not in values and values["y"].max() > 1
-        ):
+        case ast.BinOp(op=ast.Add()) as both if kind.has_trials and "trials" not in values and values["y"].max() > 1:
             pair = f"{ast.unparse(both.left)}, {ast.unparse(both.right)}"
             raise InputError(
                 f"The outcome {label(both)} is a sum. For successes and failures, write cbind({pair}) ~ x."
@@ -289,7 +292,7 @@ def _cluster_codes(factors: list[pd.Categorical], informative: np.ndarray, name:
     return codes
 
 
-def _design(recipe: Recipe, kind: Kind, rows: Rows, cluster: str | None, notes: list[str], n_input: int) -> Design:
+def _design(recipe: Recipe, kind: Outcome, rows: Rows, cluster: str | None, notes: list[str], n_input: int) -> Design:
     return Design(
         formula=recipe.request.formula,
         kind=kind,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixjax.errors import InputError, likely_meant, warn
+from mixjax.families.outcomes import Outcome
 from mixjax.formula.arguments import complete_rows, split_arguments
 from mixjax.formula.checks import check_counts
 from mixjax.formula.columns import factor_columns, is_from_file, rename_columns
@@ -54,7 +55,7 @@ def with_fitted_labels(recipe: Recipe, table: pd.DataFrame, names: Iterable[str]
 
 
 def new_rows(
-    recipe: Recipe, kind: str, table: pd.DataFrame, trials: Any, offset: Any, need_groups: bool
+    recipe: Recipe, kind: Outcome, table: pd.DataFrame, trials: Any, offset: Any, need_groups: bool
 ) -> tuple[Rows, np.ndarray]:
     """Return a row for each row of the table, and a mask of the complete ones. Incomplete rows hold zeros."""
     given, arrays = split_arguments(table, kind, trials=trials, offset=offset)

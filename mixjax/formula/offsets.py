@@ -30,7 +30,7 @@ def check_offset(design: Design, link_name: str) -> list[str]:
     suspect = rows.offset.max() > _MAX_OFFSET
     if not suspect and not _NAMED_AS_LOG.search(text) and rows.offset.min() > 0 and np.ptp(rows.offset) > 0:
         suspect = (rows.offset % 1 == 0).all() or (
-            design.kind == "count"
+            design.kind.is_count
             and np.ptp(rows.offset) > _MIN_RANGE
             and _deviance(rows.y, np.exp(rows.offset), rows.weights)
             > _MAX_DEVIANCE_RATIO * _deviance(rows.y, rows.offset, rows.weights)

@@ -30,8 +30,8 @@ def row_arguments(design: Design, positions: np.ndarray) -> dict[str, Any]:
     return arrays
 
 
-def refit_arguments(design: Design, weights: np.ndarray) -> dict[str, Any]:
-    """The formula, data, trials, offset, weights and cluster that give this design with other frequency weights.
+def refit_arguments(design: Design, weights: np.ndarray) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The table, and the trials, offset, weights and cluster, that give this design with other frequency weights.
 
     Rows of weight 0 are left out, so that levels, centres and knots are learnt from the others alone.
     """
@@ -51,12 +51,7 @@ def refit_arguments(design: Design, weights: np.ndarray) -> dict[str, Any]:
     if isinstance(arguments["offset"], np.ndarray):
         arguments["offset"] = arguments["offset"] - evaluate_sum(recipe.scope.on(table), sources["offset"])
     cluster = None if design.cluster is None else pd.Series(design.rows.cluster[kept], table.index, name=design.cluster)
-    return arguments | {
-        "formula": request.formula,
-        "data": table,
-        "weights": weights[kept],
-        "cluster": request.cluster or cluster,
-    }
+    return table, arguments | {"weights": weights[kept], "cluster": request.cluster or cluster}
 
 
 def unpredictable(design: Design, table: pd.DataFrame) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mixjax.families.outcomes import OUTCOMES
 from mixjax.formula.arguments import complete_rows
 from mixjax.formula.checks import check_rows
 from mixjax.formula.language.matrix import Coding
@@ -69,7 +70,7 @@ def restore_rows(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> t
     values = {key: _floats(arrays[key], (len(frame),)) for key in ("y", "trials", "offset", "weights")}
     check_rows(frame, meta["kind"], dict(values), {key: key for key in values})
     scope = Scope(frame, weights=values["weights"], edition=model["edition"])
-    if meta["kind"] == "successes" and "trials" not in formulas.sources and scope.exact_labels:
+    if OUTCOMES[meta["kind"]].has_trials and "trials" not in formulas.sources and scope.exact_labels:
         learn_levels(scope, formulas.sources["y"][0])
     informative = (values["weights"] > 0) & (values["trials"] > 0)
     binary = model.get("plain_logicals", [])

@@ -21,7 +21,7 @@ ARGUMENTS = ("sampling_weights", "strata")
 MAX_SHOWN = 5
 
 
-class Sample(NamedTuple):
+class SurveyColumns(NamedTuple):
     """Arrays for the rows of a survey."""
 
     weights: np.ndarray
@@ -44,7 +44,7 @@ def _whole_design(table: pd.DataFrame, formulas: Formulas, arrays: Mapping[str, 
     return Scope(complete_rows(table, columns_read(every, table.columns), {}, every, None).frame)
 
 
-def read_survey(table: pd.DataFrame, formulas: Formulas, arrays: Mapping[str, Any]) -> Sample | None:
+def read_survey(table: pd.DataFrame, formulas: Formulas, arrays: Mapping[str, Any]) -> SurveyColumns | None:
     """For every row of the table, so that a cluster counts in its stratum even if none of its rows can be fitted."""
     sources = formulas.sources
     if not sources.keys() & ARGUMENTS:
@@ -78,4 +78,4 @@ def read_survey(table: pd.DataFrame, formulas: Formulas, arrays: Mapping[str, An
             "variance cannot be estimated. Merge it with a similar stratum. To analyse part of a survey, keep every "
             "row, and give the others a sampling weight of 0."
         )
-    return Sample(weights, cluster, Survey(stratum, sizes[stratum]))
+    return SurveyColumns(weights, cluster, Survey(stratum, sizes[stratum]))

@@ -1,1 +1,1 @@
-"""Fitting a model to arrays. `estimators.py` drives point estimates, and `mcmc/sampling.py` posteriors."""
+"""Fitting a model to arrays. `registry.py` lists the methods, and `execute.py` decides how they run."""

@@ -83,7 +83,7 @@ def _beta_separated(problem: Problem, glm: Glm, fit: GlmFit) -> Any:
     y, trials, weights, *_ = glm.response
     if problem.model.has_count_part and glm.outcome.discrete:
         if problem.model.truncates:
-            shifted = Response(problem.xp.maximum(y - 1, 0), trials - (glm.outcome.kind == "successes"), weights)
+            shifted = Response(problem.xp.maximum(y - 1, 0), trials - glm.outcome.has_trials, weights)
             glm = replace(glm, response=shifted)
         else:
             glm = mean_glm(problem)

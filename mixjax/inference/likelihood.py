@@ -19,9 +19,9 @@ from mixjax.model import density
 from mixjax.model.packing import SEARCH_ROWS
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows
-from mixjax.model.transforms import with_jacobian
 from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import cond, for_loop, put
+from mixjax.numerics.derivatives import with_jacobian
 
 # NumPy takes the rows this many at a time, which bounds the memory.
 BLOCK_ROWS = 65_536

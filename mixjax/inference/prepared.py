@@ -8,9 +8,7 @@ import jax
 import numpy as np
 
 from mixjax.families.registry import FAMILIES
-from mixjax.inference import controls
 from mixjax.inference.baseline import Baseline, fit_baseline
-from mixjax.inference.controls import Controls
 from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.inference.integrate.starts import mixture_starts
 from mixjax.inference.integrate.traced import TracedMarginal
@@ -27,6 +25,8 @@ from mixjax.model.packing import in_units, search_transform, with_one_component
 from mixjax.model.priors import root_mean_square
 from mixjax.model.problem import Problem
 from mixjax.model.transforms import SamplerTransform
+from mixjax.runtime import controls
+from mixjax.runtime.controls import Controls
 
 
 def comparison_model(model: Model) -> Model | None:
@@ -47,19 +47,24 @@ class Prepared:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, problem: Problem, units: tuple[Any, Any] | None = None) -> "Prepared":
-        """From a problem as `pack` gives it. The scale and the unit of η come from the GLM, unless they are given."""
+        """The scale and the unit of η come from the GLM, unless they are given."""
         baseline = fit_baseline(problem)
         if units is None:
             units = baseline.scale, problem.xp.ones(()) if problem.model.has_scale_free_eta else baseline.row_spread
-        return cls(in_units(problem, *units), baseline, *units, controls.CONTROLS)
+        return cls(in_units(problem, *units), baseline, *units, controls.current())
 
     @property
     def fits_exactly(self) -> Any:
         """Whether the GLM leaves a measurement no variation but rounding error."""
         size, outcome = root_mean_square(self.problem.rows), self.problem.model.family.outcome
         # A Gamma GLM is found by iteration, so its residuals vanish only to that tolerance.
-        least = 1e-14 * size if self.problem.model.family.symmetric else 1e-7
+        least = 1e-14 * size if outcome.is_gaussian else 1e-7
         return self.problem.xp.logical_not(self.scale > least) & outcome.has_scale
+
+    @property
+    def is_separated(self) -> Any:
+        """Whether the likelihood rises for ever in one of the mean's coefficients."""
+        return self.baseline.separated[self.problem.layout.slices["beta"]].any()
 
     @cached_property
     def likelihood(self) -> Objective:

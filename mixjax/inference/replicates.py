@@ -5,7 +5,6 @@ memory holds. Either way a replicate's result does not depend on the others, or 
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,19 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mixjax.inference import controls
-from mixjax.inference.controls import Controls
-from mixjax.inference.covariance.leverage import degrees_of_freedom
-from mixjax.inference.covariance.pipeline import Kind
-from mixjax.inference.estimators import Status, highest_maximum
+from mixjax.inference.execute import is_compiled
 from mixjax.inference.integrate.quadrature import grid
-from mixjax.inference.integrate.traced import is_traceable
+from mixjax.inference.point.covariance.leverage import degrees_of_freedom
+from mixjax.inference.point.covariance.pipeline import CovarianceKind
+from mixjax.inference.point.estimators import Estimator, Status, highest_maximum
 from mixjax.inference.prepared import Prepared, preload
 from mixjax.inference.shape_checks import Evidence, ShapeChecks, fit_with_evidence, judge
 from mixjax.model.kernel import bytes_per_row
 from mixjax.model.problem import Problem
 from mixjax.model.tiles import padded_positions
 from mixjax.numerics.control_flow import put
+from mixjax.runtime import controls
+from mixjax.runtime.controls import Controls
 from mixjax.runtime.devices import batch_bytes, on_accelerator
 from mixjax.runtime.programs import WHOLE_FIT, Program, padded, padded_size, stacked
 
@@ -58,7 +57,7 @@ def width(problem: Problem) -> int:
     return min(2 ** max((batch_bytes() // each).bit_length() - 1, 0), ROOM)
 
 
-def _fit(method: str, kind: Kind, prepared: Prepared) -> Replicate:
+def _fit(method: Estimator, kind: CovarianceKind, prepared: Prepared) -> Replicate:
     fit, evidence = fit_with_evidence(method, kind, prepared)
     freedom = prepared.problem.xp.full(len(fit.values), fit.degrees_of_freedom)
     if fit.leverage is not None:
@@ -70,16 +69,13 @@ def _highest(prepared: Prepared) -> Any:
     return highest_maximum(prepared).value
 
 
-WORK: dict[str, Callable[..., Any]] = {"fit": _fit, "highest": _highest}
-
-
-def batch_program(work: tuple[str, ...], _: Controls, problem: Problem, units: Any, y: Array, count: Array) -> Any:
+def batch_program(work: tuple[Any, ...], _: Controls, problem: Problem, units: Any, y: Array, count: Array) -> Any:
     """The results for the first `count` chunks of y (chunks, width, rows). The controls are part of its key."""
 
     @jax.jit
     def chunk(y: Array) -> Any:
         def one(y: Array) -> Any:
-            return WORK[work[0]](*work[1:], Prepared.of(problem.with_y(y), units))
+            return work[0](*work[1:], Prepared.of(problem.with_y(y), units))
 
         return jax.vmap(one)(y) if len(y) > 1 else jax.tree.map(lambda x: x[None], one(y[0]))
 
@@ -90,26 +86,20 @@ def batch_program(work: tuple[str, ...], _: Controls, problem: Problem, units: A
     return lax.fori_loop(0, count, fill, empty)
 
 
-def is_compiled(problem: Problem) -> bool:
-    """Whether a study is one program. On a CPU, a mixture with groups is quicker from the starts that `fit` finds."""
-    is_slower = problem.rows.groups and problem.model.n_weights and not on_accelerator()
-    return is_traceable(problem.layout) and not is_slower
-
-
-def _driven(work: tuple[str, ...], problem: Problem, units: tuple[float, float], y: np.ndarray) -> Any:
+def _driven(work: tuple[Any, ...], problem: Problem, units: tuple[float, float], y: np.ndarray) -> Any:
     preload(problem)
-    return stacked([WORK[work[0]](*work[1:], Prepared.of(problem.with_y(each), units)) for each in y])
+    return stacked([work[0](*work[1:], Prepared.of(problem.with_y(each), units)) for each in y])
 
 
-def _for_each(work: tuple[str, ...], problem: Problem, units: tuple[float, float], y: np.ndarray) -> Any:
-    if not is_compiled(problem):
+def _for_each(work: tuple[Any, ...], problem: Problem, units: tuple[float, float], y: np.ndarray) -> Any:
+    if not is_compiled(problem, replicated=True):
         return _driven(work, problem, units, y)
     n_rows = max(y.shape[1], MIN_ROWS)
     (source,), (is_real,) = padded_positions(y.shape[1], 1, n_rows)
     problem = problem.with_rows(problem.rows.take(source).with_response(weights=problem.rows.weights[source] * is_real))
     together = width(problem)
     room = padded_size(-(-len(y) // MAX_CALLS), max(min(ROOM, MAX_OUTCOMES // n_rows) // together, 1) * together, 8)
-    program = Program(batch_program, work, controls.CONTROLS, purpose="this study's fits", options=WHOLE_FIT)
+    program = Program(batch_program, work, controls.current(), purpose="this study's fits", options=WHOLE_FIT)
     design = jax.device_put((problem, tuple(map(np.float64, units))))
     parts = []
     for start in range(0, len(y), room):
@@ -127,17 +117,21 @@ def _first(count: int, chunked: np.ndarray) -> np.ndarray:
 
 
 def fit_replicates(
-    method: str, kind: Kind, problem: Problem, units: tuple[float, float], y: np.ndarray
+    method: Estimator, kind: CovarianceKind, problem: Problem, units: tuple[float, float], y: np.ndarray
 ) -> tuple[Replicate, ShapeChecks]:
     """For outcomes y (replicates, rows) in place of a packed problem's own. Results have the replicates first."""
-    fits = _for_each(("fit", method, kind), problem, units, y)
-    if problem.rows.groups and is_compiled(problem) and (again := fits.status == Status.STILL_RISING).any():
+    fits = _for_each((_fit, method, kind), problem, units, y)
+    if (
+        problem.rows.groups
+        and is_compiled(problem, replicated=True)
+        and (again := fits.status == Status.STILL_RISING).any()
+    ):
         # These may need a finer integral than the program has.
-        refitted = _driven(("fit", method, kind), problem, units, y[again])
+        refitted = _driven((_fit, method, kind), problem, units, y[again])
         fits = jax.tree.map(lambda old, new: put(old, again, new), fits, refitted)
     checks = judge(problem, fits.evidence, fits.log_likelihood)
-    if method != "mle" and checks.beaten.any():
+    if not method.maximizes and checks.beaten.any():
         highest = fits.log_likelihood.copy()
-        highest[checks.beaten] = _for_each(("highest",), problem, units, y[checks.beaten])
+        highest[checks.beaten] = _for_each((_highest,), problem, units, y[checks.beaten])
         checks = judge(problem, fits.evidence, np.fmax(highest, fits.log_likelihood))
     return fits, checks

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from mixjax.inference.covariance import sandwich
-from mixjax.inference.covariance.conservative import Reference, reference_for
-from mixjax.inference.covariance.pipeline import Kind
-from mixjax.inference.estimators import PointFit, highest_maximum, point_fit, run
+from mixjax.inference.execute import execute
+from mixjax.inference.point.covariance import sandwich
+from mixjax.inference.point.covariance.conservative import Reference, reference_for
+from mixjax.inference.point.covariance.pipeline import CovarianceKind
+from mixjax.inference.point.estimators import Estimator, PointFit, highest_maximum
 from mixjax.inference.prepared import Prepared, comparison_model
 from mixjax.model.problem import Problem
 from mixjax.numerics.control_flow import for_loop
@@ -77,16 +78,16 @@ def gather_evidence(prepared: Prepared, z: Any, error: Any, reference: Reference
     return Evidence(consistent, hausman, _comparison_log_likelihood(prepared))
 
 
-def with_evidence(method: str, prepared: Prepared, fit: PointFit) -> tuple[PointFit, Evidence]:
+def with_evidence(method: Estimator, prepared: Prepared, fit: PointFit) -> tuple[PointFit, Evidence]:
     problem = prepared.problem
     found = fit.maximum
     own = problem.basis_of("beta") @ found.covariance_factor[problem.slices["beta"]]
-    error = problem.xp.linalg.norm(own, axis=1) if method == "mle" else None
+    error = problem.xp.linalg.norm(own, axis=1) if method.maximizes else None
     return fit, gather_evidence(prepared, found.z, error, fit.reference)
 
 
-def fit_with_evidence(method: str, kind: Kind, prepared: Prepared) -> tuple[PointFit, Evidence]:
-    return with_evidence(method, prepared, point_fit(method, kind, prepared))
+def fit_with_evidence(method: Estimator, kind: CovarianceKind, prepared: Prepared) -> tuple[PointFit, Evidence]:
+    return with_evidence(method, prepared, method.fit(kind, prepared))
 
 
 @np.errstate(all="ignore")
@@ -106,4 +107,4 @@ def check_shape(prepared: Prepared, evidence: Evidence, log_likelihood: Any, is_
     checks = judge(prepared.problem, evidence, log_likelihood)
     if is_maximum or not checks.beaten:
         return checks
-    return judge(prepared.problem, evidence, max(log_likelihood, run(highest_maximum, (), prepared).value))
+    return judge(prepared.problem, evidence, max(log_likelihood, execute(highest_maximum, (), prepared).value))

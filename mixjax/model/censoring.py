@@ -68,7 +68,7 @@ def _summed(model: Model, parameters: Array, y: Array, trials: Array, censoring:
     is_right = censoring == RIGHT
     first = jnp.where(censoring == 0, y, _least(model))
     last = y - is_right
-    most = trials if outcome.kind == "successes" else jnp.inf
+    most = outcome.largest(trials)
 
     def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
         step, active, below, above = state

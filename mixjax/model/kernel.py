@@ -19,7 +19,8 @@ from mixjax.families import zeros
 from mixjax.families.scores import row_scores
 from mixjax.model import censoring
 from mixjax.model.model import Model
-from mixjax.runtime.devices import BUFFER_BYTES, on_accelerator, side_by_side
+from mixjax.runtime import controls
+from mixjax.runtime.devices import on_accelerator, side_by_side
 from mixjax.runtime.programs import Program, padded_size
 
 # Rows in a tile, which share one value of the shape. A smaller tile wastes less on padding, and a larger one less on
@@ -36,14 +37,14 @@ CALLS_TO_SHARE = 4
 def bytes_per_row(model: Model) -> int:
     """An upper bound on the working memory of one row: its quadrature nodes and, for the Binomial, its vertices."""
     count = model.components
-    nodes = 1600 * count if model.n_weights and not model.family.symmetric else 64 + 2 * count**2
+    nodes = 1600 * count if model.n_weights and not model.family.closed_form else 64 + 2 * count**2
     vertices = 12 * count * 2 ** (count - 1) if model.jumps else 0
     return 8 * (nodes + vertices + model.family.values_per_row) * (2 if model.truncates else 1)
 
 
 def rows_at_once(model: Model) -> int:
     """The largest power of 2 of rows whose working memory takes at most half of a program's budget."""
-    return 2 ** ((BUFFER_BYTES // 2 // bytes_per_row(model)).bit_length() - 1)
+    return 2 ** ((controls.current().buffer_bytes // 2 // bytes_per_row(model)).bit_length() - 1)
 
 
 def in_blocks(model: Model, function: Callable[[Array], Array], columns: Array) -> Array:

@@ -144,6 +144,10 @@ class Layout:
         """For each grouping, the covariance (..., q, q) of one level's effects."""
         return [each.covariance(*own) for each, own in zip(self.structures, self.group_parameters(values), strict=True)]
 
+    def draw_effects(self, values: Mapping[str, Any], number: int, normals: Any) -> Any:
+        """One grouping's effects (..., levels, q) for new levels, from as many standard Normals."""
+        return self.structures[number].draw(*self.group_parameters(values)[number], normals)
+
     @cached_property
     def ranges(self) -> np.ndarray:
         """The least and the greatest value (2, rows) of each parameter."""

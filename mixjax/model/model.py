@@ -79,7 +79,7 @@ class Model:
     @property
     def is_least_squares(self) -> bool:
         """Whether a row's log-likelihood is a quadratic in the mean's predictor."""
-        is_normal = self.family.symmetric and self.components == 1 and self.link.name == "identity"
+        is_normal = self.family.outcome.is_gaussian and self.components == 1 and self.link.name == "identity"
         return is_normal and not (self.censoring or self.dispersion_slope)
 
     @property

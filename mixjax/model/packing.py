@@ -1,8 +1,10 @@
 """From a design's rows to a problem: collapse equal rows, order them, and orthonormalise each design."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -10,29 +12,17 @@ from mixjax.errors import InputError
 from mixjax.model.censoring import with_censoring
 from mixjax.model.layout import Layout
 from mixjax.model.model import MAX_LOG_SCALE, Model
-from mixjax.model.predictor import LINEAR_PREDICTOR, SLOPE, Grouping, Predictor, RandomTerm
+from mixjax.model.predictor import LINEAR_PREDICTOR, SLOPE, Predictor
 from mixjax.model.problem import Problem
+from mixjax.model.response import Survey
 from mixjax.model.rows import Rows, distinct_rows
-from mixjax.model.structures import Unstructured
 from mixjax.model.transforms import SearchTransform, Sizes
+from mixjax.numerics import linalg
 
 # The search's starts see at most this many rows, which are a random sample of the rest.
 SEARCH_ROWS = 16_384
 # A column is spanned by others if its residual on them is below this share of its size.
 ALIASING_TOLERANCE = 1e-9
-# Most of a smooth's prior variance is in its gentlest bend, so a curve with several bends needs a larger SD.
-SMOOTH_UNIT = 3.0
-
-
-def orthonormalise(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Q and B with Q = X·B, and Q's columns orthonormal in the weighted mean."""
-    if X.shape[1] == 0:
-        return X, np.zeros((0, 0))
-    scale = np.abs(X).max(0)
-    triangle = np.linalg.qr(X / scale * np.sqrt(weights / weights.sum())[:, None], mode="r")
-    # With a positive diagonal, the basis does not depend on the order of the rows.
-    basis = np.linalg.inv(triangle) * np.sign(np.diag(triangle)) / scale[:, None]
-    return X @ basis, basis
 
 
 def collapsed(rows: Rows) -> Rows:
@@ -63,28 +53,12 @@ def shuffled(count: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(count) if count > SEARCH_ROWS else np.arange(count)
 
 
-def unit_factor(grouping: Grouping, term: RandomTerm, weights: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of a covariance under which the effects add a variance of about 1 to a predictor.
-
-    If it is unstructured, each orthonormalised column adds 1.
-    """
-    if not isinstance(grouping.structure, Unstructured):
-        size = (weights @ (term.Z**2).sum(1) / weights.sum()) ** 0.5
-        return np.eye(term.Z.shape[1]) * (SMOOTH_UNIT if grouping.is_smooth else 1.0) / size
-    runs = np.split(term.Z, np.cumsum(grouping.structure.blocks)[:-1], 1)
-    # Orthonormalising from the last column to the first gives a lower triangle.
-    return block_diag(*(orthonormalise(Z[:, ::-1], weights)[1][::-1, ::-1] for Z in runs))
-
-
 def search_transform(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray) -> SearchTransform:
     """`fixed` holds each bounded parameter's fixed value, or NaN. The outcome and η are taken to have units of 1."""
     sizes = Sizes(model.n_weights, len(model.scalars), layout.structures)
-    factors = [unit_factor(*pair, rows.weights) for pair in zip(layout.groupings, rows.groups, strict=True)]
+    factors = [each.unit_factor(term.Z, rows.weights) for each, term in zip(sizes.groups, rows.groups, strict=True)]
     lengths = [np.linalg.norm(L, axis=1)[: each.n_deviations] for each, L in zip(sizes.groups, factors, strict=True)]
-    frames = tuple(
-        factor / length[:, None] if isinstance(each, Unstructured) and each.pairs else None
-        for each, factor, length in zip(sizes.groups, factors, lengths, strict=True)
-    )
+    frames = tuple(each.frame(factor) for each, factor in zip(sizes.groups, factors, strict=True))
     # A fixed SD or correlation needs a coordinate of its own.
     if all(frame is None for frame in frames) or not np.isnan(fixed[sizes.shape :]).all():
         frames = ()
@@ -126,7 +100,7 @@ def in_units(problem: Problem, scale: Any, eta_unit: Any) -> Problem:
     return replace(problem, transform=replace(transform, units=transform.units * factors))
 
 
-def _check_slope(model: Model, predictors: dict[str, Predictor]) -> None:
+def _check_slope(model: Model, predictors: Mapping[str, Predictor]) -> None:
     """Raise if the other free terms of the dispersion can imitate the mean's η, whatever β is."""
     mean = predictors["beta"]
     if mean.terms or not predictors[SLOPE].X.size:
@@ -148,35 +122,67 @@ def _check_slope(model: Model, predictors: dict[str, Predictor]) -> None:
     )
 
 
-def pack(model: Model, layout: Layout, rows: Rows, fixed: np.ndarray) -> Problem:
-    """`fixed` holds each row of the summary's fixed value, or NaN."""
-    predictors = {}
-    bases = []
-    designs = dict(rows.predictors)
-    if model.dispersion_slope:
-        designs[SLOPE] = Predictor(np.ones((len(rows.y), 1)), np.zeros(len(rows.y)))
-    ends = np.cumsum([predictor.X.shape[1] for predictor in designs.values()])
-    for (name, predictor), values in zip(designs.items(), np.split(fixed, ends), strict=False):
-        free = np.isnan(values)
-        Q, square = orthonormalise(predictor.X[:, free], rows.weights)
-        predictors[name] = Predictor(Q, predictor.offset + predictor.X @ np.nan_to_num(values), predictor.terms)
-        bases.append(np.zeros((len(free), len(square))))
-        bases[-1][free] = square
-    if model.dispersion_slope:
-        _check_slope(model, predictors)
-    coefficients, bounded = np.split(fixed, [layout.n_coefficients])
-    cluster = None if rows.cluster is None else np.unique(rows.cluster, return_inverse=True)[1]
-    if (survey := rows.response.survey) is not None:
-        rows = rows.with_response(survey=survey._replace(stratum=np.unique(survey.stratum, return_inverse=True)[1]))
-    return Problem(
-        model=with_censoring(model, rows.y, rows.response.censoring),
-        layout=layout,
-        n_clusters=0 if cluster is None else int(cluster.max()) + 1,
-        rows=replace(rows, predictors=predictors, cluster=cluster),
-        basis=block_diag(*bases),
-        origin=np.nan_to_num(coefficients),
-        transform=search_transform(model, layout, rows, bounded),
-    )
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Coordinates:
+    """What turns rows into a `Problem`. It is found once, in NumPy, and serves any outcomes, weights and offsets."""
+
+    model: Model = field(metadata={"static": True})
+    layout: Layout = field(metadata={"static": True})
+    n_clusters: int = field(metadata={"static": True})
+    # For each predictor, the numbers of its coefficients and of its free ones.
+    widths: tuple[tuple[int, int], ...] = field(metadata={"static": True})
+    basis: Any
+    origin: Any
+    transform: SearchTransform
+    cluster: Any  # the rows' codes, numbered from 0
+    survey: Survey | None
+
+    @classmethod
+    def of(cls, model: Model, layout: Layout, rows: Rows, fixed: np.ndarray) -> "Coordinates":
+        """`fixed` holds each row of the summary's fixed value, or NaN."""
+        designs = _designs(model, rows).values()
+        bases = []
+        for predictor, values in zip(
+            designs, np.split(fixed, np.cumsum([x.X.shape[1] for x in designs])), strict=False
+        ):
+            free = np.isnan(values)
+            bases.append(np.zeros((len(free), free.sum())))
+            bases[-1][free] = linalg.orthonormalising(predictor.X[:, free], rows.weights)
+        coefficients, bounded = np.split(fixed, [layout.n_coefficients])
+        cluster = None if rows.cluster is None else np.unique(rows.cluster, return_inverse=True)[1]
+        if (survey := rows.response.survey) is not None:
+            survey = survey._replace(stratum=np.unique(survey.stratum, return_inverse=True)[1])
+        found = cls(
+            with_censoring(model, rows.y, rows.response.censoring),
+            layout,
+            0 if cluster is None else int(cluster.max()) + 1,
+            tuple(basis.shape for basis in bases),
+            block_diag(*bases),
+            np.nan_to_num(coefficients),
+            search_transform(model, layout, rows, bounded),
+            cluster,
+            survey,
+        )
+        if model.dispersion_slope:
+            _check_slope(model, found.problem(rows).rows.predictors)
+        return found
+
+    def problem(self, rows: Rows) -> Problem:
+        """The rows with orthonormal columns, and with any fixed coefficients in their offsets. NumPy or JAX."""
+        predictors, row, column = {}, 0, 0
+        for (name, each), (count, free) in zip(_designs(self.model, rows).items(), self.widths, strict=True):
+            basis, values = self.basis[row : row + count, column : column + free], self.origin[row : row + count]
+            predictors[name] = Predictor(each.X @ basis, each.offset + each.X @ values, each.terms)
+            row, column = row + count, column + free
+        rows = replace(rows.with_response(survey=self.survey), predictors=predictors, cluster=self.cluster)
+        return Problem(self.model, self.layout, self.n_clusters, rows, self.basis, self.origin, self.transform)
+
+
+def _designs(model: Model, rows: Rows) -> dict[str, Predictor]:
+    """The slope of linear_predictor() counts as a predictor of its own."""
+    slope = {SLOPE: Predictor(np.ones((len(rows.y), 1)), np.zeros(len(rows.y)))} if model.dispersion_slope else {}
+    return {**rows.predictors, **slope}
 
 
 def check_enough_rows(problem: Problem) -> None:

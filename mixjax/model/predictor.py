@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mixjax.model.structures import Penalised, Structure, Unstructured
+from mixjax.model.structures import Structure
 
 # The code of a group that was not seen in fitting.
 NEW_LEVEL = -1
@@ -32,7 +32,7 @@ class Grouping:
 
     @property
     def is_smooth(self) -> bool:
-        return isinstance(self.structure, Penalised)
+        return self.structure.is_curve
 
     @property
     def _prefix(self) -> str:
@@ -41,8 +41,7 @@ class Grouping:
     @property
     def name(self) -> str:
         """What tells it from the model's other terms, such as "site", "zero: site" or "ar1(site)"."""
-        is_plain = self.is_smooth or isinstance(self.structure, Unstructured)
-        return self._prefix + (self.factor if is_plain else f"{self.structure.name}({self.factor})")
+        return self._prefix + self.structure.term_name(self.factor)
 
     @property
     def sd_labels(self) -> list[str]:
@@ -53,9 +52,7 @@ class Grouping:
 
     @property
     def cor_labels(self) -> list[str]:
-        subjects = [self.structure.name] * self.structure.n_correlations
-        if isinstance(self.structure, Unstructured):
-            subjects = [f"{self.columns[i]}, {self.columns[j]}" for i, j in self.structure.pairs]
+        subjects = self.structure.correlation_names(self.columns)
         return [f"cor[{self._prefix}{subject} | {self.factor}]" for subject in subjects]
 
     @property
@@ -107,10 +104,3 @@ class Predictor:
     def arrays(self) -> list[np.ndarray]:
         """Every array that has a value for each row."""
         return [self.X, self.offset, *(array for term in self.terms for array in (term.codes, term.Z))]
-
-
-def draw_effects(generator: np.random.Generator, covariance: np.ndarray, n_levels: int) -> np.ndarray:
-    """Effects (sets, levels, q) for new levels, from covariances (sets, q, q) that may be singular."""
-    variances, axes = np.linalg.eigh(covariance)
-    root = axes * np.sqrt(np.maximum(variances, 0))[:, None, :]
-    return generator.standard_normal((len(root), n_levels, root.shape[-1])) @ root.swapaxes(1, 2)

@@ -1,9 +1,10 @@
 """The default priors, the user's replacements, and their descriptions."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -52,34 +53,40 @@ class PriorArrays(NamedTuple):
         return total
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
 class Priors:
     """The priors of the free parameters, keyed by the name of a block or the label of a single parameter."""
 
-    distributions: Mapping[str, dist.Distribution]
-    described: Mapping[str, str]
     arrays: PriorArrays
     transform: SamplerTransform
+    beta_moments: Any  # (2, coefficients of the mean): each one's prior mean and precision
+    # As a pytree it loses these two, so that other priors of the same kinds share a compiled program.
+    distributions: Mapping[str, dist.Distribution] = field(default_factory=dict)
+    described: Mapping[str, str] = field(default_factory=dict)
 
-    def on(self, problem: Problem) -> Problem:
-        """The problem in a sampler's coordinates."""
-        return replace(problem, transform=self.transform)
+    def tree_flatten(self) -> tuple[Any, None]:
+        return (self.arrays, self.transform, self.beta_moments), None
 
-    def beta_moments(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """Each β's prior mean and precision. A prior that has no moments counts as flat."""
-        labels = layout["beta"].labels
-        mean, precision = np.zeros((2, len(labels)))
-        for name in (name for name in ("beta", *labels) if name in self.distributions):
-            prior = self.distributions[name]
-            rows = slice(None) if name == "beta" else labels.index(name)
-            try:
-                # A Normal's fields are read directly, since its `mean` and `variance` would each compile something.
-                moments = (prior.loc, prior.scale**2) if type(prior) is dist.Normal else (prior.mean, prior.variance)
-            except NotImplementedError:
-                moments = (0.0, np.inf)
-            mean[rows] = moments[0]
-            precision[rows] = 1 / np.asarray(moments[1])
-        return np.nan_to_num(mean, posinf=0), np.nan_to_num(precision)
+    @classmethod
+    def tree_unflatten(cls, _: None, arrays: Any) -> "Priors":
+        return cls(*arrays)
+
+
+def _beta_moments(labels: Sequence[str], priors: Mapping[str, dist.Distribution]) -> np.ndarray:
+    """A prior that has no moments counts as flat."""
+    mean, precision = np.zeros((2, len(labels)))
+    for name in (name for name in ("beta", *labels) if name in priors):
+        prior = priors[name]
+        rows = slice(None) if name == "beta" else labels.index(name)
+        try:
+            # A Normal's fields are read directly, since its `mean` and `variance` would each compile something.
+            moments = (prior.loc, prior.scale**2) if type(prior) is dist.Normal else (prior.mean, prior.variance)
+        except NotImplementedError:
+            moments = (0.0, np.inf)
+        mean[rows] = moments[0]
+        precision[rows] = 1 / np.asarray(moments[1])
+    return np.stack([np.nan_to_num(mean, posinf=0), np.nan_to_num(precision)])
 
 
 def _format_argument(value: Any) -> str:
@@ -111,7 +118,7 @@ def _eta_sizes(problem: Problem, size: float) -> tuple[float, float]:
     """A large change in the mean's η, and roughly how many of those a typical η lies from 0. `size` is y's RMS."""
     model, transform = problem.model, problem.transform
     assert isinstance(transform, SearchTransform)
-    is_amount = model.family.outcome.bounds == (0, np.inf)
+    is_amount = model.family.outcome.is_amount
     if model.link.name != "identity":
         return 1.0, float(np.log1p(size)) if is_amount else 1.0
     return size if is_amount else float(transform.units[0]) if model.family.outcome.has_scale else 0.25, 1.0
@@ -223,7 +230,7 @@ def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed
     arrays = PriorArrays(
         tuple(masked), tuple(indexed), correlation_powers(layout) * is_default, problem.sizes.least_partials
     )
-    return Priors(priors, described, arrays, transform)
+    return Priors(arrays, transform, _beta_moments(layout["beta"].labels, priors), priors, described)
 
 
 def _padded_prior(prior: Any, rows: np.ndarray, width: int) -> dist.Distribution:

@@ -15,7 +15,8 @@ from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.rows import Rows
 from mixjax.model.structures import by_structure
-from mixjax.model.transforms import SamplerTransform, SearchTransform, Sizes, with_jacobian
+from mixjax.model.transforms import SamplerTransform, SearchTransform, Sizes
+from mixjax.numerics.derivatives import with_jacobian
 from mixjax.numerics.special import namespace
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -118,8 +119,9 @@ class Rows:
 
     def take(self, positions: Any) -> "Rows":
         """The rows at these positions, or under this mask."""
-        taken = jax.tree.map(lambda array: array[positions], self)
-        return taken if self.index is _NO_LABELS else replace(taken, index=self.index[positions])
+        is_jax = isinstance(positions, jax.Array)
+        taken = jax.tree.map(lambda array: (jnp.asarray(array) if is_jax else array)[positions], self)
+        return taken if is_jax or self.index is _NO_LABELS else replace(taken, index=self.index[positions])
 
     def covariates(self) -> list[np.ndarray]:
         """The arrays that determine a row's distribution."""

@@ -11,10 +11,6 @@ from mixjax.families.family import Family
 from mixjax.families.links import InverseLink, Link, resolve_link
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
-from mixjax.model.structures import Unstructured
-
-# These links keep the mean inside (0, 1), so they do not suit counts.
-PROBABILITY_LINKS = ("logit", "probit", "cloglog")
 
 
 def check_components(family: Family, components: Any) -> int:
@@ -67,21 +63,19 @@ def build_model(
     """Build the model, or raise if its family, link and modifiers cannot be combined."""
     outcome = family.outcome
     resolved = resolve_link(outcome.default_link if link is None else link)
-    if resolved.name in PROBABILITY_LINKS and outcome.kind in ("count", "positive"):
-        what = "counts" if outcome.discrete else "positive outcomes"
-        raise InputError(f"The {resolved.name} link keeps the mean below 1. For {what}, use log or identity.")
-    if outcome.kind == "positive":
-        if modifier not in (None, zeros.HURDLE):
-            raise InputError(
-                f"The {family.name} family has no zeros of its own to inflate or to truncate. If the data have zeros, "
-                "use hurdle='~ 1'; and otherwise leave that argument out."
-            )
-    elif modifier and not outcome.discrete:
+    if not outcome.takes_link(resolved.name):
+        raise InputError(f"The {resolved.name} link keeps the mean below 1. For {outcome.noun}, use log or identity.")
+    if modifier and not outcome.treatments:
         raise InputError(
             f"A {modifier.name} model is for counts and successes. Under the {family.name} family no single value, "
             "such as 0, has a probability of its own."
         )
-    if modifier and modifier.marginal and (outcome.kind, resolved.name) != ("count", "log"):
+    if modifier and outcome.needs_hurdle and modifier not in outcome.treatments:
+        raise InputError(
+            f"The {family.name} family has no zeros of its own to inflate or to truncate. If the data have zeros, "
+            "use hurdle='~ 1'; and otherwise leave that argument out."
+        )
+    if modifier and modifier.marginal and not (modifier in outcome.treatments and resolved.name == "log"):
         raise InputError(
             "marginalized=True is for counts under the log link: elsewhere, dividing the mean by the chance of no "
             "extra zero could take it out of its range. Leave it out, and use marginal_effects() for the overall mean."
@@ -141,9 +135,8 @@ def partial_correlations(layout: Layout) -> list[str]:
     return [
         label
         for grouping in layout.groupings
-        if isinstance(structure := grouping.structure, Unstructured)
-        for label, (i, _) in zip(grouping.cor_labels, structure.pairs, strict=True)
-        if i > structure.firsts[i]
+        for label, is_partial in zip(grouping.cor_labels, grouping.structure.is_partial, strict=True)
+        if is_partial
     ]
 
 

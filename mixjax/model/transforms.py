@@ -4,30 +4,18 @@ A maximum may lie on a boundary, and a sampler must stay inside one, so each has
 JAX. They are analytic, so NumPy differentiates them by a complex step.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
-from mixjax.model.structures import CompoundSymmetric, Structure, Unstructured, by_structure
+from mixjax.model.structures import Structure, by_structure
 from mixjax.numerics.special import namespace
 
-# f(x + ih) = f(x) + ih·f'(x) to rounding error, with no cancellation (Squire and Trapp, 1998).
-COMPLEX_STEP = 1e-100
 # A computed correlation stays this far inside ±1, where rounding would leave √(1 - ρ²) undefined.
 CORRELATION_MARGIN = 1e-14
-
-
-def with_jacobian(function: Callable[[Any], Any], z: Any) -> tuple[Any, Any]:
-    """`function(z)` (m,) and its derivatives (r, m), for z (r,)."""
-    size = z.shape[-1]
-    if namespace(z) is not np:
-        return jax.vmap(lambda step: jax.jvp(function, (z,), (step,)), out_axes=(None, 0))(np.eye(size))
-    with np.errstate(all="ignore"):
-        stepped = function(z[..., None, :] + 1j * COMPLEX_STEP * np.eye(max(size, 1), size))
-    return stepped[..., 0, :].real, stepped[..., :size, :].imag / COMPLEX_STEP
 
 
 @dataclass(frozen=True)
@@ -73,20 +61,8 @@ class Sizes:
 
 def _reframed(sizes: Sizes, frames: Sequence[Any], deviations: np.ndarray, partials: np.ndarray) -> list[Any]:
     """The SDs and partial correlations after each Cholesky factor is multiplied by its frame, a lower triangle."""
-    lengths, shares = [], []
-    for each, frame, own in zip(sizes.groups, frames, by_structure(sizes.groups, deviations, partials), strict=True):
-        if frame is None:
-            lengths.append(own[0])
-            shares.append(own[1])
-            continue
-        assert isinstance(each, Unstructured)
-        for i, (first, row) in enumerate(zip(each.firsts, np.moveaxis(frame @ each.factor(*own), -2, 0), strict=True)):
-            entries = row[..., first : i + 1]
-            # With the diagonal's sign, so that the factor is continuous as an SD passes through 0.
-            sign = np.where(entries[..., -1:].real < 0, -1, 1)
-            remaining = sign * np.sqrt(np.cumsum(entries[..., ::-1] ** 2, -1))[..., ::-1]
-            lengths.append(remaining[..., :1])
-            shares.append((entries / np.where(remaining == 0, 1, remaining))[..., :-1])
+    parts = zip(sizes.groups, frames, by_structure(sizes.groups, deviations, partials), strict=True)
+    lengths, shares = zip(*(each.reframed(frame, *own) for each, frame, own in parts), strict=True)
     return [np.concatenate(lengths, -1), (1 - CORRELATION_MARGIN) * np.concatenate(shares, -1)]
 
 
@@ -111,11 +87,11 @@ class SearchTransform:
 
     @property
     def _keeps_sign(self) -> np.ndarray:
-        """For each SD."""
+        """For each SD, whether it must stay positive."""
         sizes = self.sizes
         has_fixed = not np.isnan(self.fixed[sizes.shape + sizes.deviations :]).all()
-        is_shared = [isinstance(each, CompoundSymmetric) for each in sizes.groups]
-        return has_fixed | np.repeat(is_shared, [each.n_deviations for each in sizes.groups])
+        kept = [each.keeps_sign for each in sizes.groups]
+        return has_fixed | np.repeat(kept, [each.n_deviations for each in sizes.groups])
 
     def constrain(self, z: Any) -> Any:
         xp = namespace(z)

@@ -6,13 +6,28 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from mixjax.numerics.special import namespace
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 # A value, and its elementwise partial derivatives in the leading arguments. Any later arguments are data.
 Partials = tuple[Array, tuple[Array, ...]]
+# f(x + ih) = f(x) + ih·f'(x) to rounding error, with no cancellation (Squire and Trapp, 1998).
+COMPLEX_STEP = 1e-100
+
+
+def with_jacobian(function: Callable[[Any], Any], z: Any) -> tuple[Any, Any]:
+    """`function(z)` (m,) and its derivatives (r, m), for z (r,)."""
+    size = z.shape[-1]
+    if namespace(z) is not np:
+        return jax.vmap(lambda step: jax.jvp(function, (z,), (step,)), out_axes=(None, 0))(np.eye(size))
+    with np.errstate(all="ignore"):
+        stepped = function(z[..., None, :] + 1j * COMPLEX_STEP * np.eye(max(size, 1), size))
+    return stepped[..., 0, :].real, stepped[..., :size, :].imag / COMPLEX_STEP
 
 
 def promoting_ranks(function: Callable[P, T]) -> Callable[P, T]:

@@ -72,7 +72,7 @@ def bounded_rate(log_z: Array) -> Array:
     return jnp.clip(log_z, by_precision(log_z, -650.0, -65.0), by_precision(log_z, 230.0, 35.0))
 
 
-class _Grid(NamedTuple):
+class _Lattice(NamedTuple):
     """Node k is at x = end - step·(k + e^(GROWTH·(k - knee))/GROWTH)."""
 
     end: Array
@@ -81,7 +81,7 @@ class _Grid(NamedTuple):
     peak: Array  # g at its mode
 
 
-def _grid(b: Array, c: Array, z: Array, fixed: bool) -> _Grid:
+def _grid(b: Array, c: Array, z: Array, fixed: bool) -> _Lattice:
     def height_and_slope(x: Array) -> tuple[Array, Array]:
         s = jnp.exp(x)
         return b * x + c * log_positive(1 + s) - z * s, b + c * (s / (1 + s)) - z * s
@@ -111,7 +111,7 @@ def _grid(b: Array, c: Array, z: Array, fixed: bool) -> _Grid:
         even = FIXED_NODES - NODES_ON_LINE
         is_short = height_and_slope(end - even * step)[0] > peak - DROP
         step = jnp.where(is_short, jnp.maximum(step, bend / even), step)
-    return _Grid(*in_one_pass(end, step, bend / step, peak))
+    return _Lattice(*in_one_pass(end, step, bend / step, peak))
 
 
 def _integral(b: Array, c: Array, z: Array, fixed: bool = False) -> Partials:

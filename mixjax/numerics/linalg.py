@@ -78,6 +78,16 @@ def triangular(factor: np.ndarray) -> np.ndarray:
     return lower * np.sign(np.diag(lower))
 
 
+def orthonormalising(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """B such that the columns of X·B are orthonormal in the weighted mean."""
+    if X.shape[1] == 0:
+        return np.zeros((0, 0))
+    scale = np.abs(X).max(0)
+    triangle = np.linalg.qr(X / scale * np.sqrt(weights / weights.sum())[:, None], mode="r")
+    # With a positive diagonal, the basis does not depend on the order of the rows.
+    return np.linalg.inv(triangle) * np.sign(np.diag(triangle)) / scale[:, None]
+
+
 def excess_root(first: Any, second: Any) -> Any:
     """F such that `first` + F·Fᵀ takes the larger variance along each axis that two covariances have in common.
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mixjax.runtime import controls
+
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 STIRLING_SLOPE = tuple(-(2 * i + 1) * c for i, c in enumerate(STIRLING))
@@ -31,6 +33,8 @@ def by_precision(x: Any, double: float, single: float) -> float:
 
 def by_platform(on_cpu: Callable[..., Any], on_accelerator: Callable[..., Any], *arguments: Array) -> Any:
     """Call the form of a function that suits the device, which is known only when the program is lowered."""
+    if controls.current().as_accelerator:
+        return on_accelerator(*arguments)
     return lax.platform_dependent(*arguments, cpu=on_cpu, default=on_accelerator)
 
 

@@ -13,6 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import expit
 
+from mixjax.analysis.parameters import at_estimate
+from mixjax.analysis.prediction import limits
+from mixjax.analysis.prediction.members import Member, Members
+from mixjax.analysis.prediction.probabilities import probabilities
+from mixjax.analysis.record import Record
 from mixjax.errors import InputError
 from mixjax.families.components import component_probabilities
 from mixjax.model import density, moments
@@ -20,11 +25,6 @@ from mixjax.model.rows import Rows
 from mixjax.plots.canvas import COLOURS, describe_values, finish, panel
 from mixjax.plots.observations import by_name, record_of
 from mixjax.results.fit import Fit
-from mixjax.results.parameters import at_estimate
-from mixjax.results.prediction import limits
-from mixjax.results.prediction.members import Member, Members
-from mixjax.results.prediction.probabilities import probabilities
-from mixjax.results.record import Record
 from mixjax.results.simpler_models import simpler_fits
 from mixjax.selection.selection import Fitted
 
@@ -64,7 +64,7 @@ def _row_of(record: Record, row: Any, given: Mapping[str, Any]) -> tuple[Rows, p
 def _outcome_grid(members: Members) -> np.ndarray:
     """The outcome values to draw: the central 99% of the distribution, extended to 0 if a count starts near it."""
     low, high = limits.predict(members, ONE_ROW, SHOWN_PROBABILITY, 0).iloc[0][["lower", "upper"]]
-    if members[0].record.design.kind == "positive":
+    if members[0].record.design.kind.needs_hurdle:
         # A hurdle's zeros have a probability, which cannot be drawn beside a density.
         high = high or 1.0
         return np.geomspace(max(low, high / MAX_RANGE), high, MAX_BARS)
@@ -190,7 +190,7 @@ def distribution(
     others = {name: other for name, other in by_name(compare).items() if other is not fit} if compare else {}
     members = _members_at(fit, row, given)
     y = _outcome_grid(members)
-    if design.kind == "successes":
+    if design.kind.has_trials:
         y = y[y <= rows.trials[0]]
     is_discrete = record.model.family.outcome.discrete
     has_bars = is_discrete and bool((np.diff(y) == 1).all())
@@ -199,8 +199,8 @@ def distribution(
     note = describe_values({name: table[name].iloc[0] for name in shown if name in table})
     if record.model.zeros and not is_discrete:
         note = "; ".join(filter(None, [note, f"0 has probability {_total(members, np.zeros(1))[0]:.2g}"]))
-    outcome = f"{design.outcome}, of {rows.trials[0]:,.0f} trials" if design.kind == "successes" else design.outcome
-    is_log = design.kind == "positive" and y[-1] > LOG_RANGE * y[0]
+    outcome = f"{design.outcome}, of {rows.trials[0]:,.0f} trials" if design.kind.has_trials else design.outcome
+    is_log = design.kind.needs_hurdle and y[-1] > LOG_RANGE * y[0]
     # On a log axis the density is that of log y, so that areas are still probabilities.
     jacobian = y if is_log else 1.0
     ax = panel(ax, outcome, "Probability" if is_discrete else "Density of its log" if is_log else "Density", note)

@@ -8,13 +8,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mixjax.analysis.prediction.means import check_means, mean_columns
+from mixjax.analysis.record import Record
 from mixjax.errors import InputError, choose
 from mixjax.formula.design import Design
 from mixjax.model.rows import Rows
 from mixjax.plots.canvas import COLOURS, GREY, LEGEND_BESIDE, colour, describe_values, dots, escape_math, finish, panel
 from mixjax.plots.observations import MAX_PREDICTIONS, outcome_label, record_of, sample_of
-from mixjax.results.prediction.means import check_means, mean_columns
-from mixjax.results.record import Record
 from mixjax.selection.selection import Fitted
 from mixjax.tables.columns import level_text
 
@@ -53,7 +53,7 @@ def _rows_along(design: Design, values: dict[str, Any]) -> Rows:
     fitted = design.rows
     weights = fitted.weights * fitted.informative
     given: dict[str, Any] = {}
-    if design.kind == "successes":
+    if design.kind.has_trials:
         given["trials"] = np.round(np.average(fitted.trials, weights=weights))
     if "offset" in design.recipe.request.arguments:
         given["offset"] = np.average(fitted.offset, weights=weights)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mixjax.analysis.parameters import at_estimate
+from mixjax.analysis.prediction.means import expected
+from mixjax.analysis.record import Record
 from mixjax.errors import InputError
-from mixjax.results.parameters import at_estimate
-from mixjax.results.prediction.means import expected
-from mixjax.results.record import Record
 from mixjax.selection.selection import Fitted
 
 # A prediction interval takes thousands of draws, while a residual takes none, so more residuals can be plotted.
@@ -18,7 +18,7 @@ MAX_RESIDUALS = 5000
 
 
 @dataclass(frozen=True)
-class Sample:
+class Observations:
     """Observations of a fit, as arrays (n,). For a Binomial, outcomes and means are proportions."""
 
     fit: Fitted  # the same estimates, on these observations
@@ -54,7 +54,7 @@ class Sample:
 
 def outcome_label(record: Record) -> str:
     design = record.design
-    return f"{design.outcome} (proportion)" if design.kind == "successes" else design.outcome
+    return f"{design.outcome} (proportion)" if design.kind.has_trials else design.outcome
 
 
 def has_estimates(fit: Fitted) -> bool:
@@ -80,7 +80,7 @@ def by_name(fits: Fitted | Mapping[str, Fitted]) -> Mapping[str, Fitted]:
     return named
 
 
-def sample_of(fit: Fitted, limit: int) -> Sample:
+def sample_of(fit: Fitted, limit: int) -> Observations:
     """Repeat each row by its weight. With more than `limit` observations, take a random subset with a fixed seed."""
     record = record_of(fit)
     design = record.design
@@ -95,4 +95,4 @@ def sample_of(fit: Fitted, limit: int) -> Sample:
         return replace(own, design=replace(own.design, rows=rows, frame=own.design.frame.iloc[positions]))
 
     note = f"a random {limit:,} of {total:,} observations" if total > limit else ""
-    return Sample(fit._map_records(sampled), design.rows.y[positions] / design.rows.trials[positions], note)
+    return Observations(fit._map_records(sampled), design.rows.y[positions] / design.rows.trials[positions], note)

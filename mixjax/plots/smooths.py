@@ -4,13 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mixjax.analysis import smooths
+from mixjax.analysis.intervals import critical_value
 from mixjax.errors import InputError, choose
 from mixjax.formula.language.syntax import label
 from mixjax.plots.canvas import BLUE, GREY, finish, panel
 from mixjax.plots.observations import record_of
-from mixjax.results import smooths
-from mixjax.results.record import Estimate
-from mixjax.results.summaries import critical_value
 from mixjax.selection.selection import Fitted
 
 CURVE_POINTS = 200
@@ -47,7 +46,7 @@ def smooth(fit: Fitted, term: str | None = None, *, level: float = 0.95, ax: Axe
     seen = np.unique(coding.x(recipe.scope)[coding.multiplier(recipe.scope) != 0])
     x = np.linspace(seen[0], seen[-1], CURVE_POINTS)
     basis, (estimate, factor) = smooths.basis_at(record, numbers[name], x), smooths.coefficients(record, numbers[name])
-    freedom = record.result.degrees_of_freedom if isinstance(record.result, Estimate) else np.inf
+    freedom = record.result.degrees_of_freedom
     curve, half = basis @ estimate, critical_value(level, freedom) * np.linalg.norm(basis @ factor, axis=1)
 
     note = f"{record.smoothness[list(numbers).index(name), 0]:.1f} effective degrees of freedom"

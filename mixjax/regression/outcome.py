@@ -13,7 +13,6 @@ from mixjax.model import censoring, kernel
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.rows import Rows
-from mixjax.numerics import linalg
 from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.regression.arguments import effect_name
 
@@ -34,11 +33,8 @@ def _shape(model: Model, params: Params) -> tuple[Shape, Any]:
 
 def is_possible(model: Model, y: Array, trials: Array) -> Array:
     """Whether each outcome is in the model's support."""
-    outcome = model.family.outcome
-    if not outcome.discrete:
-        return jnp.isfinite(y) & ((y > outcome.bounds[0]) | (y == 0) & (model.zeros is not None))
-    least = 1 if model.zeros and not model.zeros.has_predictor else 0
-    return jnp.isfinite(y) & (y == jnp.floor(y)) & (y >= least) & (y <= trials * outcome.bounds[1])
+    is_own = model.family.outcome.contains(y, trials)
+    return is_own if model.zeros is None else jnp.where(y == 0, model.zeros.has_predictor, is_own)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -66,11 +62,9 @@ def log_likelihood(model: Model, rows: Rows, params: Params, effects: Sequence[A
 def draw_missing_effects(key: Array, layout: Layout, params: Params) -> list[Array]:
     """Each grouping's effects (levels, q): those in `params`, or else new ones."""
     effects = []
-    for number, (grouping, covariance) in enumerate(
-        zip(layout.groupings, layout.group_covariances(params), strict=True)
-    ):
-        normals = jax.random.normal(jax.random.fold_in(key, number), (len(grouping.levels), len(covariance)))
-        effects.append(params.get(effect_name(grouping), normals @ linalg.root(covariance).T))
+    for number, grouping in enumerate(layout.groupings):
+        normals = jax.random.normal(jax.random.fold_in(key, number), (len(grouping.levels), len(grouping.columns)))
+        effects.append(params.get(effect_name(grouping), layout.draw_effects(params, number, normals)))
     return effects
 
 

@@ -1,7 +1,8 @@
 """`mixjax.Regression`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, Literal
 
 import jax
@@ -12,16 +13,22 @@ from jax.typing import ArrayLike
 
 from mixjax.errors import InputError
 from mixjax.families.links import InverseLink
-from mixjax.inference.estimators import check_covariance
-from mixjax.inference.prepared import Prepared
+from mixjax.formula.design import Design
+from mixjax.inference.integrate.traced import is_traceable
+from mixjax.inference.point.estimators import MLE, check_covariance
+from mixjax.inference.prepared import Prepared, preload
+from mixjax.model import kernel
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
-from mixjax.model.packing import check_enough_rows, pack, shuffled
-from mixjax.model.priors import resolve_priors, root_mean_square
+from mixjax.model.packing import Coordinates, check_enough_rows, collapsed
+from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows
 from mixjax.model.specification import fixed_rows
+from mixjax.numerics.control_flow import is_traced
 from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.regression import arguments, outcome, sites
+from mixjax.regression.call import Call
+from mixjax.regression.frozen import Frozen, freeze
 from mixjax.regression.maximize import MaximizeResult, maximize
 from mixjax.regression.specification import layout_of, specify
 from mixjax.runtime.devices import in_float64
@@ -68,6 +75,10 @@ class Regression:
 
     _model: Model
     _layout: Layout
+    _rows: Rows
+    # These two are for the estimator on the host, and do not pass through a JAX transformation.
+    _call: Call
+    _design: Design  # a study of a design matrix has none
 
     @in_float64
     def __init__(
@@ -93,41 +104,62 @@ class Regression:
         priors: Mapping[str, Any] | None = None,
         fixed: Mapping[str, Any] | None = None,
     ) -> None:
-        if isinstance(components, str) and components == "auto":
+        if (call := Call.of(locals())).is_automatic:
             raise InputError(
                 'A Regression is one model. Give a number of components, or take that of a fit with "auto".'
             )
-        found = specify(
-            formula, data, family, components, link, dispersion, zero_inflation, hurdle, truncated, marginalized,
-            priors, fixed, trials=trials, offset=offset, weights=weights, cluster=cluster, censored=censored,
-            sampling_weights=sampling_weights, strata=strata,
-        )  # fmt: skip
-        for note in found.design.notes:
+        vars(self).update(vars(self._specified(call, data)._frozen_now()))
+        for note in self._design.notes:
             warnings.warn(note, stacklevel=3)
-        self._build(found.model, layout_of(found.model, found.design), found.design.rows, *found.settings(found.model))
 
-    @jax.ensure_compile_time_eval()  # `Fit.regression` may first be asked for inside a traced function
-    def _build(self, model: Model, layout: Layout, rows: Rows, priors: Params, fixed: Params) -> dict[str, str]:
-        """Set the attributes, and return a description of each prior."""
-        self._model, self._layout, self._rows = model, layout, rows
-        # `maximize` works on the informative rows, with their designs orthonormalised.
-        self._positions = np.flatnonzero(rows.informative)[shuffled(rows.informative.sum())]
-        values = fixed_rows(model, layout, fixed)
-        self._problem = pack(model, layout, rows.take(self._positions), values)
-        check_enough_rows(self._problem)
-        in_units = Prepared.of(self._problem).problem
-        resolved = resolve_priors(in_units, rows, priors, tuple(fixed), root_mean_square(rows))
-        self._priors: dict[str, Any] | None = sites.priors_by_site(in_units, resolved, priors, values)
-        return dict(resolved.described)
+    @classmethod
+    def _of(cls, call: Call, model: Model, layout: Layout, rows: Rows, design: Any = None) -> "Regression":
+        regression = cls.__new__(cls)
+        vars(regression).update(_call=call, _model=model, _layout=layout, _rows=rows, _design=design)
+        return regression
+
+    @classmethod
+    def _specified(cls, call: Call, data: Any) -> "Regression":
+        call, design, model = specify(call, data)
+        return cls._on(call, design, model)
+
+    @classmethod
+    def _on(cls, call: Call, design: Design, model: Model) -> "Regression":
+        return cls._of(call, model, layout_of(model, design), design.rows, design)
+
+    def _prepared(self, arrange: Callable[[Rows], Rows] = collapsed) -> Prepared:
+        """The observed data, ready for one fit that Python drives. Equal rows are merged unless `arrange` differs."""
+        kernel.prepare(self._model)
+        rows, fixed = arrange(self._rows), self._call.for_model(self._model).fixed
+        problem = Coordinates.of(self._model, self._layout, rows, fixed_rows(self._model, self._layout, fixed)).problem(
+            rows
+        )
+        check_enough_rows(problem)
+        preload(problem)
+        prepared = Prepared.of(problem)
+        if prepared.fits_exactly:
+            raise InputError(f"The formula fits {self._design.outcome!r} exactly, which leaves no variation to model.")
+        return prepared
+
+    @cached_property
+    def _frozen(self) -> Frozen:
+        return freeze(self._call.for_model(self._model), self._model, self._layout, self._rows)
+
+    @in_float64
+    def _frozen_now(self, described: Mapping[str, str] | None = None) -> "Regression":
+        """Find the coordinates and the priors. If those are not the ones that a fit `described`, there are none."""
+        check_enough_rows(self._frozen.problem(self._rows))
+        if described and self._frozen.priors and described != self._frozen.priors.described:
+            self._frozen = self._frozen._replace(priors=None, sites=None)
+        return self
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        return (self._rows, self._positions, self._problem, self._priors), (self._model, self._layout)
+        return (self._rows, self._frozen), (self._model, self._layout)
 
     @classmethod
     def tree_unflatten(cls, static: Any, arrays: Any) -> "Regression":
         regression = cls.__new__(cls)
-        regression._model, regression._layout = static
-        regression._rows, regression._positions, regression._problem, regression._priors = arrays
+        (regression._model, regression._layout), (regression._rows, regression._frozen) = static, arrays
         return regression
 
     def __repr__(self) -> str:
@@ -156,7 +188,7 @@ class Regression:
         """
         params = arguments.checked_params(self._layout, params, needs_effects=True)
         each = outcome.log_likelihood(
-            self._problem.model, self._with_y(y), params, arguments.effects_in(self._layout, params)
+            self._frozen.coordinates.model, self._with_y(y), params, arguments.effects_in(self._layout, params)
         )
         return each if pointwise else each.sum()
 
@@ -218,10 +250,8 @@ class Regression:
             ...     bool(result.converged), jax.numpy.exp(result.params["beta"]).round(4).tolist()
             (True, [3.0])
         """
-        if not self._problem.free.any():
-            raise InputError("Every parameter is fixed, so there is nothing to fit.")
-        kind = check_covariance(covariance, "mle", has_groups=bool(self._layout.groupings))
-        return maximize(kind, self._problem, jnp.asarray(self._with_y(y).y)[self._positions])
+        kind = check_covariance(covariance, MLE, has_groups=bool(self._layout.groupings))
+        return maximize(kind, *self._problem(y, "maximize"))
 
     @promoting_ranks
     def numpyro_model(self, y: ArrayLike | None = None) -> Array:
@@ -248,12 +278,12 @@ class Regression:
         rows = self._with_y(y)
         if rows.response.survey is not None:
             raise InputError("A survey's weighted likelihood gives no valid posterior. Use maximize().")
-        if self._priors is None:
+        if self._frozen.sites is None:
             raise InputError(
                 "This fit had priors of your own, and a file holds only their descriptions (see fit.priors). Build "
                 "the model with them again: mixjax.Regression(formula, data, ..., priors=...)."
             )
-        return sites.run_model(self._problem.model, self._layout, rows, self._priors)
+        return sites.run_model(self._frozen.coordinates.model, self._layout, rows, self._frozen.sites)
 
     def _with_y(self, y: ArrayLike | None) -> Rows:
         arguments.require_float64("The regression's data", self._rows.y)
@@ -261,12 +291,19 @@ class Regression:
             self._rows if y is None else self._rows.with_response(y=arguments.checked_array("y", y, self._rows.y.shape))
         )
 
+    def _problem(self, y: ArrayLike | None, function: str) -> tuple[Problem, Any]:
+        """The problem for these outcomes, and whether they are possible.
 
-@in_float64
-def of_fit(model: Model, layout: Layout, rows: Rows, priors: Params, fixed: Params, described: Params) -> Regression:
-    """The regression of a fit. If `priors` are not the ones that the fit `described`, it has no NumPyro model."""
-    regression = Regression.__new__(Regression)
-    rebuilt = regression._build(model, layout, rows, priors, fixed)
-    if described and rebuilt != described:
-        regression._priors = None
-    return regression
+        If not, the observed ones stand in, so that this member of a batch takes no longer than the others.
+        """
+        rows = self._with_y(y)
+        is_valid = (outcome.is_possible(self._model, rows.y, rows.trials) | ~rows.informative).all()
+        problem = self._frozen.problem(rows.with_response(y=jnp.where(is_valid, rows.y, self._rows.y)))
+        if not problem.free.any():
+            raise InputError("Every parameter is fixed, so there is nothing to fit.")
+        if is_traced(problem) and not is_traceable(self._layout):
+            raise InputError(
+                f"Under jit or vmap, {function}() takes at most one group term with one effect, such as (1 | g). "
+                "Others need sparse algebra on the host. Call it outside them, or use mixjax.simulation_study(fit)."
+            )
+        return problem, is_valid

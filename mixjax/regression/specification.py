@@ -1,8 +1,7 @@
-"""From the arguments that `fit` and `Regression` share to a checked model and design."""
+"""From a call and its data to a checked model and design."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from mixjax.errors import InputError
 from mixjax.families.registry import FAMILIES, resolve_family
@@ -12,93 +11,80 @@ from mixjax.formula.offsets import check_offset
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.specification import build_model, check_components, choose_modifier
+from mixjax.regression.call import Call
 from mixjax.tables.columns import name_rows
 
 NO_CRITERIA = "A survey's weighted likelihood is not the probability of its sample, so it has no AIC or BIC."
 
 
-class Specification(NamedTuple):
-    design: Design
-    model: Model
-    automatic: bool  # the number of components is still to be chosen
-    priors: Mapping[str, Any]
-    fixed: Mapping[str, Any]
-    optional: tuple[str, ...]  # parameters whose priors and values are set aside if a smaller model lacks them
-
-    def settings(self, model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The priors and the fixed values for this model."""
-        lacking = set(self.optional) - set(model.shape_names)
-        priors, fixed = ({k: x for k, x in given.items() if k not in lacking} for given in (self.priors, self.fixed))
-        return priors, fixed
-
-
-def specify(formula: str, data: Any, family: str | None, *arguments: Any, **options: Any) -> Specification:
-    """Without a family it is the Binomial, or the Poisson if the outcome can only be counts."""
+def specify(call: Call, data: Any) -> tuple[Call, Design, Model]:
+    """The call as a fit keeps it, with its design and its model. Without a family it is the Binomial or the Poisson."""
     try:
-        return _specify(formula, data, "binomial" if family is None else family, *arguments, **options)
+        return _specify(call, data, "binomial" if call.family is None else call.family)
     except NoTrialsError:
-        if family is not None:
+        if call.family is not None:
             raise
-    found = _specify(formula, data, "poisson", *arguments, **options)
+    call, design, model = _specify(call, data, "poisson")
     note = (
-        f"No family was given, and {found.design.outcome!r} has whole numbers above 1, so it is taken as counts, with "
+        f"No family was given, and {design.outcome!r} has whole numbers above 1, so it is taken as counts, with "
         "family='poisson'. Pass that to confirm it. If they are successes out of some number, pass `trials`."
     )
-    return found._replace(design=replace(found.design, notes=(*found.design.notes, note)))
+    return call, replace(design, notes=(*design.notes, note)), model
 
 
-def _specify(
-    formula: str,
-    data: Any,
-    family: str,
-    components: Any,
-    link: Any,
-    dispersion: str | None,
-    zero_inflation: str | None,
-    hurdle: str | None,
-    truncated: bool,
-    marginalized: bool,
-    priors: Any,
-    fixed: Any,
-    **columns: Any,
-) -> Specification:
-    """`columns` are the arguments that have a value for each row, such as the trials."""
-    chosen = resolve_family(family)
-    automatic = isinstance(components, str) and components == "auto" and chosen.max_components > 0
-    count = check_components(chosen, None if automatic else components)
-    modifier = choose_modifier(zero_inflation is not None, hurdle is not None, truncated, marginalized)
-    model = build_model(chosen, count, link, modifier, dispersion is not None)
-    for name, mapping in (("priors", priors), ("fixed", fixed)):
-        if not isinstance(mapping, Mapping | None):
-            raise InputError(f"`{name}` must be a dict with parameters' names as keys, not {mapping!r}.")
-    if automatic and "pi" in {**(priors or {}), **(fixed or {})}:
+def _specify(call: Call, data: Any, name: str) -> tuple[Call, Design, Model]:
+    family = resolve_family(name)
+    count = check_components(family, None if call.is_automatic and family.max_components else call.components)
+    inflates = call.zero_inflation is not None
+    modifier = choose_modifier(inflates, call.hurdle is not None, call.truncated, call.marginalized)
+    model = build_model(family, count, call.link, modifier, call.dispersion is not None)
+    if call.is_automatic and "pi" in {**call.priors, **call.fixed}:
         raise InputError(
             'A prior or a value for pi suits one number of components. Give that number in place of "auto".'
         )
     design = build_design(
-        formula,
+        call.formula,
         data,
-        kind=chosen.outcome.kind,
-        zero=hurdle if zero_inflation is None else zero_inflation,
-        dispersion=dispersion,
-        dispersion_intercept=not chosen.outcome.has_scale,
-        names={"zero": "hurdle" if zero_inflation is None else "zero_inflation"},
-        **columns,
+        kind=family.outcome.name,
+        zero=call.zero_inflation if inflates else call.hurdle,
+        dispersion=call.dispersion,
+        dispersion_intercept=not family.outcome.has_scale,
+        names={"zero": "zero_inflation" if inflates else "hurdle"},
+        **call.columns,
     )
     design = replace(design, notes=(*design.notes, *check_offset(design, model.link.name)))
     model = replace(model, dispersion_slope=design.recipe.formulas.dispersion_slope)
     _check_zeros(design, model)
-    if automatic and design.rows.response.survey is not None:
+    if call.is_automatic and design.rows.response.survey is not None:
         raise InputError(f'components="auto" chooses by BIC. {NO_CRITERIA} Give a number of components.')
-    if _has_single_trials(design) and not model.is_glm:
-        return Specification(*_as_bernoulli(design, model), False, priors or {}, fixed or {}, model.shape_names)
-    return Specification(design, model, automatic, priors or {}, fixed or {}, model.shape_names if automatic else ())
+    call = replace(call, family=family.name, link=model.link, columns={})
+    if design.is_binary and not model.is_glm:
+        return replace(call, components=count), *_as_bernoulli(design, model)
+    return call, design, model
+
+
+def call_of(design: Design, model: Model, **others: Any) -> Call:
+    """The call that gives this model on this design."""
+    formulas = {name: design.predictors[name].formula for name in model.predictors[1:]}
+    truncates = bool(model.zeros and model.zeros.truncates)
+    return Call(
+        design.formula,
+        model.family.name,
+        others.pop("components", model.components),
+        model.link,
+        dispersion=formulas.get("dispersion"),
+        zero_inflation=None if truncates else formulas.get("zero"),
+        hurdle=formulas.get("zero") if truncates else None,
+        truncated=truncates and "zero" not in formulas,
+        marginalized=bool(model.zeros and model.zeros.marginal),
+        **others,
+    )
 
 
 def _check_zeros(design: Design, model: Model) -> None:
     rows = design.rows
     zeros = rows.informative & (rows.y == 0)
-    if design.kind == "positive" and zeros.any() and model.zeros is None:
+    if design.kind.needs_hurdle and zeros.any() and model.zeros is None:
         raise InputError(
             f"The {model.family.name} family is for positive values, but {design.outcome!r} has "
             f"{name_rows(design.frame, zeros, rows.y)}. To model the zeros too, pass hurdle='~ 1', or a "
@@ -116,10 +102,6 @@ def _check_zeros(design: Design, model: Model) -> None:
             f"Every positive value of {design.outcome!r} is 1, so there is no count part to estimate. Model whether it "
             "is 0 with family='binomial' alone."
         )
-
-
-def _has_single_trials(design: Design) -> bool:
-    return design.kind == "successes" and design.rows.trials[design.rows.informative].max() == 1
 
 
 def _as_bernoulli(design: Design, model: Model) -> tuple[Design, Model]:

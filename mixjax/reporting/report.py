@@ -18,13 +18,14 @@ from scipy.special import expit
 
 import mixjax
 from mixjax import plots
+from mixjax.analysis.parameters import at_estimate
 from mixjax.errors import InputError
 from mixjax.plots.fitted_distribution import usual_models
 from mixjax.plots.observations import MAX_RESIDUALS, has_estimates, sample_of
 from mixjax.reporting.verdict import verdict_on_fit
-from mixjax.results import comparison, display
+from mixjax.results import display
+from mixjax.results.comparison import compare
 from mixjax.results.fit import Fit
-from mixjax.results.parameters import at_estimate
 from mixjax.results.simpler_models import for_reading
 from mixjax.runtime.files import atomic_write, check_not_input
 from mixjax.runtime.progress import showing
@@ -129,7 +130,7 @@ def _page(fit: Fitted, fits: Mapping[str, Fit], refitted: bool) -> str:
     # A selection's tables are those of the fit of its mean.
     single = fit if isinstance(fit, Fit) else fit.mean_fit
     if len(fits) > 1 and (single is fit or not refitted) and record.design.rows.response.survey is None:
-        table, notes = for_reading(comparison.compare(fits))
+        table, notes = for_reading(compare(fits))
         ranking = display.formatted(table)
     template = files(__package__).joinpath("report.html").read_text("utf-8")
     return jinja2.Template(template, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).render(

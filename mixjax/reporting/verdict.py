@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mixjax.plots.observations import MAX_RESIDUALS, Sample, has_estimates, sample_of
+from mixjax.plots.observations import MAX_RESIDUALS, Observations, has_estimates, sample_of
 from mixjax.results.fit import Fit
 from mixjax.selection.selection import Fitted
 
@@ -30,7 +30,7 @@ class Failure(NamedTuple):
     evidence: str
 
 
-def _check_drift(sample: Sample, residuals: np.ndarray, sd: float) -> Failure | None:
+def _check_drift(sample: Observations, residuals: np.ndarray, sd: float) -> Failure | None:
     ranks = stats.rankdata(sample.predicted_on_average)
     bins = pd.Series(residuals).groupby(np.ceil(DRIFT_BINS * ranks / len(ranks)))
     between = bins.size() @ (bins.mean() - residuals.mean()) ** 2
@@ -55,7 +55,7 @@ def _check_variance(fit: Fitted, sd: float, df: int) -> Failure | None:
     )
 
 
-def _check_outliers(sample: Sample, residuals: np.ndarray) -> Failure | None:
+def _check_outliers(sample: Observations, residuals: np.ndarray) -> Failure | None:
     # Written so that a residual that is NaN counts as extreme.
     n_extreme = int((~(np.abs(residuals) <= stats.norm.isf(ALPHA / 2 / len(residuals)))).sum())
     if not n_extreme:
@@ -72,7 +72,7 @@ def _check_normality(fit: Fitted, residuals: np.ndarray) -> Failure | None:
     p = stats.shapiro(residuals).pvalue
     if not p < ALPHA:
         return None
-    is_robust = fit._record.method == "quasi" or fit._record.model.is_glm
+    is_robust = fit._record.method.is_robust or fit._record.model.is_glm
     remedy = "More components may help." if isinstance(fit, Fit) else TRIED_ALL
     harm = "The coefficients do not rest on it" if is_robust else "It can bias the coefficients too"
     return Failure(

@@ -1,1 +1,1 @@
-"""The result of a fit, and its summaries, tests, predictions, comparisons and storage."""
+"""`Fit`, and how it is shown and stored."""

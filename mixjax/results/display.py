@@ -7,16 +7,15 @@ from textwrap import fill
 import numpy as np
 import pandas as pd
 
+from mixjax.analysis.comparison import criteria
+from mixjax.analysis.point.estimate import Estimate
+from mixjax.analysis.record import Record
 from mixjax.model.response import LEFT, RIGHT
-from mixjax.results import criteria
-from mixjax.results.record import Estimate, Record
-from mixjax.results.summaries import p_value
 from mixjax.text import printable
 
 _FORMATS = {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "p": ".2g", "df": ".4g", "df_residual": ".4g"}
 _CRITERIA = ("log_likelihood", "aic", "bic", "dic", "elpd_loo", "elpd_se", "p_loo", "elpd_diff", "diff_se")
 _FORMATS |= dict.fromkeys(_CRITERIA + ("edf", "pareto_k", "z", "t", "statistic"), ".2f")
-_METHODS = {"mle": "maximum likelihood", "quasi": "quasi-likelihood for the mean, and likelihood for the rest"}
 # For each treatment of zeros: what its formula is for, and what β describes.
 _ZEROS = {
     "zero-inflated": ("the logit of the chance of an extra zero", "the count part, without the extra zeros"),
@@ -89,28 +88,12 @@ def _model_facts(record: Record) -> dict[str, str]:
     return lines
 
 
-def _method_facts(record: Record) -> dict[str, str]:
-    result = record.result
-    if isinstance(result, Estimate):
-        df = result.degrees_of_freedom
-        t_note = "" if np.isinf(df) else f"; t with {df:,.1f}".removesuffix(".0") + " degrees of freedom"
-        if result.leverage is not None:
-            t_note = "; t with Bell and McCaffrey's degrees of freedom"
-        return {"Method": _METHODS[record.method], "Intervals": result.intervals + t_note}
-    chains, draws = result.diverging.shape
-    divergences = f", {result.diverging.sum()} divergences" if record.method == "nuts" else ""
-    return {
-        "Method": f"{record.method}, {chains} chains of {draws:,} draws, seed {record.seed}{divergences}",
-        "Intervals": "quantiles of the posterior",
-    }
-
-
 def _criteria_line(record: Record) -> str:
     text = f"{'marginal ' if record.design.groupings else ''}log-likelihood {record.log_likelihood:.2f}"
     if record.design.rows.response.survey is not None:
         return f"weighted {text}, which gives no AIC"
     if isinstance(record.result, Estimate):
-        caveat = " (not a maximum)" if record.method == "quasi" else ""
+        caveat = "" if record.method.maximizes else " (not a maximum)"
         return f"{text}{caveat}, AIC {criteria.aic(record):.2f}, BIC {criteria.bic(record):.2f}"
     return f"{text} at the posterior mean" + ("" if record.design.groupings else f", DIC {criteria.dic(record):.2f}")
 
@@ -119,7 +102,7 @@ def facts(record: Record) -> dict[str, str]:
     """The labelled lines printed above the table of estimates."""
     lines = {
         **_model_facts(record),
-        **_method_facts(record),
+        **record.result.facts(record),
         "Integration": record.integration,
         "Priors": "; ".join(f"{name} ~ {text}" for name, text in record.priors.items()),
         "Held fixed": ", ".join(record.fixed),
@@ -131,12 +114,7 @@ def facts(record: Record) -> dict[str, str]:
 
 def tables(record: Record, summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The formatted tables, by caption."""
-    if isinstance(record.result, Estimate):
-        df = record.result.row_freedom
-        ratio = summary.estimate / summary.std_error.where(summary.std_error > 0)
-        ratio = ratio.where(record.layout.supports == "real")
-        own = {} if record.result.leverage is None else {"df": np.where(summary.std_error > 0, df, np.nan)}
-        summary = summary.assign(**{"z" if np.isinf(df).all() else "t": ratio}, **own, p=p_value(ratio, df))
+    summary = summary.assign(**record.result.test_columns(record, summary))
     shown = {"Estimates, with 95% intervals": formatted(summary).rename_axis(None)}
     if record.selection is not None:
         shown["Choice of components"] = formatted(record.selection)

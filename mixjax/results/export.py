@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from mixjax.analysis import pointwise
+from mixjax.analysis.posterior import Posterior
+from mixjax.analysis.prediction.sampling import sample_outcomes
+from mixjax.analysis.record import Record
 from mixjax.errors import InputError
 from mixjax.regression.arguments import effect_name
-from mixjax.results import pointwise
-from mixjax.results.parameters import thinned
-from mixjax.results.prediction.sampling import sample_outcomes
-from mixjax.results.record import Posterior, Record
 from mixjax.runtime import arviz_adapter
 
 # 2 GiB of floats.
@@ -42,7 +42,7 @@ def to_arviz(record: Record, log_likelihood: bool, posterior_predictive: bool, s
     """Export to ArviZ. A row with frequency weight w becomes w observations, as ArviZ's criteria expect."""
     result = record.result
     if not isinstance(result, Posterior):
-        raise InputError(f"A fit by method={record.method!r} has no draws for ArviZ. Fit with method='nuts'.")
+        raise InputError(f"A fit by method={record.method.name!r} has no draws for ArviZ. Fit with method='nuts'.")
     if (log_likelihood or posterior_predictive) and result.diverging.size * record.n_obs > MAX_POINTWISE_VALUES:
         raise InputError(
             "A value for every row under every draw would take over 2 GiB. Pass log_likelihood=False and "
@@ -50,7 +50,7 @@ def to_arviz(record: Record, log_likelihood: bool, posterior_predictive: bool, s
         )
     rows = record.design.rows.take(record.design.rows.informative)
     repeated = np.repeat(np.arange(len(rows.y)), rows.weights.astype(int))
-    sets = thinned(record, result.diverging.size)
+    sets = record.result.averaged(record, result.diverging.size)
     variables, coords, dims = _posterior(record, result)
     # ArviZ tells counts from measurements by their type.
     outcome_type = np.int64 if record.model.family.outcome.discrete and posterior_predictive else float

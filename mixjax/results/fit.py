@@ -3,20 +3,19 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
+from mixjax.analysis.record import Record
 from mixjax.model.specification import check_seed
-from mixjax.results import display, export, loo
-from mixjax.results.methods.effects import Effects
-from mixjax.results.methods.estimates import Estimates
+from mixjax.results import display, export
+from mixjax.results.methods.effects import EffectMethods
+from mixjax.results.methods.estimates import EstimateMethods
 from mixjax.results.methods.predictions import Predictions
-from mixjax.results.record import Record
 from mixjax.results.storage import files
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Estimates, Effects, Predictions):
+class Fit(EstimateMethods, EffectMethods, Predictions):
     """The result of `mixjax.fit` or `mixjax.load`. Nothing changes it: every table and array is a copy."""
 
     # The user's own table, from which `cross_validate` can take a column that no formula uses. It is never saved.
@@ -72,7 +71,3 @@ class Fit(Estimates, Effects, Predictions):
 
     def _repr_html_(self) -> str:
         return display.as_html(self._record, self.summary())
-
-    @cached_property
-    def _loo(self) -> loo.Loo:
-        return loo.leave_row_out(self._record)

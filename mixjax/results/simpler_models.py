@@ -4,17 +4,16 @@ from dataclasses import replace
 
 import pandas as pd
 
+from mixjax.analysis.record import Record
 from mixjax.families.registry import FAMILIES
+from mixjax.fitting.estimation import estimate
 from mixjax.formula.design import Design
-from mixjax.inference.mcmc.sampling import Plan
+from mixjax.inference.method import Plan
+from mixjax.inference.registry import METHODS
 from mixjax.model.model import Model
-from mixjax.results.estimation import estimate
+from mixjax.regression.regression import Regression
+from mixjax.regression.specification import call_of
 from mixjax.results.fit import Fit
-from mixjax.results.record import Record
-from mixjax.runtime.devices import on_accelerator
-
-# Simpler models have no latent variables, so Gibbs reduces to the random walk. AIC needs a maximized likelihood.
-COMPARISON_METHODS = {"gibbs": "rwmh", "quasi": "mle"}
 
 
 def _simpler_models(record: Record) -> list[Model]:
@@ -22,8 +21,7 @@ def _simpler_models(record: Record) -> list[Model]:
     original = record.model
     outcome = original.family.outcome
     names = [outcome.glm]
-    has_single_trials = outcome.kind == "successes" and record.design.rows.trials.max() == 1
-    if outcome.overdispersed not in (None, outcome.glm) and not has_single_trials:
+    if outcome.overdispersed not in (None, outcome.glm) and not record.design.is_binary:
         names.append(str(outcome.overdispersed))
     constant = replace(original.unmodified, zeros=original.zeros)
     models = [
@@ -56,12 +54,13 @@ def name_of(model: Model, design: Design) -> str:
 def simpler_fits(fit: Fit) -> dict[str, Fit]:
     """The simpler models by name, fitted to the same rows with default priors and nothing held fixed."""
     record = fit._record
-    method = COMPARISON_METHODS.get(record.method, record.method)
-    plan = Plan(seed=record.seed, vectorized=on_accelerator())
-    return {
-        name_of(model, record.design): Fit(estimate(_design_for(record.design, model), model, method, {}, {}, plan))
-        for model in _simpler_models(record)
-    }
+    method = METHODS.get(record.call.method.simpler, record.call.method)
+    fits = {}
+    for model in _simpler_models(record):
+        design = _design_for(record.design, model)
+        call = call_of(design, model, method=method, plan=Plan(seed=record.call.plan.seed))
+        fits[name_of(model, record.design)] = Fit(estimate(Regression._on(call, design, model)))
+    return fits
 
 
 def for_reading(comparison: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:

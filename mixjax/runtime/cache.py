@@ -63,7 +63,7 @@ def folder() -> Path | None:
         return None
 
 
-def _processor() -> str:
+def processor() -> str:
     """The CPU's model and instruction sets, for which XLA specialises its code."""
     with suppress(OSError), open("/proc/cpuinfo") as file:
         first = file.read(16_384).partition("\n\n")[0]
@@ -73,11 +73,11 @@ def _processor() -> str:
 
 
 @functools.cache
-def _installation() -> str:
+def installation() -> str:
     """A digest of mixjax's source, the libraries' versions and the processor."""
     package = Path(__file__).parents[1]
     digest = hashlib.sha256(
-        repr((sys.version, platform.machine(), _processor(), mixjax.__version__, *map(version, LIBRARIES))).encode()
+        repr((sys.version, platform.machine(), processor(), mixjax.__version__, *map(version, LIBRARIES))).encode()
     )
     for path in sorted(package.rglob("*.py")):
         digest.update(path.read_bytes())
@@ -85,7 +85,7 @@ def _installation() -> str:
 
 
 def _name(description: str) -> str:
-    key = _installation() + os.environ.get("XLA_FLAGS", "") + description
+    key = installation() + os.environ.get("XLA_FLAGS", "") + description
     return hashlib.sha256(key.encode()).hexdigest() + ".program"
 
 

@@ -10,13 +10,11 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from mixjax.runtime import controls
 from mixjax.runtime.progress import stopped_by
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-# The most working memory that one compiled program plans for one data set.
-BUFFER_BYTES = 2**30
 
 # The process that first used JAX through mixjax. A forked child inherits this, but none of JAX's threads.
 _first_process: list[int] = []
@@ -58,12 +56,12 @@ def default_device() -> Any:
 
 
 def on_accelerator() -> bool:
-    return default_device().platform != "cpu"
+    return controls.current().as_accelerator or default_device().platform != "cpu"
 
 
 def batch_bytes() -> int:
     """The most working memory for many data sets at once: a quarter of an accelerator's, where that is known."""
-    return (default_device().memory_stats() or {}).get("bytes_limit", 4 * BUFFER_BYTES) // 4
+    return (default_device().memory_stats() or {}).get("bytes_limit", 4 * controls.current().buffer_bytes) // 4
 
 
 def devices() -> list[Any]:

@@ -1,4 +1,4 @@
-"""The one place where mixjax compiles: each program once, and then from memory or the cache on disk."""
+"""Programs that are compiled once, and afterwards come from memory or from the cache on disk."""
 
 import functools
 import pickle
@@ -14,7 +14,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from mixjax.runtime import cache, storable
-from mixjax.runtime.devices import as_worker, default_device, in_float64, workers
+from mixjax.runtime.devices import as_worker, default_device, in_float64, on_accelerator, workers
 from mixjax.runtime.progress import notify, tick
 
 T = TypeVar("T")
@@ -39,6 +39,11 @@ class _Entry:
 @functools.lru_cache(maxsize=MAX_PROGRAMS)
 def _entry(*key: Any) -> _Entry:
     return _Entry()
+
+
+def forget() -> None:
+    """Drop the programs that are in memory, as a new process would have none."""
+    _entry.cache_clear()
 
 
 def _compile(lowered: Any, device: Any, preferred: dict[str, Any]) -> Any:
@@ -89,7 +94,7 @@ class Program(Generic[T]):
     def _find(self, leaves: list[Any], structure: Any) -> _Entry:
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         with _LOCK:
-            return _entry(self._function, self._static, structure, shapes, default_device())
+            return _entry(self._function, self._static, structure, shapes, default_device(), on_accelerator())
 
     def _ready(self, leaves: list[Any], structure: Any) -> _Entry:
         entry = self._find(leaves, structure)
@@ -101,7 +106,7 @@ class Program(Generic[T]):
 
     def _build(self, shapes: list[Any], structure: Any, device: Any) -> tuple[Any, Any]:
         name = (self._function.__module__, self._function.__qualname__)
-        hardware = (device.platform, device.device_kind, device.id, device.client.platform_version)
+        hardware = (device.platform, device.device_kind, device.id, device.client.platform_version, on_accelerator())
         # These two settings change a program's random numbers and its rounding.
         settings = [
             getattr(jax.config, f"jax_{x}", None) for x in ("threefry_partitionable", "default_matmul_precision")

@@ -9,9 +9,10 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
-# Seconds before a bar appears. A search waits longer, since a first fit spends a few on compiling.
-DELAY = 1.0
-SEARCH_DELAY = 5.0
+from mixjax.runtime import controls
+
+# A search waits this many times the usual delay for its bar, since a first fit spends a few seconds on compiling.
+SEARCH_PATIENCE = 5
 
 _tasks: contextvars.ContextVar[tuple["Task", ...]] = contextvars.ContextVar("progress_tasks", default=())
 _shown = contextvars.ContextVar("progress_shown", default=True)
@@ -56,6 +57,7 @@ class Task:
         self._is_shown = _shown.get() and sys.stderr is not None
         self._options = {"desc": _stage.get() + label, "unit": unit}
         self._started = time.monotonic()
+        self._delay = controls.current().progress_delay * (SEARCH_PATIENCE if total is None else 1)
         self._done = 0
         self._bar: Any = None
         self._lock = threading.Lock()
@@ -64,7 +66,7 @@ class Task:
         with self._lock, suppress(OSError, ValueError):  # a closed stream must not stop a fit
             self._done += count
             waited = time.monotonic() - self._started
-            if self._bar is None and self._is_shown and waited > (DELAY if self.total else SEARCH_DELAY):
+            if self._bar is None and self._is_shown and waited > self._delay:
                 from tqdm.auto import tqdm
 
                 interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0

@@ -8,6 +8,7 @@ from typing import Any
 from mixjax.errors import ConvergenceWarning
 from mixjax.families.links import InverseLink
 from mixjax.formula.design import read_data
+from mixjax.regression.call import Call
 from mixjax.runtime.devices import in_float64
 from mixjax.runtime.progress import showing
 from mixjax.selection.choosing import average_candidates
@@ -64,12 +65,11 @@ def select(
         >>> chosen.family, round(float(chosen.table.weight.sum()), 6)
         ('poisson', 1.0)
     """
-    columns = {"trials": trials, "offset": offset, "weights": weights, "cluster": cluster, "censored": censored}
-    table = read_data(formula, data, **columns)
-    arguments = {"formula": formula, "data": table, **columns}
+    call = Call.of(locals())
+    table = read_data(formula, data, **call.columns)
     with showing(progress):
-        average = average_candidates(glm_family(family, truncated, arguments), link, truncated, arguments)
-        mean = fit_mean(average.records, arguments)
+        average = average_candidates(replace(call, family=glm_family(call, table)), table)
+        mean = fit_mean(average.records, call, table)
     if not mean.converged:
         warnings.warn(mean.warnings[0], ConvergenceWarning, stacklevel=3)
     source = os.path.abspath(data) if isinstance(data, str | os.PathLike) else None

@@ -6,9 +6,9 @@ from typing import Self
 
 import pandas as pd
 
-from mixjax.results import criteria
+from mixjax.analysis.comparison import criteria
+from mixjax.analysis.record import Record
 from mixjax.results.methods.predictions import Predictions
-from mixjax.results.record import Record
 
 
 @dataclass(frozen=True, eq=False)

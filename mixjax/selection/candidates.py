@@ -80,7 +80,7 @@ def _suits(design: Design, modifiers: Modifiers) -> bool:
 
 def with_needed_hurdle(design: Design, candidate: Candidate) -> Candidate:
     """Every candidate for positive amounts needs a hurdle if some are 0. It has the mean's terms if the data allow."""
-    if design.kind != "positive" or not (design.rows.y[design.rows.informative] == 0).any():
+    if not design.kind.needs_hurdle or not (design.rows.y[design.rows.informative] == 0).any():
         return candidate
     return candidate._replace(
         modifiers=candidate.modifiers._replace(hurdle=BY_TERMS if _suits(design, HURDLE) else CONSTANT)
@@ -89,7 +89,7 @@ def with_needed_hurdle(design: Design, candidate: Candidate) -> Candidate:
 
 def first_round(glm: str, design: Design) -> list[Candidate]:
     """Each mixture without modifiers, and each family of one component with and without. The slowest come first."""
-    if design.kind == "successes" and design.rows.trials[design.rows.informative].max() == 1:
+    if design.is_binary:
         return [Candidate(glm)]
     singles = [
         Candidate(family, 1, modifiers)

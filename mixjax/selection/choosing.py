@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from mixjax.analysis.comparison import criteria
+from mixjax.analysis.record import Record
 from mixjax.errors import InputError
 from mixjax.families.registry import FAMILIES
-from mixjax.regression.specification import Specification, specify
-from mixjax.results import criteria
-from mixjax.results.estimation import check_method
-from mixjax.results.record import Record
+from mixjax.fitting.allowed_methods import check_method
+from mixjax.fitting.estimation import estimate
+from mixjax.regression.call import Call
+from mixjax.regression.regression import Regression
 from mixjax.runtime.devices import side_by_side
 from mixjax.runtime.progress import progress_bar
 from mixjax.selection.average import Average
@@ -28,7 +30,6 @@ from mixjax.selection.candidates import (
     second_round,
     with_needed_hurdle,
 )
-from mixjax.selection.fitting import fit_quickly
 
 # Weights are proportional to exp(-AIC/AIC_SCALE). Akaike's own, with 2, trust the winner too much to predict well.
 AIC_SCALE = 12.0
@@ -46,22 +47,22 @@ def weights_of(aics: Mapping[str, float], n_obs: int) -> dict[str, float]:
     return dict(zip(aics, (weights / weights.sum()).tolist(), strict=True))
 
 
-def average_candidates(glm: str, link: Any, truncated: Any, arguments: Mapping[str, Any]) -> Average:
-    """`glm` names the kind of outcome. `arguments` holds the formula, the data and the arguments for each row."""
+def average_candidates(call: Call, table: Any) -> Average:
+    """The call's family is the GLM's, which names the kind of outcome."""
+    glm = str(call.family)
 
     @cache
-    def specified(modifiers: Modifiers) -> Specification:
+    def specified(modifiers: Modifiers) -> Regression:
         """Candidates with the same modifiers share a design."""
-        return specify(
-            **arguments, **modifiers._asdict(), family=glm, components=1 if modifiers == PLAIN else 2, link=link,
-            truncated=truncated, marginalized=False, priors=None, fixed=None,
-        )  # fmt: skip
+        own = replace(call, components=1 if modifiers == PLAIN else 2, **modifiers._asdict())
+        return Regression._specified(own, table)
 
     def attempt(candidate: Candidate, _: Event) -> Record | str:
         try:
-            found = specified(with_needed_hurdle(plain.design, candidate).modifiers)
-            model = replace(found.model, family=FAMILIES[candidate.family], components=candidate.components)
-            return fit_quickly(found.design, model)
+            shared = specified(with_needed_hurdle(plain._design, candidate).modifiers)
+            own = replace(shared._call, family=candidate.family, components=candidate.components)
+            model = replace(shared._model, family=FAMILIES[candidate.family], components=candidate.components)
+            return estimate(Regression._on(own, shared._design, model), quick=True)
         except CancelledError:
             raise
         except Exception as error:  # whatever stops one candidate, the others can still be averaged
@@ -73,9 +74,9 @@ def average_candidates(glm: str, link: Any, truncated: Any, arguments: Mapping[s
         return {candidate: criteria.aic(own) for candidate, own in results.items() if isinstance(own, Record)}
 
     # A fault in the data or the formula is raised here, and is no candidate's failure.
-    plain = specified(Modifiers(hurdle=CONSTANT) if glm == "gamma" else PLAIN)
-    check_method(plain.design, plain.model, "mle")
-    first = first_round(glm, plain.design)
+    plain = specified(Modifiers(hurdle=CONSTANT) if FAMILIES[glm].outcome.needs_hurdle else PLAIN)
+    check_method(plain._design, plain._model, call.method)
+    first = first_round(glm, plain._design)
     with progress_bar(len(first), "Fitting candidates", "fit") as bar:
         results = dict(zip(first, side_by_side(attempt, first), strict=True))
         second = second_round(glm, aics())

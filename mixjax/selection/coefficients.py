@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from mixjax.analysis.comparison import criteria
+from mixjax.analysis.record import Record
 from mixjax.families.zeros import INFLATED
-from mixjax.inference.mcmc.sampling import Plan
+from mixjax.fitting.diagnostics import adequacy, zeros
+from mixjax.fitting.estimation import estimate
+from mixjax.inference.point.estimators import MLE, QUASI
 from mixjax.model.model import Model
-from mixjax.regression.specification import specify
-from mixjax.results import criteria
-from mixjax.results.diagnostics import adequacy, zeros
-from mixjax.results.estimation import estimate, prepare
-from mixjax.results.record import Record
+from mixjax.regression.call import Call
+from mixjax.regression.regression import Regression
 from mixjax.selection.candidates import BY_MEAN
 
 # The families whose variance can weight the rows.
@@ -30,7 +31,7 @@ WORKING_FAMILIES = (
 
 def _keeps_the_mean(model: Model) -> bool:
     """Whether the model's β is that of E[Y], or would be if its extra zeros were marginalized."""
-    can_marginalize = model.zeros == INFLATED and (model.family.outcome.kind, model.link.name) == ("count", "log")
+    can_marginalize = model.zeros == INFLATED and model.family.outcome.is_count and model.link.name == "log"
     return model.family.name in WORKING_FAMILIES and model.components == 1 and (model.zeros is None or can_marginalize)
 
 
@@ -56,7 +57,7 @@ def _working_model(records: Mapping[str, Record]) -> tuple[str, str | None, str 
     return glm if name == "negative-binomial-1" and some.design.rows.has_quasi_estimate else name, None, None
 
 
-def fit_mean(records: Mapping[str, Record], arguments: Mapping[str, Any]) -> Record:
+def fit_mean(records: Mapping[str, Record], call: Call, table: Any) -> Record:
     """Regress the mean of the observed outcomes, zeros included, on the formula.
 
     That is quasi-likelihood with a sandwich covariance, which holds under any distribution. Truncation is left out,
@@ -64,13 +65,13 @@ def fit_mean(records: Mapping[str, Record], arguments: Mapping[str, Any]) -> Rec
     likelihood.
     """
     family, inflation, dispersion = _working_model(records)
-    found = specify(
-        **arguments, family=family, components=1, link=next(iter(records.values())).model.link, dispersion=dispersion,
-        zero_inflation=inflation, hurdle=None, truncated=False, marginalized=bool(inflation), priors=None, fixed=None,
-    )  # fmt: skip
-    method = "quasi" if found.design.rows.has_quasi_estimate else "mle"
-    record = estimate(found.design, found.model, method, {}, {}, Plan())
+    method = QUASI if next(iter(records.values())).design.rows.has_quasi_estimate else MLE
+    call = replace(call, family=family, components=1, truncated=False, method=method)
+    regression = Regression._specified(
+        replace(call, dispersion=dispersion, zero_inflation=inflation, marginalized=bool(inflation)), table
+    )
+    record = estimate(regression)
     # The working family is not meant to fit the whole distribution, so advice on its shape would mislead.
-    baseline = prepare(record.design, record.model, {}).baseline
+    baseline = regression._prepared().baseline
     on_shape = {finding.text for finding in (*adequacy.against_glm(record, baseline), *zeros.of_zero_count(record))}
     return replace(record, warnings=tuple(text for text in record.warnings if text not in on_shape))

@@ -2,18 +2,12 @@
 
 import pandas as pd
 
+from mixjax.analysis.record import Record
 from mixjax.families import zeros
 from mixjax.results import display
-from mixjax.results.record import Record
 from mixjax.selection.average import Average
 
 SHOWN_CANDIDATES = 5
-OUTCOMES = {
-    "count": "counts",
-    "successes": "successes out of trials",
-    "real": "measurements",
-    "positive": "positive amounts",
-}
 # What each part of a candidate's name says about the data, if it wins.
 MEANINGS = {
     "negative-binomial-1": "a variance proportional to the mean",
@@ -37,8 +31,7 @@ def title(average: Average) -> str:
 def _outcome(average: Average, inferred: bool) -> str:
     record = average._weighted[0][1]
     design = record.design
-    is_binary = design.kind == "successes" and design.rows.trials.max() == 1
-    kind = "yes or no" if is_binary else OUTCOMES[design.kind]
+    kind = "yes or no" if design.is_binary else design.kind.noun
     truncated = " that cannot be 0" if record.model.zeros == zeros.TRUNCATED else ""
     if record.model.zeros and not record.model.family.outcome.discrete:
         truncated = f" and zeros, which each candidate models by hurdle={design.predictors['zero'].formula!r}"
@@ -69,7 +62,7 @@ def _why(average: Average, table: pd.DataFrame) -> str:
 def _coefficients(average: Average, mean: Record) -> str:
     family = f"{mean.model.zeros.name} {mean.model.family.name}" if mean.model.zeros else mean.model.family.name
     seen = "observed " if average._weighted[0][1].model.zeros == zeros.TRUNCATED else ""
-    if mean.method == "mle":
+    if mean.method.maximizes:
         within = " within a group" if mean.design.grouping_factors else ""
         return f"describe the {seen}mean{within}, from the {family} {'mixed ' * bool(mean.design.groupings)}model"
     return f"describe the {seen}mean, by quasi-likelihood, which assumes no candidate"

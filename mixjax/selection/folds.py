@@ -11,7 +11,7 @@ from mixjax.formula.design import Design
 from mixjax.formula.language.functions import require_column
 
 
-class Cells(NamedTuple):
+class Holdout(NamedTuple):
     """How many of a row's observations each fold holds out, as arrays (cells,). A row of weight 1 has one cell."""
 
     row: np.ndarray
@@ -44,14 +44,14 @@ def group_codes(design: Design, by: Any, data: Any) -> np.ndarray | None:
     return codes
 
 
-def divide(weights: np.ndarray, groups: np.ndarray | None, folds: int, seed: int) -> Cells:
+def divide(weights: np.ndarray, groups: np.ndarray | None, folds: int, seed: int) -> Holdout:
     """Deal shuffled observations, or whole groups, to the folds in turn. `weights` counts each row's observations."""
     generator = np.random.default_rng(seed)
     rows = np.flatnonzero(weights)
     if groups is not None:
         levels, place = np.unique(groups[rows], return_inverse=True)
         _check_enough(len(levels), "groups", folds)
-        return Cells(rows, generator.permutation(len(levels))[place] % folds, weights[rows])
+        return Holdout(rows, generator.permutation(len(levels))[place] % folds, weights[rows])
     _check_enough(int(weights.sum()), "observations", folds)
     rows = generator.permutation(rows)
     counts = weights[rows]
@@ -59,7 +59,7 @@ def divide(weights: np.ndarray, groups: np.ndarray | None, folds: int, seed: int
     owner = np.repeat(np.arange(len(rows)), sizes)
     turn = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
     first_fold = (np.cumsum(counts) - counts)[owner]
-    return Cells(rows[owner], (first_fold + turn) % folds, counts[owner] // folds + (turn < counts[owner] % folds))
+    return Holdout(rows[owner], (first_fold + turn) % folds, counts[owner] // folds + (turn < counts[owner] % folds))
 
 
 def _check_enough(count: int, units: str, folds: int) -> None:

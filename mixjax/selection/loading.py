@@ -1,7 +1,6 @@
 """`mixjax.load`, for a fit or a selection."""
 
 import os
-from dataclasses import replace
 
 from mixjax.families.links import InverseLink
 from mixjax.results.fit import Fit
@@ -36,5 +35,5 @@ def load(path: str | os.PathLike[str], *, link: InverseLink | None = None) -> Fi
     with files.decoding(path):
         average, mean, inferred = storage.decode(header, arrays)
     mean = files.with_link(mean, link, arrays, path)
-    average = average._map_records(lambda record: replace(record, model=replace(record.model, link=mean.model.link)))
+    average = average._map_records(lambda record: record.with_link(mean.model.link))
     return Selection(mean, average, inferred)

@@ -1,13 +1,14 @@
 """Decide what kind of outcome the data hold, or ask."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from mixjax.errors import InputError
+from mixjax.families.outcomes import REAL
 from mixjax.families.registry import resolve_family
 from mixjax.formula.design import Design, build_design
+from mixjax.regression.call import Call
 
 # Whole numbers that start this far from 0, and vary less than Poisson counts would, may be rounded measurements.
 FAR_FROM_ZERO = 20
@@ -50,16 +51,16 @@ def _from_values(design: Design) -> str:
     return "gamma" if y.min() > 0 and is_skewed else "normal"
 
 
-def glm_family(family: Any, truncated: Any, data: Mapping[str, Any]) -> str:
-    """The GLM's family for this outcome. `data` holds `build_design`'s arguments."""
-    if family is not None:
-        return resolve_family(family).outcome.glm
-    if data["trials"] is not None:
+def glm_family(call: Call, table: Any) -> str:
+    """The GLM's family for this outcome."""
+    if call.family is not None:
+        return resolve_family(call.family).outcome.glm
+    if call.columns["trials"] is not None:
         return "binomial"
     try:
-        design = build_design(**data, kind="real")
+        design = build_design(call.formula, table, kind=REAL.name, **call.columns)
     except InputError:
         # Only a Binomial's outcome can be a pair or a factor. Any other fault is raised again when it is read as one.
         return "binomial"
     found = _from_values(design)
-    return "poisson" if truncated and found in ("normal", "gamma") else found
+    return "poisson" if call.truncated and not resolve_family(found).outcome.discrete else found

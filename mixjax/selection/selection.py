@@ -8,12 +8,12 @@ from typing import Any, Self
 
 import pandas as pd
 
-from mixjax.results import summaries
+from mixjax.analysis import summaries
+from mixjax.analysis.record import Record
+from mixjax.fitting.point import completed
 from mixjax.results.display import html_page, text_page
-from mixjax.results.estimation import completed
 from mixjax.results.fit import Fit
 from mixjax.results.methods.predictions import Predictions
-from mixjax.results.record import Record
 from mixjax.results.storage import files
 from mixjax.selection import display, storage
 from mixjax.selection.average import Average

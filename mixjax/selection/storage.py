@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mixjax.results.record import Record
+from mixjax.analysis.record import Record
 from mixjax.results.storage import files, schema
 from mixjax.results.storage.archive import Arrays, Header, require
 from mixjax.selection.average import Average
@@ -47,7 +47,8 @@ def decode(header: Header, stored: Arrays) -> tuple[Average, Record, bool]:
     require(all(isinstance(reason, str) for reason in header["failures"].values()), "its header is malformed")
     require(
         all(
-            each.method == "mle" and np.array_equal(each.design.rows.y, mean.design.rows.y) for each in records.values()
+            each.method.maximizes and np.array_equal(each.design.rows.y, mean.design.rows.y)
+            for each in records.values()
         ),
         "its candidates do not share their rows",
     )

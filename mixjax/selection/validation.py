@@ -8,77 +8,50 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mixjax.analysis.comparison import alignment
 from mixjax.errors import InputError, NewDataWarning, warn, whole_number
-from mixjax.families import zeros
+from mixjax.fitting.estimation import estimate
 from mixjax.formula.refitting import refit_arguments, row_arguments, unpredictable
-from mixjax.inference.mcmc.sampling import Plan
 from mixjax.model.specification import check_seed
-from mixjax.regression.specification import specify
-from mixjax.results import alignment
-from mixjax.results.comparison import choose_components
-from mixjax.results.estimation import estimate
+from mixjax.regression.regression import Regression
 from mixjax.results.fit import Fit
 from mixjax.results.methods.predictions import Predictions
-from mixjax.results.record import Posterior, Record, fixed_values
-from mixjax.runtime.devices import in_float64, on_accelerator
+from mixjax.runtime.devices import in_float64
 from mixjax.runtime.progress import progress_bar, showing
 from mixjax.selection.choosing import average_candidates
-from mixjax.selection.folds import Cells, divide, group_codes
+from mixjax.selection.folds import Holdout, divide, group_codes
 from mixjax.selection.selection import Fitted
 
 
-class _Scores(NamedTuple):
+class _HeldOutScores(NamedTuple):
     values: np.ndarray  # (cells,), NaN where there is no score
     notes: list[str]
 
 
 def _check_priors(name: str, model: Fitted) -> None:
-    if isinstance(model, Fit) and model.priors and not model._record.given_priors and model.regression._priors is None:
+    if (
+        isinstance(model, Fit)
+        and model.priors
+        and not model._record.call.priors
+        and not model.regression._frozen.priors
+    ):
         raise InputError(
             f"{name} had priors of your own, and a file holds only their descriptions. Fit it again to validate it."
         )
 
 
-def _refit(fit: Fit, arguments: Mapping[str, Any]) -> Fit:
-    """The same call of `mixjax.fit`, on other rows."""
-    record = fit._record
-    found = specify(
-        **arguments,
-        family=fit.family,
-        components=fit.components if record.selection is None else "auto",
-        link=record.model.link,
-        dispersion=fit.dispersion,
-        zero_inflation=fit.zero_inflation,
-        hurdle=fit.hurdle,
-        truncated=fit.truncated,
-        marginalized=fit.marginalized,
-        priors=record.given_priors,
-        fixed=fixed_values(record),
-    )
-    chains, draws = record.result.diverging.shape if isinstance(record.result, Posterior) else (1, None)
-    plan = Plan(chains, draws, None, record.seed, on_accelerator())
-
-    def fit_with(components: int) -> Record:
-        model = replace(found.model, components=components)
-        return estimate(found.design, model, record.method, *found.settings(model), plan)
-
-    if found.automatic:
-        return Fit(choose_components(fit_with, found.model.family, 2 if found.model.dispersion_replaces_scalar else 1))
-    return Fit(fit_with(found.model.components))
-
-
 def _trained(model: Fitted, weights: np.ndarray) -> tuple[Predictions, bool]:
     """The model, made afresh from the rows with these weights, and whether that converged."""
-    arguments = refit_arguments(model._design, weights)
+    table, columns = refit_arguments(model._design, weights)
+    call = replace(model._weighted[0][1].call, columns=columns)
     if isinstance(model, Fit):
-        fit = _refit(model, arguments)
+        fit = Fit(estimate(Regression._specified(call, table)))
         return fit, fit.converged
-    own = model._weighted[0][1].model
-    chosen = average_candidates(own.family.outcome.glm, own.link, own.zeros == zeros.TRUNCATED, arguments)
+    chosen = average_candidates(replace(call, family=model.family), table)
     return chosen, all(record.converged for _, record in chosen._weighted)
 
 
-def _score(model: Fitted, cells: Cells, folds: int, bar: Any) -> _Scores:
+def _score(model: Fitted, cells: Holdout, folds: int, bar: Any) -> _HeldOutScores:
     design = model._design
     values = np.full(len(cells.row), np.nan)
     failures: list[str] = []
@@ -104,7 +77,7 @@ def _score(model: Fitted, cells: Cells, folds: int, bar: Any) -> _Scores:
         f"{unconverged} of the {folds} refits did not converge.": unconverged,
         "It gave a held-out observation a probability of 0.": np.isneginf(values).any(),
     }
-    return _Scores(values, [text for text, applies in notes.items() if applies])
+    return _HeldOutScores(values, [text for text, applies in notes.items() if applies])
 
 
 @np.errstate(invalid="ignore")
@@ -121,7 +94,7 @@ def _total(values: np.ndarray, counts: np.ndarray, groups: np.ndarray | None) ->
 
 
 @np.errstate(invalid="ignore")
-def _table(scores: Mapping[Any, _Scores], cells: Cells, groups: np.ndarray | None) -> pd.DataFrame:
+def _table(scores: Mapping[Any, _HeldOutScores], cells: Holdout, groups: np.ndarray | None) -> pd.DataFrame:
     shared = ~np.isnan([own.values for own in scores.values()]).any(0)
     units = cells.size[shared], None if groups is None else groups[cells.row[shared]]
     values = {name: own.values[shared] for name, own in scores.items()}
@@ -136,7 +109,7 @@ def _table(scores: Mapping[Any, _Scores], cells: Cells, groups: np.ndarray | Non
 
 
 @np.errstate(invalid="ignore")
-def _by_row(scores: Mapping[Any, _Scores], cells: Cells, index: pd.Index) -> pd.DataFrame:
+def _by_row(scores: Mapping[Any, _HeldOutScores], cells: Holdout, index: pd.Index) -> pd.DataFrame:
     """Each row's mean score over its observations."""
     counts = np.bincount(cells.row, cells.size, len(index))
     columns = {name: np.bincount(cells.row, cells.size * own.values, len(index)) for name, own in scores.items()}

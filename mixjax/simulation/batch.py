@@ -1,21 +1,23 @@
 """One batch of replicates: the unit of work that goes to a thread or a worker, and into a checkpoint."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
 
-from mixjax.inference.covariance.pipeline import Kind, residual_freedom
-from mixjax.inference.estimators import Status
-from mixjax.inference.mcmc.modes import find_modes, under_priors
-from mixjax.inference.mcmc.running import Chain, run_chains, target_for
-from mixjax.inference.mcmc.sampling import SAMPLERS, summarise
+from mixjax.analysis.intervals import COLUMNS, posterior_columns, wald_columns
 from mixjax.inference.objective import value_at
+from mixjax.inference.point.covariance.pipeline import CovarianceKind, residual_freedom
+from mixjax.inference.point.estimators import Status
+from mixjax.inference.posterior.modes import find_modes, under_priors
+from mixjax.inference.posterior.running import Chain, run_chains, target_for
+from mixjax.inference.posterior.sampling import summarise
 from mixjax.inference.prepared import Prepared, preload
+from mixjax.inference.registry import METHODS
 from mixjax.inference.replicates import fit_replicates
 from mixjax.inference.shape_checks import ShapeChecks, check_shape, gather_evidence
 from mixjax.model.kernel import bytes_per_row
-from mixjax.results.summaries import COLUMNS, posterior_columns, wald_columns
 from mixjax.runtime.devices import batch_bytes, in_float64, on_accelerator
 from mixjax.runtime.programs import stacked
 from mixjax.runtime.progress import showing
@@ -36,7 +38,11 @@ class Settings:
     seed: int
     level: float
     sampling: tuple[int, int, int] | None  # chains, warm-up and draws
-    covariance: Kind = field(default="model", repr=False)
+    covariance: CovarianceKind = field(default="model", repr=False)
+
+    @property
+    def estimator(self) -> Any:
+        return METHODS[self.method]
 
 
 def _results(table: np.ndarray, converged: np.ndarray, log_likelihood: np.ndarray, checks: ShapeChecks) -> Results:
@@ -51,7 +57,7 @@ def _results(table: np.ndarray, converged: np.ndarray, log_likelihood: np.ndarra
 
 
 def _point_estimates(scenario: Scenario, settings: Settings, y: np.ndarray) -> Results:
-    fits, checks = fit_replicates(settings.method, settings.covariance, scenario.problem, scenario.units, y)
+    fits, checks = fit_replicates(settings.estimator, settings.covariance, scenario.problem, scenario.units, y)
     table = wald_columns(scenario.layout, fits.values, fits.std_errors, settings.level, fits.degrees_of_freedom)
     return _results(table, fits.status == Status.CONVERGED, fits.log_likelihood, checks)
 
@@ -59,7 +65,7 @@ def _point_estimates(scenario: Scenario, settings: Settings, y: np.ndarray) -> R
 def with_current_limits(scenario: Scenario, settings: Settings, stored: Results) -> Results:
     """A stored batch, with t limits for a Normal GLM. Version 0.3 stored the Normal's, which cover too seldom."""
     freedom = residual_freedom(scenario.problem)
-    if settings.method != "mle" or scenario.problem.n_clusters or np.isinf(freedom):
+    if not settings.estimator.maximizes or scenario.problem.n_clusters or np.isinf(freedom):
         return stored
     estimate, error = stored["table"].swapaxes(0, 1)[:2]
     return stored | {"table": wald_columns(scenario.layout, estimate, error, settings.level, freedom).swapaxes(0, 1)}
@@ -69,8 +75,8 @@ def _posteriors(scenario: Scenario, settings: Settings, y: np.ndarray, indices: 
     """On an accelerator, the chains of all the replicates are one vmapped program."""
     assert settings.sampling is not None
     n_chains, warmup, n_draws = settings.sampling
-    sampler = SAMPLERS[settings.method]
-    priors = scenario.resolved_priors()
+    sampler = settings.estimator
+    priors = scenario.priors
     preload(scenario.problem)
     replicates = [Prepared.of(scenario.problem.with_y(each), scenario.units) for each in y]
     chains: list[Chain] = []
@@ -85,7 +91,7 @@ def _posteriors(scenario: Scenario, settings: Settings, y: np.ndarray, indices: 
             ]
     run = run_chains(sampler, chains, warmup, n_draws, on_accelerator(), lambda _: None) if chains else None
 
-    free, beta = ~scenario.layout.is_fixed(scenario.fixed), scenario.layout.slices["beta"]
+    free, beta = ~scenario.layout.is_fixed(list(scenario.regression._call.fixed)), scenario.layout.slices["beta"]
     table = np.full((len(COLUMNS), len(y), len(free)), np.nan)
     converged = np.zeros(len(y), bool)
     log_likelihood = np.full(len(y), np.nan)
@@ -109,13 +115,20 @@ def _posteriors(scenario: Scenario, settings: Settings, y: np.ndarray, indices: 
 def run_batch(scenario: Scenario, settings: Settings, indices: np.ndarray, shown: bool) -> Results:
     """Simulate and fit these replicates. `shown` allows a notice if something compiles."""
     with showing(shown), np.errstate(all="ignore"):
+        positions = scenario.regression._frozen.positions
         if settings.sampling is None:
-            y = scenario.simulate(settings.seed, indices)
+            y = scenario.simulate(settings.seed, indices)[:, positions]
             return {"replicate": indices, **_point_estimates(scenario, settings, y)}
         each = settings.sampling[0] * len(scenario.rows.y) * bytes_per_row(scenario.model)
         parts = np.array_split(indices, min(-(-2 * len(indices) * each // batch_bytes()), len(indices)))
         return joined(
-            [{"replicate": p, **_posteriors(scenario, settings, scenario.simulate(settings.seed, p), p)} for p in parts]
+            [
+                {
+                    "replicate": p,
+                    **_posteriors(scenario, settings, scenario.simulate(settings.seed, p)[:, positions], p),
+                }
+                for p in parts
+            ]
         )
 
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from mixjax.model.moments import link_terms
-from mixjax.model.structures import Unstructured
 from mixjax.simulation.batch import Settings
 from mixjax.simulation.scenario import Scenario
 
@@ -41,12 +40,13 @@ def fingerprint(scenarios: Sequence[Scenario], settings: Settings) -> str:
         source = scenario.source
         rows = source.rows
         models = [(m.family.name, m.components, m.zeros and m.zeros.name) for m in (source.model, scenario.model)]
-        blocks = [each.blocks if isinstance(each, Unstructured) else each for each in source.layout.structures]
-        described = scenario.resolved_priors().described if settings.sampling else None
-        digest.update(repr((models, source.layout.labels, blocks, scenario.fixed, described)).encode())
+        blocks = [each.identity for each in source.layout.structures]
+        described = scenario.priors.described if settings.sampling else None
+        call = scenario.regression._call
+        digest.update(repr((models, source.layout.labels, blocks, tuple(call.fixed), described)).encode())
         arrays: list[Any] = [*rows.covariates(), rows.weights, [] if rows.cluster is None else rows.cluster]
         arrays += source.curves.values()
-        _update(digest, scenario, [*arrays, source.layout.flatten(source.truth), *_sorted_leaves(scenario.priors)])
+        _update(digest, scenario, [*arrays, source.layout.flatten(source.truth), *_sorted_leaves(call.priors)])
     return digest.hexdigest()
 
 
@@ -59,7 +59,7 @@ def first_fingerprint(scenarios: Sequence[Scenario], settings: Settings) -> str:
         described = None
         priors: list[Any] = []
         if settings.sampling:
-            resolved = scenario.resolved_priors()
+            resolved = scenario.priors
             described = dict(resolved.described)
             labels = scenario.layout["beta"].labels
             rest = np.array([i for i, label in enumerate(labels) if label not in described])
@@ -67,7 +67,7 @@ def first_fingerprint(scenarios: Sequence[Scenario], settings: Settings) -> str:
             priors += [np.array([i]) for i, label in enumerate(labels) if label in described] + [rest][: len(rest)]
         choices = [(each.family.name, each.components) for each in (source.model, model)]
         digest.update(repr((*choices, model.link.name, described)).encode())
-        if settings.method == "mle" and 3 <= model.components <= model.family.identified_to:
+        if settings.estimator.maximizes and 3 <= model.components <= model.family.identified_to:
             digest.update(b"standard errors that allow for rival maxima")
         arrays = jax.tree.leaves((source.rows.X, source.rows.trials, source.rows.offset, dict(source.truth)))
         _update(digest, scenario, [*arrays, *_sorted_leaves(priors)])

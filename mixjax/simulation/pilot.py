@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from mixjax.analysis.parameters import at_estimate
+from mixjax.analysis.record import Record
 from mixjax.errors import InputError
 from mixjax.model import moments
 from mixjax.model.draws import draw_outcomes
-from mixjax.results.parameters import at_estimate
-from mixjax.results.record import Record
 
 # The data's Pearson statistic is reported if it is beyond all those of SIMULATED data sets, each of at most MAX_ROWS
 # rows, and if it would change a standard error by more than about a tenth.
@@ -77,7 +77,7 @@ def unmodelled_dispersion(record: Record) -> str:
         return ""
     if observed < 1:
         effect = "understate"
-        remedy = "Make it from a fit with family='generalized-poisson'." if outcome.kind == "count" else ""
+        remedy = "Make it from a fit with family='generalized-poisson'." if outcome.is_count else ""
     else:
         family = "another family" if model.family_scalars else f"family={outcome.overdispersed!r}"
         effect, remedy = "overstate", f"Make it from a fit with {family}."

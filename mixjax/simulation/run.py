@@ -12,15 +12,16 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mixjax.analysis.record import Record
 from mixjax.errors import InputError, check_level, choose, whole_number
 from mixjax.families.links import InverseLink
-from mixjax.inference.estimators import check_covariance
-from mixjax.inference.mcmc.sampling import SAMPLERS
-from mixjax.inference.replicates import is_compiled, width
+from mixjax.fitting.allowed_methods import check_method
+from mixjax.inference.execute import is_compiled
+from mixjax.inference.point.estimators import MLE, check_covariance
+from mixjax.inference.registry import METHODS
+from mixjax.inference.replicates import width
 from mixjax.model.specification import check_seed
-from mixjax.results.allowed_methods import check_method
 from mixjax.results.fit import Fit
-from mixjax.results.record import Record
 from mixjax.runtime.devices import as_worker, in_float64, workers
 from mixjax.runtime.progress import progress_bar, showing
 from mixjax.simulation import pilot, sources
@@ -29,7 +30,6 @@ from mixjax.simulation.checkpoint import MARKER, Checkpoint
 from mixjax.simulation.scenario import Scenario, build_scenario
 from mixjax.simulation.study import Cell, Study
 
-METHODS = ("mle", "quasi", "nuts", "rwmh")
 GRID_ARGUMENTS = ("X", "trials", "copies", "fit_family", "fit_components")
 # A default batch has about this many rows in all, within these limits on its replicates, but never fewer than an
 # accelerator fits at once. Samplers, and fits that Python drives, take the least.
@@ -84,7 +84,7 @@ def _finished(
 
 
 def _batch_size(scenario: Scenario, settings: Settings) -> int:
-    if settings.sampling is not None or not is_compiled(scenario.problem):
+    if settings.sampling is not None or not is_compiled(scenario.problem, replicated=True):
         return BATCH_SIZES[0]
     return max(int(np.clip(BATCH_ROWS // len(scenario.rows.y), *BATCH_SIZES)), width(scenario.problem))
 
@@ -129,8 +129,9 @@ def _run(
 def _settings(method: str, seed: int, level: float, chains: int, warmup: int | None, draws: int) -> Settings:
     check_level(level)
     sampling = None
-    if choose("method", method, METHODS) in SAMPLERS:
-        warmup = SAMPLERS[method].warmup if warmup is None else whole_number("warmup", warmup, 0)
+    chosen: Any = METHODS[choose("method", method, [name for name, each in METHODS.items() if each.in_studies])]
+    if chosen.uses_priors:
+        warmup = chosen.warmup if warmup is None else whole_number("warmup", warmup, 0)
         sampling = (whole_number("chains", chains, 1), warmup, whole_number("draws", draws, 10))
     return Settings(method, check_seed(seed), float(level), sampling)
 
@@ -217,9 +218,9 @@ def simulation_study(
     record = X._record if isinstance(X, Fit) else None
     if not isinstance({} if record and truth is None else truth, Mapping) or not isinstance(priors, Mapping | None):
         raise InputError("truth and priors must be dicts, such as {'beta': [0, 1], 'pi': [0.3, 0.7], 'kappa': 1.5}.")
-    usual = "quasi" if record and record.method == "quasi" else "mle"
+    usual = (record.method if record and not record.method.uses_priors else MLE).name
     settings = _settings(usual if method is None else method, seed, level, chains, warmup, draws)
-    kind = check_covariance(covariance, settings.method, bool(record and record.design.groupings))
+    kind = check_covariance(covariance, settings.estimator, bool(record and record.design.groupings))
     settings = replace(settings, covariance=kind)
     if priors and settings.sampling is None:
         raise InputError("Maximum likelihood and quasi-likelihood use no priors. Leave them out, or use method='nuts'.")
@@ -232,7 +233,7 @@ def simulation_study(
         if any(argument is not None for argument in (family, offset, link)):
             raise InputError("A fit brings its own family, offset and link. Leave them out, or pass `fit_family`.")
         pilot.check_sampling(record)
-        check_method(record.design, record.model, settings.method)
+        check_method(record.design, record.model, settings.estimator)
         keys = [*sources.truth_names(record.layout), *GRID_ARGUMENTS[1:]]
 
     def scenario(values: Mapping[str, Any]) -> Scenario:
@@ -244,12 +245,9 @@ def simulation_study(
         else:
             source = sources.from_matrix(given["X"], family or "binomial", true, given["trials"], offset, link)
         fixed = record.fixed if record else ()
-        built = build_scenario(
+        return build_scenario(
             sources.copied(source, given["copies"]), given["fit_family"], given["fit_components"], fixed, priors
         )
-        if settings.sampling:
-            built.resolved_priors()  # refuses a bad prior before any work is sent out
-        return built
 
     with showing(progress):
         crossed = list(_cross({} if grid is None else grid, keys))

@@ -1,7 +1,7 @@
 """One cell of a study's grid, checked, as plain data that can be sent to another process."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,14 @@ from mixjax.model import moments
 from mixjax.model.draws import draw_outcomes
 from mixjax.model.layout import Layout, Values
 from mixjax.model.model import Model
-from mixjax.model.packing import expanded, in_units, pack, shuffled
-from mixjax.model.predictor import draw_effects
-from mixjax.model.priors import Priors, resolve_priors
+from mixjax.model.packing import expanded, shuffled
+from mixjax.model.priors import Priors
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows
 from mixjax.model.specification import build_model, check_components
+from mixjax.regression.call import Call
+from mixjax.regression.frozen import freeze
+from mixjax.regression.regression import Regression
 
 
 @dataclass(frozen=True)
@@ -38,41 +40,49 @@ class Source:
         return {name: np.asarray(x)[None] for name, x in self.truth.items()}
 
 
+def _targets(source: Source, model: Model) -> np.ndarray:
+    """The true value of each parameter of the fitted `model`, labelled as a fit would. Another family's has none."""
+    truth, layout = dict(source.truth), source.layout.for_model(model)
+    if model != source.model:
+        lacking = (*model.shape_names, "dispersion")
+        truth |= {b.name: np.full(len(b.labels), np.nan) for b in layout.blocks if b.name in lacking}
+    elif model.n_weights:
+        truth = model.family.relabel(truth)
+    # A curve that is not drawn has no true SD.
+    return np.where(np.isin(layout.labels, layout.smooth_labels), np.nan, layout.flatten(truth))
+
+
 @dataclass(frozen=True)
 class Scenario:
     source: Source
-    model: Model  # the one that is fitted
-    rows: Rows  # one for each observation
-    fixed: tuple[str, ...]  # these are held at their true values
-    priors: Mapping[str, Any] | None  # the user's; None unless the method samples
-    # The scales of the scalars, of η and of the outcome. They come from the truth, so every replicate has the same.
+    regression: Regression  # the one that is fitted, with a row for each observation
+    # The scales of the scalars and of η. They come from the truth, so every replicate has the same.
     units: tuple[float, float]
-    size: float
+
+    @property
+    def model(self) -> Model:
+        return self.regression._model
 
     @property
     def layout(self) -> Layout:
-        return self.source.layout.for_model(self.model)
+        return self.regression._layout
+
+    @property
+    def rows(self) -> Rows:
+        return self.regression._rows
+
+    @property
+    def priors(self) -> Priors:
+        assert self.regression._frozen.priors is not None
+        return self.regression._frozen.priors
 
     def targets(self) -> np.ndarray:
-        """The true value of each fitted parameter, labelled as a fit would. Another family's shape has none."""
-        source = self.source
-        truth = dict(source.truth)
-        if self.model != source.model:
-            lacking = (*self.model.shape_names, "dispersion")
-            truth |= {b.name: np.full(len(b.labels), np.nan) for b in self.layout.blocks if b.name in lacking}
-        elif self.model.n_weights:
-            truth = self.model.family.relabel(truth)
-        # A curve that is not drawn has no true SD.
-        return np.where(np.isin(self.layout.labels, self.layout.smooth_labels), np.nan, self.layout.flatten(truth))
+        return _targets(self.source, self.model)
 
     @cached_property
     def problem(self) -> Problem:
-        """Packed, and waiting for its outcomes."""
-        fixed = np.where(self.layout.is_fixed(self.fixed), self.targets(), np.nan)
-        return pack(self.model, self.layout, self.rows.with_response(y=np.zeros(len(self.rows.y))), fixed)
-
-    def resolved_priors(self) -> Priors:
-        return resolve_priors(in_units(self.problem, *self.units), self.rows, self.priors or {}, self.fixed, self.size)
+        """Waiting for its outcomes, which it takes in the order of `Frozen.positions`."""
+        return self.regression._frozen.problem(self.rows)
 
     def simulate(self, seed: int, replicates: np.ndarray) -> np.ndarray:
         """Outcomes (replicates, rows), with new group effects. Each depends on the seed and its number alone.
@@ -80,11 +90,13 @@ class Scenario:
         They are drawn in NumPy, so that they are the same on every device, and the same as those in older checkpoints.
         """
         values, layout = self.source.values, self.source.layout
-        groupings = list(zip(layout.groupings, layout.group_covariances(values), strict=True))
+        shapes = [(1, len(each.levels), len(each.columns)) for each in layout.groupings]
         y = np.empty((len(replicates), len(self.rows.y)))
         for outcomes, replicate in zip(y, replicates, strict=True):
             generator = np.random.default_rng([seed, replicate])
-            effects = [draw_effects(generator, covariance, len(each.levels)) for each, covariance in groupings]
+            effects = [
+                layout.draw_effects(values, k, generator.standard_normal(shape)) for k, shape in enumerate(shapes)
+            ]
             etas = self.rows.etas(values, [self.source.curves.get(k, drawn) for k, drawn in enumerate(effects)])
             outcomes[:] = draw_outcomes(self.source.model, generator, self.rows.trials, etas, values)[0]
         return y
@@ -125,6 +137,15 @@ def build_scenario(
     rows = expanded(source.rows)
     rows = rows.take(shuffled(len(rows.y)))
     scale = float(variance / outcome.variance(mean, 1 - mean).mean()) ** 0.5 if outcome.has_scale else 1.0
-    scenario = Scenario(source, model, rows, (), priors, (scale, eta_unit), float(np.mean(mean**2) + variance) ** 0.5)
-    known = scenario.layout.is_fixed(fixed) & ~np.isnan(scenario.targets())
-    return replace(scenario, fixed=tuple(name for name in fixed if (scenario.layout.is_fixed([name]) & known).any()))
+    rows, layout, targets = (
+        rows.with_response(y=np.zeros(len(rows.y))),
+        source.layout.for_model(model),
+        _targets(source, model),
+    )
+    # What the fit held fixed is held at its true value.
+    true = dict(zip(layout.labels, targets, strict=True)) | {"pi": layout.unflatten(targets).get("pi", np.nan)}
+    held = {name: true[name] for name in fixed if not np.isnan(true.get(name, np.nan)).any()}
+    call = Call("", priors=priors or {}, fixed=held)
+    regression = Regression._of(call, model, layout, rows)
+    regression._frozen = freeze(call, model, layout, rows, (scale, eta_unit, float(np.mean(mean**2) + variance) ** 0.5))
+    return Scenario(source, regression, (scale, eta_unit))

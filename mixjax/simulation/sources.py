@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mixjax import limits
+from mixjax.analysis.record import Record
+from mixjax.analysis.smooths import fitted_curves
 from mixjax.errors import InputError, choose, whole_number
 from mixjax.families.registry import resolve_family
 from mixjax.formula.checks import check_rank
@@ -18,8 +20,6 @@ from mixjax.model.predictor import Predictor
 from mixjax.model.response import Response
 from mixjax.model.rows import Rows
 from mixjax.model.specification import build_model, check_components, check_value, finite_numbers, single_names
-from mixjax.results.record import Record
-from mixjax.results.smooths import fitted_curves
 from mixjax.simulation.scenario import Source
 
 
@@ -56,7 +56,7 @@ def from_matrix(X: Any, family: str, truth: Mapping[str, Any], trials: Any, offs
     chosen = resolve_family(family)
     matrix = _matrix(X)
     count, width = matrix.shape
-    if (chosen.outcome.kind == "successes") == (trials is None):
+    if chosen.outcome.has_trials == (trials is None):
         raise InputError("Pass `trials`, a number or one for each row, for a Binomial family and for no other.")
     predictor = Predictor(matrix, _for_each_row("offset", 0 if offset is None else offset, count))
     row_trials = _trials(1 if trials is None else trials, count)
@@ -117,7 +117,7 @@ def from_fit(record: Record, truth: Mapping[str, Any], trials: Any) -> Source:
             raise InputError("No effects can have all of these correlations at once. Move one of them towards 0.")
     design = record.design.rows
     if trials is not None:
-        if record.design.kind != "successes":
+        if not record.design.kind.has_trials:
             raise InputError("`trials` is for a Binomial family, and for no other.")
         design = design.with_response(trials=_trials(trials, len(design.y)) * design.informative)
     return Source(record.model, layout, design, layout.unflatten(values), fitted_curves(record))

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mixjax.analysis.intervals import COLUMNS
 from mixjax.results.display import formatted
-from mixjax.results.summaries import COLUMNS
 from mixjax.simulation.batch import Results
 
 

@@ -70,7 +70,7 @@ def tidy(column: pd.Series, clean: bool = True) -> Any:
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = [as_scalar(level) for level in column.cat.categories]
         if len({str(level) for level in levels}) == len(levels):
-            return with_levels(column.array.codes, _cleaned(levels) if clean else levels, column.array.ordered)
+            return with_levels(column.array.codes, cleaned_texts(levels) if clean else levels, column.array.ordered)
         column = column.astype(object)
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "O":
         column = column.astype(object)  # for example, Arrow decimals
@@ -92,13 +92,13 @@ def tidy(column: pd.Series, clean: bool = True) -> Any:
         raise InputError(f"Column {column.name!r} must hold one number or word a cell: {error}") from error
     texts = [level_text(value).strip() for value in distinct.tolist()]
     if clean:
-        texts = [(text or "").strip() for text in _cleaned(texts)]
+        texts = [(text or "").strip() for text in cleaned_texts(texts)]
     positions = {text: position for position, text in enumerate(sorted(set(texts) - {""}))}
     recoded = np.array([positions.get(text, -1) for text in texts] + [-1])
     return pd.Categorical.from_codes(recoded[codes], list(positions), validate=False)
 
 
-def _cleaned(levels: list[Any]) -> list[Any]:
+def cleaned_texts(levels: list[Any]) -> list[Any]:
     """Give one spelling to levels that look the same. A blank level becomes None."""
     texts = {level: clean_text(level) for level in levels if isinstance(level, str)}
     spaced = {level: single_spaced(text) for level, text in texts.items()}

@@ -1,4 +1,4 @@
-"""Formulas span the columns that they do in R, on new data too. experiments/fixtures/formulas.py recorded R's answers."""
+"""Formulas span the columns that they do in R, on new data too. A script in experiments/fixtures recorded R's."""
 
 from pathlib import Path
 

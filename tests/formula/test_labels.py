@@ -232,7 +232,7 @@ def test_a_fit_saved_under_the_earlier_rules_keeps_them(monkeypatch):
     table = pd.DataFrame({"y": Y, "a": [1, 1.5, 1, 1.5] * 3, "b": [5.5, 5, 5, 5.5] * 3, "g": ["p q", "r", "r"] * 4})
     with monkeypatch.context() as patch:
         patch.setattr(design_module, "Scope", lambda *arguments: Scope(*arguments, edition=2))
-        patch.setattr("mixjax.tables.columns._cleaned", list)
+        patch.setattr("mixjax.tables.columns.cleaned_texts", list)
         table.loc[:2, "g"] = "p\u00a0q"
         design = build("interaction(a, b) + g", table)
     assert len(design.columns) == 5

@@ -1,7 +1,5 @@
 """The search with group effects: its rule is checked at the answer, and it ends within its budget."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,8 +9,6 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import mixjax
-from mixjax.inference import controls
-from mixjax.inference.integrate import marginal
 
 GLM = {"components": 1, "method": "mle"}
 # How many of six visits were a "yes", for 300 people.
@@ -47,8 +43,8 @@ def test_counts_with_a_large_sd_are_at_the_maximum_of_a_fine_grid_with_its_curva
     assert_allclose((up + down) / 0.05**2, -1, atol=0.05)
 
 
-def test_a_finer_rule_that_would_cost_too_much_is_reported(monkeypatch):
-    monkeypatch.setattr(marginal, "MAX_HALVINGS", 0)
+def test_a_finer_rule_that_would_cost_too_much_is_reported(control):
+    control(max_halvings=0)
     assert "integrated out poorly" in str(mixjax.fit("y ~ 1 + (1 | g)", VISITS, "binomial", **GLM).warnings)
 
 
@@ -83,7 +79,7 @@ def test_group_terms_that_no_outcomes_could_tell_apart_have_no_errors():
     assert not mixjax.fit("y ~ t + (t || g)", data, "poisson", **GLM).warnings
 
 
-def test_a_search_that_spends_its_budget_says_so(monkeypatch):
-    monkeypatch.setattr(controls, "CONTROLS", replace(controls.CONTROLS, max_passes=5))
+def test_a_search_that_spends_its_budget_says_so(control):
+    control(max_passes=5)
     with pytest.warns(mixjax.ConvergenceWarning, match="stopped after 5 passes"):
         assert not mixjax.fit("y ~ 1 + (1 | g)", VISITS, "binomial", **GLM).converged

@@ -17,10 +17,11 @@ from scipy.special import expit, logsumexp
 
 import mixjax
 from mixjax import ConvergenceWarning
-from mixjax.inference.mcmc import running, sampling
-from mixjax.model.transforms import SamplerTransform, Sizes, with_jacobian
-from mixjax.results import estimation
-from mixjax.results.diagnostics import posterior
+from mixjax.fitting import sampled
+from mixjax.fitting.diagnostics import posterior
+from mixjax.inference.posterior import running, sampling
+from mixjax.model.transforms import SamplerTransform, Sizes
+from mixjax.numerics.derivatives import with_jacobian
 
 pytestmark = pytest.mark.slow
 BINOMIAL = plain.binomial_data(1)
@@ -193,9 +194,9 @@ def test_the_posterior_of_version_0_2():
 def test_many_vectorized_chains_agree_with_threaded_ones_and_share_the_devices(monkeypatch):
     options = {"data": plain.poisson_data(1, n=48), "family": "negative-binomial", "trials": None, "method": "rwmh"}
     threaded = sample(**options).summary()
-    shares, together = [], running._run_together
+    shares, share_out = [], running.side_by_side
     monkeypatch.setattr(running, "devices", lambda: [None, None])
-    monkeypatch.setattr(running, "_run_together", lambda *given: (shares.append(len(given[1])), together(*given)))
+    monkeypatch.setattr(running, "side_by_side", lambda f, parts: (shares.extend(map(len, parts)), share_out(f, parts)))
     many = sample(**options, chain_method="vectorized", chains=128, warmup=300, draws=60)
     assert shares == [64, 64] and many.draws["beta"].shape == (128, 60, 2)
     assert_moments(many, threaded.estimate, threaded.std_error, threaded.ess_bulk.min())
@@ -251,16 +252,16 @@ def test_the_seed_fixes_the_draws_and_other_data_compile_nothing(nuts):
     assert_array_equal(sample(draws=400).draws["beta"], nuts.draws["beta"][:, :400])
 
 
-def test_short_chains_are_reported_and_default_ones_extended(monkeypatch):
+def test_short_chains_are_reported_and_default_ones_extended(control):
     with pytest.warns(ConvergenceWarning):
         short = sample(draws=20)
     assert not short.converged and any("Raise `draws`" in warning for warning in short.warnings)
-    monkeypatch.setattr(sampling, "MIN_ESS", 5000)
+    control(min_ess=5000)
     assert sample().summary().ess_bulk.min() >= 5000
 
 
 def test_a_posterior_mean_that_fits_badly_is_reported(nuts, monkeypatch):
-    monkeypatch.setattr(estimation, "value_at", lambda *_: nuts.log_likelihood - 5)
+    monkeypatch.setattr(sampled, "value_at", lambda *_: nuts.log_likelihood - 5)
     fit = sample()
     assert fit.converged and [warning for warning in fit.warnings if "DIC" in warning] and not nuts.warnings
 

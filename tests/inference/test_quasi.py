@@ -13,8 +13,8 @@ from scipy import linalg, stats
 from scipy.special import expit
 
 import mixjax
+from mixjax.inference.point.quasi import fit_quasi
 from mixjax.inference.prepared import Prepared
-from mixjax.inference.quasi import fit_quasi
 from mixjax.simulation.scenario import build_scenario
 from mixjax.simulation.sources import from_matrix
 

@@ -17,7 +17,7 @@ from mixjax.families.registry import FAMILIES
 from mixjax.families.zeros import HURDLE
 from mixjax.model import density, kernel
 from mixjax.model.specification import build_model
-from mixjax.runtime.devices import BUFFER_BYTES
+from mixjax.runtime.controls import Controls
 from mixjax.runtime.programs import Program
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -39,7 +39,7 @@ def test_the_buffer_plan_of_the_accelerators_largest_call_is_within_the_budget(m
     arguments = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
     exported = lowered_for_cuda(functools.partial(kernel.tiles, shared, True), *arguments)
     planned = quickly(exported.call).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
-    assert 0 < planned <= count * kernel.TILE * kernel.bytes_per_row(model) <= BUFFER_BYTES
+    assert 0 < planned <= count * kernel.TILE * kernel.bytes_per_row(model) <= Controls.buffer_bytes
 
 
 @pytest.mark.slow
@@ -55,13 +55,13 @@ def test_no_array_of_a_whole_fit_or_draw_grows_with_the_rows_times_the_vertices(
 
     text = lowered_for_cuda(everything, jax.random.PRNGKey(0)).mlir_module()
     sizes = [math.prod(map(int, shape.split("x"))) for shape in set(re.findall(r"tensor<([\dx]+)xf64>", text))]
-    assert 8 * max(sizes) < BUFFER_BYTES / 8
+    assert 8 * max(sizes) < Controls.buffer_bytes / 8
 
 
 @pytest.mark.parametrize("count", [128, 257, 1025])
-def test_at_least_half_of_an_accelerators_rows_are_real(monkeypatch, count):
+def test_at_least_half_of_an_accelerators_rows_are_real(monkeypatch, control, count):
     computed, call = [], Program.__call__
-    monkeypatch.setattr(kernel, "on_accelerator", lambda: True)
+    control(as_accelerator=True)
     monkeypatch.setattr(
         Program, "__call__", lambda self, *given: (computed.append(given[0][:, 0].size), call(self, *given))[1]
     )
@@ -71,7 +71,8 @@ def test_at_least_half_of_an_accelerators_rows_are_real(monkeypatch, count):
     assert count <= sum(computed) <= 2 * count
 
 
-def test_blocks_of_rows_change_nothing(monkeypatch):
-    monkeypatch.setattr(kernel, "rows_at_once", lambda _: 4)
+def test_blocks_of_rows_change_nothing(control):
+    control(buffer_bytes=8 * kernel.bytes_per_row(MODELS[0]))
+    assert kernel.rows_at_once(MODELS[0]) == 4
     columns = np.arange(22.0).reshape(2, 11)
     assert_allclose(kernel.in_blocks(MODELS[0], lambda block: block**2, columns), columns**2)

@@ -12,8 +12,8 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import mixjax
+from mixjax.analysis.intervals import wald_columns
 from mixjax.families import zeros
-from mixjax.results.summaries import wald_columns
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 DATA = pd.DataFrame({"y": [1, 4, 2, 7, 3, 9], "x": [0.0, 1, 0, 1, 0.5, 2], "<g>": list("aabbcc"), "m": 30})

@@ -34,11 +34,11 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def compiles(monkeypatch, capsys):
+def compiles(capsys):
     """Runs the program as a new process would, checks its result, and tells whether it said that it compiled."""
 
     def run(size=3):
-        monkeypatch.setattr(programs, "_entry", lambda *_: programs._Entry())
+        programs.forget()
         assert PROGRAM(np.full(size, 2.0)).tolist() == [17.0] * size
         return "compiling a polynomial" in capsys.readouterr().err
 
@@ -72,11 +72,12 @@ def test_an_entry_is_reused_and_a_damaged_one_replaced(folder, compiles):
         assert [compiles(), compiles()] == [True, False]
 
 
-@pytest.mark.parametrize(("name", "value"), [("_processor", lambda: "another"), ("version", lambda _: "99")])
-def test_an_upgrade_or_another_processor_compiles_afresh(folder, compiles, monkeypatch, name, value):
+@pytest.mark.parametrize(("name", "value"), [("processor", lambda: "another"), ("version", lambda _: "99")])
+def test_an_upgrade_or_another_processor_compiles_afresh(folder, compiles, monkeypatch, request, name, value):
     compiles()
     monkeypatch.setattr(cache, name, value)
-    monkeypatch.setattr(cache, "_installation", cache._installation.__wrapped__)
+    request.addfinalizer(cache.installation.cache_clear)
+    cache.installation.cache_clear()
     assert compiles()
 
 

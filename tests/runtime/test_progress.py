@@ -17,11 +17,10 @@ def fit(**options):
     return mixjax.fit("y ~ (1 | g)", DATA, "poisson", components=1, method="mle", **options)
 
 
-def test_a_search_and_a_profile_show_a_bar_once_they_have_taken_a_while(monkeypatch, capsys):
+def test_a_search_and_a_profile_show_a_bar_once_they_have_taken_a_while(control, capsys):
     fit(progress=False).profile_intervals("Intercept")
     capsys.readouterr()
-    monkeypatch.setattr(progress, "SEARCH_DELAY", 0.0)
-    monkeypatch.setattr(progress, "DELAY", 0.0)
+    control(progress_delay=0.0)
     fit(progress=False)
     assert capsys.readouterr().err == ""
     fit().profile_intervals("Intercept")

@@ -19,9 +19,10 @@ import mixjax
 from mixjax.cli.main import main
 from mixjax.errors import InputError
 from mixjax.families.registry import FAMILIES
+from mixjax.fitting import estimation
 from mixjax.formula.design import build_design
 from mixjax.runtime import devices
-from mixjax.selection import candidates, choosing, fitting, outcome
+from mixjax.selection import candidates, choosing, outcome
 
 N = 300
 RNG = np.random.default_rng(5)
@@ -140,12 +141,12 @@ def test_the_command_selects_reports_and_validates(few, tmp_path, monkeypatch, c
 
 
 def test_a_candidate_that_fails_is_listed_and_the_rest_go_on(few, monkeypatch):
-    def fit_quickly(design, model):
-        if model.family.name == "negative-binomial":
+    def estimate(regression, quick):
+        if regression._model.family.name == "negative-binomial":
             raise np.linalg.LinAlgError("singular")
-        return fitting.fit_quickly(design, model)
+        return estimation.estimate(regression, quick)
 
-    monkeypatch.setattr(choosing, "fit_quickly", fit_quickly)
+    monkeypatch.setattr(choosing, "estimate", estimate)
     chosen = mixjax.select("y ~ x", DATA)
     assert chosen.table.weight.to_dict() == {"poisson": 1, "negative-binomial": 0}
     assert chosen.table.note["negative-binomial"] == "Failed. LinAlgError: singular"
@@ -155,20 +156,20 @@ def test_a_candidate_that_fails_is_listed_and_the_rest_go_on(few, monkeypatch):
 def test_an_interrupt_ends_the_candidates_that_are_running(few, monkeypatch):
     started, ended = threading.Event(), []
 
-    def fit_quickly(design, model):
-        if model.family.name == "negative-binomial":
+    def estimate(regression, quick):
+        if regression._model.family.name == "negative-binomial":
             started.wait()
             raise KeyboardInterrupt
         started.set()
         try:
             for _ in range(10_000):
-                fitting.fit_quickly(design, model)
+                estimation.estimate(regression, quick)
         except CancelledError:
-            ended.append(model.family.name)
+            ended.append(regression._model.family.name)
             raise
 
     monkeypatch.setattr(devices, "workers", lambda: 2)
-    monkeypatch.setattr(choosing, "fit_quickly", fit_quickly)
+    monkeypatch.setattr(choosing, "estimate", estimate)
     with pytest.raises(KeyboardInterrupt):
         mixjax.select("y ~ x", DATA)
     assert ended == ["poisson"]

@@ -21,11 +21,8 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import mixjax
-from mixjax.inference import estimators, replicates
-from mixjax.inference.mcmc import target
-from mixjax.model import kernel
+from mixjax.inference import replicates
 from mixjax.runtime.programs import Program
-from mixjax.simulation import batch
 from mixjax.simulation.scenario import build_scenario
 from mixjax.simulation.sources import from_matrix
 
@@ -284,34 +281,29 @@ def calls(monkeypatch):
     return found
 
 
-def as_on_accelerator(monkeypatch):
-    for module in (kernel, batch, target, replicates, estimators):
-        monkeypatch.setattr(module, "on_accelerator", lambda: True)
-
-
 def has_no_callback_on_cuda(program, arguments):
     flat = jax.jit(lambda: jax.tree.leaves(program._function(*program._static, *jax.device_put(arguments))))
     return not re.findall(r"custom_call @\w*callback", jax.export.export(flat, platforms=["cuda"])().mlir_module())
 
 
 @pytest.mark.slow
-def test_the_accelerators_form_gives_the_same_sampled_study(monkeypatch, calls, float64):
+def test_the_accelerators_form_gives_the_same_sampled_study(control, calls, float64):
     """Tiles and chains are then vmapped, across replicates too."""
     study = partial(quick, method="rwmh", replicates=3, draws=100, warmup=100)
     expected = study().estimates
-    as_on_accelerator(monkeypatch)
+    control(as_accelerator=True)
     assert_frame_equal(study().estimates, expected, rtol=1e-6)
     last = {program._function.__name__: (program, arguments) for program, arguments in calls}
     assert all(has_no_callback_on_cuda(*last[name]) for name in ("tiles", "advance_many"))
 
 
 @pytest.mark.slow
-def test_the_accelerators_form_gives_the_same_fits_in_few_calls(monkeypatch, calls, float64):
+def test_the_accelerators_form_gives_the_same_fits_in_few_calls(control, calls, float64):
     data = {"y": np.arange(60) % 7, "x": X[:, 1]}
     single = partial(mixjax.fit, "y ~ x", data, "poisson", components=1, method="mle")
     expected = quick(replicates=1500, batch_size=1500).estimates, single().summary()
     assert len([program for program, _ in calls if program._function is replicates.batch_program]) == 2
-    as_on_accelerator(monkeypatch)
+    control(as_accelerator=True)
     calls.clear()
     assert_frame_equal(quick(replicates=1500, batch_size=1500).estimates, expected[0], rtol=1e-6)
     assert len(calls) == 2 and calls[0][1][2].shape == (1, 1024, 128) and has_no_callback_on_cuda(*calls[0])

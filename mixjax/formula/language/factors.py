@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixjax.formula.language.options import check_width, listed
-from mixjax.formula.language.transforms import Sample
+from mixjax.formula.language.transforms import TrainingValues
 from mixjax.tables.columns import MIDNIGHT, as_scalar, level_text, map_levels
 
 # Given a number of intervals, R's cut() moves the outer limits outwards by 0.1% of the range.
@@ -17,7 +17,7 @@ _MARGIN = 1e-3
 class Intervals:
     """cut(). A value outside every interval gets the code -1."""
 
-    def __init__(self, sample: Sample, options: dict[str, Any]) -> None:
+    def __init__(self, sample: TrainingValues, options: dict[str, Any]) -> None:
         self.right = bool(options.get("right", True))
         self.include_lowest = bool(options.get("include.lowest"))
         self.breaks = _breaks(sample, options.get("breaks"))
@@ -50,7 +50,7 @@ class Intervals:
         return labels
 
 
-def _breaks(sample: Sample, option: Any) -> np.ndarray:
+def _breaks(sample: TrainingValues, option: Any) -> np.ndarray:
     if option is None:
         raise ValueError("give its breaks, as in cut(x, c(0, 10, 20)), or a number of intervals.")
     if isinstance(option, int | float):

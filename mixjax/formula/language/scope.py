@@ -10,7 +10,7 @@ import pandas as pd
 
 from mixjax.errors import InputError
 from mixjax.formula.language.syntax import label
-from mixjax.formula.language.transforms import Sample
+from mixjax.formula.language.transforms import TrainingValues
 from mixjax.tables.columns import as_numbers, name_rows
 
 # The version of the rules that turn formulas into columns. A saved fit keeps its own. mixjax 0.2 used edition 1,
@@ -54,11 +54,11 @@ class Scope:
             self.state[key] = learn()
         return self.state[key]
 
-    def sample(self, x: np.ndarray) -> Sample:
+    def sample(self, x: np.ndarray) -> TrainingValues:
         """The non-missing values of x that have positive weight, for a transform to learn from."""
         weights = np.ones(len(x)) if self.weights is None or self.legacy else self.weights
         informative = (weights > 0) & ~np.isnan(x)
-        return Sample(x[informative], weights[informative])
+        return TrainingValues(x[informative], weights[informative])
 
     def warn(self, node: ast.expr, text: str) -> None:
         if text:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from mixjax.formula.language.transforms import Sample
+from mixjax.formula.language.transforms import TrainingValues
 
 _CUBIC = 3
 
@@ -19,7 +19,7 @@ def _formulaic_basis(function: str, x: np.ndarray, **settings: Any) -> dict[int,
 class BSpline:
     """bs(). As in R, it continues its end polynomials beyond the boundary knots."""
 
-    def __init__(self, sample: Sample, options: dict[str, Any], sort_knots: bool) -> None:
+    def __init__(self, sample: TrainingValues, options: dict[str, Any], sort_knots: bool) -> None:
         self.degree = options.get("degree", _CUBIC)
         self.intercept = bool(options.get("include_intercept", options.get("intercept")))
         self.lower, self.upper = _boundary(sample, options)
@@ -39,7 +39,7 @@ class BSpline:
 class NaturalSpline:
     """ns(): the cubic splines with no curvature at the boundary knots, continued as straight lines."""
 
-    def __init__(self, sample: Sample, options: dict[str, Any]) -> None:
+    def __init__(self, sample: TrainingValues, options: dict[str, Any]) -> None:
         intercept = bool(options.get("intercept"))
         self.ends = _boundary(sample, options)
         knots = np.sort(_interior_knots(_within(sample, *self.ends), options, 1 + intercept))
@@ -63,7 +63,7 @@ class NaturalSpline:
 class RegressionSpline:
     """mgcv's cr() and cc(), from formulaic. They are centred by default, or they would repeat the intercept."""
 
-    def __init__(self, function: str, sample: Sample, options: dict[str, Any]) -> None:
+    def __init__(self, function: str, sample: TrainingValues, options: dict[str, Any]) -> None:
         self.function = function
         settings = {"constraints": "center"} | options
         if "knots" in settings:
@@ -83,19 +83,19 @@ class RegressionSpline:
         return _formulaic_basis(self.function, x, **self.settings, _state={})
 
 
-def _boundary(sample: Sample, options: dict[str, Any]) -> tuple[float, float]:
+def _boundary(sample: TrainingValues, options: dict[str, Any]) -> tuple[float, float]:
     if "Boundary.knots" in options:
         lower, upper = sorted(map(float, options["Boundary.knots"]))
         return lower, upper
     return float(options.get("lower_bound", sample.x.min())), float(options.get("upper_bound", sample.x.max()))
 
 
-def _within(sample: Sample, lower: float, upper: float) -> Sample:
+def _within(sample: TrainingValues, lower: float, upper: float) -> TrainingValues:
     inside = (sample.x >= lower) & (sample.x <= upper)
-    return Sample(sample.x[inside], sample.weights[inside])
+    return TrainingValues(sample.x[inside], sample.weights[inside])
 
 
-def _interior_knots(sample: Sample, options: dict[str, Any], min_df: int) -> np.ndarray:
+def _interior_knots(sample: TrainingValues, options: dict[str, Any], min_df: int) -> np.ndarray:
     """The given knots, or evenly spaced quantiles: one for each degree of freedom beyond `min_df`."""
     if "knots" in options:
         if "df" in options:
@@ -107,7 +107,7 @@ def _interior_knots(sample: Sample, options: dict[str, Any], min_df: int) -> np.
     return sample.quantiles(np.linspace(0, 1, count + 2)[1:-1])
 
 
-def _knot_warning(sample: Sample, lower: float, knots: np.ndarray, upper: float) -> str:
+def _knot_warning(sample: TrainingValues, lower: float, knots: np.ndarray, upper: float) -> str:
     cut_points, counts = np.unique(np.r_[lower, knots, upper], return_counts=True)
     if (counts > 1).any():
         fault = f"its knots tie at {_listing(cut_points[counts > 1])}"

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import scipy
 
-from mixjax.formula.language.transforms import Sample
+from mixjax.formula.language.transforms import TrainingValues
 
 DEFAULT_SIZE = 10
 # With more distinct values than this, the knots are this many of them, evenly spaced in rank.
@@ -15,7 +15,7 @@ MAX_KNOTS = 250
 class ThinPlate:
     """`size` counts the constant, as mgcv's k does. Beyond the fitted range, every function is a straight line."""
 
-    def __init__(self, sample: Sample, size: int | None) -> None:
+    def __init__(self, sample: TrainingValues, size: int | None) -> None:
         distinct = np.unique(sample.x)
         if len(distinct) < max(size or 0, 3):
             remedy = f"Give k={len(distinct)} or less." if len(distinct) >= 3 else "Use it as an ordinary term."

@@ -9,7 +9,7 @@ from mixjax.formula.language.options import Quantiles
 
 
 @dataclass(frozen=True)
-class Sample:
+class TrainingValues:
     """Values with positive frequency weights. Each statistic treats a value of weight w as w repeats."""
 
     x: np.ndarray
@@ -38,7 +38,7 @@ class Sample:
         return self.quantiles(option.probabilities) if isinstance(option, Quantiles) else np.array(option, float)
 
 
-def summarise(function: str, sample: Sample, options: dict[str, Any]) -> float:
+def summarise(function: str, sample: TrainingValues, options: dict[str, Any]) -> float:
     match function:
         case "mean":
             return sample.mean()
@@ -60,7 +60,7 @@ def summarise(function: str, sample: Sample, options: dict[str, Any]) -> float:
 class Scaling:
     """center(), R's scale() and patsy's standardize(). Each option is a flag, or the number to use."""
 
-    def __init__(self, function: str, sample: Sample, options: dict[str, Any]) -> None:
+    def __init__(self, function: str, sample: TrainingValues, options: dict[str, Any]) -> None:
         centre = options.get("center", True)
         spread = options.get("scale", options.get("rescale", function != "center"))
         self.centre = sample.mean() if centre is True else float(centre)
@@ -79,7 +79,7 @@ class Scaling:
 class Polynomial:
     """Orthonormal polynomials by Stieltjes' recurrence, p[k+1] = (x - a[k])·p[k] - b[k]·p[k-1], or raw powers."""
 
-    def __init__(self, sample: Sample, options: dict[str, Any], check_degree: bool) -> None:
+    def __init__(self, sample: TrainingValues, options: dict[str, Any], check_degree: bool) -> None:
         self.degree = options.get("degree", 1)
         self.raw = bool(options.get("raw"))
         self.shifts: list[float] = []

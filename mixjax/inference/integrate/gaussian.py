@@ -99,7 +99,7 @@ class Gaussian:
         return [alpha.T @ alpha @ L - own for alpha, L, own in parts]
 
     def effects(self) -> list[Effects]:
-        """Of each factor."""
+        """The conditional mean and covariance of each factor's effects."""
         main, *means = self._by_factor(self.mean)
         found = [Effects(main, self._main_covariance, self._conditional)]
         for mean, part in zip(means, self.design.rest_slices, strict=True):

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixjax.inference.baseline import Baseline
-from mixjax.inference.controls import Controls
 from mixjax.inference.integrate import quadrature
 from mixjax.inference.integrate.integral import Effects, Inputs, Integral
 from mixjax.inference.integrate.propagation import ROUGH_TOLERANCE, TOLERANCE, Propagation, is_exact
@@ -17,8 +16,9 @@ from mixjax.model.layout import Layout, Values
 from mixjax.model.model import Model
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows
-from mixjax.model.transforms import with_jacobian
 from mixjax.numerics import linalg
+from mixjax.numerics.derivatives import with_jacobian
+from mixjax.runtime.controls import Controls, current
 
 # The Hessian comes from central differences of the gradient, with a step of this fraction of a rough standard error.
 STEP = 0.02
@@ -30,7 +30,6 @@ ONE_SIDED_EFFECTS = 500
 # Quadrature is refined until the log-likelihood changes by less than ACCURACY, or rows × nodes would pass the limit.
 ACCURACY = 2e-3
 MAX_EVALUATIONS = 2**24
-MAX_HALVINGS = 8
 # The search takes a finer rule if that would move the maximum by more than this many standard errors, or change the
 # log-likelihood by more than MAX_GAP a level. On kinks, any change of rule moves the maximum a little.
 MAX_SHIFT = 0.02
@@ -227,7 +226,10 @@ def curvature_steps(problem: Problem, baseline: Baseline) -> Any:
 
 
 def _is_affordable(integrator: Quadrature | Propagation, halvings: int) -> bool:
-    return halvings <= MAX_HALVINGS and len(integrator.rows.y) * integrator.count_nodes(halvings) <= MAX_EVALUATIONS
+    return (
+        halvings <= current().max_halvings
+        and len(integrator.rows.y) * integrator.count_nodes(halvings) <= MAX_EVALUATIONS
+    )
 
 
 def _refined(integrator: Quadrature, inputs: Inputs, value: float, accuracy: float = ACCURACY) -> tuple[float, float]:

@@ -59,7 +59,7 @@ BLOCK = 2**19
 MIN_EFFECTIVE_DRAWS = 50
 
 
-class _Rule(NamedTuple):
+class _SiteRule(NamedTuple):
     """For expectations under a standard Normal in d dimensions. Its first two moments are exact."""
 
     nodes: np.ndarray  # (d, nodes)
@@ -67,7 +67,7 @@ class _Rule(NamedTuple):
     powers: np.ndarray  # (d·(d + 1), nodes): for each axis, its coordinate's products with each other and with 1
 
     @classmethod
-    def of(cls, nodes: np.ndarray, weights: np.ndarray) -> "_Rule":
+    def of(cls, nodes: np.ndarray, weights: np.ndarray) -> "_SiteRule":
         weights = weights / weights.sum()
         nodes = nodes / np.sqrt(nodes[0] ** 2 @ weights)
         powers = nodes[:, None] * np.vstack([nodes, np.ones(len(weights))])
@@ -75,18 +75,18 @@ class _Rule(NamedTuple):
 
 
 @functools.cache
-def _hermite(count: int) -> _Rule:
+def _hermite(count: int) -> _SiteRule:
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return _Rule.of(nodes[None], weights)
+    return _SiteRule.of(nodes[None], weights)
 
 
 @functools.cache
-def _trapezoid(d: int, doublings: int) -> _Rule:
+def _trapezoid(d: int, doublings: int) -> _SiteRule:
     spacing = SPACING[d] / 2 ** (doublings / d)
     reach = round(RADIUS[d] / spacing)
     nodes = np.stack(np.meshgrid(*[spacing * np.arange(-reach, reach + 1)] * d)).reshape(d, -1)
     nodes = nodes[:, np.linalg.norm(nodes, axis=0) <= reach * spacing * (1 + 1e-9)]
-    return _Rule.of(nodes, np.exp(-(nodes**2).sum(0) / 2))
+    return _SiteRule.of(nodes, np.exp(-(nodes**2).sum(0) / 2))
 
 
 class _Tilted(NamedTuple):
@@ -118,7 +118,7 @@ class Propagation:
         self.halvings = 0
         self.refinements = 0  # further doublings, without which the sites would not settle
 
-    def _rule(self, halvings: int) -> _Rule:
+    def _rule(self, halvings: int) -> _SiteRule:
         if self.is_exact:
             return _hermite(2)
         doublings = halvings + self.refinements - (len(self.units) == 1 and not self.model.n_weights)

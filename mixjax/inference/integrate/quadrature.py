@@ -22,8 +22,8 @@ from mixjax.inference.integrate.integral import (
 from mixjax.model.model import Model
 from mixjax.model.rows import Rows
 from mixjax.numerics import linalg
+from mixjax.runtime import controls
 
-MAX_COLUMNS = 2
 # The nodes' spacing and extent in SDs, by the number of columns. A Normal integrand would be accurate to 1e-6 at
 # far wider spacings, so these allow for skewed ones.
 SPACING = {1: 0.7, 2: 0.9}
@@ -53,7 +53,7 @@ def grid(columns: int, halvings: float) -> tuple[np.ndarray, float]:
 def serves(rows: Rows) -> bool:
     """Whether the effects divide into levels of few enough columns."""
     factors = factors_of(rows)
-    return len(factors) == 1 and factors[0].size <= MAX_COLUMNS
+    return len(factors) == 1 and factors[0].size <= controls.current().quadrature_columns
 
 
 class Quadrature:

@@ -8,11 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from mixjax.model.layout import Layout, Values
-from mixjax.model.packing import unit_factor
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows, distinct_rows
-from mixjax.model.structures import Structure, Unstructured
-from mixjax.model.transforms import with_jacobian
 from mixjax.numerics import linalg
 
 # A matrix counts as singular if its smallest eigenvalue is below this fraction of the mean eigenvalue.
@@ -39,7 +36,7 @@ def is_singular(layout: Layout, rows: Rows, values: Values) -> bool:
             continue
         scales = linalg.square(np.sqrt(np.diag(covariance))[:, None])
         correlation = np.where(scales > 0, covariance / np.where(scales > 0, scales, 1), np.eye(len(scales)))
-        whitening = np.linalg.inv(unit_factor(grouping, group, rows.weights))
+        whitening = np.linalg.inv(grouping.structure.unit_factor(group.Z, rows.weights))
         if _has_tiny_eigenvalue(correlation) and _has_tiny_eigenvalue(whitening @ covariance @ whitening.T):
             return True
     return False
@@ -63,33 +60,18 @@ class _Components(NamedTuple):
 
 
 def _components(problem: Problem, values: Values) -> Iterator[_Components]:
-    """A block of unstructured effects is orthonormalised as a whole, and is left out if any part of it is fixed."""
+    """A component is left out if any parameter that it needs is fixed."""
     layout, rows = problem.layout, problem.rows
     is_free = np.r_[np.ones(layout.n_coefficients, bool), problem.transform.is_free]
     positions = layout.group_parameters(layout.unflatten(np.arange(len(is_free))))
     terms = zip(layout.groupings, rows.groups, positions, layout.group_parameters(values), strict=True)
     for grouping, group, (sd, cor), (_, correlations) in terms:
-        structure, Z = grouping.structure, group.Z @ unit_factor(grouping, group, rows.weights)
-        if isinstance(structure, Unstructured):
-            places = [*((i, i) for i in range(structure.size)), *structure.pairs]
-            blocks = structure.firsts[[i for i, _ in places]]
-            owners = [np.r_[sd, cor][blocks == block] for block in blocks]
-            D = np.zeros((len(places), structure.size, structure.size))
-            for matrix, (i, j) in zip(D, places, strict=True):
-                matrix[i, j] = matrix[j, i] = 1
-        else:
-            owners = list(np.r_[sd, cor][:, None])
-            D = _covariance_slopes(structure, np.r_[np.ones(len(sd)), correlations])
+        Z = group.Z @ grouping.structure.unit_factor(group.Z, rows.weights)
+        D, needed = grouping.structure.components(correlations)
+        owners = [np.r_[sd, cor][each] for each in needed]
         kept = [k for k, own in enumerate(owners) if is_free[own].all()]
         if kept and not grouping.is_smooth:
             yield _Components(grouping.predictor, group.codes, Z, D[kept], [owners[k] for k in kept])
-
-
-def _covariance_slopes(structure: Structure, parameters: np.ndarray) -> np.ndarray:
-    def entries(x: np.ndarray) -> np.ndarray:
-        return structure.covariance(x[:, : structure.n_deviations], x[:, structure.n_deviations :]).reshape(len(x), -1)
-
-    return with_jacobian(entries, parameters)[1].reshape(-1, structure.size, structure.size)
 
 
 def _inner_products(first: _Components, second: _Components, weights: np.ndarray) -> np.ndarray:
@@ -114,7 +96,7 @@ def confounded(problem: Problem, values: Values) -> np.ndarray:
     gram = np.block([[_inner_products(first, second, weights) for second in terms] for first in terms])
     members = [own for term in terms for own in term.rows]
     # One Normal component's σ² adds the identity.
-    if model.family.symmetric and not model.n_weights and not model.dispersion and problem.free[0]:
+    if model.family.outcome.is_gaussian and not model.n_weights and not model.dispersion and problem.free[0]:
         traces = np.concatenate([np.tensordot(t.D, linalg.gram(t.Z, weights)) * (t.predictor == "beta") for t in terms])
         gram = np.block([[gram, traces[:, None]], [traces, weights.sum()]])
         members.append(np.array([layout.n_coefficients]))

@@ -21,7 +21,7 @@ from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluation, Evaluato
 from mixjax.model import density
 from mixjax.model.layout import Layout
 from mixjax.model.problem import Problem
-from mixjax.model.transforms import with_jacobian
+from mixjax.numerics.derivatives import with_jacobian
 
 # The rule is too coarse if every other node alone would move the maximum by this many standard errors.
 MAX_SHIFT = 0.25

@@ -20,8 +20,9 @@ from mixjax.model import kernel
 from mixjax.model.model import Model
 from mixjax.model.problem import Problem
 from mixjax.model.tiles import Tiles, tiled
-from mixjax.model.transforms import SearchTransform, with_jacobian
+from mixjax.model.transforms import SearchTransform
 from mixjax.numerics import linalg
+from mixjax.numerics.derivatives import with_jacobian
 from mixjax.runtime.programs import Program, padded
 
 TILE = 128

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixjax.inference.optimize.refine import Maximum, no_maximum, refine
-from mixjax.inference.optimize.search import Ends, Plan, Search, Start
+from mixjax.inference.optimize.search import Ends, Schedule, Search, Start
 from mixjax.model.packing import SEARCH_ROWS
 from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import cond, select, when, while_loop
@@ -68,12 +68,12 @@ def _restart_noise(search: Search, round_number: Any) -> Any:
     return xp.hstack(parts)
 
 
-def _restarts(search: Search, centre: Any, round_number: Any) -> Plan:
+def _restarts(search: Search, centre: Any, round_number: Any) -> Schedule:
     xp = search.problem.xp
     noise = _restart_noise(search, round_number)[:, search.moving] * np.resize(RESTART_DISTANCES, RESTARTS)[:, None]
     origins = centre + noise @ search.rough_root.T
 
-    def plan(number: Any, ends: Ends) -> Start:
+    def schedule(number: Any, ends: Ends) -> Start:
         return cond(
             number < RESTARTS,
             lambda: Start(origins[number], RESTART_EVALUATIONS[0], np.False_),
@@ -82,7 +82,7 @@ def _restarts(search: Search, centre: Any, round_number: Any) -> Plan:
             ),
         )
 
-    return plan
+    return schedule
 
 
 def _beats(first: Ends | Maximum, second: Ends | Maximum, margin: float = 0.0) -> Any:
@@ -115,7 +115,7 @@ def maximise(search: Search, origins: Any) -> Maximum:
     problem, xp = search.problem, search.problem.xp
     if len(origins) == 1:
         return refine(search, origins[0])
-    fixed_starts, count = search.plan_for(origins)
+    fixed_starts, count = search.schedule_for(origins)
     if not problem.model.n_weights or problem.rows.groups or not (search.moving & problem.is_beta).any():
         ends = search.explore(fixed_starts, count, count)
         found = _refine_best(search, ends)
@@ -127,10 +127,10 @@ def maximise(search: Search, origins: Any) -> Maximum:
         is_first = state.number == 0
         restarts = _restarts(search, state.explored.z, state.number)
 
-        def plan(number: Any, ends: Ends) -> Start:
+        def schedule(number: Any, ends: Ends) -> Start:
             return cond(is_first, lambda: fixed_starts(number, ends), lambda: restarts(number, ends))
 
-        ends = search.explore(plan, xp.where(is_first, count, followed.stop), capacity)
+        ends = search.explore(schedule, xp.where(is_first, count, followed.stop), capacity)
         first_ends, best = select(is_first, ends, state.ends), search.best_of(ends)
         improves = is_first | _beats(best, state.explored, MIN_GAIN / 10)
         explored = select(improves, best, state.explored)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixjax.inference.baseline import Baseline
-from mixjax.inference.controls import Controls
 from mixjax.inference.likelihood import Likelihood
 from mixjax.inference.objective import SEARCH_BANDWIDTH, Objective
 from mixjax.inference.optimize import lbfgs, starts
@@ -16,6 +15,7 @@ from mixjax.model.moments import family_mean
 from mixjax.model.problem import Problem
 from mixjax.numerics.control_flow import cond, for_loop, put, select
 from mixjax.numerics.special import namespace
+from mixjax.runtime.controls import Controls
 
 # The gradient, in standard errors, at which an ascent is near enough to its mode to be compared with others.
 EXPLORING_TOLERANCE = 2e-2
@@ -52,7 +52,7 @@ class Start(NamedTuple):
 
 
 # From the number of an ascent, and the ends of those before it.
-Plan = Callable[[Any, Ends], Start]
+Schedule = Callable[[Any, Ends], Start]
 
 
 def has_vanishing_weight(problem: Problem, z: Any) -> Any:
@@ -112,7 +112,8 @@ class Search:
             # The slope, which comes last, has its own unit, and other coordinates move with it.
             reach = reach * self.problem.xp.maximum(abs(self.units[:, -1]), np.arange(len(z)) < len(z) - 1)
         arguments = (z, self.rough_root if root is None else root, rescales, reach)
-        if self.controls.compiles_ascents and isinstance(self.objective, Likelihood) and self.objective.compiled_ascent:
+        # A compiled ascent repays its compiling only over many starts.
+        if not self.controls.quick and isinstance(self.objective, Likelihood) and self.objective.compiled_ascent:
             return self.objective.compiled_ascent(bandwidth, *arguments, stopping)
         return lbfgs.ascend(self.objective.evaluator(bandwidth, exploring), *arguments, stopping)
 
@@ -125,12 +126,12 @@ class Search:
         return ends.take(xp.where(avoided, -np.inf, ends.value).argmax())
 
     @np.errstate(all="ignore")
-    def explore(self, plan: Plan, count: Any, capacity: int) -> Ends:
+    def explore(self, schedule: Schedule, count: Any, capacity: int) -> Ends:
         """`count` rough ascents in turn. The other places, up to `capacity`, have a value of -∞."""
         root = self.rough_root
 
         def one(number: Any, ends: Ends) -> Ends:
-            start, best = plan(number, ends), self.best_of(ends)
+            start, best = schedule(number, ends), self.best_of(ends)
 
             known = select(start.is_regular, best.value, -np.inf)
             stopping = Stopping(EXPLORING_TOLERANCE, start.max_evaluations, best.z, known)
@@ -146,14 +147,14 @@ class Search:
         z = xp.zeros((capacity, self.problem.size))
         return Ends(z, xp.zeros(capacity) - np.inf, xp.zeros(capacity, bool), xp.zeros(capacity, int))
 
-    def plan_for(self, origins: Any) -> tuple[Plan, int]:
+    def schedule_for(self, origins: Any) -> tuple[Schedule, int]:
         """Start from each origin and then, with four or more components, from splits of the best end's weights."""
         problem, count = self.problem, len(origins)
         has_splits = problem.has_free_weights and problem.sizes.weights > 3 and not problem.rows.groups
         # A measurement's κ and its own spread lie on a long, curved ridge, however many rows there are.
         is_regular = ~self.has_few_rows & problem.model.family.outcome.discrete
 
-        def plan(number: Any, ends: Ends) -> Start:
+        def schedule(number: Any, ends: Ends) -> Start:
             z = cond(
                 number >= count if has_splits else False,
                 lambda: starts.splits(problem, self.best_of(ends.take(slice(count))).z)[number - count],
@@ -161,8 +162,8 @@ class Search:
             )
             return Start(z, self.controls.exploring_evaluations, is_regular)
 
-        return plan, count + has_splits * starts.N_SPLITS
+        return schedule, count + has_splits * starts.N_SPLITS
 
     def from_starts(self, origins: Any) -> Ends:
-        plan, count = self.plan_for(origins)
-        return self.explore(plan, count, count)
+        schedule, count = self.schedule_for(origins)
+        return self.explore(schedule, count, count)

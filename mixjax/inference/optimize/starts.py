@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from mixjax.inference.baseline import Baseline
-from mixjax.model.packing import unit_factor
 from mixjax.model.problem import Problem
-from mixjax.model.structures import Unstructured
 from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import put
 
@@ -24,8 +22,6 @@ N_SPLITS = 2 * len(SPLIT_SHARES)
 ZERO_SHIFTS = (0.5, 2.5)
 # Group effects start at this share of their natural unit.
 GROUP_SCALE = 0.5
-# A correlation that all the effects share starts here. At 0, an AR(1) term could not be told from the rows' own noise.
-GROUP_CORRELATION = 0.5
 
 
 def starting_weights(components: int, vanishing: bool) -> np.ndarray:
@@ -44,17 +40,11 @@ def _group_start(problem: Problem, eta_unit: float) -> np.ndarray:
         return GROUP_SCALE * problem.transform.units[problem.sizes.scalars :]  # type: ignore[union-attr]
     deviations, partials = [], []
     for grouping, group in zip(problem.layout.groupings, problem.rows.groups, strict=True):
-        structure, covariance = grouping.structure, linalg.square(unit_factor(grouping, group, problem.rows.weights))
-        sd = np.sqrt(np.diag(covariance))
-        deviations.append(
-            GROUP_SCALE * (eta_unit if grouping.predictor == "beta" else 1) * sd[: structure.n_deviations]
-        )
-        if isinstance(structure, Unstructured):
-            partials.append(
-                structure.partials(sd, np.array([covariance[i, j] / sd[i] / sd[j] for i, j in structure.pairs]))
-            )
-        else:
-            partials.append(np.full(structure.n_correlations, GROUP_CORRELATION))
+        structure = grouping.structure
+        covariance = linalg.square(structure.unit_factor(group.Z, problem.rows.weights))
+        scale = GROUP_SCALE * (eta_unit if grouping.predictor == "beta" else 1)
+        deviations.append(scale * np.sqrt(np.diag(covariance))[: structure.n_deviations])
+        partials.append(structure.starting_partials(covariance))
     return np.concatenate([[], *deviations, *partials])
 
 

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mixjax.analysis.comparison import criteria
+from mixjax.analysis.record import Record
+from mixjax.analysis.smooths import fitted_curves
 from mixjax.families import zeros
 from mixjax.regression.arguments import effect_name
-from mixjax.regression.regression import Regression, of_fit
-from mixjax.results import criteria
-from mixjax.results.record import Posterior, Record, fixed_values
-from mixjax.results.smooths import fitted_curves
+from mixjax.regression.regression import Regression
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +43,7 @@ class Attributes:
     @property
     def method(self) -> str:
         """The method's name, such as "mle" or "nuts"."""
-        return self._record.method
+        return self._record.method.name
 
     @property
     def zero_inflation(self) -> str | None:
@@ -130,9 +130,7 @@ class Attributes:
     @cached_property
     def regression(self) -> Regression:
         """The model and the data as pure JAX functions."""
-        record = self._record
-        settings = record.given_priors, fixed_values(record), record.priors
-        return of_fit(record.model, record.layout, record.design.rows, *settings)
+        return self._record.regression()._frozen_now(self._record.priors)
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -141,8 +139,7 @@ class Attributes:
         Scalars such as "kappa" are (chain, draw). "beta" and, where the model has them, "zero", "dispersion", "pi",
         "sd" and "cor" have a last axis that follows their rows in the summary.
         """
-        result = self._record.result
-        return {name: x.copy() for name, x in result.draws.items()} if isinstance(result, Posterior) else {}
+        return {name: x.copy() for name, x in self._record.result.draws.items()}
 
     @property
     def selection(self) -> pd.DataFrame | None:

@@ -5,17 +5,18 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from mixjax.analysis.effects import group_effects, marginal_effects, marginal_means
+from mixjax.analysis.effects.reference_grid import reference_grid
 from mixjax.errors import InputError
-from mixjax.results.effects import group_effects, marginal_effects, marginal_means
-from mixjax.results.effects.reference_grid import reference_grid
+from mixjax.fitting.point import with_covariance
+from mixjax.inference.point.covariance.pipeline import CovarianceKind
 from mixjax.results.methods.attributes import Attributes
-from mixjax.results.methods.estimates import Covariance, with_covariance
 
 
-class Effects(Attributes):
+class EffectMethods(Attributes):
     """The methods of `Fit` that describe how the mean differs."""
 
-    def marginal_effects(self, level: float = 0.95, *, covariance: Covariance = "model") -> pd.DataFrame:
+    def marginal_effects(self, level: float = 0.95, *, covariance: CovarianceKind = "model") -> pd.DataFrame:
         """Each variable's effect on E[Y], through every formula that it is in, averaged over the fitted rows.
 
         These are the slopes and contrasts of `predict(effects="average")`, so group effects are integrated out.
@@ -47,7 +48,7 @@ class Effects(Attributes):
         by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
         contrast: Literal["ratio", "difference"] | None = None,
-        covariance: Covariance = "model",
+        covariance: CovarianceKind = "model",
     ) -> pd.DataFrame:
         """E[Y] at each level of a factor, adjusted for the other variables as by R's emmeans.
 

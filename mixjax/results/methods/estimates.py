@@ -1,21 +1,20 @@
 """The methods of `Fit` that describe its parameters."""
 
 from collections.abc import Sequence
-from typing import Literal
 
 import pandas as pd
 
-from mixjax.results import hypotheses, profile, summaries
-from mixjax.results.likelihood_intervals import with_covariance
+from mixjax.analysis import hypotheses, summaries
+from mixjax.fitting import profile
+from mixjax.fitting.point import with_covariance
+from mixjax.inference.point.covariance.pipeline import CovarianceKind
 from mixjax.results.methods.attributes import Attributes
 
-Covariance = Literal["model", "sandwich", "hessian"]
 
-
-class Estimates(Attributes):
+class EstimateMethods(Attributes):
     """The methods of `Fit` that describe its parameters."""
 
-    def summary(self, level: float = 0.95, *, covariance: Covariance = "model") -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, covariance: CovarianceKind = "model") -> pd.DataFrame:
         """Each parameter's estimate, standard error and interval.
 
         Args:
@@ -35,7 +34,7 @@ class Estimates(Attributes):
         """
         return summaries.summary(with_covariance(self._record, covariance), level)
 
-    def ratios(self, level: float = 0.95, *, covariance: Covariance = "model") -> pd.DataFrame:
+    def ratios(self, level: float = 0.95, *, covariance: CovarianceKind = "model") -> pd.DataFrame:
         """exp(β): odds ratios under the logit link, and rate or risk ratios under the log link.
 
         With zero inflation, a hurdle or truncation they describe the count part, unless the fit is marginalized.
@@ -56,7 +55,7 @@ class Estimates(Attributes):
         """
         return summaries.ratios(with_covariance(self._record, covariance), level)
 
-    def covariance(self, *, covariance: Covariance = "model") -> pd.DataFrame:
+    def covariance(self, *, covariance: CovarianceKind = "model") -> pd.DataFrame:
         """The covariance of the estimates, or of the posterior draws.
 
         Args:
@@ -74,7 +73,7 @@ class Estimates(Attributes):
         """
         return hypotheses.covariance(with_covariance(self._record, covariance))
 
-    def test_terms(self, *, covariance: Covariance = "model") -> pd.DataFrame:
+    def test_terms(self, *, covariance: CovarianceKind = "model") -> pd.DataFrame:
         """A Wald test of each term, given every term that does not contain it: type II, as in R's `car::Anova`.
 
         After MCMC the test uses the mean and covariance of the draws. Fixed coefficients are left out of it.

@@ -7,14 +7,14 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from mixjax.analysis.prediction import limits, parts, probabilities, residuals, sampling
+from mixjax.analysis.prediction.members import Member
+from mixjax.analysis.prediction.targets import level_labels, target
+from mixjax.analysis.record import Record
 from mixjax.errors import InputError, choose, whole_number
 from mixjax.formula.design import Design
 from mixjax.formula.new_outcomes import new_censoring, new_outcomes
 from mixjax.model.specification import check_seed
-from mixjax.results.prediction import limits, parts, probabilities, residuals, sampling
-from mixjax.results.prediction.members import Member
-from mixjax.results.prediction.targets import level_labels, target
-from mixjax.results.record import Record
 from mixjax.runtime.progress import searching
 
 GroupEffects = Literal["fitted", "average"]

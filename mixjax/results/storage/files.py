@@ -3,15 +3,14 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from mixjax.analysis.record import Record
 from mixjax.errors import InputError
 from mixjax.families.links import CUSTOM, InverseLink, resolve_link
 from mixjax.model.moments import link_terms
-from mixjax.results.record import Record
 from mixjax.results.storage import archive, migration, schema
 from mixjax.results.storage.archive import Arrays, Header
 from mixjax.runtime.files import check_not_input
@@ -70,7 +69,7 @@ def with_link(record: Record, link: InverseLink | None, arrays: Arrays, path: st
     """The record with the user's own link, if they gave one and it is the one that the file was written with."""
     if link is None:
         return record
-    record = replace(record, model=replace(record.model, link=resolve_link(link)))
+    record = record.with_link(resolve_link(link))
     means = _link_values(record)
     saved = arrays.get("link/means", np.empty(0))
     if (saved.shape, saved.dtype) != (means.shape, means.dtype) or not np.allclose(means, saved, LINK_TOLERANCE, 0):

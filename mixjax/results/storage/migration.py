@@ -29,6 +29,16 @@ def _from_format_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     return header | added, kept
 
 
+def _from_format_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Format 3 had no marginal likelihood. Of the settings for sampling, it shows the seed and the draws' shape."""
+    plan = {"seed": header["seed"]}
+    if "posterior/diverging" in arrays:
+        chains, draws = arrays["posterior/diverging"].shape
+        plan |= {"chains": chains, "draws": draws}
+        arrays = arrays | {"posterior/log_evidence": np.full(2, np.nan)}
+    return header | {"format": 4, "called": header["method"], "plan": plan}, arrays
+
+
 def migrated(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """The same fit, in the newest format."""
     if header["format"] == 1:
@@ -36,4 +46,6 @@ def migrated(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     if header["format"] == 2:
         # Format 3 only adds what a fit may hold. A clustered fit without its leverage keeps the intervals that it had.
         header = header | {"format": 3}
+    if header["format"] == 3:
+        header, arrays = _from_format_3(header, arrays)
     return header, arrays

@@ -1,29 +1,33 @@
-"""Format 3: a record as a header and named arrays. Every name that a file uses is written here, and never changes."""
+"""Format 4: a record as a header and named arrays. Every name that a file uses is written here, and never changes."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import mixjax
+from mixjax.analysis.point.estimate import Estimate, GroupEstimates
+from mixjax.analysis.posterior import Posterior
+from mixjax.analysis.record import Record
+from mixjax.analysis.uncertainty import Uncertainty
 from mixjax.errors import InputError
 from mixjax.families import zeros
 from mixjax.families.links import CUSTOM, Link
 from mixjax.families.registry import resolve_family
 from mixjax.formula.design import Design
-from mixjax.inference.covariance.leverage import Leverage
+from mixjax.inference.method import Plan
+from mixjax.inference.point.covariance.leverage import Leverage
+from mixjax.inference.registry import METHODS
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
 from mixjax.model.specification import build_model, check_components, single_names
-from mixjax.regression.specification import layout_of
-from mixjax.results.record import Estimate, GroupEstimates, Posterior, Record
+from mixjax.regression.call import checked_plan
+from mixjax.regression.specification import call_of, layout_of
 from mixjax.results.storage.archive import Arrays, Header, require, under, within
 
-FORMAT = 3
-ESTIMATORS = ("mle", "quasi")
-SAMPLERS = ("nuts", "rwmh", "gibbs")
+FORMAT = 4
 ZEROS = {
     "none": None,
     "inflated": zeros.INFLATED,
@@ -34,15 +38,18 @@ ZEROS = {
 N_DIAGNOSTICS = 3
 
 
-def _encode_result(result: Estimate | Posterior) -> Arrays:
+def _encode_result(result: Uncertainty) -> tuple[str, Arrays]:
+    """How its intervals were made, and its arrays."""
     if isinstance(result, Posterior):
-        return {
+        return "", {
+            "posterior/log_evidence": np.array([result.log_evidence, result.log_evidence_error], float),
             "posterior/log_likelihood": np.asarray(result.log_likelihood, float),
             "posterior/diverging": np.asarray(result.diverging, bool),
             "posterior/diagnostics": np.asarray(result.diagnostics, float),
             **under("draws", result.draws),
             **{f"groups/{number}/draws": np.asarray(x, np.float32) for number, x in enumerate(result.effects)},
         }
+    assert isinstance(result, Estimate)
     arrays = {
         "estimate/std_errors": result.std_errors,
         "estimate/covariance_factor": result.covariance_factor,
@@ -55,7 +62,7 @@ def _encode_result(result: Estimate | Posterior) -> Arrays:
     for number, own in enumerate(result.groups):
         members = {"mean": own.mean, "covariance": own.covariance, "sensitivity": own.sensitivity}
         arrays |= under(f"groups/{number}", members)
-    return arrays
+    return result.intervals, arrays
 
 
 def encode(record: Record) -> tuple[Header, Arrays]:
@@ -63,6 +70,7 @@ def encode(record: Record) -> tuple[Header, Arrays]:
     model = record.model
     design, design_arrays = record.design.to_saved()
     selection = {} if record.selection is None else dict(record.selection.reset_index().items())
+    intervals, result = _encode_result(record.result)
     header = {
         "format": FORMAT,
         "written_by": f"mixjax {mixjax.__version__}",
@@ -71,13 +79,14 @@ def encode(record: Record) -> tuple[Header, Arrays]:
         "components": model.components,
         "link": model.link.name,
         "zeros": next(name for name, modifier in ZEROS.items() if modifier == model.zeros),
-        "method": record.method,
-        "seed": record.seed,
+        "method": record.method.name,
+        "called": record.call.method.name,
+        "plan": asdict(record.call.plan),
         "priors": dict(record.priors),
         "fixed": list(record.fixed),
         "converged": bool(record.converged),
         "warnings": list(record.warnings),
-        "intervals": record.result.intervals if isinstance(record.result, Estimate) else "",
+        "intervals": intervals,
         "integration": record.integration,
         "selection": list(selection),
     }
@@ -85,7 +94,7 @@ def encode(record: Record) -> tuple[Header, Arrays]:
         **under("design", design_arrays),
         **under("values", record.values),
         "log_likelihood": np.array(record.log_likelihood, float),
-        **_encode_result(record.result),
+        **result,
         **({"smoothness": record.smoothness} if len(record.smoothness) else {}),
         **under("selection", {name: column.tolist() for name, column in selection.items()}),
     }
@@ -121,7 +130,7 @@ def _decode_model(header: Header, design: Design) -> Model:
         design.recipe.formulas.dispersion_slope,
     )
     require(
-        design.kind == family.outcome.kind and set(model.predictors) == set(design.predictors),
+        design.kind is family.outcome and set(model.predictors) == set(design.predictors),
         "its formulas do not suit its model",
     )
     return replace(model, link=Link(CUSTOM, _missing_link, None, _missing_link)) if is_custom else model
@@ -140,17 +149,19 @@ def _decode_leverage(arrays: Arrays, n_rows: int, freedom: float, strata: int) -
 def _decode_result(header: Header, arrays: Arrays, layout: Layout, strata: int) -> Estimate | Posterior:
     n_rows = len(layout.labels)
     sizes = [(len(grouping.levels), len(grouping.columns)) for grouping in layout.groupings]
-    if header["method"] in SAMPLERS:
+    if METHODS[header["method"]].uses_priors:
         chains, draws = run = arrays["posterior/diverging"].shape
         require(chains > 0 and draws > 1, "it has no draws")
+        evidence, error = _array(arrays, "posterior/log_evidence", (2,)).tolist()
         return Posterior(
+            log_evidence=evidence,
+            log_evidence_error=error,
             draws=_values(arrays, "draws", layout, run),
             log_likelihood=_array(arrays, "posterior/log_likelihood", run),
             diverging=_array(arrays, "posterior/diverging", run, bool),
             diagnostics=_array(arrays, "posterior/diagnostics", (n_rows, N_DIAGNOSTICS)),
             effects=tuple(_array(arrays, f"groups/{k}/draws", run + size, np.float32) for k, size in enumerate(sizes)),
         )
-    require(header["method"] in ESTIMATORS, "its method is unknown")
     n_axes = arrays["estimate/covariance_factor"].shape[1]
     freedom = float(_array(arrays, "estimate/degrees_of_freedom", ()))
     require(freedom > 0 or not header["converged"], "its degrees of freedom are not positive")
@@ -173,8 +184,9 @@ def _decode_result(header: Header, arrays: Arrays, layout: Layout, strata: int) 
 
 
 def _check_header(header: Header, layout: Layout) -> None:
-    types = {"converged": bool, "seed": int, "fixed": list, "warnings": list, "priors": dict, "selection": list}
+    types = {"converged": bool, "plan": dict, "fixed": list, "warnings": list, "priors": dict, "selection": list}
     require(all(type(header[name]) is kind for name, kind in types.items()), "its header is malformed")
+    require(header["method"] in METHODS and header["called"] in METHODS, "its method is unknown")
     texts = (*header["priors"].values(), *header["warnings"], header["intervals"], header["integration"])
     require(all(isinstance(text, str) for text in texts), "its header is malformed")
     require(set(header["fixed"]) <= set(single_names(layout)), "it fixes an unknown parameter")
@@ -199,14 +211,22 @@ def decode(header: Header, arrays: Arrays) -> Record:
         _check_ranges(layout, values)
     selection = {name: arrays[f"selection/{name}"] for name in header["selection"]}
     n_smooths = len(design.recipe.smooths)
+    by_label = dict(zip(layout.labels, layout.flatten(values), strict=True)) | {"pi": values.get("pi")}
+    call = call_of(
+        design,
+        model,
+        components="auto" if selection else model.components,
+        fixed={name: by_label[name] for name in header["fixed"]},
+        method=METHODS[header["called"]],
+        plan=checked_plan(Plan(**header["plan"])),
+    )
     return Record(
+        call=call,
         smoothness=_array(arrays, "smoothness", (n_smooths, 2)) if n_smooths else np.empty((0, 2)),
         design=design,
         model=model,
-        method=header["method"],
-        seed=header["seed"],
+        method=METHODS[header["method"]],
         priors=header["priors"],
-        fixed=tuple(header["fixed"]),
         values=values,
         result=_decode_result(header, arrays, layout, design.rows.response.n_strata),
         log_likelihood=float(_array(arrays, "log_likelihood", ())),

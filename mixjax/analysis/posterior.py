@@ -1,0 +1,125 @@
+"""`Uncertainty` after sampling a posterior."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from mixjax.analysis.intervals import as_table, posterior_columns
+from mixjax.analysis.parameters import MAX_LOG_MEAN, ParameterSets, blocks
+from mixjax.analysis.record import Record
+from mixjax.analysis.uncertainty import Uncertainty
+from mixjax.families.links import Link
+from mixjax.model.layout import Values
+from mixjax.model.moments import link_terms
+from mixjax.runtime.arviz_adapter import DIAGNOSTICS
+
+
+def pooled(draws: np.ndarray) -> np.ndarray:
+    """Pool the chains: (chain, draw, ...) becomes (draws, ...)."""
+    return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
+
+
+def _root_of(draws: np.ndarray) -> np.ndarray:
+    """F (n, draws) such that F·Fᵀ is the covariance of draws (draws, n). A constant's row is exactly 0."""
+    deviations = draws - draws[0]
+    return (deviations - deviations.mean(0)).T / np.sqrt(len(draws) - 1)
+
+
+class OverDraws(NamedTuple):
+    """The `Spread` of a posterior: a quantity is summarised by its values under the draws."""
+
+    sets: ParameterSets
+
+    def errors(self, results: np.ndarray) -> np.ndarray:
+        return results.std(0, ddof=1)
+
+    def freedom(self, results: np.ndarray) -> np.ndarray:
+        return np.full(results.shape[1], np.inf)
+
+    def within(self, results: np.ndarray, critical: Any) -> np.ndarray:
+        return posterior_columns(results, 1 - 2 * ndtr(-critical))
+
+    def columns(self, results: np.ndarray, level: float, link: Link | None = None) -> np.ndarray:
+        if link is not None:
+            results = np.minimum(link_terms(link, results)[0], np.exp(MAX_LOG_MEAN))
+        return posterior_columns(results, level)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior(Uncertainty):
+    """Equally weighted draws from a posterior."""
+
+    draws: Values  # (chain, draw, ...)
+    log_likelihood: np.ndarray  # (chain, draw); given the group effects, if there are any
+    diverging: np.ndarray  # (chain, draw)
+    diagnostics: np.ndarray  # (rows of the summary, 3); NaN for a fixed value
+    effects: tuple[np.ndarray, ...] = ()  # for each grouping, float32 (chain, draw, levels, q)
+    log_evidence: float = np.nan
+    log_evidence_error: float = np.nan
+
+    degrees_of_freedom = np.inf
+    leverage = None
+
+    @property
+    def undetermined(self) -> np.ndarray:
+        return np.zeros(len(self.diagnostics), bool)
+
+    @property
+    def mean_log_likelihood(self) -> float:  # type: ignore[override]
+        return float(self.log_likelihood.mean())
+
+    def facts(self, record: Record) -> dict[str, str]:
+        chains, draws = self.diverging.shape
+        sizes = {"chains": chains, "draws": draws, "total": chains * draws, "divergences": self.diverging.sum()}
+        method = record.method.title.format(seed=record.call.plan.seed, **sizes)
+        return {"Method": method, "Intervals": "quantiles of the posterior"}
+
+    def summary(self, record: Record, level: float) -> pd.DataFrame:
+        columns = posterior_columns(pooled(record.layout.flatten(self.draws)), level)
+        table = as_table(columns, record.layout.labels, "parameter")
+        table[list(DIAGNOSTICS)] = self.diagnostics
+        return table
+
+    def root(self, record: Record, unbounded: bool = False) -> np.ndarray:
+        draws = pooled(record.layout.flatten(self.draws))
+        with np.errstate(invalid="ignore"):
+            return _root_of(record.layout.unbounded(draws)[0] if unbounded else draws)
+
+    def at(self, record: Record, positions: np.ndarray) -> ParameterSets:
+        """The draws at these positions in the pooled chains."""
+        return ParameterSets(record, {name: pooled(x)[positions] for name, x in self.draws.items()}, positions)
+
+    def _evenly(self, limit: int) -> np.ndarray:
+        return np.linspace(0, self.diverging.size, min(limit, self.diverging.size), endpoint=False).astype(int)
+
+    def spread(self, record: Record, max_draws: int) -> OverDraws:
+        return OverDraws(self.averaged(record, max_draws))
+
+    def averaged(self, record: Record, max_draws: int) -> ParameterSets:
+        return self.at(record, self._evenly(max_draws))
+
+    def sample(self, record: Record, count: int, generator: np.random.Generator) -> ParameterSets:
+        """Evenly spaced draws, recycled if there are too few."""
+        return self.at(record, np.resize(self._evenly(count), count))
+
+    def effects_at(self, sets: ParameterSets, grouping: int, levels: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        draws = pooled(self.effects[grouping])
+        if sets.draws is None:
+            return np.repeat(draws.mean(0, dtype=float)[None, levels, columns], len(sets), 0)
+        return draws[sets.draws[:, None, None], levels, columns].astype(float)
+
+    def effect_columns(self, grouping: int, level: float) -> np.ndarray:
+        draws = pooled(self.effects[grouping])
+        parts = blocks(draws.shape[1], len(draws))
+        return np.concatenate([posterior_columns(draws[:, part].astype(float), level) for part in parts], 1)
+
+    def sample_effects(self, generator: np.random.Generator, count: int, evenly: bool = False) -> list[np.ndarray]:
+        total = self.diverging.size
+        chosen = np.linspace(0, total - 1, count).astype(int) if evenly else generator.integers(total, size=count)
+        return [pooled(draws)[chosen].astype(float) for draws in self.effects]
+
+    def curve_root(self, record: Record, grouping: int) -> np.ndarray:
+        return _root_of(pooled(self.effects[grouping])[:, 0].astype(float))

@@ -1,0 +1,43 @@
+"""The one estimator: `fit`, `select` and cross-validation each build a `Regression`, and hand it to `estimate`."""
+
+from dataclasses import replace
+
+from mixjax.analysis.record import Record
+from mixjax.errors import InputError
+from mixjax.fitting.allowed_methods import check_method
+from mixjax.fitting.components import choose_components
+from mixjax.fitting.point import point_record
+from mixjax.fitting.sampled import posterior_record
+from mixjax.inference.point.estimators import Estimator
+from mixjax.inference.posterior.chain import Sampler
+from mixjax.inference.registry import METHODS
+from mixjax.model.packing import collapsed, expanded
+from mixjax.regression.regression import Regression
+from mixjax.runtime.devices import in_float64
+
+
+def _one_model(regression: Regression, quick: bool) -> Record:
+    method = regression._call.method
+    check_method(regression._design, regression._model, method)
+    if isinstance(method, Sampler) and method.latent and regression._model.components == 1:
+        method = METHODS[method.simpler]  # one component has no latent variables
+    prepared = regression._prepared(expanded if isinstance(method, Sampler) and method.latent else collapsed)
+    if not prepared.problem.free.any():
+        raise InputError("Every parameter is fixed, so there is nothing to fit.")
+    if isinstance(method, Estimator):
+        return point_record(regression, method, replace(prepared, controls=replace(prepared.controls, quick=quick)))
+    assert isinstance(method, Sampler)
+    return posterior_record(regression, method, prepared)
+
+
+@in_float64
+def estimate(regression: Regression, quick: bool = False) -> Record:
+    """The fit that the regression's call asks for, with its warnings. A `quick` one has a short search and none."""
+    call, design, model = regression._call, regression._design, regression._model
+    if not call.is_automatic:
+        return _one_model(regression, quick)
+    return choose_components(
+        lambda count: _one_model(Regression._on(call, design, replace(model, components=count)), quick),
+        model.family,
+        first=2 if model.dispersion_replaces_scalar else 1,
+    )

@@ -1,0 +1,102 @@
+"""What the samplers share: a chain's state, and the compiled block of steps that advances it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mixjax.inference.method import Method
+from mixjax.inference.posterior.geometry import Geometry
+from mixjax.inference.posterior.target import Target, unpack
+
+BLOCK = 25
+# Robbins and Monro (1951): warm-up step n adds GAIN·(n + DELAY)^-DECAY times the acceptance error to each log scale.
+GAIN = 2.0
+DELAY = 5.0
+DECAY = 0.7
+CHAINS_TITLE = "{chains} chains of {draws:,} draws, seed {seed}"
+TOO_SLOW = "moves too slowly among so many effects as groups and smooths have. Use method='nuts'."
+
+
+class Position(NamedTuple):
+    """A chain's current point x, with its log density, the gradient, and any latent variables of the Gibbs sampler."""
+
+    x: Any
+    value: Any  # the exact log density; -∞ before the first step
+    gradient: Any  # of the log density, or NaN if the sampler has not computed it at x
+    latent: Any = ()
+
+
+class StepInfo(NamedTuple):
+    errors: Array  # for each tuned scale, the acceptance rate minus its target
+    diverging: Any = False
+
+
+Step = Callable[[Array, Position, Array], tuple[Position, StepInfo]]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sampler(Method):
+    """An MCMC method."""
+
+    uses_priors = True
+
+    kernel: Callable[[Target, Geometry], Step]  # builds the transition from (key, position, scales)
+    scales: Callable[[Target, Geometry], Any]  # the initial value of each tuned scale
+    warmup: int  # this and `draws` are the defaults for each chain
+    draws: int
+    max_draws: int  # the cap when sampling goes on until the diagnostics pass
+    draws_per_effective: int  # rough draws per effective draw, to weigh warm-up draws against the Laplace covariance
+    # The initial latent variables. A sampler that has them needs a row for each observation, so none is collapsed.
+    latent: Callable[[Target], np.ndarray] | None = None
+
+
+class ChainState(NamedTuple):
+    position: Position
+    log_scales: Any
+
+
+class Steps(NamedTuple):
+    z: Any
+    log_kernel: Any  # the log-likelihood minus the outcome's constant
+    diverging: Any
+    effects: list[Any]  # (draws, q, levels) for each grouping
+
+
+def tuning_gains(first: int, warmup: int) -> np.ndarray:
+    """The adaptation gain of each step in the block that begins at step `first`. It is 0 after warm-up."""
+    steps = first + np.arange(BLOCK)
+    return np.where(steps < warmup, GAIN * (steps + DELAY) ** -DECAY, 0.0)
+
+
+def advance(
+    sampler: Sampler, target: Target, geometry: Geometry, state: ChainState, keys: Array, gains: Array
+) -> tuple[ChainState, Steps]:
+    """Take BLOCK steps. `keys` (BLOCK, 2) holds the raw data of each step's random key."""
+    step = sampler.kernel(target, geometry)
+
+    def one_step(state: ChainState, inputs: tuple[Array, Array]) -> tuple[ChainState, Steps]:
+        key = jax.random.wrap_key_data(inputs[0], impl="threefry2x32")
+        position, info = step(key, state.position, jnp.exp(state.log_scales))
+        _, prior, effects = unpack(target, position.x)
+        in_float32 = [effect.astype(jnp.float32) for effect in effects]
+        draw = Steps(position.x[: target.size], position.value - prior, jnp.asarray(info.diverging), in_float32)
+        return ChainState(position, state.log_scales + inputs[1] * info.errors), draw
+
+    return lax.scan(one_step, state, (keys, gains))
+
+
+def advance_many(
+    sampler: Sampler, target: Target, own: Any, geometry: Geometry, state: ChainState, keys: Array, gains: Array
+) -> tuple[ChainState, Steps]:
+    """`advance`, vmapped over chains. If their data sets differ, `own` holds each one's outcomes and group targets."""
+
+    def one_chain(own: Any, geometry: Geometry, state: ChainState, keys: Array) -> tuple[ChainState, Steps]:
+        own_target = target if own is None else replace(target, tiles=target.tiles._replace(y=own[0]), groups=own[1])
+        return advance(sampler, own_target, geometry, state, keys, gains)
+
+    return jax.vmap(one_chain)(own, geometry, state, keys)
