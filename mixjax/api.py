@@ -57,7 +57,9 @@ def fit(
             "binomial", unless the outcome has counts above 1 and no trials. Then it is "poisson", and the fit says so.
         components: J, 2 by default. 1 is the ordinary GLM, and "auto" takes the smallest J that the data
             support. The comparison families take none.
-        method: "nuts", "mle", "quasi", "rwmh" or "gibbs". "quasi" takes β from the mean and variance alone.
+        method: "nuts", "importance", "mle", "quasi", "rwmh" or "gibbs". "quasi" takes β from the mean and variance
+            alone. "importance" is quicker than NUTS and gives the marginal likelihood, but takes no random terms. If
+            it fails its checks, NUTS takes over.
         trials: A Binomial's trials: a column's name, an expression, an array or a number.
         offset: Added to the mean's linear predictor, in any of the same forms, such as "log(days)".
         weights: Frequencies, in any of the same forms.
@@ -79,7 +81,8 @@ def fit(
         fixed: Values to hold fixed, under a row's name in the summary, or "pi".
         seed: The same seed gives the same result.
         chains: The number of MCMC chains.
-        draws: For each chain. Without it, sampling goes on until R-hat and ESS pass, up to a cap.
+        draws: For each chain. Without it, sampling goes on until R-hat and ESS pass, up to a cap. Importance
+            sampling gives `chains` times this many draws, or 2,000.
         warmup: Draws for each chain to tune on.
         chain_method: "parallel" gives each chain a thread, and "vectorized" runs them as one vmapped program. The
             first is the default on a CPU, and the second on an accelerator.

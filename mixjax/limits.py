@@ -6,6 +6,7 @@ DESIGN_COLUMNS = 1_000
 BINOMIAL_COMPONENTS = 10
 COMPONENTS = 50
 STUDY_ROWS = 10_000_000
+POSTERIOR_DRAWS = 1_000_000
 SAVED_FIT_BYTES = 2 * 2**30
 GROUP_LEVELS = 200_000
 # Of one term: the columns whose correlations are all free, and the columns or times in all.

@@ -75,7 +75,11 @@ class Posterior(Uncertainty):
         chains, draws = self.diverging.shape
         sizes = {"chains": chains, "draws": draws, "total": chains * draws, "divergences": self.diverging.sum()}
         method = record.method.title.format(seed=record.call.plan.seed, **sizes)
-        return {"Method": method, "Intervals": "quantiles of the posterior"}
+        lines = {"Method": method, "Intervals": "quantiles of the posterior"}
+        if np.isfinite(self.log_evidence):
+            value = f"{self.log_evidence:.2f} ± {self.log_evidence_error:.2f}"
+            lines["Evidence"] = f"log marginal likelihood {value}, which depends on the priors"
+        return lines
 
     def summary(self, record: Record, level: float) -> pd.DataFrame:
         columns = posterior_columns(pooled(record.layout.flatten(self.draws)), level)

@@ -120,7 +120,9 @@ def _new_rows(parser: ArgumentParser) -> None:
 
 
 def _demo(parser: ArgumentParser) -> None:
-    parser.add_argument("--method", default="mle", help="mle (the default), quasi, or the slower nuts or rwmh")
+    parser.add_argument(
+        "--method", default="mle", help="mle (the default), quasi, or the slower nuts, importance or rwmh"
+    )
     _writing(parser, output=f"the report ({DEMO_REPORT})")
 
 
@@ -136,7 +138,7 @@ def _fit(parser: ArgumentParser) -> None:
     add("--strata", metavar="COLUMN", help="a survey's strata")
     add("--fixed", action="append", default=[], metavar="NAME=VALUE", help="such as kappa=1 or pi=0.3,0.7")
     add("--chain-method", help="parallel or vectorized; by default it suits the device")
-    _model(parser, "nuts (the default), mle, quasi, rwmh or gibbs")
+    _model(parser, "nuts (the default), importance, mle, quasi, rwmh or gibbs")
     add = parser.add_argument_group("zeros and dispersion").add_argument
     add("--zero-inflation", metavar="FORMULA", help='the chance of an extra zero, such as "~ 1" or "~ x"')
     add("--marginalized", action="store_true", help="with --zero-inflation, link the coefficients to the overall mean")
@@ -238,7 +240,7 @@ def _simulate(parser: ArgumentParser) -> None:
     add("--covariance", help="model (the default), sandwich or hessian, as for a summary")
     add("--batch-size", type=int, help="replicates in one task, and in one file of the checkpoint")
     add("--checkpoint", metavar="FOLDER", help="keep finished batches here, and resume from them")
-    _model(parser, "mle, quasi or nuts")
+    _model(parser, "mle, quasi, nuts, importance or rwmh")
     _level(parser)
     _writing(parser, estimates="every replicate's estimates, as CSV or JSON", plot="a PNG, SVG or PDF")
 

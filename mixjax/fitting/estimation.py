@@ -10,6 +10,7 @@ from mixjax.fitting.point import point_record
 from mixjax.fitting.sampled import posterior_record
 from mixjax.inference.point.estimators import Estimator
 from mixjax.inference.posterior.chain import Sampler
+from mixjax.inference.posterior.sample import PosteriorMethod
 from mixjax.inference.registry import METHODS
 from mixjax.model.packing import collapsed, expanded
 from mixjax.regression.regression import Regression
@@ -26,7 +27,7 @@ def _one_model(regression: Regression, quick: bool) -> Record:
         raise InputError("Every parameter is fixed, so there is nothing to fit.")
     if isinstance(method, Estimator):
         return point_record(regression, method, replace(prepared, controls=replace(prepared.controls, quick=quick)))
-    assert isinstance(method, Sampler)
+    assert isinstance(method, PosteriorMethod)
     return posterior_record(regression, method, prepared)
 
 

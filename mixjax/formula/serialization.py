@@ -68,7 +68,7 @@ def restore_rows(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> t
     saved = restore_frame(meta["frame"], arrays)
     frame = complete_rows(saved, formulas.used, {}, formulas.expressions(), None, clean=False).frame
     values = {key: _floats(arrays[key], (len(frame),)) for key in ("y", "trials", "offset", "weights")}
-    check_rows(frame, meta["kind"], dict(values), {key: key for key in values})
+    check_rows(frame, OUTCOMES[meta["kind"]], dict(values), {key: key for key in values})
     scope = Scope(frame, weights=values["weights"], edition=model["edition"])
     if OUTCOMES[meta["kind"]].has_trials and "trials" not in formulas.sources and scope.exact_labels:
         learn_levels(scope, formulas.sources["y"][0])

@@ -10,16 +10,17 @@ from typing import Any, TypeVar
 
 import jax
 
+from mixjax.inference.integrate.quadrature import grid
 from mixjax.inference.integrate.traced import is_traceable
 from mixjax.inference.optimize import compiled, lbfgs
 from mixjax.inference.prepared import Prepared
+from mixjax.model.kernel import bytes_per_row, rows_at_once
 from mixjax.model.problem import Problem
 from mixjax.numerics.control_flow import is_traced
 from mixjax.numerics.derivatives import promoting_ranks
-from mixjax.runtime import controls
 from mixjax.runtime.devices import on_accelerator
 from mixjax.runtime.mapping import mapped_by_device
-from mixjax.runtime.programs import Program
+from mixjax.runtime.programs import MAX_PROGRAMS, Program
 from mixjax.runtime.progress import searching
 
 T = TypeVar("T")
@@ -37,17 +38,26 @@ def is_compiled(problem: Problem, replicated: bool = False, quick: bool = False)
     return on_accelerator() or not (problem.rows.groups and problem.model.n_weights)
 
 
-@functools.cache
-def traced(function: Callable[..., T], static: tuple[Any, ...], _: controls.Controls) -> Callable[..., T]:
-    """`function` with its leading arguments fixed, for use under `jit` and `vmap`. The controls are part of its key."""
-    return mapped_by_device(promoting_ranks(functools.partial(function, *static)))
+def working_bytes(problem: Problem) -> int:
+    """A bound on the memory that one evaluation of the likelihood and its derivatives needs."""
+    nodes = len(grid(1, 1)[0]) if problem.rows.groups else 1
+    at_once = min(nodes * len(problem.rows.y), rows_at_once(problem.model))
+    return at_once * bytes_per_row(problem.model) + 8 * 16 * nodes * len(problem.rows.y) * problem.size
+
+
+@functools.lru_cache(maxsize=MAX_PROGRAMS)
+def traced(function: Callable[..., T], static: tuple[Any, ...], bytes_each: int) -> Callable[..., T]:
+    """`function` with its leading arguments fixed, for use under `jit` and `vmap`."""
+    return mapped_by_device(promoting_ranks(functools.partial(function, *static)), bytes_each)
 
 
 def execute(function: Callable[..., T], static: tuple[Any, ...], data: Problem | Prepared, *arrays: Any) -> T:
     """`function(*static, data, *arrays)` for one data set. Unless it is traced, its results are in NumPy."""
     if is_traced(data, arrays):
-        return traced(function, static, controls.current())(data, *arrays)
-    data, arrays = jax.device_get((data, arrays)) if isinstance(data, Problem) else (data, arrays)
+        assert isinstance(data, Problem)
+        return traced(function, static, working_bytes(data))(data, *arrays)
+    if isinstance(data, Problem):
+        data, arrays = jax.device_get((data, arrays))
     problem, quick = (data, False) if isinstance(data, Problem) else (data.problem, data.controls.quick)
     if is_compiled(problem, quick=quick):
         return jax.device_get(Program(function, *static, purpose="this fit")(*jax.device_put((data, *arrays))))

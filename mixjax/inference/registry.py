@@ -6,10 +6,11 @@ from mixjax.errors import choose
 from mixjax.inference.method import Method
 from mixjax.inference.point.estimators import MLE, QUASI
 from mixjax.inference.posterior.gibbs import GIBBS
+from mixjax.inference.posterior.importance import IMPORTANCE
 from mixjax.inference.posterior.nuts import NUTS
 from mixjax.inference.posterior.rwmh import RWMH
 
-METHODS: dict[str, Method] = {method.name: method for method in (MLE, QUASI, NUTS, RWMH, GIBBS)}
+METHODS: dict[str, Method] = {method.name: method for method in (MLE, QUASI, NUTS, IMPORTANCE, RWMH, GIBBS)}
 
 
 def resolve_method(name: str) -> Method:

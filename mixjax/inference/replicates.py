@@ -1,10 +1,11 @@
-"""Point estimates for many outcomes on one design, as one compiled program.
+"""Fits of many outcomes on one design, by any method, as one compiled program.
 
 A CPU fits the replicates in turn, since in step each would wait for the slowest. An accelerator vmaps as many as its
 memory holds. Either way a replicate's result does not depend on the others, or on their number.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,29 +13,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mixjax.inference.execute import is_compiled
-from mixjax.inference.integrate.quadrature import grid
+from mixjax.inference.execute import is_compiled, working_bytes
+from mixjax.inference.method import Plan
+from mixjax.inference.objective import value_at
 from mixjax.inference.point.covariance.leverage import degrees_of_freedom
 from mixjax.inference.point.covariance.pipeline import CovarianceKind
 from mixjax.inference.point.estimators import Estimator, Status, highest_maximum
+from mixjax.inference.posterior.sample import Posed, PosteriorMethod
 from mixjax.inference.prepared import Prepared, preload
-from mixjax.inference.shape_checks import Evidence, ShapeChecks, fit_with_evidence, judge
-from mixjax.model.kernel import bytes_per_row
+from mixjax.inference.registry import METHODS
+from mixjax.inference.shape_checks import Evidence, ShapeChecks, fit_with_evidence, gather_evidence, judge
+from mixjax.model.priors import Priors
 from mixjax.model.problem import Problem
 from mixjax.model.tiles import padded_positions
 from mixjax.numerics.control_flow import put
 from mixjax.runtime import controls
 from mixjax.runtime.controls import Controls
-from mixjax.runtime.devices import batch_bytes, on_accelerator
-from mixjax.runtime.programs import WHOLE_FIT, Program, padded, padded_size, stacked
+from mixjax.runtime.devices import on_accelerator
+from mixjax.runtime.mapping import mapped_by_device
+from mixjax.runtime.programs import WHOLE_FIT, Program, padded_size, stacked
 
-# A call has room for this many replicates, or this many outcomes in all if that is fewer. Unused room is not computed.
-# A batch that would need more than MAX_CALLS takes a program with 8, 64, ... times the room.
+# A call has room for this many replicates, or this many outcomes in all if that is fewer. A CPU computes no unused
+# room, and a batch that would need more than MAX_CALLS takes a program with 8, 64, ... times the room. An accelerator
+# computes it all, so its room is the least of 16, 64, ... that holds the batch.
 ROOM = 1024
 MAX_OUTCOMES = 2**22
 MAX_CALLS = 16
 # Smaller designs are padded to this many rows, which costs little, so that they share one program.
 MIN_ROWS = 128
+# A replicate's chains are short, so its bar is lower than a single fit's.
+MIN_ESS = 100
+
+# A function of a prepared problem, the priors and a replicate's seed, and then the arguments that come before those.
+Work = tuple[Any, ...]
 
 
 class Replicate(NamedTuple):
@@ -42,96 +53,124 @@ class Replicate(NamedTuple):
 
     values: Any
     std_errors: Any
-    degrees_of_freedom: Any  # for each value
-    status: Any
-    log_likelihood: Any
+    spread: Any  # for each value, an estimate's degrees of freedom; or (2, values), a posterior's limits
+    converged: Any
+    log_likelihood: Any  # at the maximum, or its mean over the draws
+    height: Any  # the log-likelihood at `values`
     evidence: Evidence
+    is_provisional: Any  # a second attempt is to take its place
 
 
-def width(problem: Problem) -> int:
-    """How many replicates are vmapped together: 1 on a CPU, and otherwise the power of 2 that the memory holds."""
-    if not on_accelerator():
-        return 1
-    nodes = len(grid(1, 1)[0]) if problem.rows.groups else 1
-    each = max(len(problem.rows.y), MIN_ROWS) * (nodes * bytes_per_row(problem.model) + 8 * 16 * problem.size)
-    return min(2 ** max((batch_bytes() // each).bit_length() - 1, 0), ROOM)
+class Batch(NamedTuple):
+    """Outcomes y (replicates, rows) in place of a problem's own, each with two uint32 that seed its sampler."""
+
+    problem: Problem
+    units: tuple[Any, Any]
+    priors: Priors | None
+    y: Any
+    seeds: Any
+
+    def take(self, chosen: Any) -> "Batch":
+        return self._replace(y=self.y[chosen], seeds=self.seeds[chosen])
 
 
-def _fit(method: Estimator, kind: CovarianceKind, prepared: Prepared) -> Replicate:
+def _estimated(method: Estimator, kind: CovarianceKind, prepared: Prepared, *_: Any) -> Replicate:
+    problem = prepared.problem
     fit, evidence = fit_with_evidence(method, kind, prepared)
-    freedom = prepared.problem.xp.full(len(fit.values), fit.degrees_of_freedom)
+    freedom, value = problem.xp.full(len(fit.values), fit.degrees_of_freedom), fit.maximum.value
     if fit.leverage is not None:
-        freedom = degrees_of_freedom(fit.leverage, fit.leverage.root[:, None], prepared.problem.n_clusters, freedom)
-    return Replicate(fit.values, fit.std_errors, freedom, fit.status, fit.maximum.value, evidence)
+        freedom = degrees_of_freedom(fit.leverage, fit.leverage.root[:, None], problem.n_clusters, freedom)
+    # A traced integral over a group effect cannot be made finer, as Python's can.
+    is_coarse = (fit.status == Status.STILL_RISING) & (bool(problem.rows.groups) and problem.xp is not np)
+    return Replicate(fit.values, fit.std_errors, freedom, fit.status == 0, value, value, evidence, is_coarse)
 
 
-def _highest(prepared: Prepared) -> Any:
+@np.errstate(all="ignore")
+def _sampled(
+    method: PosteriorMethod, plan: Plan, tail: float, prepared: Prepared, priors: Priors, seed: Any
+) -> Replicate:
+    problem, xp, posed = prepared.problem, prepared.problem.xp, Posed.of(prepared, priors)
+    seed = seed.tolist() if xp is np else jax.random.wrap_key_data(seed, impl="threefry2x32")
+    found = method.draw(method, posed, plan, seed)
+    draws = xp.where(posed.modes.n_found > 0, found.values.reshape(-1, found.values.shape[-1]), np.nan)
+    # Measured from the first draw, so that a fixed value comes back exactly.
+    mean, errors = draws[0] + (draws - draws[0]).mean(0), (draws - draws[0]).std(0, ddof=1)
+    z = problem.coordinates(xp.nan_to_num(mean))
+    return Replicate(
+        mean,
+        errors,
+        xp.quantile(draws, xp.array([tail, 1 - tail]), 0),
+        found.status(posed, prepared.is_separated, MIN_ESS, max_diverging=1.0) == 0,
+        found.log_likelihood.mean(),
+        value_at(prepared.likelihood, z),
+        gather_evidence(prepared, z, errors[problem.layout.slices["beta"]]),
+        xp.logical_not(found.is_trusted),
+    )
+
+
+def _highest(prepared: Prepared, *_: Any) -> Any:
     return highest_maximum(prepared).value
 
 
-def batch_program(work: tuple[Any, ...], _: Controls, problem: Problem, units: Any, y: Array, count: Array) -> Any:
-    """The results for the first `count` chunks of y (chunks, width, rows). The controls are part of its key."""
+def _one(work: Work, batch: Batch) -> Any:
+    """For a batch whose y and seed are those of one replicate."""
+    return work[0](*work[1:], Prepared.of(batch.problem.with_y(batch.y), batch.units), batch.priors, batch.seeds)
 
-    @jax.jit
-    def chunk(y: Array) -> Any:
-        def one(y: Array) -> Any:
-            return work[0](*work[1:], Prepared.of(problem.with_y(y), units))
 
-        return jax.vmap(one)(y) if len(y) > 1 else jax.tree.map(lambda x: x[None], one(y[0]))
+def batch_program(work: Work, _: Controls, batch: Batch, count: Array) -> Any:
+    """The results for the first `count` replicates, or on an accelerator for all. The controls are part of its key."""
+    one: Callable[[Batch], Any] = functools.partial(_one, work)
+    if on_accelerator():
+        return jax.vmap(mapped_by_device(one, working_bytes(batch.problem)), (Batch(None, None, None, 0, 0),))(batch)  # type: ignore[arg-type]
+    one = jax.jit(one)
 
     def fill(i: Array, results: Any) -> Any:
-        return jax.tree.map(lambda kept, new: kept.at[i].set(new), results, chunk(y[i]))
+        return jax.tree.map(lambda kept, new: kept.at[i].set(new), results, one(batch.take(i)))
 
-    empty = jax.tree.map(lambda x: jnp.zeros((len(y), *x.shape), x.dtype), jax.eval_shape(chunk, y[0]))
+    empty = jax.tree.map(lambda x: jnp.zeros((len(batch.y), *x.shape), x.dtype), jax.eval_shape(one, batch.take(0)))
     return lax.fori_loop(0, count, fill, empty)
 
 
-def _driven(work: tuple[Any, ...], problem: Problem, units: tuple[float, float], y: np.ndarray) -> Any:
-    preload(problem)
-    return stacked([work[0](*work[1:], Prepared.of(problem.with_y(each), units)) for each in y])
+def _driven(work: Work, batch: Batch) -> Any:
+    preload(batch.problem)
+    return stacked([_one(work, batch.take(i)) for i in range(len(batch.y))])
 
 
-def _for_each(work: tuple[Any, ...], problem: Problem, units: tuple[float, float], y: np.ndarray) -> Any:
+def _for_each(work: Work, batch: Batch) -> Any:
+    problem, (count, n_rows) = batch.problem, batch.y.shape
     if not is_compiled(problem, replicated=True):
-        return _driven(work, problem, units, y)
-    n_rows = max(y.shape[1], MIN_ROWS)
-    (source,), (is_real,) = padded_positions(y.shape[1], 1, n_rows)
+        return _driven(work, batch)
+    (source,), (is_real,) = padded_positions(n_rows, 1, max(n_rows, MIN_ROWS))
     problem = problem.with_rows(problem.rows.take(source).with_response(weights=problem.rows.weights[source] * is_real))
-    together = width(problem)
-    room = padded_size(-(-len(y) // MAX_CALLS), max(min(ROOM, MAX_OUTCOMES // n_rows) // together, 1) * together, 8)
+    most = max(min(ROOM, MAX_OUTCOMES // len(source)), 1)
+    room = min(padded_size(count, 16, 4), most) if on_accelerator() else padded_size(-(-count // MAX_CALLS), most, 8)
     program = Program(batch_program, work, controls.current(), purpose="this study's fits", options=WHOLE_FIT)
-    design = jax.device_put((problem, tuple(map(np.float64, units))))
+    problem, units, priors = jax.device_put((problem, tuple(map(np.float64, batch.units)), batch.priors))
     parts = []
-    for start in range(0, len(y), room):
-        own = y[start : start + room, source]
-        chunks = -(-len(own) // together)
-        # The last chunk is filled with repeats.
-        filled = padded(np.resize(own, (chunks * together, n_rows)), room, n_rows).reshape(-1, together, n_rows)
-        results = jax.device_get(program(*design, filled, np.array(chunks)))
-        parts.append(jax.tree.map(functools.partial(_first, len(own)), results))
+    for own in np.split(np.arange(count), range(room, count, room)):
+        filled = np.resize(own, room)
+        results = program(
+            Batch(problem, units, priors, batch.y[filled][:, source], batch.seeds[filled]), np.array(len(own))
+        )
+        parts.append(jax.tree.map(lambda x, own=own: x[: len(own)], jax.device_get(results)))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
-def _first(count: int, chunked: np.ndarray) -> np.ndarray:
-    return chunked.reshape(len(chunked) * chunked.shape[1], *chunked.shape[2:])[:count]
-
-
 def fit_replicates(
-    method: Estimator, kind: CovarianceKind, problem: Problem, units: tuple[float, float], y: np.ndarray
+    method: Any, kind: CovarianceKind, plan: Plan, tail: float, batch: Batch
 ) -> tuple[Replicate, ShapeChecks]:
-    """For outcomes y (replicates, rows) in place of a packed problem's own. Results have the replicates first."""
-    fits = _for_each((_fit, method, kind), problem, units, y)
-    if (
-        problem.rows.groups
-        and is_compiled(problem, replicated=True)
-        and (again := fits.status == Status.STILL_RISING).any()
-    ):
-        # These may need a finer integral than the program has.
-        refitted = _driven((_fit, method, kind), problem, units, y[again])
-        fits = jax.tree.map(lambda old, new: put(old, again, new), fits, refitted)
-    checks = judge(problem, fits.evidence, fits.log_likelihood)
+    """Each result has the replicates as its first axis. `tail` is the probability beyond each limit of a posterior."""
+    work: Work = (_sampled, method, plan, tail) if method.uses_priors else (_estimated, method, kind)
+    fits = _for_each(work, batch)
+    if (again := fits.is_provisional).any():
+        # As in `fit`, a posterior goes on by its method's fallback, and an estimate with a finer integral.
+        work = (_sampled, METHODS[method.fallback], plan, tail) if method.uses_priors else work
+        second = (_for_each if method.uses_priors and on_accelerator() else _driven)(work, batch.take(again))
+        fits = jax.tree.map(lambda old, new: put(old, again, new), fits, second)
+    checks = judge(batch.problem, fits.evidence, fits.height)
     if not method.maximizes and checks.beaten.any():
-        highest = fits.log_likelihood.copy()
-        highest[checks.beaten] = _for_each((_highest,), problem, units, y[checks.beaten])
-        checks = judge(problem, fits.evidence, np.fmax(highest, fits.log_likelihood))
+        highest = put(
+            fits.height, checks.beaten, _for_each((_highest,), batch.take(checks.beaten)._replace(priors=None))
+        )
+        checks = judge(batch.problem, fits.evidence, np.fmax(highest, fits.height))
     return fits, checks

@@ -43,7 +43,7 @@ def scores(
         model = with_censoring(model, y, censoring)
     sets = etas["beta"].shape[:-1] or (1,)
     columns = [y, trials, *(etas[name] for name in model.eta_names), *([censoring] if model.censoring else [])]
-    shapes = xp.concatenate([xp.empty((*sets, 0)), *(shape[name].reshape(*sets, -1) for name in model.shape_names)], 1)
+    shapes = xp.concatenate([xp.zeros((*sets, 0)), *(shape[name].reshape(*sets, -1) for name in model.shape_names)], 1)
     if xp is jnp:
         results = kernel.scores(
             model, jnp.stack(jnp.broadcast_arrays(*columns)), shapes[0], jnp.asarray(bandwidth, np.float64)

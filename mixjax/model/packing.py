@@ -130,8 +130,7 @@ class Coordinates:
     model: Model = field(metadata={"static": True})
     layout: Layout = field(metadata={"static": True})
     n_clusters: int = field(metadata={"static": True})
-    # For each predictor, the numbers of its coefficients and of its free ones.
-    widths: tuple[tuple[int, int], ...] = field(metadata={"static": True})
+    fixed_coefficients: tuple[int, ...] = field(metadata={"static": True})
     basis: Any
     origin: Any
     transform: SearchTransform
@@ -157,7 +156,7 @@ class Coordinates:
             with_censoring(model, rows.y, rows.response.censoring),
             layout,
             0 if cluster is None else int(cluster.max()) + 1,
-            tuple(basis.shape for basis in bases),
+            tuple(np.flatnonzero(~np.isnan(coefficients)).tolist()),
             block_diag(*bases),
             np.nan_to_num(coefficients),
             search_transform(model, layout, rows, bounded),
@@ -171,12 +170,23 @@ class Coordinates:
     def problem(self, rows: Rows) -> Problem:
         """The rows with orthonormal columns, and with any fixed coefficients in their offsets. NumPy or JAX."""
         predictors, row, column = {}, 0, 0
-        for (name, each), (count, free) in zip(_designs(self.model, rows).items(), self.widths, strict=True):
+        for name, each in _designs(self.model, rows).items():
+            count = each.X.shape[1]
+            free = count - sum(row <= position < row + count for position in self.fixed_coefficients)
             basis, values = self.basis[row : row + count, column : column + free], self.origin[row : row + count]
             predictors[name] = Predictor(each.X @ basis, each.offset + each.X @ values, each.terms)
             row, column = row + count, column + free
         rows = replace(rows.with_response(survey=self.survey), predictors=predictors, cluster=self.cluster)
-        return Problem(self.model, self.layout, self.n_clusters, rows, self.basis, self.origin, self.transform)
+        return Problem(
+            self.model,
+            self.layout,
+            self.n_clusters,
+            self.fixed_coefficients,
+            rows,
+            self.basis,
+            self.origin,
+            self.transform,
+        )
 
 
 def _designs(model: Model, rows: Rows) -> dict[str, Predictor]:

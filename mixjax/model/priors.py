@@ -13,12 +13,13 @@ from jax import Array
 from mixjax.errors import InputError, choose
 from mixjax.model.cacheable import CacheableDistribution
 from mixjax.model.layout import Layout
+from mixjax.model.normalising import log_prior_constant
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows
 from mixjax.model.specification import check_not_partial, single_names
 from mixjax.model.structures import LKJ_SHAPE
 from mixjax.model.transforms import SamplerTransform, SearchTransform
-from mixjax.runtime.programs import padded_size
+from mixjax.runtime.programs import padded, padded_size
 
 BETA_VARIANCE = 1000.0
 # The prior SD of a zero or dispersion coefficient, per SD of its column, on the logit or log scale. A wider prior
@@ -47,7 +48,7 @@ class PriorArrays(NamedTuple):
         partials = bounded[len(bounded) - len(self.powers) :]
         total = self.powers @ jnp.log((partials - self.least) * (1 - partials))
         for prior, mask in self.masked:
-            total += jnp.where(mask, prior.restore().log_prob(coefficients), 0.0).sum()
+            total += jnp.where(mask, prior.restore().log_prob(padded(coefficients, len(mask))), 0.0).sum()
         for prior, positions in self.indexed:
             total += prior.restore().log_prob(values[positions]).sum()
         return total
@@ -61,12 +62,14 @@ class Priors:
     arrays: PriorArrays
     transform: SamplerTransform
     beta_moments: Any  # (2, coefficients of the mean): each one's prior mean and precision
+    log_constant: Any  # what makes `arrays` a density in a sampler's coordinates
+    states_beta: Any  # whether the user gave a prior for any of the mean's coefficients
     # As a pytree it loses these two, so that other priors of the same kinds share a compiled program.
     distributions: Mapping[str, dist.Distribution] = field(default_factory=dict)
     described: Mapping[str, str] = field(default_factory=dict)
 
     def tree_flatten(self) -> tuple[Any, None]:
-        return (self.arrays, self.transform, self.beta_moments), None
+        return (self.arrays, self.transform, self.beta_moments, self.log_constant, self.states_beta), None
 
     @classmethod
     def tree_unflatten(cls, _: None, arrays: Any) -> "Priors":
@@ -226,11 +229,15 @@ def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed
     described = {name: describe(prior) for name, prior in priors.items()}
     described |= {"cor": f"LKJ(concentration={LKJ_SHAPE:g})"} if is_default.any() else {}
     first = count + problem.sizes.weights
-    transform = SamplerTransform(problem.sizes, problem.transform.fixed, low[first:], 1 / (high - low)[first:])
+    transform = SamplerTransform(
+        problem.sizes, problem.transform.is_free, problem.transform.fixed, low[first:], 1 / (high - low)[first:]
+    )
     arrays = PriorArrays(
         tuple(masked), tuple(indexed), correlation_powers(layout) * is_default, problem.sizes.least_partials
     )
-    return Priors(arrays, transform, _beta_moments(layout["beta"].labels, priors), priors, described)
+    labels = layout["beta"].labels
+    constants = np.float64(log_prior_constant(problem, priors)), np.bool_(given.keys() & {"beta", *labels} != set())
+    return Priors(arrays, transform, _beta_moments(labels, priors), *constants, priors, described)
 
 
 def _padded_prior(prior: Any, rows: np.ndarray, width: int) -> dist.Distribution:

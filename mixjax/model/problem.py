@@ -28,6 +28,7 @@ class Problem:
     model: Model
     layout: Layout
     n_clusters: int
+    fixed_coefficients: tuple[int, ...]  # their positions
     rows: Rows  # with orthonormal columns, and any fixed coefficients in the offsets
     basis: Any  # the coefficients are origin + basis·γ
     origin: Any
@@ -35,7 +36,7 @@ class Problem:
 
     def tree_flatten(self) -> tuple[Any, Any]:
         """The parameters' labels are left out, so that designs of the same shape share a compiled program."""
-        static = (self.model, self.layout.unlabelled, self.n_clusters)
+        static = (self.model, self.layout.unlabelled, self.n_clusters, self.fixed_coefficients)
         return (self.rows, self.basis, self.origin, self.transform), static
 
     @classmethod
@@ -72,6 +73,12 @@ class Problem:
         """Which coordinates have an effect. A fixed bounded parameter keeps its place in z."""
         bounded = np.array(self.transform.is_free, bool)[self.sizes.weights - self.sizes.weight_coordinates :]
         return np.r_[bounded, np.ones(self.basis.shape[1], bool)]
+
+    @property
+    def is_fixed(self) -> np.ndarray:
+        """For each row of the summary, whether it is held fixed."""
+        is_free = np.r_[~np.isin(np.arange(len(self.origin)), self.fixed_coefficients), self.transform.is_free]
+        return ~is_free.astype(bool)
 
     @cached_property
     def is_beta(self) -> np.ndarray:
@@ -144,12 +151,14 @@ class Problem:
         coefficients = xp.hstack([np.zeros((len(self.origin), self.n_bounded)), self.basis])
         return xp.vstack([coefficients, xp.hstack([d_bounded, np.zeros((len(d_bounded), self.basis.shape[1]))])])
 
-    def coordinates(self, values: np.ndarray) -> np.ndarray:
+    def coordinates(self, values: Any) -> Any:
         """The inverse of `values`, for one row of them."""
-        coefficients, bounded = np.split(values.astype(float), [len(self.origin)])
-        pairs = zip(self.sizes.groups, self.sizes.group_parameters(bounded), strict=True)
-        bounded[self.sizes.shape + self.sizes.deviations :] = [x for each, own in pairs for x in each.partials(*own)]
-        lengths = np.linalg.norm(self.basis, axis=1)
-        scale = np.where(lengths > 0, lengths, 1.0)
-        gamma = np.linalg.lstsq(self.basis / scale[:, None], (coefficients - self.origin) / scale)[0]
-        return np.r_[self.transform.unconstrain(bounded), gamma]
+        xp, sizes = namespace(values), self.sizes
+        coefficients, bounded = xp.split(values.astype(float), [len(self.origin)])
+        if sizes.correlations:
+            pairs = zip(sizes.groups, sizes.group_parameters(bounded), strict=True)
+            bounded[sizes.shape + sizes.deviations :] = [x for each, own in pairs for x in each.partials(*own)]
+        lengths = xp.linalg.norm(self.basis, axis=1)
+        scale = xp.where(lengths > 0, lengths, 1.0)
+        gamma = xp.linalg.lstsq(self.basis / scale[:, None], (coefficients - self.origin) / scale)[0]
+        return xp.concatenate([self.transform.unconstrain(bounded), gamma])

@@ -117,6 +117,10 @@ class Rows:
         """The same rows with another y, other trials or other weights."""
         return replace(self, response=self.response._replace(**arrays))
 
+    def with_offset(self, offset: Any) -> "Rows":
+        """The same rows with another offset for the mean."""
+        return replace(self, predictors={**self.predictors, "beta": replace(self.predictors["beta"], offset=offset)})
+
     def take(self, positions: Any) -> "Rows":
         """The rows at these positions, or under this mask."""
         is_jax = isinstance(positions, jax.Array)

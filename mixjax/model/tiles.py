@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixjax.model.problem import Problem
+from mixjax.runtime.programs import padded
 
 
 class Tiles(NamedTuple):
@@ -28,10 +29,9 @@ def tiled(problem: Problem, tiles: int, size: int, width: int) -> tuple[Tiles, n
     """The rows with `width` coefficients, and a matrix (predictors, width) that is 1 where a predictor owns one."""
     rows = problem.rows
     source, is_real = padded_positions(len(rows.y), tiles, size)
-    X = np.zeros((tiles, width, size))
-    columns = np.hstack([predictor.X for predictor in rows.predictors.values()])
-    X[:, : columns.shape[1]] = columns[source].swapaxes(1, 2)
-    offsets = np.stack([predictor.offset[source] for predictor in rows.predictors.values()], 1)
+    columns = problem.xp.hstack([predictor.X for predictor in rows.predictors.values()])
+    X = padded(columns[source].swapaxes(1, 2), width, size)
+    offsets = problem.xp.stack([predictor.offset[source] for predictor in rows.predictors.values()], 1)
     owners = np.zeros((len(problem.slices), problem.n_bounded + width))
     for owner, part in zip(owners, problem.slices.values(), strict=True):
         owner[part] = 1

@@ -131,13 +131,13 @@ class SearchTransform:
         return xp.concatenate([*parts, deviations, xp.arcsin(xp.clip((partials - centre) / (1 - centre), -1, 1))], -1)
 
 
-def _log_pieces(z: Any, xp: Any) -> Any:
+def _log_pieces(z: Any) -> Any:
     """log s (..., J), from breaking a stick at the shares whose logits are z (..., J - 1).
 
     Data fix the smallest weights best, and each of those then has a coordinate of its own. Under a softmax they
     would lie on a curved ridge.
     """
-    count = z.shape[-1]
+    xp, count = namespace(z), z.shape[-1]
     taken = xp.log(1 + xp.exp(z)) @ np.tri(count + 1, count).T
     return xp.concatenate([z, xp.zeros((*z.shape[:-1], 1))], -1) - taken
 
@@ -148,45 +148,43 @@ class SamplerTransform:
     """Coordinates that fill the priors' supports, with the weights on the ordered simplex. NumPy or JAX."""
 
     sizes: Sizes = field(metadata={"static": True})
+    is_free: tuple[bool, ...] = field(metadata={"static": True})  # for each bounded parameter
     fixed: Any  # the fixed value of each bounded parameter, or NaN
     low: np.ndarray  # of each after the weights
     inverse_width: np.ndarray  # 1/(high - low), which is 0 where there is no upper bound
 
-    @property
-    def is_free(self) -> tuple[bool, ...]:
-        return tuple(np.isnan(self.fixed).tolist())
-
-    def constrain(self, z: Any, xp: Any = np) -> Any:
-        first = self.sizes.weight_coordinates
+    def constrain(self, z: Any) -> Any:
+        xp, first = namespace(z), self.sizes.weight_coordinates
         parts = [self.low + 1 / (xp.exp(-z[..., first:]) + self.inverse_width)]
         if count := self.sizes.weights:
             # π_j = Σ_{i ≤ j} s_i/(J - i + 1)
-            parts.insert(0, xp.exp(_log_pieces(z[..., :first], xp)) / np.arange(count, 0, -1) @ np.tri(count).T)
+            parts.insert(0, xp.exp(_log_pieces(z[..., :first])) / np.arange(count, 0, -1) @ np.tri(count).T)
         return xp.where(xp.isnan(self.fixed), xp.concatenate(parts, -1), self.fixed)
 
-    def weight_coordinates(self, pi: Any, xp: Any = np) -> Any:
-        """Of weights that are positive and distinct."""
-        count = self.sizes.weights
+    def weight_coordinates(self, pi: Any) -> Any:
+        """The coordinates of weights that are positive and distinct."""
+        xp, count = namespace(pi), self.sizes.weights
         pieces = xp.sort(pi) @ (np.eye(count) - np.eye(count, k=1)) * np.arange(count, 0, -1)
         return xp.log(pieces[..., :-1] / (pieces @ np.tri(count, k=-1))[..., :-1])
 
-    def unconstrain(self, bounded: np.ndarray) -> np.ndarray:
+    @np.errstate(all="ignore")
+    def unconstrain(self, bounded: Any) -> Any:
         """A value outside its prior's support moves inside."""
-        with np.errstate(all="ignore"):
-            weights = self.weight_coordinates(bounded[..., : self.sizes.weights])
-            others = -np.log(1 / (bounded[..., self.sizes.weights :] - self.low) - self.inverse_width)
-            middle = -np.log(np.where(self.inverse_width > 0, self.inverse_width, 1.0))
-        z = np.concatenate([weights, others], -1)
-        return np.where(np.isfinite(z), z, np.r_[np.zeros(weights.shape[-1]), middle])
+        xp = namespace(bounded)
+        weights = self.weight_coordinates(bounded[..., : self.sizes.weights])
+        others = -xp.log(1 / (bounded[..., self.sizes.weights :] - self.low) - self.inverse_width)
+        middle = -xp.log(xp.where(self.inverse_width > 0, self.inverse_width, 1.0))
+        z = xp.concatenate([weights, others], -1)
+        return xp.where(xp.isfinite(z), z, xp.concatenate([np.zeros(weights.shape[-1]), middle]))
 
-    def log_weight_volume(self, z: Any, xp: Any = np) -> Any:
-        """log |dπ/dz|, up to a constant."""
-        if not self.sizes.weights:
+    def log_weight_volume(self, z: Any) -> Any:
+        """log |dπ/dz| + log J!. That factor turns a density that is alike in every order into one for ordered π."""
+        if not (self.sizes.weights and self.is_free[0]):
             return 0.0
-        return xp.isnan(self.fixed[0]) * _log_pieces(z[..., : self.sizes.weight_coordinates], xp).sum(-1)
+        return _log_pieces(z[..., : self.sizes.weight_coordinates]).sum(-1)
 
-    def log_volume(self, z: Any, xp: Any = np) -> Any:
-        """log |d bounded/dz| over the free parameters, up to a constant."""
-        others = z[..., self.sizes.weight_coordinates :]
+    def log_volume(self, z: Any) -> Any:
+        """`log_weight_volume`, plus log |d bounded/dz| over the other free parameters."""
+        xp, others = namespace(z), z[..., self.sizes.weight_coordinates :]
         slopes = others - 2 * xp.log(1 + xp.exp(others) * self.inverse_width)
-        return self.log_weight_volume(z, xp) + (slopes * xp.isnan(self.fixed[self.sizes.weights :])).sum(-1)
+        return self.log_weight_volume(z) + (slopes * np.array(self.is_free[self.sizes.weights :])).sum(-1)

@@ -72,10 +72,11 @@ def whitening(matrices: np.ndarray) -> tuple[np.ndarray, float]:
     return np.reshape(inverses, lower.shape), half_log_det
 
 
-def triangular(factor: np.ndarray) -> np.ndarray:
+def triangular(factor: Any) -> Any:
     """The Cholesky factor of F·Fᵀ, for one F (p, k), without forming that product."""
-    lower = np.asarray(np.linalg.qr(factor.T, mode="r")).T
-    return lower * np.sign(np.diag(lower))
+    xp = namespace(factor)
+    lower = xp.linalg.qr(factor.T, mode="r").T
+    return lower * xp.sign(xp.diag(lower))
 
 
 def orthonormalising(X: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -26,6 +26,19 @@ def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(x, Array) for x in arrays) else np
 
 
+def log_sum_exp(x: Any, axis: int = -1) -> Any:
+    """In NumPy or JAX. It is -∞ if every term is."""
+    xp = namespace(x)
+    top = xp.nan_to_num(x.max(axis, keepdims=True))
+    return xp.log(xp.exp(x - top).sum(axis)) + top.squeeze(axis)
+
+
+def softmax(x: Any, axis: int = -1) -> Any:
+    """In NumPy or JAX."""
+    terms = namespace(x).exp(x - x.max(axis, keepdims=True))
+    return terms / terms.sum(axis, keepdims=True)
+
+
 def by_precision(x: Any, double: float, single: float) -> float:
     """`double` if `x` is float64, and otherwise `single`."""
     return double if namespace(x).result_type(x) == np.float64 else single

@@ -165,7 +165,7 @@ def traces(fit: Fit) -> Figure:
     figure = NotebookFigure(10, 0.4 + 1.6 * n_lines)
     for place, index in enumerate(shown, 1):
         ax = figure.add_subplot(n_lines, min(TRACES_ACROSS, len(shown)), place)
-        panel(ax, "", "", f"R-hat {r_hat[index]:.3f}")
+        panel(ax, "", "", f"R-hat {r_hat[index]:.3f}" if np.isfinite(r_hat[index]) else "")
         ax.set_title(escape_math(record.layout.labels[index]), loc="left", fontsize="medium")
         for number, chain in enumerate(draws[:MAX_CHAINS, steps, index]):
             ax.plot(steps + 1, chain, color=colour(number), linewidth=0.4, alpha=0.7, rasterized=True)
@@ -173,6 +173,7 @@ def traces(fit: Fit) -> Figure:
     if n_chains > MAX_CHAINS:
         label += f" ({MAX_CHAINS} of {n_chains} chains)"
     if len(shown) < len(free):
-        label += f" (the {len(shown)} of {len(free)} parameters with the highest R-hat)"
+        rule = " with the highest R-hat" if np.isfinite(r_hat).any() else ""
+        label += f" ({'the ' * bool(rule)}{len(shown)} of {len(free)} parameters{rule})"
     figure.supxlabel(label, fontsize="medium")
     return figure

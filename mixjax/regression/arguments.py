@@ -11,6 +11,8 @@ from jax import Array
 from mixjax.errors import InputError, choose
 from mixjax.model.layout import Layout
 from mixjax.model.predictor import Grouping
+from mixjax.model.rows import Rows
+from mixjax.numerics.control_flow import is_traced
 
 
 def effect_name(grouping: Grouping) -> str:
@@ -62,3 +64,27 @@ def checked_params(layout: Layout, params: Any, needs_effects: bool) -> dict[str
 
 def effects_in(layout: Layout, params: Mapping[str, Array]) -> list[Array]:
     return [params[effect_name(grouping)] for grouping in layout.groupings]
+
+
+def _refuse(name: str, is_faulty: Any, values: Any, fault: str) -> None:
+    """Raise if any value is faulty. Traced ones cannot be checked until they are used."""
+    if not is_traced(is_faulty, values) and is_faulty.any():
+        row = int(is_faulty.argmax())
+        raise InputError(f"{name} {fault}, but is {float(values[row]):g} at position {row}.")
+
+
+def with_weights_and_offset(rows: Rows, positions: Any, weights: Any, offset: Any) -> Rows:
+    """`positions` are those of the rows that can be fitted."""
+    if weights is not None:
+        weights = checked_array("weights", weights, rows.y.shape)
+        _refuse("weights", ~((weights >= 0) & jnp.isfinite(weights)), weights, "must be finite and not negative")
+        is_lost = (weights * rows.trials > 0).at[positions].set(False)
+        _refuse("weights", is_lost, weights, "must stay 0 in a row that the regression was made without")
+        if rows.response.survey is not None:
+            weights = weights * (weights[positions] > 0).sum() / weights[positions].sum()
+        rows = rows.with_response(weights=weights)
+    if offset is not None:
+        offset = checked_array("offset", offset, rows.y.shape)
+        _refuse("offset", ~jnp.isfinite(offset), offset, "must be finite")
+        rows = rows.with_offset(offset)
+    return rows

@@ -38,6 +38,24 @@ def is_possible(model: Model, y: Array, trials: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
+def made_possible(model: Model, rows: Rows, positions: Any) -> tuple[Rows, Any]:
+    """The rows with a harmless value for each impossible one, and whether all those that count were possible.
+
+    A member of a batch that has bad data then takes no longer than the others. Only the rows at `positions` can count.
+    """
+    weights, offset, is_own = (rows.weights, rows.offset, is_possible(model, rows.y, rows.trials))
+    has_weight, has_offset = jnp.isfinite(weights) & (weights >= 0), jnp.isfinite(offset)
+    counts = rows.informative
+    is_valid = (has_weight & ((is_own & has_offset) | ~counts)).all() & (counts[positions].sum() == counts.sum())
+    harmless = 1.0 + jnp.arange(len(rows.y)) % 3
+    high = model.family.outcome.largest(rows.trials)
+    harmless = jnp.minimum(harmless, high) if model.family.outcome.discrete else harmless * jnp.minimum(high / 4, 1)
+    weights = jnp.where(has_weight & counts.any(), weights, 1.0)
+    rows = rows.with_response(y=jnp.where(is_own, rows.y, harmless), weights=weights)
+    return rows.with_offset(jnp.where(has_offset, offset, 0.0)), is_valid & counts.any()
+
+
+@functools.partial(jax.jit, static_argnums=0)
 @promoting_ranks
 def log_likelihood(model: Model, rows: Rows, params: Params, effects: Sequence[Array]) -> Array:
     """Each row's weight times its log probability."""
@@ -56,7 +74,7 @@ def log_likelihood(model: Model, rows: Rows, params: Params, effects: Sequence[A
 
     value = kernel.in_blocks(model, log_prob, jnp.where(used, columns, columns[:, first, None]))
     value = jnp.where(possible, value, jnp.where(jnp.isnan(rows.y), jnp.nan, -jnp.inf))
-    return jnp.where(in_range, rows.weights * jnp.where(rows.informative, value, 0.0), jnp.nan)
+    return jnp.where(in_range & (rows.weights >= 0), rows.weights * jnp.where(rows.informative, value, 0.0), jnp.nan)
 
 
 def draw_missing_effects(key: Array, layout: Layout, params: Params) -> list[Array]:

@@ -1,22 +1,24 @@
 """`mixjax.Regression`."""
 
+import copy
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from mixjax.errors import InputError
+from mixjax import limits
+from mixjax.errors import InputError, choose, whole_number
 from mixjax.families.links import InverseLink
 from mixjax.formula.design import Design
 from mixjax.inference.integrate.traced import is_traceable
 from mixjax.inference.point.estimators import MLE, check_covariance
 from mixjax.inference.prepared import Prepared, preload
+from mixjax.inference.registry import METHODS
 from mixjax.model import kernel
 from mixjax.model.layout import Layout
 from mixjax.model.model import Model
@@ -30,6 +32,7 @@ from mixjax.regression import arguments, outcome, sites
 from mixjax.regression.call import Call
 from mixjax.regression.frozen import Frozen, freeze
 from mixjax.regression.maximize import MaximizeResult, maximize
+from mixjax.regression.posterior import PosteriorResult, sample_posterior
 from mixjax.regression.specification import layout_of, specify
 from mixjax.runtime.devices import in_float64
 
@@ -62,8 +65,8 @@ class Regression:
             uncensored ones.
         sampling_weights: A survey's weights, which `log_likelihood` scales to a mean of 1.
         strata: A survey's strata, for the covariance that `maximize` gives.
-        priors: NumPyro distributions by name, for `numpyro_model`.
-        fixed: Values by name, which `maximize` and `numpyro_model` hold fixed.
+        priors: NumPyro distributions by name, for `sample_posterior`, `sample_prior` and `numpyro_model`.
+        fixed: Values by name, which every method but `log_likelihood` and `sample` holds fixed.
 
     Example:
         >>> import jax, mixjax
@@ -222,6 +225,10 @@ class Regression:
     ) -> MaximizeResult:
         """The whole of `fit(method="mle")`: its starts, its search and its covariance. It works under `jit` and `vmap`.
 
+        Under `grad`, `params` and `log_likelihood` have derivatives in the weights, the offset and a continuous `y`.
+        They are NaN if the fit has not converged or lies on a kink or a jump. So is that of `covariance`, and that of a
+        parameter on its boundary, which the others' derivatives hold there.
+
         Args:
             y: Outcomes (rows,), in place of the observed ones.
             covariance: As for `Fit.summary`. "hessian" is the quickest.
@@ -235,8 +242,8 @@ class Regression:
               is not identified.
             - `converged`: whether `status` is 0.
             - `status`: 0, converged; 1, still rising, or a group effect needs a finer integral; 2, a coefficient is
-              not identified; 3, separation; 4, a weight has vanished; 5, `y` has an impossible or missing value, or
-              the formula fits it exactly.
+              not identified; 3, separation; 4, a weight has vanished; 5, the data have an impossible or missing value,
+              or the formula fits them exactly.
             - `evaluations`: how often the optimizer evaluated the likelihood and its gradient.
 
         Raises:
@@ -251,7 +258,105 @@ class Regression:
             (True, [3.0])
         """
         kind = check_covariance(covariance, MLE, has_groups=bool(self._layout.groupings))
-        return maximize(kind, *self._problem(y, "maximize"))
+        return maximize(kind, *self._problem("maximize", y))
+
+    @promoting_ranks
+    def sample_posterior(
+        self,
+        key: Array,
+        y: ArrayLike | None = None,
+        method: Literal["importance", "nuts"] = "importance",
+        draws: int = 1000,
+    ) -> PosteriorResult:
+        """A whole posterior: the search for its modes, its draws and their checks. It works under `jit` and `vmap`.
+
+        Args:
+            key: A JAX random key.
+            y: Outcomes (rows,), in place of the observed ones. The priors stay those of the observed ones.
+            method: "importance" is the quicker, and gives the marginal likelihood. "nuts" runs four chains, and takes
+                the random terms that `maximize` does.
+            draws: How many, in all. Importance sampling aims at an ESS of as many, and at least 400.
+
+        Returns:
+            A named tuple of arrays:
+
+            - `draws`: equally weighted, by the names in `Fit.params` and with a first axis of draws. Each grouping
+              factor g adds "effect[g]".
+            - `converged`: whether `status` is 0.
+            - `status`: 0, converged; 1, too few effective draws; 2, the checks show that part of the posterior was
+              missed; 3, separation, under the default prior; 4, the posterior is 0 at every start; 5, as for
+              `maximize`. With 4 or 5 the other results are NaN.
+            - `ess`: that of the weights before resampling, or the least bulk ESS of NUTS.
+            - `log_evidence` and `log_evidence_error`: the log marginal likelihood, which depends on the priors, and
+              its Monte Carlo error. They are NaN after NUTS, and under an improper prior.
+
+        Example:
+            >>> import jax, mixjax
+            >>> regression = mixjax.Regression("y ~ 1", {"y": [20, 30, 10]}, "poisson", components=1)
+            >>> with jax.enable_x64(True):
+            ...     posterior = regression.sample_posterior(jax.random.key(0))
+            ...     bool(posterior.converged), round(float(posterior.draws["beta"].mean()), 1)
+            (True, 3.0)
+        """
+        chosen: Any = METHODS[choose("method", method, ("importance", "nuts"))]
+        if whole_number("draws", draws, 40) > limits.POSTERIOR_DRAWS:
+            raise InputError(
+                f"draws can be at most {limits.POSTERIOR_DRAWS:,}, not {draws:,}. For more, vmap over keys."
+            )
+        self._check_posterior()
+        if self._layout.groupings and chosen.groups_refusal:
+            raise InputError(f"method={method!r} {chosen.groups_refusal}")
+        if self._rows.cluster is not None:
+            raise InputError("A posterior has no sandwich. Leave out `cluster`, and give the clusters a group term.")
+        problem, is_valid = self._problem("sample_posterior", y, key)
+        return sample_posterior(chosen, int(draws), problem, self._frozen.priors, is_valid, key)
+
+    @promoting_ranks
+    def sample_prior(self, key: Array) -> dict[str, Array]:
+        """Draw the parameters from their priors. It works under `jit` and `vmap`.
+
+        The default prior on β is very wide, and most of its draws give impossible data. State your own in `priors`.
+
+        Args:
+            key: A JAX random key.
+
+        Returns:
+            Arrays by name, as in `Fit.params`. `sample` draws any group effects, and then the outcomes.
+
+        Example:
+            >>> import jax, mixjax
+            >>> regression = mixjax.Regression("y ~ 1", {"y": [0, 0, 3]}, "negative-binomial", fixed={"kappa": 2})
+            >>> with jax.enable_x64(True):
+            ...     float(regression.sample_prior(jax.random.key(0))["kappa"])
+            2.0
+        """
+        self._with_y(None)
+        return sites.draw_prior(self._layout, self._sites(), key)
+
+    def replace(
+        self, *, y: ArrayLike | None = None, weights: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> "Regression":
+        """The same model, with the same priors, on other values for its rows. Any of them may be traced.
+
+        Args:
+            y: Outcomes (rows,).
+            weights: Frequencies (rows,), which need not be whole. A row of weight 0 is left out, whatever its outcome.
+                One that had weight 0 when the regression was made must keep it.
+            offset: The whole offset (rows,) of the mean's predictor.
+
+        Returns:
+            A new regression. Impossible values give its fits the status 5, or an error at once if they are not traced.
+
+        Example:
+            >>> import jax, mixjax
+            >>> regression = mixjax.Regression("y ~ 1", {"y": [0, 0, 3]}, "poisson", components=1)
+            >>> with jax.enable_x64(True):
+            ...     jax.numpy.exp(regression.replace(weights=[1, 0, 1]).maximize().params["beta"]).round(4).tolist()
+            [1.5]
+        """
+        frozen, other = self._frozen, copy.copy(self)
+        other._rows = arguments.with_weights_and_offset(self._with_y(y), frozen.positions, weights, offset)
+        return other
 
     @promoting_ranks
     def numpyro_model(self, y: ArrayLike | None = None) -> Array:
@@ -276,14 +381,21 @@ class Regression:
             (5, 3)
         """
         rows = self._with_y(y)
-        if rows.response.survey is not None:
-            raise InputError("A survey's weighted likelihood gives no valid posterior. Use maximize().")
+        self._check_posterior()
+        return sites.run_model(self._frozen.coordinates.model, self._layout, rows, self._sites())
+
+    def _sites(self) -> dict[str, Any]:
         if self._frozen.sites is None:
             raise InputError(
                 "This fit had priors of your own, and a file holds only their descriptions (see fit.priors). Build "
                 "the model with them again: mixjax.Regression(formula, data, ..., priors=...)."
             )
-        return sites.run_model(self._frozen.coordinates.model, self._layout, rows, self._frozen.sites)
+        return self._frozen.sites
+
+    def _check_posterior(self) -> None:
+        if self._rows.response.survey is not None:
+            raise InputError("A survey's weighted likelihood gives no valid posterior. Use maximize().")
+        self._sites()
 
     def _with_y(self, y: ArrayLike | None) -> Rows:
         arguments.require_float64("The regression's data", self._rows.y)
@@ -291,17 +403,13 @@ class Regression:
             self._rows if y is None else self._rows.with_response(y=arguments.checked_array("y", y, self._rows.y.shape))
         )
 
-    def _problem(self, y: ArrayLike | None, function: str) -> tuple[Problem, Any]:
-        """The problem for these outcomes, and whether they are possible.
-
-        If not, the observed ones stand in, so that this member of a batch takes no longer than the others.
-        """
-        rows = self._with_y(y)
-        is_valid = (outcome.is_possible(self._model, rows.y, rows.trials) | ~rows.informative).all()
-        problem = self._frozen.problem(rows.with_response(y=jnp.where(is_valid, rows.y, self._rows.y)))
+    def _problem(self, function: str, y: ArrayLike | None, key: Any = None) -> tuple[Problem, Any]:
+        """The problem for these outcomes, and whether its data are possible."""
+        rows, is_valid = outcome.made_possible(self._model, self._with_y(y), self._frozen.positions)
+        problem = self._frozen.problem(rows)
         if not problem.free.any():
             raise InputError("Every parameter is fixed, so there is nothing to fit.")
-        if is_traced(problem) and not is_traceable(self._layout):
+        if is_traced(problem, key) and not is_traceable(self._layout):
             raise InputError(
                 f"Under jit or vmap, {function}() takes at most one group term with one effect, such as (1 | g). "
                 "Others need sparse algebra on the host. Call it outside them, or use mixjax.simulation_study(fit)."

@@ -1,5 +1,6 @@
 """A regression as a NumPyro model: a site for each block of parameters, each grouping's effects, and the outcome."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from numpyro.distributions import constraints, transforms
 
 from mixjax.model.layout import Block, Layout
 from mixjax.model.model import Model
+from mixjax.model.normalising import is_exchangeable
 from mixjax.model.priors import Priors, correlation_powers
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows
@@ -21,6 +23,9 @@ from mixjax.model.structures import by_structure
 from mixjax.model.transforms import SearchTransform, Sizes
 from mixjax.regression import outcome
 from mixjax.regression.arguments import effect_name
+
+# A prior on the weights gives NaN if none of this many draws from it is in ascending order.
+MAX_ORDER_TRIES = 100_000
 
 
 class _OrderedSimplex(constraints.ParameterFreeConstraint):
@@ -87,6 +92,20 @@ def priors_by_site(problem: Problem, priors: Priors, given: Mapping[str, Any], f
     return found
 
 
+def _ordered_draw(prior: dist.Distribution, key: Array) -> Array:
+    """Weights from the prior, given that they ascend. If it treats the components alike, any draw can be sorted."""
+
+    def is_rejected(pi: Array) -> Array:
+        return jnp.logical_not(is_exchangeable(prior) | (jnp.diff(pi) >= 0).all())
+
+    _, pi = jax.lax.while_loop(
+        lambda state: is_rejected(state[1]) & (state[0] < MAX_ORDER_TRIES),
+        lambda state: (state[0] + 1, prior.sample(jax.random.fold_in(key, state[0]))),
+        (0, prior.sample(key)),
+    )
+    return jnp.where(is_rejected(pi), np.nan, jnp.sort(pi))
+
+
 def _block(block: Block, priors: Mapping[str, Any], name: str) -> Any:
     """One block's value, at the site `name`.
 
@@ -107,9 +126,7 @@ def _block(block: Block, priors: Mapping[str, Any], name: str) -> Any:
     if len(own) < size:
         prior = priors[block.name]
         if block.name == "pi":
-            prior = _Site(
-                _Ascending.codomain, prior.log_prob, lambda key: jnp.sort(priors["pi"].sample(key)), (), (size,)
-            )
+            prior = _Site(_Ascending.codomain, prior.log_prob, functools.partial(_ordered_draw, prior), (), (size,))
         values = numpyro.sample(
             f"{name}_prior" if own else name, prior if prior.event_shape else prior.expand([size]).to_event(1)
         )
@@ -137,10 +154,23 @@ def _effects(layout: Layout, params: dict[str, Array], partials: Array) -> list[
     return effects
 
 
-def run_model(model: Model, layout: Layout, rows: Rows, priors: Mapping[str, Any]) -> Array:
+def _parameters(layout: Layout, priors: Mapping[str, Any]) -> tuple[dict[str, Array], list[Array]]:
+    """The sites of the blocks, and of each grouping's effects."""
     names = {"cor": "partial_cor"} if partial_correlations(layout) else {}
     params = {block.name: _block(block, priors, names.get(block.name, block.name)) for block in layout.blocks}
-    effects = _effects(layout, params, params.get("cor", jnp.zeros(0))) if layout.groupings else []
+    return params, _effects(layout, params, params.get("cor", jnp.zeros(0))) if layout.groupings else []
+
+
+def draw_prior(layout: Layout, priors: Mapping[str, Any], key: Array) -> dict[str, Array]:
+    """One value of every parameter, and of each smooth's coefficients."""
+    with numpyro.handlers.block():
+        sites = numpyro.handlers.trace(numpyro.handlers.seed(_parameters, key)).get_trace(layout, priors)
+    names = [*layout.slices, *(effect_name(grouping) for grouping in layout.groupings if grouping.is_smooth)]
+    return {name: jnp.asarray(sites[name]["value"], float) if name in sites else jnp.zeros(0) for name in names}
+
+
+def run_model(model: Model, layout: Layout, rows: Rows, priors: Mapping[str, Any]) -> Array:
+    params, effects = _parameters(layout, priors)
     likelihood = _Site(
         constraints.nonnegative_integer if model.family.outcome.discrete else constraints.real,
         lambda y: outcome.log_likelihood(model, rows.with_response(y=jnp.asarray(y, float)), params, effects),

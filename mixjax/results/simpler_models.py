@@ -70,6 +70,9 @@ def for_reading(comparison: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     criteria = ["elpd_loo", "elpd_diff", "diff_se", "dic"] if by_loo else ["log_likelihood", "aic", "bic"]
     if by_loo and comparison.dic.isna().all():
         criteria.remove("dic")
+    if "log_evidence" in comparison:
+        criteria.append("log_evidence")
+        notes.append("log_evidence is the log marginal likelihood, which depends on the priors.")
     if comparison.scores.iloc[0] == "new groups":
         notes.append("The order is by how well each model predicts new groups.")
     return comparison[["parameters", *criteria]], notes

@@ -26,6 +26,7 @@ class Controls:
     max_passes: int = 20_000  # over the rows, in all the ascents of a fit
 
     min_ess: int = 400  # sampling goes on until it has this many effective draws (Vehtari et al., 2021)
+    max_stages: int = 10  # of importance sampling
 
     # Predicting.
     min_limit_draws: int = 4000  # outcomes simulated for each row's prediction limits

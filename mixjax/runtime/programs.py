@@ -151,8 +151,11 @@ def padded_size(size: int, least: int, growth: int) -> int:
     return least
 
 
-def padded(array: np.ndarray, *sizes: int) -> np.ndarray:
-    """`array` with zeros added to its last axes, up to these sizes."""
+def padded(array: Any, *sizes: int) -> Any:
+    """`array`, in NumPy or JAX, with zeros added to its last axes, up to these sizes."""
+    if isinstance(array, jax.Array):
+        shape = array.shape[: array.ndim - len(sizes)] + sizes
+        return jax.numpy.pad(array, [(0, new - old) for old, new in zip(array.shape, shape, strict=True)])
     result = np.zeros(array.shape[: array.ndim - len(sizes)] + sizes, array.dtype)
     result[tuple(map(slice, array.shape))] = array
     return result

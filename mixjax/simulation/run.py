@@ -19,10 +19,10 @@ from mixjax.fitting.allowed_methods import check_method
 from mixjax.inference.execute import is_compiled
 from mixjax.inference.point.estimators import MLE, check_covariance
 from mixjax.inference.registry import METHODS
-from mixjax.inference.replicates import width
+from mixjax.inference.replicates import ROOM
 from mixjax.model.specification import check_seed
 from mixjax.results.fit import Fit
-from mixjax.runtime.devices import as_worker, in_float64, workers
+from mixjax.runtime.devices import as_worker, in_float64, on_accelerator, workers
 from mixjax.runtime.progress import progress_bar, showing
 from mixjax.simulation import pilot, sources
 from mixjax.simulation.batch import Results, Settings, joined, run_batch, with_current_limits
@@ -31,8 +31,8 @@ from mixjax.simulation.scenario import Scenario, build_scenario
 from mixjax.simulation.study import Cell, Study
 
 GRID_ARGUMENTS = ("X", "trials", "copies", "fit_family", "fit_components")
-# A default batch has about this many rows in all, within these limits on its replicates, but never fewer than an
-# accelerator fits at once. Samplers, and fits that Python drives, take the least.
+# On a CPU, a default batch has about this many rows in all, within these limits on its replicates. Posteriors, and fits
+# that Python drives, take the least.
 BATCH_ROWS = 2**14
 BATCH_SIZES = (8, 128)
 # Enough to keep a large cluster busy, without holding every task of a huge study at once.
@@ -83,10 +83,13 @@ def _finished(
             future.cancel()
 
 
-def _batch_size(scenario: Scenario, settings: Settings) -> int:
-    if settings.sampling is not None or not is_compiled(scenario.problem, replicated=True):
+def _batch_size(scenario: Scenario, settings: Settings, count: int) -> int:
+    """For `count` replicates. An accelerator's batches are of one size, so that they share one program."""
+    if not is_compiled(scenario.problem, replicated=True):
         return BATCH_SIZES[0]
-    return max(int(np.clip(BATCH_ROWS // len(scenario.rows.y), *BATCH_SIZES)), width(scenario.problem))
+    if on_accelerator():
+        return max(-(-count // max(-(-count // ROOM), workers())), 1)
+    return BATCH_SIZES[0] if settings.sampling else int(np.clip(BATCH_ROWS // len(scenario.rows.y), *BATCH_SIZES))
 
 
 def _run(
@@ -105,7 +108,7 @@ def _run(
     missing = [np.setdiff1d(np.arange(replicates), joined(done)["replicate"] if done else []) for done in parts]
     if store:
         store.check_extends(missing)
-    sizes = [batch_size or _batch_size(scenario, settings) for scenario in scenarios]
+    sizes = [batch_size or _batch_size(scenarios[i], settings, len(left)) for i, left in enumerate(missing)]
     batches = ((i, left[k : k + sizes[i]]) for i, left in enumerate(missing) for k in range(0, len(left), sizes[i]))
     is_local = executor is None
     tasks = (
@@ -187,16 +190,16 @@ def simulation_study(
         link: With a matrix, the link, as in `fit`.
         copies: Make the design this many times as large. Each copy has groups of its own.
         replicates: Data sets for each scenario.
-        method: "mle", "quasi", "nuts" or "rwmh". By default it is "mle", or "quasi" for a fit that was.
+        method: "mle", "quasi", "nuts", "importance" or "rwmh". By default it is "mle", or "quasi" for a fit that was.
         seed: A replicate depends only on this and its number.
         fit_family: The family to fit, if it is not the one that made the data.
         fit_components: The same for the number of components.
         grid: Lists of values to cross, under a name that `truth` takes, "X", "trials", "copies", "fit_family" or
             "fit_components".
-        priors: For MCMC, as in `fit`. A fit's own priors are not carried over.
+        priors: For a posterior, as in `fit`. A fit's own priors are not carried over.
         level: Of the intervals.
         covariance: How the standard errors are made, as in `Fit.summary`. "hessian" is the quickest.
-        chains: For MCMC, the number of chains.
+        chains: For MCMC, the number of chains. Importance sampling takes `chains` times `draws` in all.
         draws: For each chain.
         warmup: Draws for each chain to tune on.
         batch_size: Replicates in one task, and in one file of the checkpoint. It changes no result.

@@ -18,6 +18,7 @@ import mixjax
 from mixjax.families import zeros
 from mixjax.families.registry import FAMILIES
 from mixjax.fitting.components import choose_components
+from mixjax.inference.registry import METHODS
 from mixjax.runtime import arviz_adapter
 from mixjax.runtime.progress import progress_bar
 
@@ -77,7 +78,7 @@ def test_the_table_says_what_it_scores():
     assert np.isnan(by_loo.dic["grouped"]) and np.isfinite(by_loo.dic["plain"])
     by_aic = mixjax.compare({"mle": estimate, "grouped": grouped()})
     assert set(by_aic.scores) == {"new groups"} and "LOO scores new rows" in by_aic.note["grouped"]
-    quasi = mixjax.Fit(replace(estimate._record, method="quasi"))
+    quasi = mixjax.Fit(replace(estimate._record, method=METHODS["quasi"]))
     assert "not a maximum" in mixjax.compare({"quasi": quasi}).note["quasi"] and "not a maximum" in str(quasi)
 
 

@@ -120,7 +120,7 @@ def test_draws_give_what_the_estimate_with_their_covariance_does():
 def test_a_term_that_cannot_be_tested_has_no_p_value():
     errors = [0.2, np.nan, 0.2, 0.2, 0.2, 0.2, 0.2, 0.2]
     record = inflated(errors=errors)._record
-    table = mixjax.Fit(replace(record, fixed=("dispersion[Age[T.F3]]",))).test_terms()
+    table = mixjax.Fit(replace(record, call=replace(record.call, fixed={"dispersion[Age[T.F3]]": 0.0}))).test_terms()
     assert np.isnan(table.p["Eth"]) and table.df["dispersion[Age]"] == 2
     assert table.p["dispersion[Age]"] == pytest.approx(stats.chi2.sf(1.25, 2))
     one_axis = replace(record.result, std_errors=np.ones(8), covariance_factor=np.ones((8, 1)))

@@ -35,7 +35,7 @@ MEANS = np.array([0.04, 0.33, 0.48, 0.87])
 def test_numpy_variance_and_draws_follow_the_jax_density(case, float64):
     name, shape = CASES[case]
     family = FAMILIES[name]
-    mean = MEANS if family.outcome.kind == "successes" else 6 * MEANS
+    mean = MEANS if family.outcome.has_trials else 6 * MEANS
     step = 1.0 if family.outcome.discrete else 0.002
     y = np.arange(0 if family.outcome.discrete else -25, 25 if name == "normal" else 200, step)[:, None]
     mass = step * np.exp(quickly(lambda mean, y: family.distribution(mean, 12.0, shape).log_prob(y))(mean, y))
@@ -57,7 +57,7 @@ def test_numpy_variance_and_draws_follow_the_jax_density(case, float64):
 def test_certain_outcomes_in_numpy(case):
     name, shape = CASES[case]
     family, rng = FAMILIES[name], np.random.default_rng(0)
-    mean, trials = ([0, 1, 0.4], [9, 9, 0]) if family.outcome.kind == "successes" else ([0], [0])
+    mean, trials = ([0, 1, 0.4], [9, 9, 0]) if family.outcome.has_trials else ([0], [0])
     assert_array_equal(family.draw(rng, np.array(mean), np.array(trials), shape), np.multiply(mean, trials))
     assert_array_equal(family.variance(np.array(mean), np.array(trials), shape), 0)
     assert np.isnan(family.draw(rng, np.nan, 9, shape))

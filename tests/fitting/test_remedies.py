@@ -21,6 +21,7 @@ from mixjax.fitting.diagnostics import posterior, remedies
 from mixjax.fitting.diagnostics.estimate import _of_weights
 from mixjax.inference.integrate import propagation
 from mixjax.inference.prepared import Prepared
+from mixjax.inference.registry import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixjax.errors.ConvergenceWarning")
 rng = np.random.default_rng(0)
@@ -226,12 +227,16 @@ def test_a_remedy_is_offered_only_where_it_applies():
         (remedies.method, ("nuts",), [clustered]),
         (remedies.prior_on_weights, (), [clustered]),
         (remedies.profile, (), [clustered, replace(mixture, method="quasi")]),
-        (remedies.more_components, (), [replace(mixture, automatic=True), record_of(**NB)]),
+        (
+            remedies.more_components,
+            (),
+            [replace(mixture, call=replace(mixture.call, components="auto")), record_of(**NB)],
+        ),
         (remedies.fewer_components, (), [record_of(dispersion="~ x"), record_of(**NB)]),
         (remedies.zero_inflation, (True,), [hurdle, record_of(zeros=zeros.INFLATED, zero="~ x")]),
     ]:
         assert remedy(mixture, *arguments) and not any(remedy(record, *arguments) for record in refusing), remedy
-    assert remedies.hurdle(replace(mixture, method="gibbs")) == "hurdle='~ 1' with method='nuts'"
+    assert remedies.hurdle(replace(mixture, method=METHODS["gibbs"])) == "hurdle='~ 1' with method='nuts'"
     sampled = replace(mixture, method="nuts", given_priors={"pi": None})
     assert remedies.more_components(sampled) == "components='auto' (without pi in `priors`)"
     assert remedies.method(sampled, "mle") == "method='mle' (without `priors`)"

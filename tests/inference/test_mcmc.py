@@ -86,7 +86,9 @@ def test_nuts_is_exact_where_the_likelihood_jumps():
 
 
 def test_the_samplers_coordinates_map_back_and_have_the_stated_volume():
-    transform = SamplerTransform(Sizes(5, 2, ()), np.full(7, np.nan), np.array([0.0, 0.5]), np.array([0.0, 2.5]))
+    transform = SamplerTransform(
+        Sizes(5, 2, ()), (True,) * 7, np.full(7, np.nan), np.array([0.0, 0.5]), np.array([0.0, 2.5])
+    )
     z = np.random.default_rng(0).normal(0, 2, (4, 6))
     bounded, jacobian = with_jacobian(transform.constrain, z)
     assert np.all(np.diff(bounded[:, :5]) > 0) and np.allclose(bounded[:, :5].sum(1), 1) and bounded[:, 6].max() < 0.9

@@ -21,6 +21,7 @@ from mixjax.errors import InputError
 from mixjax.families.registry import FAMILIES
 from mixjax.fitting import estimation
 from mixjax.formula.design import build_design
+from mixjax.regression.call import Call
 from mixjax.runtime import devices
 from mixjax.selection import candidates, choosing, outcome
 
@@ -228,11 +229,11 @@ def test_separation_is_reported(few):
 def test_the_kind_of_outcome_is_read_or_asked_for(y, offset, expected):
     arguments = {"formula": "y ~ 1", "data": {"y": y}, "trials": None, "offset": offset}
     if expected in FAMILIES:
-        assert outcome.glm_family(None, False, arguments) == expected
+        assert outcome.glm_family(Call.of(arguments), arguments["data"]) == expected
     else:
         with pytest.raises(InputError, match=f"{expected}.*family="):
-            outcome.glm_family(None, False, arguments)
-    assert outcome.glm_family("negative-binomial", False, arguments) == "poisson"
+            outcome.glm_family(Call.of(arguments), arguments["data"])
+    assert outcome.glm_family(Call("", "negative-binomial"), None) == "poisson"
 
 
 def test_modifiers_are_tried_only_where_the_data_can_show_them():

@@ -288,13 +288,12 @@ def has_no_callback_on_cuda(program, arguments):
 
 @pytest.mark.slow
 def test_the_accelerators_form_gives_the_same_sampled_study(control, calls, float64):
-    """Tiles and chains are then vmapped, across replicates too."""
+    """Chains are then vmapped, across replicates too."""
     study = partial(quick, method="rwmh", replicates=3, draws=100, warmup=100)
     expected = study().estimates
     control(as_accelerator=True)
     assert_frame_equal(study().estimates, expected, rtol=1e-6)
-    last = {program._function.__name__: (program, arguments) for program, arguments in calls}
-    assert all(has_no_callback_on_cuda(*last[name]) for name in ("tiles", "advance_many"))
+    assert has_no_callback_on_cuda(*calls[-1])
 
 
 @pytest.mark.slow
@@ -306,7 +305,7 @@ def test_the_accelerators_form_gives_the_same_fits_in_few_calls(control, calls, 
     control(as_accelerator=True)
     calls.clear()
     assert_frame_equal(quick(replicates=1500, batch_size=1500).estimates, expected[0], rtol=1e-6)
-    assert len(calls) == 2 and calls[0][1][2].shape == (1, 1024, 128) and has_no_callback_on_cuda(*calls[0])
+    assert len(calls) == 2 and calls[0][1][0].y.shape == (1024, 128) and has_no_callback_on_cuda(*calls[0])
     calls.clear()
     assert_frame_equal(single().summary(), expected[1], rtol=1e-6)
     assert len(calls) == 2 and has_no_callback_on_cuda(*calls[0])

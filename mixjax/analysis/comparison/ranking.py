@@ -79,11 +79,14 @@ def _table(fits: Mapping[Any, Record], orders: Orders, unit: str) -> pd.DataFram
         scored = unit
     else:
         scored = "group" if any(fit.design.grouping_factors for fit in fits.values()) else "row"
+    has_evidence = any(np.isfinite(fit.result.log_evidence) for fit in fits.values())
+    evidence = ("log_evidence", "log_evidence_error") if has_evidence else ()
     rows = [
         {"family": fit.model.family.name, "components": fit.model.components, "method": fit.method.name}
         | {"parameters": fit.n_parameters, "log_likelihood": fit.log_likelihood}
         | {"aic": criteria.aic(fit), "bic": criteria.bic(fit), "dic": criteria.dic(fit)}
         | _loo_columns(loos.get(name), best, weights)
+        | {column: getattr(fit.result, column) for column in evidence}
         | {"scores": f"new {scored}s", "converged": fit.converged}
         | {"note": " ".join(_notes(fit, loos.get(name), unit, scored))}
         for name, fit in fits.items()

@@ -14,12 +14,13 @@ from mixjax.fitting.diagnostics.finding import Finding, listed
 from mixjax.fitting.diagnostics.remedies import advice
 from mixjax.inference.baseline import Baseline
 from mixjax.inference.method import USUAL_CHAINS
-from mixjax.inference.posterior.sampling import MAX_R_HAT
+from mixjax.inference.posterior.chain import Sampler
+from mixjax.inference.posterior.mcmc import MAX_R_HAT
+from mixjax.inference.posterior.sample import MAX_DIVERGING
 from mixjax.inference.prepared import Prepared
 from mixjax.model.priors import Priors
 from mixjax.runtime import controls
 
-MAX_DIVERGING = 0.02
 MAX_CHAINS_SHOWN = 8
 # A weight has vanished in a draw if its component expects fewer than VANISHED_ROWS rows. That is reported if it happens
 # in more than VANISHED_SHARE of the draws, or if those draws multiply a coefficient's SD by VANISHED_WIDENING.
@@ -45,7 +46,7 @@ def of_chains(record: Record, posterior: Posterior) -> Iterator[Finding]:
     r_hat = np.nan_to_num(posterior.diagnostics[free, 2], nan=np.inf, posinf=np.inf)
     ess = np.nan_to_num(posterior.diagnostics[free, :2].min(1))
     chains, draws = posterior.diverging.shape
-    if r_hat.max() > MAX_R_HAT:
+    if r_hat.max() > MAX_R_HAT and isinstance(record.method, Sampler):
         worst = free[r_hat.argmax()]
         means = record.layout.flatten(posterior.draws)[:MAX_CHAINS_SHOWN, :, worst].mean(1)
         yield Finding(

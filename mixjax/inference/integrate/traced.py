@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from mixjax.inference.baseline import Baseline
 from mixjax.inference.integrate import quadrature
-from mixjax.inference.integrate.integral import BEYOND_NODES
+from mixjax.inference.integrate.integral import BEYOND_NODES, Effects, Inputs
 from mixjax.inference.integrate.marginal import curvature_steps
 from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluation, Evaluator
 from mixjax.model import density
@@ -117,6 +117,16 @@ class TracedMarginal:
         gradients = lax.map(lambda x: self._at(x, CURVATURE_BANDWIDTH).gradients[0], z + jnp.vstack([-steps, steps]))
         curvature = jnp.linalg.pinv(steps) @ jnp.subtract(*jnp.split(gradients, 2)) / 2 * self.problem.free
         return (curvature + curvature.T) / 2
+
+    def inputs(self, z: Array) -> Inputs:
+        problem = self.problem
+        return Inputs(problem.etas(z), problem.shape(z), problem.sizes.group_factors(problem.bounded(z)), 0.0)
+
+    def effects(self, z: Array) -> list[Effects]:
+        """The moments of the one grouping's effects, given the data and z."""
+        found, sd = self._at(z, 0.0), self.problem.bounded(z)[-1]
+        variance: Any = (sd * found.scales[:, None, None]) ** 2
+        return [Effects(sd * found.centres[:, None], variance, variance)]
 
     def is_accurate(self, z: Array, root: Array, bandwidth: float) -> Array:
         """Whether the rule is fine enough at the maximum z, whose covariance is root·rootᵀ."""

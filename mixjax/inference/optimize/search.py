@@ -61,7 +61,8 @@ def has_vanishing_weight(problem: Problem, z: Any) -> Any:
         return np.False_
     smallest = problem.bounded(z)[0]
     scaled = problem.rows.y * problem.model.components * smallest
-    return (smallest * problem.n_obs < 1) & (scaled <= UNSEEN * family_mean(problem.model, problem.etas(z))).all()
+    is_below = scaled <= UNSEEN * family_mean(problem.model, problem.etas(z))
+    return (smallest * problem.n_obs < 1) & (is_below | (problem.rows.weights == 0)).all()
 
 
 @dataclass(frozen=True)

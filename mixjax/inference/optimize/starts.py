@@ -36,8 +36,10 @@ def starting_weights(components: int, vanishing: bool) -> np.ndarray:
 def _group_start(problem: Problem, eta_unit: float) -> np.ndarray:
     """SDs and partial correlations under which each term's orthonormalised columns have independent effects."""
     if problem.xp is not np:
-        # A traced fit has at most one SD.
-        return GROUP_SCALE * problem.transform.units[problem.sizes.scalars :]  # type: ignore[union-attr]
+        # A traced fit has at most one effect for each level, whose unit is the inverse of its column's size.
+        weights, pairs = problem.rows.weights, zip(problem.rows.owners, problem.rows.groups, strict=True)
+        units = [(eta_unit if name == "beta" else 1) / (weights @ each.Z[:, 0] ** 2) ** 0.5 for name, each in pairs]
+        return GROUP_SCALE * problem.xp.array(units) * weights.sum() ** 0.5
     deviations, partials = [], []
     for grouping, group in zip(problem.layout.groupings, problem.rows.groups, strict=True):
         structure = grouping.structure

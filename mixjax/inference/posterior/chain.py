@@ -1,7 +1,8 @@
 """What the samplers share: a chain's state, and the compiled block of steps that advances it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mixjax.inference.method import Method
 from mixjax.inference.posterior.geometry import Geometry
+from mixjax.inference.posterior.sample import PosteriorMethod
 from mixjax.inference.posterior.target import Target, unpack
 
 BLOCK = 25
@@ -40,15 +41,11 @@ Step = Callable[[Array, Position, Array], tuple[Position, StepInfo]]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Sampler(Method):
+class Sampler(PosteriorMethod):
     """An MCMC method."""
-
-    uses_priors = True
 
     kernel: Callable[[Target, Geometry], Step]  # builds the transition from (key, position, scales)
     scales: Callable[[Target, Geometry], Any]  # the initial value of each tuned scale
-    warmup: int  # this and `draws` are the defaults for each chain
-    draws: int
     max_draws: int  # the cap when sampling goes on until the diagnostics pass
     draws_per_effective: int  # rough draws per effective draw, to weigh warm-up draws against the Laplace covariance
     # The initial latent variables. A sampler that has them needs a row for each observation, so none is collapsed.
@@ -67,10 +64,10 @@ class Steps(NamedTuple):
     effects: list[Any]  # (draws, q, levels) for each grouping
 
 
-def tuning_gains(first: int, warmup: int) -> np.ndarray:
+def tuning_gains(first: Any, warmup: int) -> Any:
     """The adaptation gain of each step in the block that begins at step `first`. It is 0 after warm-up."""
     steps = first + np.arange(BLOCK)
-    return np.where(steps < warmup, GAIN * (steps + DELAY) ** -DECAY, 0.0)
+    return (steps < warmup) * GAIN * (steps + DELAY) ** -DECAY
 
 
 def advance(
@@ -91,12 +88,7 @@ def advance(
 
 
 def advance_many(
-    sampler: Sampler, target: Target, own: Any, geometry: Geometry, state: ChainState, keys: Array, gains: Array
+    sampler: Sampler, target: Target, geometry: Geometry, state: ChainState, keys: Array, gains: Array
 ) -> tuple[ChainState, Steps]:
-    """`advance`, vmapped over chains. If their data sets differ, `own` holds each one's outcomes and group targets."""
-
-    def one_chain(own: Any, geometry: Geometry, state: ChainState, keys: Array) -> tuple[ChainState, Steps]:
-        own_target = target if own is None else replace(target, tiles=target.tiles._replace(y=own[0]), groups=own[1])
-        return advance(sampler, own_target, geometry, state, keys, gains)
-
-    return jax.vmap(one_chain)(own, geometry, state, keys)
+    """`advance`, vmapped over chains."""
+    return jax.vmap(partial(advance, sampler, target), (0, 0, 0, None))(geometry, state, keys, gains)

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from mixjax.families.family import Shape
 from mixjax.inference.integrate.marginal import MarginalLikelihood
+from mixjax.inference.integrate.traced import TracedMarginal
 from mixjax.model.model import Etas, Model
 from mixjax.model.moments import link_terms
 from mixjax.numerics import linalg
@@ -51,7 +52,8 @@ class GroupTarget(NamedTuple):
     def padded(self, source: np.ndarray, is_real: np.ndarray) -> "GroupTarget":
         """Pad the levels, and lay out the rows as in the tiles. `source` and `is_real` come from `padded_positions`."""
         q, levels = self.intercept.shape
-        levels = padded_size(levels, MIN_LEVELS, LEVEL_GROWTH) if q <= MAX_UNROLLED and levels > 1 else levels
+        if q <= MAX_UNROLLED and levels > 1 and isinstance(self.intercept, np.ndarray):
+            levels = padded_size(levels, MIN_LEVELS, LEVEL_GROWTH)
         by_level = (padded(x, levels) for x in (self.precision, self.intercept, self.is_real))
         return GroupTarget(self.codes[source], self.Z[:, source], self.eta_weights[:, source] * is_real, *by_level)
 
@@ -72,10 +74,10 @@ def row_precision(model: Model, shape: Shape, name: str) -> Any:
     return shape[model.scalars[0].name] ** -2.0 if model.is_least_squares and name == "beta" else 1.0
 
 
-def approximate(marginal: MarginalLikelihood, z: np.ndarray) -> tuple[tuple[GroupTarget, ...], Order]:
+def approximate(marginal: MarginalLikelihood | TracedMarginal, z: Any) -> tuple[tuple[GroupTarget, ...], Order]:
     """Each grouping's approximation, matched to its effects' moments at z, and their order."""
     problem = marginal.problem
-    rows = problem.rows
+    xp, rows = problem.xp, problem.rows
     inputs = marginal.inputs(z)
     effects = marginal.effects(z)
     shifts = [group.shift(effect.mean) for group, effect in zip(rows.groups, effects, strict=True)]
@@ -83,10 +85,10 @@ def approximate(marginal: MarginalLikelihood, z: np.ndarray) -> tuple[tuple[Grou
     mean, complement, d_mean = link_terms(problem.model.link, inputs.etas["beta"] + of_mean)
     with np.errstate(all="ignore"):
         about_mean = rows.weights * rows.trials * d_mean**2 / problem.model.family.outcome.variance(mean, complement)
-    about_mean = np.maximum(np.nan_to_num(about_mean, posinf=0), np.finfo(float).eps)
+    about_mean = xp.maximum(xp.nan_to_num(about_mean, posinf=0), np.finfo(float).eps)
 
     order = tuple(sorted(enumerate(rows.owners), key=lambda pair: effects[pair[0]].mean.size))
-    etas = {**inputs.etas, "beta": inputs.etas["beta"] + typical_rate_shift(problem.model, inputs.shape, np)}
+    etas = {**inputs.etas, "beta": inputs.etas["beta"] + typical_rate_shift(problem.model, inputs.shape, xp)}
     targets = {}
     for k, name in order:
         group, effect = rows.groups[k], effects[k]
@@ -94,14 +96,14 @@ def approximate(marginal: MarginalLikelihood, z: np.ndarray) -> tuple[tuple[Grou
         levels, q = effect.mean.shape
         prior = linalg.square(inputs.factors[k])
         # Each level's GLM information is rescaled to match the conditional covariance that integration found.
-        glm_precision = np.stack(
+        glm_precision = xp.stack(
             [segment_sum(information[:, None] * x[:, None] * group.Z, group.codes, levels) for x in group.Z.T], 1
         )
-        fitted = np.einsum("gij,ji->g", np.linalg.pinv(effect.conditional), prior) - len(prior)
-        ratio = np.maximum(fitted, 0) / np.maximum(np.einsum("gij,ji->g", glm_precision, prior), np.finfo(float).tiny)
+        fitted = xp.einsum("gij,ji->g", xp.linalg.pinv(effect.conditional), prior) - len(prior)
+        ratio = xp.maximum(fitted, 0) / xp.maximum(xp.einsum("gij,ji->g", glm_precision, prior), np.finfo(float).tiny)
         precision = ratio[:, None, None] * glm_precision
         eta_weights = (ratio[group.codes] * information)[:, None] * group.Z
-        intercept = np.einsum("gij,gj->gi", precision + np.linalg.pinv(prior), effect.mean)
+        intercept = xp.einsum("gij,gj->gi", precision + xp.linalg.pinv(prior), effect.mean)
         intercept += segment_sum(eta_weights * etas[name][:, None], group.codes, levels)
         target = GroupTarget(group.codes, group.Z.T, eta_weights.T, precision.T, intercept.T, np.ones((q, levels)))
         targets[k] = target.scaled(1 / row_precision(problem.model, inputs.shape, name))

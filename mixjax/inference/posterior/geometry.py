@@ -1,19 +1,21 @@
 """The covariances that scale a sampler's proposals: each mode's Laplace approximation, and warm-up's estimate.
 
-They are updated in NumPy between blocks of draws, so the compiled steps contain no matrix factorization.
+They are updated between blocks of draws, in NumPy or JAX, so a block's steps need no matrix factorization.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import softmax
 
-from mixjax.inference.posterior.modes import MAX_MODES, Mode
+from mixjax.inference.posterior.modes import Modes
 from mixjax.inference.posterior.target import Target
 from mixjax.model.problem import Problem
+from mixjax.numerics.special import softmax
 from mixjax.runtime.programs import padded
 
 # A random walk on a Normal target does best with steps of 2.38/√d SDs, of which it accepts 0.44 in one dimension
@@ -63,89 +65,98 @@ class Geometry(NamedTuple):
         return jnp.minimum((uniform >= jnp.cumsum(jnp.exp(log_probabilities))).sum(), self.n_modes - 1)
 
 
+class Moments(NamedTuple):
+    """Sums of (1, u)·(1, u)ᵀ over warm-up draws, where u is z standardised at the highest mode."""
+
+    own: Any  # weighted by that mode's responsibility, since a covariance across modes would force tiny steps
+    overall: Any
+
+
+@dataclass(frozen=True)
 class Adaptation:
-    """Adapts one chain's geometry, from the Laplace covariance towards that of the warm-up draws as they accumulate."""
+    """Moves a chain's geometry from the Laplace covariance towards that of its warm-up draws. Its methods are pure."""
 
-    def __init__(self, problem: Problem, target: Target, modes: list[Mode], draws_per_effective: int) -> None:
-        self.modes = modes
-        self.free = np.flatnonzero(problem.free)
-        self.size = target.size
-        self.inverses = [np.linalg.inv(mode.root) for mode in modes]
-        kinds = np.searchsorted([problem.sizes.weight_coordinates, problem.n_bounded], self.free, "right")
-        present = [bool(problem.model.n_weights), bool(problem.model.scalars), True]
-        self.blocks = [kinds == kind for kind in np.flatnonzero(present)] + [kinds >= 0]
-        # The Laplace covariance has the weight of about as many draws as would estimate it equally well.
-        self.prior_count = (10 + 3 * len(self.free)) * draws_per_effective
-        # Sums of (1, u)·(1, u)ᵀ, where u is z standardised at the highest mode: over that mode's draws, and over all.
-        self.moments, self.overall = np.zeros((2, len(self.free) + 1, len(self.free) + 1))
+    problem: Problem
+    target: Target
+    modes: Modes
+    draws_per_effective: int
 
-        moving = np.zeros(self.size)
-        moving[self.free] = 1
-        centres = np.zeros((MAX_MODES, self.size))
-        centres[: len(modes), : problem.size] = [mode.centre for mode in modes]
-        unused = MAX_MODES - len(modes)
-        self.geometry = Geometry(
-            np.concatenate([moving, *(group.is_real.ravel() for group in target.groups)]),
-            np.array(len(modes)),
-            centres,
-            self._embedded([mode.root for mode in modes], MAX_MODES),
-            self._embedded(self.inverses, MAX_MODES),
-            np.array([mode.log_density for mode in modes] + [-np.inf] * unused),
-            np.array([np.linalg.slogdet(mode.root)[1] for mode in modes] + [0.0] * unused),
-            *self._adapted_fields(),
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """(padded size, free): puts the free coordinates among all."""
+        return np.eye(self.target.size)[:, np.flatnonzero(self.problem.free)]
+
+    @cached_property
+    def _inverses(self) -> Any:
+        return self.problem.xp.linalg.inv(self.modes.roots)
+
+    def _embedded(self, matrices: Any) -> Any:
+        return self._places @ matrices @ self._places.T
+
+    def init(self) -> Moments:
+        return Moments(*self.problem.xp.zeros((2, *np.add(self.modes.roots.shape[1:], 1))))
+
+    def update(self, moments: Moments, z: Any) -> Moments:
+        """Add draws (n, padded size)."""
+        xp, modes = self.problem.xp, self.modes
+        standardised = (z @ self._places - modes.centres[:, None, self.problem.free]) @ self._inverses.mT
+        responsibilities = softmax(modes.log_densities[:, None] - 0.5 * (standardised**2).sum(2), 0)[0]
+        augmented = xp.hstack([np.ones((len(z), 1)), standardised[0]])
+        return Moments(
+            moments.own + augmented.T * responsibilities @ augmented, moments.overall + augmented.T @ augmented
         )
 
-    def _embedded(self, matrices: list[np.ndarray], count: int) -> np.ndarray:
-        result = np.zeros((count, self.size, self.size))
-        result[: len(matrices), self.free[:, None], self.free] = matrices
-        return result
-
-    def _blended(self, moments: np.ndarray) -> np.ndarray:
+    def _blended(self, moments: Any) -> Any:
         """The root of a weighted mean of the highest mode's Laplace covariance and that of draws with `moments`."""
-        count, total = moments[0, 0], moments[0, 1:]
-        scatter = moments[1:, 1:] - np.outer(total, total) / max(count, 1)
-        blend = (self.prior_count * np.eye(len(total)) + scatter) / (self.prior_count + count)
-        return self.modes[0].root @ np.linalg.cholesky(blend)
-
-    def _proposal_mixture(self) -> ProposalMixture:
-        mean = self.modes[0].centre.copy()
-        mean[self.free] += self.modes[0].root @ self.overall[0, 1:] / max(self.overall[0, 0], 1)
-        centres = np.array([mean, *(mode.centre for mode in self.modes)])
-        roots = [self._blended(self.overall), *(mode.root for mode in self.modes)]
-        log_dets = np.linalg.slogdet(roots)[1]
-        # Laplace's method estimates a mode's mass poorly, so half of the modes' weight is divided equally among them.
-        masses = softmax(log_dets[1:] + [mode.log_density for mode in self.modes])
-        weights = np.r_[OVERALL_WEIGHT, (1 - OVERALL_WEIGHT) * (masses + 1 / len(masses)) / 2]
-        count = MAX_MODES + 1
-        return ProposalMixture(
-            padded(centres, count, self.size),
-            self._embedded(roots, count),
-            self._embedded([np.linalg.inv(roots[0]), *self.inverses], count),
-            padded(weights, count),
-            padded(log_dets, count),
+        xp, count, total = self.problem.xp, moments[0, 0], moments[0, 1:]
+        scatter = moments[1:, 1:] - xp.outer(total, total) / xp.maximum(count, 1)
+        # The Laplace covariance has the weight of about as many draws as would estimate it equally well.
+        prior_count = (10 + 3 * len(total)) * self.draws_per_effective
+        return self.modes.roots[0] @ xp.linalg.cholesky(
+            (prior_count * np.eye(len(total)) + scatter) / (prior_count + count)
         )
 
-    def _adapted_fields(self) -> tuple[Any, ...]:
-        root = self._blended(self.moments)
-        inverse = np.linalg.inv(root)
-        walks = np.zeros((len(self.blocks), *root.shape))
-        sizes = np.array([max(block.sum(), 1) for block in self.blocks])
-        for walk, block, size in zip(walks, self.blocks, sizes, strict=True):
-            conditional_root = np.linalg.inv(np.linalg.qr(inverse[:, block], mode="r"))
-            walk[np.ix_(block, block)] = conditional_root * WALK_SCALE / size**0.5
-        acceptance = WALK_ACCEPTANCE[1] + (WALK_ACCEPTANCE[0] - WALK_ACCEPTANCE[1]) / sizes
-        acceptance[[not block.any() for block in self.blocks]] = 1  # a block of fixed parameters has nothing to tune
-        walk_roots = self._embedded(list(walks), len(walks))
-        return *self._embedded([root, inverse], 2), walk_roots, acceptance, self._proposal_mixture()
+    def _proposal_mixture(self, overall: Any, centres: Any) -> ProposalMixture:
+        xp, modes = self.problem.xp, self.modes
+        mean = centres[0] + self._places @ modes.roots[0] @ overall[0, 1:] / xp.maximum(overall[0, 0], 1)
+        roots = xp.concatenate([self._blended(overall)[None], modes.roots])
+        return ProposalMixture(
+            xp.vstack([mean, centres]),
+            self._embedded(roots),
+            self._embedded(xp.linalg.inv(roots)),
+            xp.hstack([OVERALL_WEIGHT, (1 - OVERALL_WEIGHT) * modes.shares()]),
+            xp.log(xp.diagonal(roots, 0, 1, 2)).sum(1),
+        )
 
-    def update(self, z: np.ndarray) -> None:
-        """Add draws, weighted by the highest mode's responsibility: a covariance across modes forces tiny steps."""
-        pairs = list(zip(self.modes, self.inverses, strict=True))
-        standardised = np.stack([(z[:, self.free] - mode.centre[self.free]) @ inverse.T for mode, inverse in pairs])
-        log_densities = np.array([[mode.log_density] for mode in self.modes])
-        responsibilities = softmax(log_densities - 0.5 * (standardised**2).sum(2), 0)[0]
-        augmented = np.c_[np.ones(len(z)), standardised[0]]
-        self.moments += augmented.T * responsibilities @ augmented
-        self.overall += augmented.T @ augmented
-        adapted = self._adapted_fields()
-        self.geometry = Geometry(*self.geometry[: -len(adapted)], *adapted)
+    def _walks(self, inverse: Any) -> tuple[Any, np.ndarray]:
+        """The root and the target acceptance rate of each block's random walk: weights, scalars, γ, and all at once."""
+        problem, xp = self.problem, self.problem.xp
+        ends = [problem.sizes.weight_coordinates, problem.n_bounded]
+        kinds = np.searchsorted(ends, np.flatnonzero(problem.free), "right")
+        present = np.flatnonzero([bool(problem.model.n_weights), bool(problem.model.scalars), True])
+        roots, rates = [], []
+        for block in [*(kinds == kind for kind in present), kinds >= 0]:
+            places, size = self._places[:, block], block.sum()
+            conditional = xp.linalg.inv(xp.linalg.qr(inverse[:, block], mode="r")) if size else xp.zeros((0, 0))
+            roots.append(places @ conditional @ places.T * WALK_SCALE / max(size, 1) ** 0.5)
+            # A block of fixed parameters accepts every step, and has nothing to tune.
+            rates.append(WALK_ACCEPTANCE[1] + (WALK_ACCEPTANCE[0] - WALK_ACCEPTANCE[1]) / size if size else 1.0)
+        return xp.stack(roots), np.array(rates)
+
+    def geometry(self, moments: Moments) -> Geometry:
+        xp, modes = self.problem.xp, self.modes
+        centres, root = padded(modes.centres, self.target.size), self._blended(moments.own)
+        inverse, mixture = xp.linalg.inv(root), self._proposal_mixture(moments.overall, centres)
+        return Geometry(
+            xp.concatenate([self._places.sum(1), *(group.is_real.ravel() for group in self.target.groups)]),
+            xp.asarray(modes.n_found),
+            centres,
+            mixture.roots[1:],
+            mixture.inverse_roots[1:],
+            modes.log_densities,
+            mixture.log_dets[1:],
+            self._embedded(root),
+            self._embedded(inverse),
+            *self._walks(inverse),
+            mixture,
+        )

@@ -11,6 +11,7 @@ from jax import Array, lax
 from mixjax.inference.posterior import moves
 from mixjax.inference.posterior.chain import CHAINS_TITLE, TOO_SLOW, Position, Sampler, Step, StepInfo
 from mixjax.inference.posterior.geometry import Geometry
+from mixjax.inference.posterior.mcmc import sample_chains
 from mixjax.inference.posterior.target import Target, log_density, unpack
 from mixjax.numerics.centred import Node, node_at
 from mixjax.numerics.special import log_beta, log_mixture
@@ -102,6 +103,7 @@ GIBBS = Sampler(
     censoring_refusal="its latent variables need exact outcomes",
     groups_refusal=TOO_SLOW,
     smooths_refusal=TOO_SLOW,
+    draw=sample_chains,
     kernel=_kernel,
     scales=lambda _, geometry: np.array([INITIAL_WALK_SCALE] * (len(geometry.walk_roots) - 1) + [INITIAL_LATENT_SCALE]),
     warmup=1000,

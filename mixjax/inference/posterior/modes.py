@@ -18,6 +18,8 @@ from mixjax.inference.prepared import Prepared
 from mixjax.model.priors import Priors, padded_coefficients
 from mixjax.model.problem import Problem
 from mixjax.numerics import linalg
+from mixjax.numerics.control_flow import for_loop, put, while_loop
+from mixjax.numerics.special import namespace, softmax
 from mixjax.runtime.programs import Program, padded
 from mixjax.runtime.progress import searching
 
@@ -32,15 +34,25 @@ MIN_CURVATURE = 0.2
 STEP = 1e-2
 
 
-class Mode(NamedTuple):
-    """A mode with its Laplace approximation, whose covariance root·rootᵀ covers the free coordinates."""
+class Modes(NamedTuple):
+    """MAX_MODES places, highest first, each with a Laplace approximation whose covariance is root·rootᵀ."""
 
-    centre: np.ndarray  # all of z
-    root: np.ndarray  # (free, free)
-    log_density: float
+    centres: Any  # (modes, size): all of z
+    roots: Any  # (modes, free, free), lower triangles
+    log_densities: Any  # -∞ for a place that holds no mode
+
+    @property
+    def n_found(self) -> Any:
+        return (self.log_densities > -np.inf).sum()
+
+    def shares(self) -> Any:
+        """Laplace's method estimates a mode's mass poorly, so half of the total is divided equally."""
+        xp = namespace(self.log_densities)
+        masses = softmax(self.log_densities + xp.log(xp.diagonal(self.roots, 0, 1, 2)).sum(1))
+        return (masses + (self.log_densities > -np.inf) / self.n_found) / 2
 
 
-def _prior_and_gradient(*arguments: Array) -> tuple[Array, Array]:
+def _prior_and_gradient(*arguments: Any) -> tuple[Array, Array]:
     return jax.value_and_grad(log_prior, len(arguments) - 1)(*arguments)
 
 
@@ -53,7 +65,7 @@ class LogPosterior:
 
     likelihood: Objective
     priors: Priors
-    units: np.ndarray
+    units: Any
     problem: Problem
     # A chain starts at a random point near its mode, so the mode need not be exact.
     resolution: float = 1e-2
@@ -65,7 +77,10 @@ class LogPosterior:
         basis, origin = padded(self.problem.basis, width, width), padded(self.problem.origin, width)
         return jax.device_put((self.priors.arrays, self.priors.transform, basis, origin))
 
-    def _prior(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _prior(self, z: Any) -> tuple[Any, Any]:
+        problem = self.problem
+        if problem.xp is not np:
+            return _prior_and_gradient(self.priors.arrays, self.priors.transform, problem.basis, problem.origin, z)
         point = padded(z, self.problem.n_bounded + padded_coefficients(self.problem.layout))
         value, gradient = PRIOR_AND_GRADIENT(*self._prior_arguments, point)
         return np.asarray(value), np.asarray(gradient)[: len(z)]
@@ -80,9 +95,11 @@ class LogPosterior:
 
         return evaluate
 
-    def curvature(self, z: np.ndarray) -> np.ndarray:
-        steps = STEP * self.units[:, self.problem.free].T
-        of_prior = np.linalg.pinv(steps) @ [self._prior(z - step)[1] - self._prior(z + step)[1] for step in steps] / 2
+    def curvature(self, z: Any) -> Any:
+        xp, steps = self.problem.xp, STEP * self.units[:, self.problem.free].T
+        points = z + xp.vstack([-steps, steps])
+        gradients = for_loop(len(points), lambda i, found: put(found, i, self._prior(points[i])[1]), 0 * points)
+        of_prior = xp.linalg.pinv(steps) @ xp.subtract(*xp.split(gradients, 2)) / 2
         return self.likelihood.curvature(z) + (of_prior + of_prior.T) / 2
 
 
@@ -90,8 +107,8 @@ def beta_penalty(prepared: Prepared, priors: Priors) -> Penalty:
     """A Normal approximation to the prior on β, with the same moments, as a penalty on the GLM's γ."""
     problem = prepared.problem
     mean, precision = priors.beta_moments
-    scaled = np.sqrt(precision)[:, None] * problem.basis_of("beta")
-    centre = np.linalg.lstsq(scaled, np.sqrt(precision) * (mean - problem.origin[: len(mean)]))[0]
+    scaled = precision[:, None] ** 0.5 * problem.basis_of("beta")
+    centre = problem.xp.linalg.lstsq(scaled, precision**0.5 * (mean - problem.origin[: len(mean)]))[0]
     # The GLM's log-likelihood is computed with a scale of 1, so the penalty is multiplied by the squared scale.
     return Penalty(scaled.T @ scaled * prepared.scale**2, centre)
 
@@ -104,7 +121,7 @@ def under_priors(prepared: Prepared, priors: Priors) -> Prepared:
 
 @np.errstate(all="ignore")
 @searching("Finding modes")
-def find_modes(prepared: Prepared, priors: Priors) -> list[Mode]:
+def find_modes(prepared: Prepared, priors: Priors) -> Modes:
     """The distinct local maxima of the posterior that the search reaches, highest first."""
     problem, baseline = prepared.problem, prepared.baseline
     objective = LogPosterior(prepared.likelihood, priors, baseline.units(problem), problem)
@@ -112,37 +129,46 @@ def find_modes(prepared: Prepared, priors: Priors) -> list[Mode]:
     # A mode where a weight is near 0 is rejected by maximum likelihood, but a sampler must visit it.
     found = search.from_starts(prepared.starts(vanishing=problem.model.family.loses_mean))
     best = search.ascend(search.best_of(found).z, search.until(objective.tolerance))
-    return _distinct_modes(search, np.vstack([best.z, found.z]))
+    return _distinct_modes(search, problem.xp.vstack([best.z, found.z]))
 
 
-def _widen_beta(search: Search, factor: np.ndarray) -> np.ndarray:
+def _widen_beta(search: Search, factor: Any) -> Any:
     """Wherever a Laplace covariance gives β a smaller SD than the GLM does, use the geometric mean of the two.
 
     With large counts a mode is one sharp peak among many, and the posterior is several times wider. Chains that
     trusted the peak would take short steps, and would treat its neighbours as modes of their own.
     """
     problem = search.problem
-    beta = problem.slices["beta"]
+    xp, beta = problem.xp, problem.slices["beta"]
     if not problem.model.n_weights or problem.model.family.closed_form or beta.start == beta.stop:
         return factor
-    _, deviations, directions = np.linalg.svd(np.linalg.pinv(search.baseline.beta_root) @ factor[beta])
-    stretch = np.maximum(np.maximum(deviations, np.finfo(float).eps) ** -0.5, 1)
+    _, deviations, directions = xp.linalg.svd(xp.linalg.pinv(search.baseline.beta_root) @ factor[beta])
+    stretch = xp.maximum(xp.maximum(deviations, np.finfo(float).eps) ** -0.5, 1)
     along = directions[: len(deviations)]
     return factor + (factor @ along.T * (stretch - 1)) @ along
 
 
-def _distinct_modes(search: Search, optima: np.ndarray) -> list[Mode]:
-    free = search.moving
-    log_densities = np.array([value_at(search.objective, z, SEARCH_BANDWIDTH) for z in optima])
-    lowest = log_densities.max() - MAX_LOG_DENSITY_GAP
-    modes: list[Mode] = []
-    while len(modes) < MAX_MODES and log_densities.max() > lowest:
-        top = log_densities.argmax()
+def _distinct_modes(search: Search, optima: Any) -> Modes:
+    xp, free = search.problem.xp, search.moving
+    heights = for_loop(
+        len(optima),
+        lambda i, found: put(found, i, value_at(search.objective, optima[i], SEARCH_BANDWIDTH)),
+        xp.zeros(len(optima)),
+    )
+    lowest = heights.max() - MAX_LOG_DENSITY_GAP
+
+    def add(state: tuple[Any, Modes]) -> tuple[Any, Modes]:
+        heights, modes = state
+        top = heights.argmax()
         axes, eigenvalues = decompose(search.units, search.objective.curvature(optima[top]))
-        factor = _widen_beta(search, axes / np.sqrt(np.maximum(np.abs(eigenvalues), MIN_CURVATURE)))[free]
+        factor = _widen_beta(search, axes / xp.sqrt(xp.maximum(xp.abs(eigenvalues), MIN_CURVATURE)))[free]
         # A Cholesky factor has no arbitrary rotation, so standardised coordinates correspond between the modes.
         root = linalg.triangular(factor)
-        modes.append(Mode(optima[top], root, log_densities[top]))
-        distances = np.linalg.norm(np.linalg.solve(root, (optima - optima[top])[:, free].T), axis=0)
-        log_densities = np.where(distances > MIN_SEPARATION, log_densities, -np.inf)
-    return modes
+        distances = xp.linalg.norm(xp.linalg.solve(root, (optima - optima[top])[:, free].T), axis=0)
+        modes = Modes(
+            *(put(x, modes.n_found, own) for x, own in zip(modes, (optima[top], root, heights[top]), strict=True))
+        )
+        return xp.where(distances > MIN_SEPARATION, heights, -np.inf), modes
+
+    none = Modes(*(xp.repeat(x[None], MAX_MODES, 0) for x in (optima[0], xp.eye(free.sum()), xp.zeros(()) - np.inf)))
+    return while_loop(lambda state: (state[1].n_found < MAX_MODES) & (state[0].max() > lowest), add, (heights, none))[1]

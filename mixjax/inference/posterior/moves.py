@@ -34,11 +34,11 @@ def resplit_weights(target: Target, geometry: Geometry) -> Proposal:
     def propose(x: Array, noise: Noise) -> tuple[Array, Array]:
         i = (noise.uniform[0] * count).astype(int)
         j = (i + 1 + (noise.uniform[1] * (count - 1)).astype(int)) % count
-        pi = transform.constrain(x[: target.n_bounded], jnp)[:count]
+        pi = transform.constrain(x[: target.n_bounded])[:count]
         total = pi[i] + pi[j]
         pi = pi.at[i].set(noise.uniform[2] * total).at[j].set((1 - noise.uniform[2]) * total)
-        new = jnp.where(geometry.moving[0] > 0, x.at[: count - 1].set(transform.weight_coordinates(pi, jnp)), x)
-        return new, transform.log_weight_volume(x, jnp) - transform.log_weight_volume(new, jnp)
+        new = jnp.where(geometry.moving[0] > 0, x.at[: count - 1].set(transform.weight_coordinates(pi)), x)
+        return new, transform.log_weight_volume(x) - transform.log_weight_volume(new)
 
     return propose
 

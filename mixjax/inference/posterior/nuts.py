@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
 from mixjax.inference.posterior import moves
 from mixjax.inference.posterior.chain import CHAINS_TITLE, Position, Sampler, Step, StepInfo
 from mixjax.inference.posterior.geometry import Geometry
+from mixjax.inference.posterior.mcmc import sample_chains
 from mixjax.inference.posterior.target import Target, log_density, value_and_gradient
 from mixjax.numerics.control_flow import select
+from mixjax.numerics.special import namespace
 
 TARGET_ACCEPTANCE = 0.85
 # A measurement's components can grow narrow, and the effects' posterior narrows with them, which needs shorter steps.
@@ -136,9 +137,12 @@ def _kernel(target: Target, geometry: Geometry) -> Step:
 NUTS = Sampler(
     name="nuts",
     title=f"nuts, {CHAINS_TITLE}, {{divergences}} divergences",
+    draw=sample_chains,
     kernel=_kernel,
     # The best step for a Normal target falls as the fourth root of its dimension.
-    scales=lambda _, geometry: np.array([geometry.moving.sum() ** -0.25, INITIAL_BANDWIDTH, INDEPENDENT_RATE]),
+    scales=lambda _, geometry: namespace(geometry.moving).array(
+        [geometry.moving.sum() ** -0.25, INITIAL_BANDWIDTH, INDEPENDENT_RATE]
+    ),
     warmup=300,
     draws=1000,
     max_draws=10_000,

@@ -1,14 +1,14 @@
-"""Advancing chains: each in a thread of its own, or all together as one vmapped program."""
+"""Advancing chains by blocks. Traced, the blocks are scanned. Otherwise Python loops over them, and can go on later."""
 
 from collections.abc import Callable, Sequence
 from threading import Event
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from mixjax.inference.integrate.marginal import MarginalLikelihood
-from mixjax.inference.posterior import effects
 from mixjax.inference.posterior.chain import (
     BLOCK,
     ChainState,
@@ -19,57 +19,71 @@ from mixjax.inference.posterior.chain import (
     advance_many,
     tuning_gains,
 )
-from mixjax.inference.posterior.geometry import Adaptation
-from mixjax.inference.posterior.modes import Mode
-from mixjax.inference.posterior.target import Target, build_target
-from mixjax.inference.prepared import Prepared
+from mixjax.inference.posterior.geometry import Adaptation, Geometry, Moments
+from mixjax.inference.posterior.target import tile_bytes
 from mixjax.model.moments import link_terms
-from mixjax.model.priors import Priors
-from mixjax.model.problem import Problem
+from mixjax.numerics.control_flow import put, select
 from mixjax.runtime.devices import devices, side_by_side
+from mixjax.runtime.mapping import mapped_by_device
 from mixjax.runtime.programs import Program, padded, stacked
 
 # The covariance is adapted during this first fraction of warm-up. The rest only tunes the step sizes.
 ADAPTATION_FRACTION = 0.75
 
 
-def target_for(sampler: Sampler, prepared: Prepared, priors: Priors, modes: list[Mode]) -> Target:
-    likelihood, z = prepared.likelihood, modes[0].centre
-    groups, order = effects.approximate(likelihood, z) if isinstance(likelihood, MarginalLikelihood) else ((), ())
-    return build_target(prepared.problem, priors, groups, order, tight=sampler.latent is not None)
-
-
-def _start(problem: Problem, mode: Mode, generator: np.random.Generator) -> np.ndarray:
-    """A draw from the mode's Laplace approximation, or the mode itself if that draw puts a mean out of its range."""
-    z = mode.centre.copy()
-    z[problem.free] += mode.root @ generator.standard_normal(len(mode.root))
+def _first_state(
+    sampler: Sampler, adaptation: Adaptation, geometry: Geometry, index: Any, normals: Callable[[int], Any]
+) -> ChainState:
+    """At a draw from a mode's Laplace approximation, or at the mode itself if that draw puts a mean out of range."""
+    problem, target, modes = adaptation.problem, adaptation.target, adaptation.modes
+    xp, mode = problem.xp, index % problem.xp.maximum(modes.n_found, 1)
+    x = geometry.moving * normals(len(geometry.moving))
+    z = modes.centres[mode] + np.eye(problem.size)[:, problem.free] @ modes.roots[mode] @ normals(problem.free.sum())
     mean = link_terms(problem.model.link, problem.etas(z)["beta"])[0]
     low, high = problem.model.family.outcome.bounds
-    return z if ((mean > low) & (mean < high)).all() else mode.centre
+    z = select(((mean > low) & (mean < high)).all(), z, modes.centres[mode])
+    x = put(x, slice(target.size), padded(z, target.size))
+    position = Position(x, xp.array(-np.inf, float), x + np.nan, sampler.latent(target) if sampler.latent else ())
+    return ChainState(position, xp.log(sampler.scales(target, geometry)))
+
+
+def scan_chains(sampler: Sampler, adaptation: Adaptation, key: Array, chains: int, warmup: int, draws: int) -> Steps:
+    """The draws (chain, draw, ...) after warm-up, as pure JAX."""
+    blocks = -(-(warmup + draws) // BLOCK)
+
+    def one_chain(problem: Any, target: Any, modes: Any, key: Array, index: Array) -> Steps:
+        own = Adaptation(problem, target, modes, adaptation.draws_per_effective)
+        keys = iter(jax.random.split(key, 3))
+
+        def block(carry: tuple[ChainState, Moments], inputs: tuple[Array, Array]) -> tuple[Any, Steps]:
+            (state, moments), (first, bits) = carry, inputs
+            state, steps = advance(sampler, target, own.geometry(moments), state, bits, tuning_gains(first, warmup))
+            adapts = first + BLOCK <= ADAPTATION_FRACTION * warmup
+            return (state, select(adapts, own.update(moments, steps.z), moments)), steps
+
+        state = _first_state(
+            sampler, own, own.geometry(own.init()), index, lambda n: jax.random.normal(next(keys), (n,))
+        )
+        bits = jax.random.bits(next(keys), (blocks, BLOCK, 2), jnp.uint32)
+        steps = lax.scan(block, (state, own.init()), (BLOCK * jnp.arange(blocks), bits))[1]
+        return jax.tree.map(lambda x: x.reshape(blocks * BLOCK, *x.shape[2:])[warmup : warmup + draws], steps)
+
+    mapped = jax.vmap(mapped_by_device(one_chain, tile_bytes(adaptation.target)), (None, None, None, 0, 0))
+    shared = adaptation.problem, adaptation.target, adaptation.modes
+    return mapped(*shared, jax.random.split(key, chains), jnp.arange(chains))
 
 
 class Chain:
-    """One chain's random numbers, warm-up and draws. Chains with the same `start_index` start at the same point."""
+    """One chain that Python drives. Chains with the same `start_index` start at the same point."""
 
     def __init__(
-        self,
-        sampler: Sampler,
-        problem: Problem,
-        target: Target,
-        modes: list[Mode],
-        seed: Sequence[int],
-        start_index: int,
-        number: int,
+        self, sampler: Sampler, adaptation: Adaptation, seed: Sequence[int], start_index: int, number: int
     ) -> None:
-        self.target = target
+        self.adaptation, self.moments = adaptation, adaptation.init()
+        self.geometry = adaptation.geometry(self.moments)
         self.generator = np.random.default_rng([*seed, 1, number])
-        self.adaptation = Adaptation(problem, target, modes, sampler.draws_per_effective)
-        geometry = self.adaptation.geometry
-        starting = np.random.default_rng([*seed, 2, start_index])
-        x = geometry.moving * starting.standard_normal(len(geometry.moving))
-        x[: target.size] = padded(_start(problem, modes[start_index % len(modes)], starting), target.size)
-        position = Position(x, np.array(-np.inf), x + np.nan, sampler.latent(target) if sampler.latent else ())
-        self.state = ChainState(position, np.log(sampler.scales(target, geometry)))
+        normals = np.random.default_rng([*seed, 2, start_index]).standard_normal
+        self.state = _first_state(sampler, adaptation, self.geometry, start_index, normals)
         self.blocks: list[Steps] = []
 
     @property
@@ -78,57 +92,36 @@ class Chain:
 
     def inputs(self) -> tuple[Any, ...]:
         """The geometry, state and random keys for the next block."""
-        return self.adaptation.geometry, self.state, self.generator.integers(2**32, size=(BLOCK, 2), dtype=np.uint32)
+        return self.geometry, self.state, self.generator.integers(2**32, size=(BLOCK, 2), dtype=np.uint32)
 
     def keep(self, result: tuple[ChainState, Steps], warmup: int) -> None:
         self.state, block = result
         self.blocks.append(block)
         if self.steps <= ADAPTATION_FRACTION * warmup:
-            self.adaptation.update(block.z)
+            self.moments = self.adaptation.update(self.moments, block.z)
+            self.geometry = self.adaptation.geometry(self.moments)
 
     def draws(self, warmup: int, count: int) -> Steps:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup : warmup + count], *self.blocks)
 
 
-def _purpose(sampler: Sampler) -> str:
-    return f"the {sampler.name} sampler for this kind of model"
-
-
-def _run_alone(
-    sampler: Sampler, chain: Chain, warmup: int, steps: int, stop: Event, report: Callable[[int], Any]
-) -> None:
-    program = Program(advance, sampler, purpose=_purpose(sampler))
-    target = jax.device_put(chain.target)
-    while chain.steps < steps and not stop.is_set():
-        chain.keep(jax.device_get(program(target, *chain.inputs(), tuning_gains(chain.steps, warmup))), warmup)
-        report(BLOCK)
-
-
-def _run_together(
-    sampler: Sampler, chains: Sequence[Chain], warmup: int, steps: int, stop: Event, report: Callable[[int], Any]
-) -> None:
-    first = chains[0]
-    program = Program(advance_many, sampler, purpose=_purpose(sampler))
-    shared = all(chain.target is first.target for chain in chains)
-    own = None if shared else stacked([(chain.target.tiles.y, chain.target.groups) for chain in chains])
-    data = jax.device_put((first.target, own))
-    while first.steps < steps and not stop.is_set():
-        inputs = stacked([chain.inputs() for chain in chains])
-        results = jax.device_get(program(*data, *inputs, tuning_gains(first.steps, warmup)))
-        for i, chain in enumerate(chains):
-            chain.keep(jax.tree.map(lambda x, i=i: x[i], results), warmup)
-        report(BLOCK * len(chains))
-
-
 def run_chains(
     sampler: Sampler, chains: Sequence[Chain], warmup: int, draws: int, vectorized: bool, report: Callable[[int], Any]
 ) -> Steps:
-    """Extend every chain to this many draws after warm-up, and return them as (chain, draw, ...)."""
-    steps = warmup + draws
-    if vectorized:
-        count = min(len(devices()), len(chains))
-        per_device = [chains[i::count] for i in range(count)]
-        side_by_side(lambda batch, stop: _run_together(sampler, batch, warmup, steps, stop, report), per_device)
-    else:
-        side_by_side(lambda chain, stop: _run_alone(sampler, chain, warmup, steps, stop, report), chains)
+    """Extend every chain to this many draws after warm-up: each in a thread, or those of a device in one program."""
+    program = Program(
+        advance_many if vectorized else advance, sampler, purpose=f"the {sampler.name} sampler for this kind of model"
+    )
+
+    def extend(batch: Sequence[Chain], stop: Event) -> None:
+        target = jax.device_put(batch[0].adaptation.target)
+        while batch[0].steps < warmup + draws and not stop.is_set():
+            inputs = stacked([chain.inputs() for chain in batch]) if vectorized else batch[0].inputs()
+            results = jax.device_get(program(target, *inputs, tuning_gains(batch[0].steps, warmup)))
+            for i, chain in enumerate(batch):
+                chain.keep(jax.tree.map(lambda x, i=i: x[i], results) if vectorized else results, warmup)
+            report(BLOCK * len(batch))
+
+    count = min(len(devices()), len(chains)) if vectorized else len(chains)
+    side_by_side(extend, [chains[i::count] for i in range(count)])
     return stacked([chain.draws(warmup, draws) for chain in chains])

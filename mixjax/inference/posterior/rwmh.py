@@ -8,6 +8,7 @@ from jax import Array
 from mixjax.inference.posterior import moves
 from mixjax.inference.posterior.chain import CHAINS_TITLE, TOO_SLOW, Position, Sampler, Step, StepInfo
 from mixjax.inference.posterior.geometry import Geometry
+from mixjax.inference.posterior.mcmc import sample_chains
 from mixjax.inference.posterior.target import Target, log_density
 
 
@@ -31,6 +32,7 @@ RWMH = Sampler(
     title=f"rwmh, {CHAINS_TITLE}",
     groups_refusal=TOO_SLOW,
     smooths_refusal=TOO_SLOW,
+    draw=sample_chains,
     kernel=_kernel,
     scales=lambda _, geometry: np.ones(len(geometry.walk_roots)),
     warmup=1500,

@@ -1,6 +1,7 @@
 """The log posterior in JAX, for the samplers.
 
-Rows, coefficients and levels are padded to a few sizes, so that other data or another formula reuse the same program.
+Where Python drives a sampler, rows, coefficients and levels are padded to a few sizes, so that other data or another
+formula reuse the same program.
 A point x is the padded z, followed by the standardised group effects.
 """
 
@@ -22,7 +23,7 @@ from mixjax.inference.posterior.effects import (
     unstandardise_effects,
 )
 from mixjax.model import censoring
-from mixjax.model.kernel import TILE, rows_at_once
+from mixjax.model.kernel import TILE, bytes_per_row, rows_at_once
 from mixjax.model.model import Model
 from mixjax.model.priors import PriorArrays, Priors, padded_coefficients
 from mixjax.model.problem import Problem
@@ -35,6 +36,8 @@ from mixjax.runtime.programs import padded, padded_size
 # can be generous. It is tight for the Gibbs sampler and for group effects, which compute every padded row.
 LOOSE_TILES = (64, 8)
 TIGHT_TILES = (4, 2)
+# Traced code needs no padding, and on a CPU takes up to this many rows at once.
+TRACED_TILE = 256
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +61,7 @@ class Target:
     @property
     def size(self) -> int:
         """The length of the padded z."""
-        return self.n_bounded + len(self.origin)
+        return self.n_bounded + self.basis.shape[1]
 
     def etas(self, tiles: Tiles, gamma: Array) -> dict[str, Array]:
         """The linear predictors without group effects, for one tile or for all."""
@@ -66,26 +69,36 @@ class Target:
         return {name: etas[..., i, :] for i, name in enumerate(self.model.eta_names)}
 
 
+def tile_bytes(target: Target) -> int:
+    """A bound on the memory that one evaluation of the log density and its gradient needs."""
+    return target.tiles.y.shape[1] * bytes_per_row(target.model) + 8 * 8 * len(target.groups) * target.tiles.y.size
+
+
 def build_target(
     problem: Problem, priors: Priors, groups: tuple[GroupTarget, ...], order: Order, tight: bool
 ) -> Target:
     """Pad the data. `groups` are not yet padded, and `tight` is for a sampler that computes every padded row."""
-    count = len(problem.rows.y)
+    count, (n_coefficients, width) = len(problem.rows.y), problem.basis.shape
     # An accelerator runs the usual four chains at once, so a tile gets a quarter of the rows that it can hold.
-    size = min(padded_size(count, TILE, 2), max(rows_at_once(problem.model) // 4, TILE)) if on_accelerator() else TILE
-    n_used = -(-count // size)
-    tiles = n_used if on_accelerator() else padded_size(n_used, *(TIGHT_TILES if tight or groups else LOOSE_TILES))
+    most = max(rows_at_once(problem.model) // 4, TILE)
+    if problem.xp is np:
+        size = min(padded_size(count, TILE, 2), most) if on_accelerator() else TILE
+        n_coefficients = width = padded_coefficients(problem.layout)
+    else:
+        size = -(-count // -(-count // (most if on_accelerator() else min(most, TRACED_TILE))))
+    tiles = n_used = -(-count // size)
+    if skips_padding := problem.xp is np and not on_accelerator():
+        tiles = padded_size(n_used, *(TIGHT_TILES if tight or groups else LOOSE_TILES))
     source, is_real = padded_positions(count, tiles, size)
-    width = padded_coefficients(problem.layout)
     found, owners = tiled(problem, tiles, size, width)
     return Target(
         model=problem.model,
         order=order,
         tiles=found,
-        n_used=None if on_accelerator() else np.array(n_used),
+        n_used=np.array(n_used) if skips_padding else None,
         owners=owners,
-        basis=padded(problem.basis, width, width),
-        origin=padded(problem.origin, width),
+        basis=padded(problem.basis, n_coefficients, width),
+        origin=padded(problem.origin, n_coefficients),
         transform=priors.transform,
         priors=priors.arrays,
         groups=tuple(group.padded(source.ravel(), is_real.ravel()) for group in groups),
@@ -95,7 +108,7 @@ def build_target(
 def log_prior(priors: PriorArrays, transform: SamplerTransform, basis: Array, origin: Array, z: Array) -> Array:
     """The log prior density of the padded z, including the Jacobian of the transform."""
     free, gamma = jnp.split(z, [transform.sizes.coordinates])
-    return priors.log_density(transform.constrain(free, jnp), origin + basis @ gamma) + transform.log_volume(free, jnp)
+    return priors.log_density(transform.constrain(free), origin + basis @ gamma) + transform.log_volume(free)
 
 
 class Unpacked(NamedTuple):
@@ -109,7 +122,7 @@ class Unpacked(NamedTuple):
 def unpack(target: Target, x: Array) -> tuple[Unpacked, Array, list[Array]]:
     """Split x into the likelihood's parameters, the log prior (that of the effects included), and the group effects."""
     z, standardised = jnp.split(x, [target.size])
-    bounded = target.transform.constrain(z[: target.n_bounded], jnp)
+    bounded = target.transform.constrain(z[: target.n_bounded])
     gamma, shape = z[target.n_bounded :], target.model.shape_from(bounded)
     prior = log_prior(target.priors, target.transform, target.basis, target.origin, z)
     if not target.groups:

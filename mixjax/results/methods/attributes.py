@@ -107,6 +107,16 @@ class Attributes:
         return criteria.dic(self._record)
 
     @property
+    def log_evidence(self) -> float:
+        """The log marginal likelihood, after importance sampling, and otherwise NaN. It depends on the priors."""
+        return self._record.result.log_evidence
+
+    @property
+    def log_evidence_error(self) -> float:
+        """The Monte Carlo standard error of `log_evidence`."""
+        return self._record.result.log_evidence_error
+
+    @property
     def converged(self) -> bool:
         """If false, the numbers should not be used as they stand, and `warnings` says why."""
         return self._record.converged
