@@ -1,4 +1,4 @@
-"""Simulation-based calibration of NUTS (Talts et al., 2018), into docs/calibration.md.
+"""Simulation-based calibration of `sample_posterior` (Talts et al., 2018), into docs/calibration.md.
 
 Each replicate draws its truth from the prior, so the truth's rank among the posterior draws is uniform.
 
@@ -6,102 +6,123 @@ python -m experiments.coverage.sbc [--checkpoint FOLDER]
 """
 
 import argparse
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from scipy.stats import chisquare
 
-from experiments.coverage.model_parts import PARTS, design
+import mixjax
 from experiments.pages import publish
-from mixjax.inference.posterior.modes import find_modes, under_priors
-from mixjax.inference.posterior.nuts import NUTS
-from mixjax.inference.posterior.running import Chain, run_chains, target_for
-from mixjax.inference.prepared import Prepared
-from mixjax.runtime.devices import in_float64
-from mixjax.simulation.scenario import Source, build_scenario
-from mixjax.simulation.sources import from_fit, from_matrix
 
 ROWS = 40
 GROUPS = 10
-REPLICATES = 120
-WARMUP = 75
-# Ranks are among KEPT draws, taken THIN apart, and are counted in BINS.
-THIN = 3
+REPLICATES = 1000
+# Ranks are among KEPT of the DRAWS, evenly spaced, and are counted in BINS.
+DRAWS = 400
 KEPT = 39
-BINS = 5
+BINS = 10
 # Narrower than the defaults, whose draws would be data of all zeros. The Binomial's means still cross the jumps.
 PRIORS = {
+    "beta": dist.Normal(0.6, 0.6),
     "zero": dist.Normal(-0.7, 0.5),
     "dispersion": dist.Normal(0.3, 0.5),
     "kappa": dist.Gamma(3.0, 2.0),
     "sigma": dist.Gamma(4.0, 4.0),
+    "shape": dist.Gamma(8.0, 2.0),
+    "rho": dist.Beta(2.0, 6.0),
     "sd": dist.Gamma(3.0, 6.0),
+}
+BINOMIAL = {"family": "binomial", "trials": 20}
+BY_IMPORTANCE: dict[str, dict[str, Any]] = {
+    "Poisson, J = 2": {},
+    "Binomial, J = 2": BINOMIAL,
+    "Normal, J = 2": {"family": "normal"},
+    "Gamma, J = 2": {"family": "gamma"},
+    "Binomial, J = 3": BINOMIAL | {"components": 3},
+    "negative Binomial": {"family": "negative-binomial"},
+    "NB1": {"family": "negative-binomial-1"},
+    "generalized Poisson": {"family": "generalized-poisson"},
+    "beta-Binomial": BINOMIAL | {"family": "beta-binomial"},
+    "Poisson, J = 2, zero inflation": {"zero_inflation": "~ x"},
+    "Poisson, J = 2, marginalized": {"zero_inflation": "~ x", "marginalized": True},
+    "Poisson, J = 2, hurdle": {"hurdle": "~ x"},
+    "Poisson, J = 2, truncation": {"truncated": True},
+    "Poisson, J = 2, dispersion": {"dispersion": "~ x"},
+}
+BY_NUTS: dict[str, dict[str, Any]] = {
+    "Poisson, J = 2": {},
+    "Poisson, J = 2, groups": {"formula": "y ~ x + (1 | g)"},
+    "Binomial, J = 3": BINOMIAL | {"components": 3},
 }
 
 
-def sources() -> Iterator[tuple[str, Source]]:
-    for name in ("groups", "zero inflation", "hurdle", "truncation", "marginalized", "dispersion"):
-        yield f"Poisson, J = 2, {name}", from_fit(design(PARTS[name], ROWS, GROUPS)._record, {}, None)
-    X = np.c_[np.ones(ROWS), np.linspace(-1.5, 1.5, ROWS)]
-    for family, components in (("poisson", 2), ("binomial", 2), ("normal", 2), ("binomial", 3)):
-        truth = {"beta": [0, 0], "pi": np.full(components, 1 / components), "kappa": 1} | (
-            {"sigma": 1} if family == "normal" else {}
-        )
-        yield (
-            f"{family.title()}, J = {components}",
-            from_matrix(X, family, truth, 20 if family == "binomial" else None, None, None),
-        )
-
-
-@in_float64
-def ranks(source: Source) -> np.ndarray:
-    """Each truth's rank (replicates, parameters)."""
-    layout = source.layout
-    beta = dist.Normal(0.8 if source.model.family.name == "poisson" else 0.0, 0.6)
-    given: dict[str, Any] = {"beta": beta, "pi": dist.Dirichlet(np.full(source.model.components, 3.0))} | PRIORS
-    given = {block.name: given[block.name] for block in layout.blocks}
-    draws = {
-        name: np.asarray(prior.sample(jax.random.key(i), (REPLICATES, 1 if name == "pi" else len(layout[name].labels))))
-        for i, (name, prior) in enumerate(given.items())
+def regression_for(options: dict[str, Any]) -> mixjax.Regression:
+    """Its own outcomes do not matter."""
+    number = np.arange(ROWS)
+    data = {"y": 1 + number % 7, "x": np.linspace(-1.5, 1.5, ROWS), "g": number % GROUPS}
+    options = {"formula": "y ~ x", "data": data, "family": "poisson"} | options
+    shapes = jax.eval_shape(mixjax.Regression(**options).sample_prior, jax.random.key(0))
+    priors = {
+        name: dist.Dirichlet(np.full(x.shape, 3.0)) if name == "pi" else PRIORS[name] for name, x in shapes.items()
     }
-    truths = layout.flatten(draws | {"pi": np.sort(draws["pi"])})
-    scenario = build_scenario(source, None, None, (), given)
-    made = [replace(scenario, source=replace(source, truth=layout.unflatten(truth))) for truth in truths]
-    priors = scenario.priors
-    chains = []
-    for index, each in enumerate(made):
-        (y,) = each.simulate(0, np.array([index]))
-        prepared = under_priors(Prepared.of(scenario.problem.with_y(y), (1.0, 1.0)), priors)
-        modes = find_modes(prepared, priors)
-        chains.append(Chain(NUTS, prepared.problem, target_for(NUTS, prepared, priors, modes), modes, [index], 0, 0))
-    run = run_chains(NUTS, chains, WARMUP, THIN * KEPT, False, lambda _: None)
-    return (prepared.problem.values(run.z[:, ::THIN, : prepared.problem.size]) < truths[:, None]).sum(1)
+    return mixjax.Regression(**options, priors=priors)
+
+
+def ranks(regression: mixjax.Regression, method: Any, seed: int) -> dict[str, Any]:
+    """For each replicate, each truth's rank by name, and whether its posterior has "converged"."""
+
+    def one(key: jax.Array) -> dict[str, jax.Array]:
+        keys = jax.random.split(key, 3)
+        truth = regression.sample_prior(keys[0])
+        found = regression.sample_posterior(keys[1], regression.sample(keys[2], truth), method, DRAWS)
+        kept = {name: found.draws[name][:: DRAWS // KEPT][:KEPT] for name in truth}
+        return {name: jnp.sum(kept[name] < truth[name], 0) for name in truth} | {"converged": found.converged}
+
+    return jax.device_get(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(seed), REPLICATES)))
+
+
+def p_values(found: dict[str, Any]) -> dict[str, float]:
+    """Of a χ² test for each parameter, over every replicate. The last weight follows from the others."""
+    tests = {}
+    for name in sorted(found.keys() - {"converged"}):
+        columns = found[name].reshape(REPLICATES, -1).T[: -1 if name == "pi" else None]
+        for i, column in enumerate(columns):
+            counts = np.bincount(column * BINS // (KEPT + 1), minlength=BINS)
+            tests[f"{name}[{i}]" if len(columns) > 1 else name] = chisquare(counts).pvalue
+    return tests
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--checkpoint", type=Path, help="a folder from which a run can resume")
     folder = parser.parse_args().checkpoint
-    table = []
-    for name, source in sources():
-        path = folder and folder / f"{name}.npy"
-        found = np.load(path) if path and path.exists() else ranks(source)
+    jax.config.update("jax_enable_x64", True)
+    runs = [("importance", *model) for model in BY_IMPORTANCE.items()] + [("nuts", *model) for model in BY_NUTS.items()]
+    table, tests = [], []
+    for seed, (method, name, options) in enumerate(runs):
+        path = folder and folder / f"{name}, {method}.npz"
+        found = dict(np.load(path)) if path and path.exists() else ranks(regression_for(options), method, seed)
         if path:
             folder.mkdir(exist_ok=True)
-            np.save(path, found)
-        counts = [np.bincount(column * BINS // (KEPT + 1), minlength=BINS) for column in found.T]
-        tests = {
-            label.split("[Intercept |")[0]: chisquare(x).pvalue
-            for label, x in zip(source.layout.labels, counts, strict=True)
-        }
-        listed = ", ".join(f"`{label}` {p:.2f}" for label, p in tests.items())
-        table.append({"model": name, "p-value of a χ² test that the ranks are uniform": listed})
-        publish("calibration.md", "sbc", table, f"{REPLICATES} replicates of each model.")
+            np.savez(path, **found)
+        own = p_values(found)
+        tests += own.values()
+        table.append(
+            {
+                "model": name,
+                "method": method,
+                "converged, %": f"{100 * found['converged'].mean():.1f}",
+                "p-value of a χ² test that the ranks are uniform": ", ".join(f"`{x}` {p:.3f}" for x, p in own.items()),
+            }
+        )
+        print(*table[-1].values(), sep=" | ", flush=True)
+    low = sum(p < 0.05 for p in tests)
+    note = f"{REPLICATES:,} replicates of each. Of {len(tests)} p-values, {low} are under 0.05, and the least is "
+    publish("calibration.md", "sbc", table, f"{note}{min(tests):.3f}.")
 
 
 if __name__ == "__main__":

@@ -44,8 +44,12 @@ MIN_ROWS = 128
 # A replicate's chains are short, so its bar is lower than a single fit's.
 MIN_ESS = 100
 
-# A function of a prepared problem, the priors and a replicate's seed, and then the arguments that come before those.
-Work = tuple[Any, ...]
+
+class Work(NamedTuple):
+    """What is done for each replicate. `function` takes `settings`, a prepared problem, the priors and a seed."""
+
+    function: Callable[..., Any]
+    settings: tuple[Any, ...] = ()
 
 
 class Replicate(NamedTuple):
@@ -114,7 +118,8 @@ def _highest(prepared: Prepared, *_: Any) -> Any:
 
 def _one(work: Work, batch: Batch) -> Any:
     """For a batch whose y and seed are those of one replicate."""
-    return work[0](*work[1:], Prepared.of(batch.problem.with_y(batch.y), batch.units), batch.priors, batch.seeds)
+    prepared = Prepared.of(batch.problem.with_y(batch.y), batch.units)
+    return work.function(*work.settings, prepared, batch.priors, batch.seeds)
 
 
 def batch_program(work: Work, _: Controls, batch: Batch, count: Array) -> Any:
@@ -160,17 +165,17 @@ def fit_replicates(
     method: Any, kind: CovarianceKind, plan: Plan, tail: float, batch: Batch
 ) -> tuple[Replicate, ShapeChecks]:
     """Each result has the replicates as its first axis. `tail` is the probability beyond each limit of a posterior."""
-    work: Work = (_sampled, method, plan, tail) if method.uses_priors else (_estimated, method, kind)
+    work = Work(_sampled, (method, plan, tail)) if method.uses_priors else Work(_estimated, (method, kind))
     fits = _for_each(work, batch)
     if (again := fits.is_provisional).any():
         # As in `fit`, a posterior goes on by its method's fallback, and an estimate with a finer integral.
-        work = (_sampled, METHODS[method.fallback], plan, tail) if method.uses_priors else work
+        work = Work(_sampled, (METHODS[method.fallback], plan, tail)) if method.uses_priors else work
         second = (_for_each if method.uses_priors and on_accelerator() else _driven)(work, batch.take(again))
         fits = jax.tree.map(lambda old, new: put(old, again, new), fits, second)
     checks = judge(batch.problem, fits.evidence, fits.height)
     if not method.maximizes and checks.beaten.any():
         highest = put(
-            fits.height, checks.beaten, _for_each((_highest,), batch.take(checks.beaten)._replace(priors=None))
+            fits.height, checks.beaten, _for_each(Work(_highest), batch.take(checks.beaten)._replace(priors=None))
         )
         checks = judge(batch.problem, fits.evidence, np.fmax(highest, fits.height))
     return fits, checks

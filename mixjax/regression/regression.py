@@ -227,7 +227,7 @@ class Regression:
 
         Under `grad`, `params` and `log_likelihood` have derivatives in the weights, the offset and a continuous `y`.
         They are NaN if the fit has not converged or lies on a kink or a jump. So is that of `covariance`, and that of a
-        parameter on its boundary, which the others' derivatives hold there.
+        parameter that is not identified or is on its boundary. The others' derivatives hold such a parameter still.
 
         Args:
             y: Outcomes (rows,), in place of the observed ones.

@@ -80,10 +80,20 @@ def _at_top_level(*arrays: Array, **parameters: Any) -> list[Array]:
         return jax.jit(functools.partial(_MAPPED.bind, **parameters))(*arrays)  # type: ignore[no-any-return]
 
 
+def _lower(on_cpu: bool, context: Any, *arrays: Any, **parameters: Any) -> Any:
+    """Inside `shard_map` a device needs no other's arrays, so the function's loops are not told that they vary."""
+    inputs, outputs = (
+        [jax.core.ShapedArray(x.shape, x.dtype, x.weak_type, sharding=x.sharding) for x in each]
+        for each in (context.avals_in, context.avals_out)
+    )
+    rule = mlir.lower_fun(functools.partial(_apply, on_cpu))
+    return rule(context.replace(avals_in=inputs, avals_out=outputs), *arrays, **parameters)
+
+
 _MAPPED.def_abstract_eval(_result_types)
 _MAPPED.def_impl(_at_top_level)
-mlir.register_lowering(_MAPPED, mlir.lower_fun(functools.partial(_apply, True)), platform="cpu")
-mlir.register_lowering(_MAPPED, mlir.lower_fun(functools.partial(_apply, False)))
+mlir.register_lowering(_MAPPED, functools.partial(_lower, True), platform="cpu")
+mlir.register_lowering(_MAPPED, functools.partial(_lower, False))
 
 
 def _bound(function: Flat, axes: Axes, bytes_each: int, results: tuple[Any, ...]) -> Flat:

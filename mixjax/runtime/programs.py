@@ -111,7 +111,7 @@ class Program(Generic[T]):
         settings = [
             getattr(jax.config, f"jax_{x}", None) for x in ("threefry_partitionable", "default_matmul_precision")
         ]
-        description = repr((name, self._static, structure, shapes, hardware, settings))
+        description = storable.described((name, self._static, structure, shapes, hardware, settings))
         portable = storable.UNDESCRIBED not in description
         portable &= not storable.has_foreign_code(self._function, self._static, structure)
         if portable and (stored := cache.read(description)):

@@ -21,6 +21,13 @@ UNDESCRIBED = " at 0x"
 KNOWN_ROUTINE = re.compile(r"lapack_|cu|hip")
 
 
+def described(x: Any) -> str:
+    """A repr in which a module's own function, alone or in a tuple, has its name and not its address."""
+    if isinstance(x, tuple):
+        return f"{type(x).__name__}({', '.join(map(described, x))})"
+    return f"{x.__module__}.{x.__qualname__}" if isinstance(x, FunctionType) and "<" not in x.__qualname__ else repr(x)
+
+
 def _parts(x: Any) -> Iterator[Any]:
     """What tracing can reach from x. An object with a `digest` of its operations is described by that alone."""
     if isinstance(x, PyTreeDef):

@@ -19,7 +19,7 @@ import mixjax
 from mixjax import ConvergenceWarning
 from mixjax.fitting import sampled
 from mixjax.fitting.diagnostics import posterior
-from mixjax.inference.posterior import running, sampling
+from mixjax.inference.posterior import convergence, running
 from mixjax.model.transforms import SamplerTransform, Sizes
 from mixjax.numerics.derivatives import with_jacobian
 
@@ -207,8 +207,8 @@ def test_many_vectorized_chains_agree_with_threaded_ones_and_share_the_devices(m
 def test_nested_r_hat_passes_short_chains_but_not_ones_that_remember_their_start():
     rng, superchain = np.random.default_rng(0), np.arange(512) % 8
     stuck = rng.normal(size=(512, 1, 1)) + 0.1 * rng.normal(size=(512, 10, 1))
-    assert sampling.nested_r_hat(stuck, superchain) < 1.02
-    assert sampling.nested_r_hat(stuck + np.linspace(-1, 1, 8)[superchain, None, None], superchain) > 1.1
+    assert convergence.nested_r_hat(stuck, superchain) < 1.02
+    assert convergence.nested_r_hat(stuck + np.linspace(-1, 1, 8)[superchain, None, None], superchain) > 1.1
 
 
 def test_chains_cross_between_modes():

@@ -171,6 +171,7 @@ for options in (
     {"family": "poisson", "method": "mle"},
     {"family": "poisson", "method": "mle", "components": 1, "link": lambda x: 3**x},
     {"family": "poisson", "components": 1, "priors": prior, "chains": 1, "draws": 20},
+    {"family": "poisson", "components": 1, "method": "importance"},
     {"family": "negative-binomial", "method": "rwmh", "chain_method": "vectorized", "chains": 64, "draws": 10},
 ):
     fit = mixjax.fit("y ~ x", data, warmup=20, **options)
