@@ -24,6 +24,7 @@ nav:
       - The model: model.md
       - Random terms and smooths: terms.md
       - Censoring and surveys: censoring.md
+      - Importance sampling: importance.md
       - Limits and far tails: tails.md
       - Data and formulas: data.md
       - Reading warnings: warnings.md
@@ -32,6 +33,7 @@ nav:
       - Saved fits: saving.md
       - Simulation studies: simulation.md
       - The model as JAX functions: jax.md
+      - Simulation-based calibration: sbc.md
       - Your own NumPyro model: numpyro.md
       - scikit-learn: sklearn.md
       - Coming from R: from-r.md

@@ -206,7 +206,7 @@ def main() -> int:
     sys.path.insert(0, str(ROOT))
     from experiments.pages import markdown, publish
 
-    last = next((each for job, each in results.items() if each and job[1] == platforms[-1]), {})
+    last: Any = next((each for job, each in results.items() if each and job[1] == platforms[-1]), {})
     note = f"Measured on {last.get('device')} and {cores} CPU cores, with JAX {last.get('jax')}."
     if options.publish:
         publish("performance.md", "device", rows, note)

@@ -102,7 +102,8 @@ def main() -> None:
     folder = parser.parse_args().checkpoint
     jax.config.update("jax_enable_x64", True)
     runs = [("importance", *model) for model in BY_IMPORTANCE.items()] + [("nuts", *model) for model in BY_NUTS.items()]
-    table, tests = [], []
+    table = []
+    tests: list[float] = []
     for seed, (method, name, options) in enumerate(runs):
         path = folder and folder / f"{name}, {method}.npz"
         found = dict(np.load(path)) if path and path.exists() else ranks(regression_for(options), method, seed)

@@ -16,11 +16,9 @@ import numpy as np
 import mixjax
 from experiments.pages import TUNING, publish
 from mixjax import limits
-from mixjax.inference import replicates
-from mixjax.inference.point import estimators
-from mixjax.inference.posterior import target
-from mixjax.inference.posterior.modes import Mode
+from mixjax.inference.posterior.modes import MAX_MODES, Modes
 from mixjax.numerics import special
+from mixjax.runtime import controls
 from mixjax.runtime.programs import WHOLE_FIT, Program
 
 
@@ -55,27 +53,35 @@ def plans(components: int) -> dict[str, Any]:
     data = {"y": generator.binomial(20, generator.beta(2, 3, len(x))), "x": x}
     truth = {"beta": [0, 1], "pi": np.full(components, 1 / components), "kappa": 1}
     study = functools.partial(
-        mixjax.simulation_study, np.c_[np.ones(200), x[:200]], trials=20, truth=truth, progress=False
+        mixjax.simulation_study,
+        np.c_[np.ones(200), x[:200]],
+        trials=20,
+        truth=truth,
+        replicates=1024,
+        batch_size=1024,
+        progress=False,
     )
     # The sampler's plan does not depend on its modes, so a stand-in saves the search for them.
     size = components + 2
-    modes = [Mode(np.zeros(size), np.eye(size), 0.0)]
-    with mock.patch("mixjax.fitting.estimation.find_modes", lambda *_: modes):
+    modes = Modes(np.zeros((MAX_MODES, size)), np.stack([np.eye(size)] * MAX_MODES), np.log(np.eye(MAX_MODES)[0]))
+    with mock.patch("mixjax.inference.posterior.sample.find_modes", lambda *_: modes):
         chains = plan("advance_many", lambda: fit(data, chain_method="vectorized"))
     return {
         "J": components,
         "a maximum, 100,000 rows": plan("fit_with_evidence", lambda: fit(data, method="mle")),
         "four NUTS chains, 100,000 rows": chains,
-        "a study's batch, 200 rows": plan("batch_program", lambda: study(replicates=1024, batch_size=1024)),
+        **{
+            f"a study by {method}, 200 rows": plan("batch_program", functools.partial(study, method=method))
+            for method in ("mle", "importance", "nuts")
+        },
     }
 
 
 def main() -> None:
-    for module in (estimators, replicates, target):
-        module.on_accelerator = lambda: True  # type: ignore[attr-defined]
     table = []
     for components in map(int, sys.argv[1:]) if sys.argv[1:] else range(2, limits.BINOMIAL_COMPONENTS + 1):
-        table.append(plans(components))
+        with controls.using(as_accelerator=True), np.errstate(divide="ignore"):
+            table.append(plans(components))
         print(*table[-1].values(), sep=" | ", flush=True)
     publish(TUNING, "buffers", table)
 

@@ -83,10 +83,12 @@ def maximum(path: str) -> list[float]:
     return times
 
 
-def measure(checkout: Path, cache: str, *work: str) -> list[float]:
+def measure(checkout: Path, cache: str, name: str, *arguments: Any) -> list[float]:
+    """The result of a function in this folder, named as "module.function", with the mixjax of this checkout."""
     paths = checkout, Path(__file__).parents[2]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths)), "MIXJAX_CACHE_DIR": cache}
-    script = f"import json; from experiments.speed import studies; print(json.dumps(studies.{work[0]}(*{work[1:]!r})))"
+    module = name.split(".")[0]
+    script = f"import json; from experiments.speed import {module}; print(json.dumps({name}(*{arguments!r})))"
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=Path(__file__).parent, env=environment, stdout=subprocess.PIPE, check=True
     )
@@ -107,14 +109,14 @@ def main() -> None:
     table, batches = [], []
     with tempfile.TemporaryDirectory() as cache:
         for work in STUDIES:
-            first, took, peak = measure(here, cache, "study", *work)
-            calls, outside = measure(here, cache, "one_batch", *work)
+            first, took, peak = measure(here, cache, "studies.study", *work)
+            calls, outside = measure(here, cache, "studies.one_batch", *work)
             row = {"study": "{}, {}, {}".format(*work), "compiling": f"{first:.0f} s", "running": f"{took:.1f} s"}
             row |= {"R's time / ours": ratio(REPLICATES * one_fit, took) if work[:2] == ("binomial", "mle") else ""}
             table.append(row | {"peak MiB": f"{peak:,.0f}"})
             batches.append({"study": row["study"], "calls": f"{calls:.0f}", "outside XLA": f"{outside:.0%}"})
             if args.baseline:
-                theirs = measure(args.baseline.resolve(), cache, "study", *work)[1]
+                theirs = measure(args.baseline.resolve(), cache, "studies.study", *work)[1]
                 print(*work, f"takes {took:.2f} s, and the baseline {theirs:.2f} s: {ratio(theirs, took)}", flush=True)
         publish("performance.md", "simulation", table, f"Measured on {machine()}.")
         publish(TUNING, "batch", batches)
@@ -122,13 +124,15 @@ def main() -> None:
         theirs = rivals.r_seconds(
             "mle", design_of(**arguments_of("Hiroshima", args.hiroshima)).rows, [0] * 3, SHAPE["pi"], 1
         )
-        times = zip(("`fit`", "`maximize`, jitted"), measure(here, cache, "maximum", args.hiroshima), strict=True)
+        times = zip(
+            ("`fit`", "`maximize`, jitted"), measure(here, cache, "studies.maximum", args.hiroshima), strict=True
+        )
         table = [{"maximum": name, "ms": f"{1e3 * t:.0f}", "R's time / ours": ratio(theirs, t)} for name, t in times]
         publish("performance.md", "maximum", table)
         if args.baseline:
             print(
                 "The baseline's fit:",
-                ratio(theirs, measure(args.baseline.resolve(), cache, "maximum", args.hiroshima)[0]),
+                ratio(theirs, measure(args.baseline.resolve(), cache, "studies.maximum", args.hiroshima)[0]),
             )
 
 
