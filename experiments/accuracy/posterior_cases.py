@@ -57,14 +57,14 @@ TUNING = {
         "datasets/InsectSprays", "count ~ spray", "poisson", {"components": 1, "zero_inflation": "~ 1"}
     ),
     "orob2, Beta-Binomial": Case("aod/orob2", "y ~ seed * root", "beta-binomial", {"trials": "n"}),
+    "bioChemists, inflated J = 2": Case(
+        "pscl/bioChemists", "art ~ fem + ment", "poisson", {"zero_inflation": "~ ment"}
+    ),
 }
 CONFIRMATION = {
     "orob2, J = 2": Case("aod/orob2", "y ~ seed * root", "binomial", {"trials": "n"}),
     "Arizona, J = 2": Case("arizona", arizona.FORMULA, "poisson"),
     "Arizona, J = 4": Case("arizona", arizona.FORMULA, "poisson", {"components": 4}),
-    "bioChemists, inflated J = 2": Case(
-        "pscl/bioChemists", "art ~ fem + ment", "poisson", {"zero_inflation": "~ ment"}
-    ),
     "quine, inflated negative Binomial": Case("MASS/quine", "Days ~ Eth + Age", NB, {"zero_inflation": "~ Eth"}),
     "150 rows across the jumps, J = 3": Case("150", "successes ~ x", "binomial", {"trials": 20, "components": 3}),
     "12 counts, negative Binomial": Case("12", "count ~ x", NB),
@@ -78,6 +78,13 @@ CONFIRMATION = {
     "cars, Gamma J = 2": Case("datasets/cars", "dist ~ log(speed)", "gamma"),
     "warpbreaks, J = 2, dispersion": Case(
         "datasets/warpbreaks", "breaks ~ tension", "poisson", {"dispersion": "~ wool"}
+    ),
+    "Affairs, inflated negative Binomial": Case(
+        "AER/Affairs", "affairs ~ rating + yearsmarried", NB, {"zero_inflation": "~ rating + gender"}
+    ),
+    "epil, inflated negative Binomial": Case("MASS/epil", "y ~ trt + lbase", NB, {"zero_inflation": "~ trt"}),
+    "RecreationDemand, inflated": Case(
+        "AER/RecreationDemand", "trips ~ quality + ski", NB, {"zero_inflation": "~ ski"}
     ),
     "epil, generalized Poisson": Case("MASS/epil", "y ~ trt * lbase + lage + V4", "generalized-poisson"),
     "cbpp, clumped Binomial": Case("lme4/cbpp", "incidence ~ C(period)", "clumped-binomial", {"trials": "size"}),

@@ -47,10 +47,9 @@ BY_IMPORTANCE: dict[str, dict[str, Any]] = {
     "NB1": {"family": "negative-binomial-1"},
     "generalized Poisson": {"family": "generalized-poisson"},
     "beta-Binomial": BINOMIAL | {"family": "beta-binomial"},
+    "clumped Binomial": BINOMIAL | {"family": "clumped-binomial"},
     "Poisson, J = 2, zero inflation": {"zero_inflation": "~ x"},
-    "Poisson, J = 2, marginalized": {"zero_inflation": "~ x", "marginalized": True},
     "Poisson, J = 2, hurdle": {"hurdle": "~ x"},
-    "Poisson, J = 2, truncation": {"truncated": True},
     "Poisson, J = 2, dispersion": {"dispersion": "~ x"},
 }
 BY_NUTS: dict[str, dict[str, Any]] = {

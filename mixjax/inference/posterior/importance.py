@@ -38,7 +38,8 @@ ESCAPED_SHARE = 0.1
 MAX_PARETO_K = 0.7
 # An alarm is a stage with an escape, or with a draw of this much influence. Each adds so many passes of the scouts.
 ALARMING_INFLUENCE = 0.4
-PASSES_PER_ALARM = 3
+PASSES_PER_ALARM = 2
+MAX_PASSES = 7
 
 
 class _Progress(NamedTuple):
@@ -108,7 +109,7 @@ def _one_stage(space: Space, goal: int, last: _Progress) -> _Progress:
     stage = _draw(space, goal, number, proposal)
     is_enough = (stage.progress(goal) >= 1) & (number > 0)
     is_shaken = (stage.log_influence(stage.log_weights, stage.values).max() > np.log(ALARMING_INFLUENCE)) & (number > 0)
-    passes = (is_enough | is_shaken) * (1 + PASSES_PER_ALARM * (last.alarms + is_shaken))
+    passes = (is_enough | is_shaken) * xp.minimum(1 + PASSES_PER_ALARM * (last.alarms + is_shaken), MAX_PASSES)
     sightings = scout(space, stage, proposal, last.sightings, number, passes)
     escaped = sightings.escaped(space, stage, proposal)
     has_light_tail = weights.pareto_k(stage.log_weights, int(3 * (2 * goal) ** 0.5)) < MAX_PARETO_K
