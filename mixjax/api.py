@@ -1,12 +1,11 @@
 """`mixjax.fit`."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
-from mixjax.errors import ConvergenceWarning
+from mixjax.errors import announce
 from mixjax.families.links import InverseLink
 from mixjax.fitting.estimation import estimate
 from mixjax.regression.call import Call
@@ -104,6 +103,5 @@ def fit(
     call = Call.of(locals())
     with showing(progress):
         record = estimate(Regression._specified(call, data))
-    if not record.converged:
-        warnings.warn(record.warnings[0], ConvergenceWarning, stacklevel=3)
+    announce(record.converged, record.warnings)
     return Fit(replace(record, source=os.path.abspath(data) if isinstance(data, str | os.PathLike) else None), data)

@@ -4,7 +4,7 @@ import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from types import ModuleType
 
@@ -21,6 +21,14 @@ class NewDataWarning(UserWarning):
     """New data that may not mean what the user thinks, such as rows in new groups, or far past the fitted ones."""
 
 
+class MeaningWarning(UserWarning):
+    """An argument that may not mean what the user thinks."""
+
+
+class Caution(str):
+    """A note on a fit's input that is issued as a `MeaningWarning` too, since the fit may answer another question."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed. The message gives the command that installs it."""
 
@@ -31,6 +39,15 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "mixjax":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, NewDataWarning, stacklevel=level)
+
+
+def announce(converged: bool, texts: Sequence[str]) -> None:
+    """Issue the warnings of a new fit or selection that the user must not miss, at the line that made it."""
+    for text in texts:
+        if isinstance(text, Caution):
+            warnings.warn(text, MeaningWarning, stacklevel=4)
+    if not converged:
+        warnings.warn(texts[0], ConvergenceWarning, stacklevel=4)
 
 
 def import_extra(module: str, extra: str, purpose: str, package: str | None = None) -> ModuleType:
@@ -65,10 +82,12 @@ def likely_meant(name: str, known: Collection[str]) -> str | None:
     return None
 
 
-def whole_number(what: str, value: object, least: int) -> int:
-    """`value` as an int, if it is a whole number of at least `least`."""
+def whole_number(what: str, value: object, least: int, most: int | None = None) -> int:
+    """`value` as an int, if it is a whole number from `least` to any `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{what} can be at most {most:,}, not {int(value):,}. Ask for fewer.")
     return int(value)
 
 

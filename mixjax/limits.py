@@ -6,12 +6,21 @@ DESIGN_COLUMNS = 1_000
 BINOMIAL_COMPONENTS = 10
 COMPONENTS = 50
 STUDY_ROWS = 10_000_000
+SCENARIOS = 100_000
+# In all of a study's scenarios.
+REPLICATES = 100_000_000
+CHAINS = 65_536
+# Over all the chains. Importance sampling and `sample_posterior` hold all their work at once.
+MCMC_DRAWS = 200_000_000
 POSTERIOR_DRAWS = 1_000_000
+# Of one table of predictive draws or probabilities: 16 GiB.
+PREDICTED_VALUES = 2**31
 SAVED_FIT_BYTES = 2 * 2**30
 GROUP_LEVELS = 200_000
 # Of one term: the columns whose correlations are all free, and the columns or times in all.
 CORRELATED_COLUMNS = 12
 GROUP_COLUMNS = 100
+SMOOTH_BASIS = 100
 # The steps from an AR(1) term's first time to its last.
 TIME_STEPS = 2_000
 GROUP_FACTORS = 6

@@ -1,5 +1,6 @@
 """A scikit-learn estimator. It needs the extra `sklearn`."""
 
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +11,13 @@ from mixjax.analysis.prediction.means import check_means, expected, mean_draw_co
 from mixjax.analysis.prediction.targets import target
 from mixjax.api import fit
 from mixjax.errors import InputError, import_extra
-from mixjax.families.registry import FAMILIES, resolve_family
-from mixjax.formula.aliasing import dependent_columns
+from mixjax.families.registry import resolve_family
+from mixjax.formula.aliasing import dependent_columns, rounding_of
 from mixjax.formula.checks import scaled_r_factor
+from mixjax.formula.language.request import columns_read, read_argument
+from mixjax.inference.registry import resolve_method
 from mixjax.runtime.devices import in_float64
+from mixjax.tables.names import quote_name
 
 import_extra("sklearn", "sklearn", "mixjax.sklearn", "scikit-learn")
 
@@ -51,6 +55,9 @@ class MixLinkRegressor(RegressorMixin, BaseEstimator):
         zero_inflation: Likewise.
         hurdle: Likewise.
         truncated: Zeros cannot be observed.
+        offset: An expression in X's columns, such as "log(exposure)", which are then not features. Unlike the
+            `offset` of `fit`, it reaches every scorer with no routing of metadata.
+        trials: Likewise, for a Binomial family.
         seed: For the samplers.
 
     Returns:
@@ -76,6 +83,8 @@ class MixLinkRegressor(RegressorMixin, BaseEstimator):
         zero_inflation: str | None = None,
         hurdle: str | None = None,
         truncated: bool = False,
+        offset: str | None = None,
+        trials: str | None = None,
         seed: int = 0,
     ) -> None:
         self.family = family
@@ -87,13 +96,15 @@ class MixLinkRegressor(RegressorMixin, BaseEstimator):
         self.zero_inflation = zero_inflation
         self.hurdle = hurdle
         self.truncated = truncated
+        self.offset = offset
+        self.trials = trials
         self.seed = seed
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        family = FAMILIES.get(self.family) if isinstance(self.family, str) else None
-        tags.target_tags.positive_only = family is not None and family.outcome.bounds[0] == 0
+        with suppress(InputError):  # `fit` explains an unknown family
+            tags.target_tags.positive_only = resolve_family(self.family).outcome.bounds[0] == 0
         return tags
 
     def _table(self, X: Any) -> pd.DataFrame:
@@ -107,7 +118,8 @@ class MixLinkRegressor(RegressorMixin, BaseEstimator):
         Args:
             X: Numbers (rows, features).
             y: Counts, numbers of successes or measurements, as the family needs.
-            sample_weight: Frequencies, which are whole numbers.
+            sample_weight: Frequencies if they are whole numbers. Otherwise they are a survey's sampling weights, which
+                give the same estimates, but take neither a sampler nor components="auto".
             trials: For a Binomial family, each row's trials.
             offset: Added to each row's linear predictor.
 
@@ -120,23 +132,39 @@ class MixLinkRegressor(RegressorMixin, BaseEstimator):
         weights = _per_row("sample_weight", sample_weight, len(y))
         if weights is not None and not weights.any():
             raise InputError("Every sample_weight is zero, so there are no rows to fit.")
-        first = int(bool(self.fit_intercept))
-        design = np.column_stack([np.ones((len(y), first)), table])
+        is_fractional = weights is not None and (weights >= 0).all() and (weights % 1 != 0).any()
+        if is_fractional and (resolve_method(self.method).uses_priors or self.components == "auto"):
+            raise InputError(
+                "A fractional sample_weight gives no posterior and no BIC. Use method='mle' or 'quasi' with a number "
+                "of components, or round the weights."
+            )
+        named = {name: text for name, text in (("trials", self.trials), ("offset", self.offset)) if text is not None}
+        arrays = {
+            name: _per_row(name, x, len(y)) for name, x in (("trials", trials), ("offset", offset)) if x is not None
+        }
+        if twice := named.keys() & arrays.keys():
+            raise InputError(f"`{twice.pop()}` is given to both the estimator and its fit. Give it once.")
+        taken = columns_read([read_argument(text, table.columns) for text in named.values()], table.columns)
+        features, first = np.flatnonzero(~table.columns.isin(taken)), int(bool(self.fit_intercept))
+        design = np.column_stack([np.ones((len(y), first)), table.iloc[:, features]])
         counted = np.ones(len(y), bool) if weights is None else weights > 0
-        spanned = np.array(dependent_columns(scaled_r_factor(design, counted)[0]), int) - first
-        kept = np.setdiff1d(np.arange(table.shape[1]), spanned)
+        spanned = dependent_columns(scaled_r_factor(design, counted)[0], np.array(list(map(rounding_of, design.T))))
+        kept = np.delete(features, np.array(spanned, int) - first)
+        # A column that the mean leaves out stays in the table, since another formula may name it.
+        left_out = "".join(f" - {quote_name(name)}" for name in table.columns[np.setdiff1d(features, kept)])
         outcome = "y"
         while outcome in table:
             outcome += "_"
         self.fit_ = fit(
-            f"{outcome} ~ {first}" + (" + ." if len(kept) else ""),
-            table.iloc[:, kept].assign(**{outcome: np.asarray(y, float)}),
+            f"{outcome} ~ {first}" + (f" + .{left_out}" if len(kept) else ""),
+            table.assign(**{outcome: np.asarray(y, float)}),
             self.family,
             components=self.components if family.max_components else None,  # type: ignore[arg-type]
             method=self.method,
-            trials=_per_row("trials", trials, len(y)),
-            offset=_per_row("offset", offset, len(y)),
-            weights=weights,
+            trials=(named | arrays).get("trials"),
+            offset=(named | arrays).get("offset"),
+            weights=None if is_fractional else weights,
+            sampling_weights=weights if is_fractional else None,
             link=self.link,
             dispersion=self.dispersion,
             zero_inflation=self.zero_inflation,
@@ -154,6 +182,13 @@ class MixLinkRegressor(RegressorMixin, BaseEstimator):
     def _new_rows(self, X: Any, trials: Any, offset: Any) -> tuple[pd.DataFrame, Any, Any]:
         check_is_fitted(self, "fit_")
         table = self._table(validate_data(self, X, accept_sparse="csr", reset=False))
+        arguments = self.fit_._record.design.recipe.request.arguments
+        for name, value in (("trials", trials), ("offset", offset)):
+            if value is None and arguments.get(name, "") is None:
+                raise InputError(
+                    f"The fit took its {name} from an array, so pass `{name}` for these rows too. A scorer cannot, so "
+                    f"in a search make it a column of X, and name that in MixLinkRegressor({name}=...)."
+                )
         return table, _per_row("trials", trials, len(table)), _per_row("offset", offset, len(table))
 
     @in_float64

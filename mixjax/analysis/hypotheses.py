@@ -21,15 +21,13 @@ def covariance(record: Record) -> pd.DataFrame:
     return pd.DataFrame(record.result.covariance(record), index=labels, columns=labels)
 
 
-def _wald(estimate: np.ndarray, factor: np.ndarray) -> float:
-    """The Wald statistic bᵀ·(F·Fᵀ)⁻¹·b, or NaN if the covariance F·Fᵀ is singular or not finite."""
-    if not len(estimate):
-        return 0.0
+def _scores(estimate: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Fᵀ·(F·Fᵀ)⁻¹·b, whose squares sum to Wald's statistic. It is NaN if the covariance is singular or not finite."""
     errors = np.linalg.norm(factor, axis=1)
     if not (np.isfinite(errors) & (errors > 0) & np.isfinite(estimate)).all():
-        return np.nan
+        return np.full(factor.shape[1], np.nan)
     scores, _, rank, _ = np.linalg.lstsq(factor / errors[:, None], estimate / errors, MIN_SINGULAR_VALUE)
-    return float(scores @ scores) if rank == len(estimate) else np.nan
+    return scores if rank == len(estimate) else np.nan * scores
 
 
 def _hypothesis(record: Record, name: str, terms: list[Term]) -> np.ndarray:
@@ -67,13 +65,13 @@ def term_tests(record: Record) -> pd.DataFrame:
     estimate = record.layout.flatten(record.values)
     factor = record.result.root(record)
 
-    def wald(L: np.ndarray) -> float:
+    def scores(L: np.ndarray) -> np.ndarray:
         used = L.any(0)  # Other parameters may have no standard error.
-        return _wald(L[:, used] @ estimate[used], L[:, used] @ factor[used])
+        return _scores(L[:, used] @ estimate[used], L[:, used] @ factor[used])
 
     def test(both: np.ndarray, others: np.ndarray) -> tuple[float, int, float]:
         count = len(both) - len(others)
-        statistic = np.maximum(wald(both) - wald(others), 0.0) if count else np.nan
+        statistic = record.result.test_statistic(scores(both) - scores(others)) if count else np.nan
         return statistic, count, record.result.joint_freedom(both, others)
 
     tests = {label: test(both, others) for label, both, others in _hypotheses(record)}

@@ -32,11 +32,11 @@ class Predictors(NamedTuple):
 
     etas: dict[str, np.ndarray]  # (sets, rows), with the effects of known levels
     shape: Shape  # "pi" (sets, J), and scalars (sets,)
-    new_sds: dict[str, np.ndarray]  # (sets, rows): the SD that the effects of new levels add to a predictor
+    new_sds: dict[str, np.ndarray]  # (sets, rows): the SD that effects which are still to be integrated out add to it
 
     @property
     def new_sd(self) -> np.ndarray:
-        """The SD that unseen groups add to the mean's predictor."""
+        """That of the mean's predictor."""
         return self.new_sds["beta"]
 
     def take(self, positions: Any) -> "Predictors":
@@ -67,6 +67,8 @@ class ParameterSets:
     # share these numbers, so each row's marginal distribution is right, but the rows' joint distribution is not.
     effect_scores: np.ndarray | None = None
     given_effects: tuple[np.ndarray, ...] = ()  # for each grouping (levels, q): the same effects for every set
+    # Count what a set leaves uncertain of the known groups' effects in `new_sds`, so that it is integrated out too.
+    integrates_known: bool = False
 
     def __len__(self) -> int:
         return len(self.values["beta"])
@@ -103,10 +105,13 @@ class ParameterSets:
             new_variances[name][:, new] += grouping.structure.variances(*own, *nonzeros(group.Z[new]))
             (columns, Z), levels = nonzeros(group.Z[~new]), group.codes[~new, None]
             etas[name][:, ~new] += np.einsum("snk,nk->sn", self.effects(number, levels, columns), Z)
-            if self.effect_scores is not None and (remaining := result.remaining_covariance(number)) is not None:
+            remaining = result.remaining_covariance(number)
+            if remaining is not None and (self.integrates_known or self.effect_scores is not None):
                 covariance = remaining[levels[..., None], columns[..., None], columns[:, None]]
                 variances[name][~new] += np.einsum("ni,nij,nj->n", Z, covariance, Z)
-        if self.effect_scores is not None:
+        if self.integrates_known:
+            new_variances |= {name: new_variances[name] + variance for name, variance in variances.items()}
+        elif self.effect_scores is not None:
             for (name, variance), scores in zip(variances.items(), self.effect_scores.T, strict=False):
                 etas[name] += np.outer(scores, np.sqrt(np.maximum(variance, 0)))
         shape = {name: self.values[name] for name in self.record.model.shape_names}

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from mixjax.analysis.intervals import as_table, posterior_columns
 from mixjax.analysis.parameters import MAX_LOG_MEAN, ParameterSets, blocks
+from mixjax.analysis.prediction.means import lacks_mean_over_groups
 from mixjax.analysis.record import Record
 from mixjax.analysis.uncertainty import Uncertainty
 from mixjax.families.links import Link
@@ -28,24 +29,44 @@ def _root_of(draws: np.ndarray) -> np.ndarray:
     return (deviations - deviations.mean(0)).T / np.sqrt(len(draws) - 1)
 
 
+@np.errstate(divide="ignore", invalid="ignore")
+def _normal_equivalent(draws: np.ndarray) -> float:
+    """The z at which a Normal has the draws' share on each side of 0. If none crosses 0, it is at least mean / SD."""
+    ratio, half = draws.mean() / draws.std(ddof=1), 0.5 / len(draws)
+    if not np.isfinite(ratio):
+        return float(ratio)
+    below = np.interp(0.0, np.sort(draws), np.linspace(0, 1, len(draws)))
+    z = -ndtri(np.clip(below, half, 1 - half))
+    return float(z if 0 < below < 1 else max(z, ratio, key=abs))
+
+
 class OverDraws(NamedTuple):
     """The `Spread` of a posterior: a quantity is summarised by its values under the draws."""
 
     sets: ParameterSets
+    medians: Any = False  # which results take their median, and the scaled median absolute deviation
 
-    def errors(self, results: np.ndarray) -> np.ndarray:
-        return results.std(0, ddof=1)
+    def by_median(self, chosen: Any) -> "OverDraws":
+        return self._replace(medians=chosen)
+
+    def statistics(self, results: np.ndarray) -> np.ndarray:
+        return np.array([_normal_equivalent(draws) for draws in results.T])
 
     def freedom(self, results: np.ndarray) -> np.ndarray:
         return np.full(results.shape[1], np.inf)
 
     def within(self, results: np.ndarray, critical: Any) -> np.ndarray:
-        return posterior_columns(results, 1 - 2 * ndtr(-critical))
+        return self.columns(results, 1 - 2 * ndtr(-critical))
 
     def columns(self, results: np.ndarray, level: float, link: Link | None = None) -> np.ndarray:
         if link is not None:
             results = np.minimum(link_terms(link, results)[0], np.exp(MAX_LOG_MEAN))
-        return posterior_columns(results, level)
+        columns = posterior_columns(results, level)
+        if np.any(self.medians):
+            median = np.median(results, 0)
+            deviation = np.median(np.abs(results - median), 0) / ndtri(0.75)
+            columns[:2] = np.where(self.medians, [median, deviation], columns[:2])
+        return columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +97,8 @@ class Posterior(Uncertainty):
         sizes = {"chains": chains, "draws": draws, "total": chains * draws, "divergences": self.diverging.sum()}
         method = record.method.title.format(seed=record.call.plan.seed, **sizes)
         lines = {"Method": method, "Intervals": "quantiles of the posterior"}
+        if lacks_mean_over_groups(record):
+            lines["Intervals"] += "; a mean over groups is given by its posterior median"
         if np.isfinite(self.log_evidence):
             value = f"{self.log_evidence:.2f} ± {self.log_evidence_error:.2f}"
             lines["Evidence"] = f"log marginal likelihood {value}, which depends on the priors"
@@ -91,6 +114,11 @@ class Posterior(Uncertainty):
         draws = pooled(record.layout.flatten(self.draws))
         with np.errstate(invalid="ignore"):
             return _root_of(record.layout.unbounded(draws)[0] if unbounded else draws)
+
+    def test_statistic(self, scores: np.ndarray) -> float:
+        """From the draws of the contrast that lies furthest from 0. For a Normal posterior it is Wald's."""
+        wald = super().test_statistic(scores)
+        return _normal_equivalent(wald + np.sqrt(len(scores) - 1) * scores) ** 2 if wald > 0 else wald
 
     def at(self, record: Record, positions: np.ndarray) -> ParameterSets:
         """The draws at these positions in the pooled chains."""

@@ -23,8 +23,11 @@ class Spread(Protocol):
     @property
     def sets(self) -> ParameterSets: ...
 
-    def errors(self, results: np.ndarray) -> np.ndarray:
-        """The standard errors (n,)."""
+    def by_median(self, chosen: Any) -> "Spread":
+        """The same, for results of which the `chosen` ones (n,) may have no posterior mean."""
+
+    def statistics(self, results: np.ndarray) -> np.ndarray:
+        """How many standard errors (n,) each lies from 0, or would if it were Normal and as sure of its sign."""
 
     def freedom(self, results: np.ndarray) -> np.ndarray:
         """The degrees of freedom (n,) of the t distribution for their intervals."""
@@ -40,6 +43,7 @@ class Uncertainty(ABC):
     """What a method found beyond the parameters' values. "Rows" are those of the summary."""
 
     draws: Values  # (chain, draw, ...), or empty
+    effects: tuple[np.ndarray, ...]  # each grouping's draws, or empty
     degrees_of_freedom: float  # of the t distribution for intervals and tests; ∞ for the Normal
     leverage: Leverage | None  # of any clusters, which gives each estimate degrees of freedom of its own
     mean_log_likelihood: float  # over the draws, or NaN
@@ -70,6 +74,10 @@ class Uncertainty(ABC):
     def covariance(self, record: Record) -> np.ndarray:
         root = self.root(record)
         return root @ root.T
+
+    def test_statistic(self, scores: np.ndarray) -> float:
+        """The χ² statistic of a hypothesis whose estimate is this combination (k,) of the columns of `root`."""
+        return float(scores @ scores)
 
     def joint_freedom(self, both: np.ndarray, others: np.ndarray) -> float:
         """The denominator's degrees of freedom for a test of the contrasts that `both` adds to `others`."""

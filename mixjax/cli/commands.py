@@ -3,6 +3,7 @@
 import inspect
 from argparse import Namespace
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from mixjax.results.fit import Fit
 from mixjax.results.simpler_models import for_reading, name_of, simpler_fits
 from mixjax.runtime.files import atomic_write
 from mixjax.selection.selection import Fitted, Selection
-from mixjax.tables.columns import as_numbers, tidy
+from mixjax.tables.columns import MERGED_CELLS, as_numbers, tidy
 from mixjax.tables.options import TableFile
 from mixjax.text import printable
 
@@ -73,16 +74,18 @@ def select(options: Namespace) -> bool:
 
 
 def _present(result: Fitted, options: Namespace, own_facts: Mapping[str, Any]) -> bool:
-    """Save, print and report what `fit` or `select` made. `own_facts` go into its JSON."""
-    if options.save:
-        result.save(options.save)
+    """Print, save and report what `fit` or `select` made. `own_facts` go into its JSON."""
     summary = result.summary()
     form = form_of(options.output, options.form)
+    text = as_table(summary, form) if form else f"{result!r}\n"
     if form == "json":
         facts = {name: getattr(result, name) for name in ("n_obs", "converged", "warnings")}
-        deliver(as_json({"parameters": summary.to_dict("index"), **own_facts, **facts}), options.output)
-    else:
-        deliver(as_table(summary, form) if form else f"{result!r}\n", options.output)
+        text = as_json({"parameters": summary.to_dict("index"), **own_facts, **facts})
+    try:
+        deliver(text, options.output)
+    finally:
+        if options.save:
+            result.save(options.save)
     if form or options.output:
         _warned({"mixjax": result})
     if options.report:
@@ -94,7 +97,10 @@ def _answer(question: Callable[[Fitted, Namespace], pd.DataFrame], options: Name
     """Put a question to a saved fit, and deliver the table."""
     check_outputs([options.output], [options.fit, getattr(options, "data", None)], options.force)
     loaded = mixjax.load(options.fit)
-    deliver(as_table(question(loaded, options), form_of(options.output, options.form)), options.output)
+    table = question(loaded, options)
+    deliver(as_table(table, form_of(options.output, options.form)), options.output)
+    if "estimate" in table.attrs:
+        say(f"Each mean over groups is given by its {table.attrs['estimate']}.")
     return _warned({options.fit: loaded})
 
 
@@ -142,16 +148,33 @@ def _new_data(loaded: Fitted, options: Namespace) -> pd.DataFrame | None:
     return None if options.data is None else loaded._record.design.read(_file(options))
 
 
+def _passed_through(data: pd.DataFrame | None, loaded: Fitted, options: Namespace) -> pd.DataFrame | None:
+    """The new data, in which the columns that the model does not use are as they were written."""
+    design = loaded._record.design
+    unused = [] if data is None else [name for name in data if name not in design.recipe.formulas.used]
+    if data is None or not unused:
+        return data
+    if form_of(options.output, options.form) == "json":
+        # JSON has numbers of its own, so they stay unless two spellings would become one.
+        unused = [
+            name for name in unused if data[name].dtype.kind not in "biuf" or name in data.attrs.get(MERGED_CELLS, {})
+        ]
+    written = design.read(replace(_file(options), as_written=True))
+    return data.assign(**{name: written[name].replace("", None).to_numpy() for name in unused if name in written})
+
+
 def _beside_data(table: pd.DataFrame, loaded: Fitted, data: pd.DataFrame | None) -> pd.DataFrame:
     shown = loaded._record.design.frame if data is None else data
     shown = shown.rename(columns={name: f"{name} (data)" for name in table})
-    return shown.reset_index(drop=True).join(table.reset_index(drop=True))
+    joined = shown.reset_index(drop=True).join(table.reset_index(drop=True))
+    joined.attrs = table.attrs
+    return joined
 
 
 def _predictions(loaded: Fitted, options: Namespace) -> pd.DataFrame:
     data = _new_data(loaded, options)
     table = loaded.predict(data, **_given(options, "level", "part", "trials", "offset", "effects", "seed"))
-    return _beside_data(table, loaded, data)
+    return _beside_data(table, loaded, _passed_through(data, loaded, options))
 
 
 def _probabilities(loaded: Fitted, options: Namespace) -> pd.DataFrame:
@@ -163,7 +186,8 @@ def _probabilities(loaded: Fitted, options: Namespace) -> pd.DataFrame:
         heading = "P(Y <= {:.15g})"
     if options.upper_tail:
         heading = "P(Y > {:.15g})"
-    return _beside_data(loaded.probabilities(outcomes, data, **given).rename(columns=heading.format), loaded, data)
+    table = loaded.probabilities(outcomes, data, **given).rename(columns=heading.format)
+    return _beside_data(table, loaded, _passed_through(data, loaded, options))
 
 
 def compare(options: Namespace) -> bool:
@@ -239,9 +263,11 @@ def simulate(options: Namespace) -> bool:
         **_model(options),
         **extras,
     )
-    deliver(as_table(result.summary(), form_of(options.output, options.form)), options.output)
-    if options.estimates:
-        deliver(as_table(result.estimates, form_of(options.estimates) or "csv"), options.estimates)
+    try:
+        deliver(as_table(result.summary(), form_of(options.output, options.form)), options.output)
+    finally:
+        if options.estimates:
+            deliver(as_table(result.estimates, form_of(options.estimates) or "csv"), options.estimates)
     if picture:
         with atomic_write(options.plot) as file:
             mixjax.plots.study(result).savefig(file, format=picture[1:], dpi=150)

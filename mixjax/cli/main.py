@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from mixjax.cli.arguments import build_parser
 from mixjax.cli.terminal import say, show
-from mixjax.errors import ConvergenceWarning, InputError, MissingExtraError, NewDataWarning
+from mixjax.errors import ConvergenceWarning, InputError, MeaningWarning, MissingExtraError, NewDataWarning
 
 DONE = 0
 BAD_INPUT = 2
@@ -27,7 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         from mixjax.runtime.progress import showing
 
         with warnings.catch_warnings(), showing(not options.quiet):
-            warnings.simplefilter("ignore", ConvergenceWarning)
+            for printed_with_the_fit in (ConvergenceWarning, MeaningWarning):
+                warnings.simplefilter("ignore", printed_with_the_fit)
             warnings.simplefilter("default", NewDataWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"mixjax: warning: {message}")
             return DONE if COMMANDS[options.command](options) else NOT_CONVERGED

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from mixjax.text import printable
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+SIGNED_NUMBER = re.compile(r"[+-](?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?")
 
 
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None], force: bool) -> None:
@@ -55,7 +57,7 @@ def as_json(value: Any) -> str:
 
 def _csv_cell(value: Any) -> Any:
     if isinstance(value, str):
-        return "'" + value if value.startswith(FORMULA_STARTS) else value
+        return "'" + value if value.startswith(FORMULA_STARTS) and not SIGNED_NUMBER.fullmatch(value) else value
     return "" if pd.isna(value) is True else value
 
 
@@ -81,9 +83,13 @@ def form_of(path: str | None, form: str | None = None) -> str | None:
 
 
 def deliver(text: str, path: str | None) -> None:
-    """Write the text to `path`, or to standard output if `path` is None."""
-    if path is None:
-        show(text.replace("\r\n", "\n"))
-        return
-    with atomic_write(path) as file:
-        file.write(text.encode(errors="backslashreplace"))
+    """Write the text to `path`. Without one, or if that fails, it goes to standard output."""
+    is_written = False
+    try:
+        if path is not None:
+            with atomic_write(path) as file:
+                file.write(text.encode(errors="backslashreplace"))
+            is_written = True
+    finally:
+        if not is_written:
+            show(text.replace("\r\n", "\n"))

@@ -1,5 +1,6 @@
 """What the distributions share: tails, quantiles and the edges of the support."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -10,9 +11,13 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from mixjax.errors import InputError
+from mixjax.numerics.control_flow import is_traced
 from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.special import log_mixture
 from mixjax.numerics.tails import Tails
+
+# In float32, a mass's gradient keeps three digits up to this count.
+FLOAT32_COUNT = 1000
 
 
 def floats(*values: ArrayLike) -> list[Array]:
@@ -168,9 +173,20 @@ class Counting(Tailed):
         shape = jnp.broadcast_shapes(y.shape, self.batch_shape)
         return [jnp.broadcast_to(lax.stop_gradient(x), shape) for x in (y, most)]
 
+    def log_prob(self, value: ArrayLike) -> Array:
+        result = self._log_prob(value)
+        if result.dtype != np.float64 and not is_traced(value) and np.any(np.asarray(value) > FLOAT32_COUNT):
+            warnings.warn(
+                f"In float32, the gradient of {type(self).__name__} has under three good digits at counts above "
+                f"{FLOAT32_COUNT:,}, and none near 100,000. Turn on float64 with jax.config.update('jax_enable_x64', "
+                "True), and pass float64 parameters.",
+                stacklevel=2,
+            )
+        return result
+
     @jax.jit
     @promoting_ranks
-    def log_prob(self, value: ArrayLike) -> Array:
+    def _log_prob(self, value: ArrayLike) -> Array:
         y, most = self._broadcast(value)
         inside = (y >= 0) & (y <= most) & (y == jnp.floor(y)) & jnp.isfinite(y)
         outside = jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf)

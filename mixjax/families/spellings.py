@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from mixjax.errors import InputError, choose
+from mixjax.errors import Caution, InputError, choose
 
 # Keys are in lower case, with letters and digits alone.
 _SYNONYMS = {
@@ -73,6 +73,22 @@ def family_name(given: object, names: Collection[str]) -> str:
         usual, nearest = _ABSENT[key]
         raise InputError(f"There is no {usual} family. {nearest} The families are: {', '.join(names)}.")
     return choose("family", given, names)
+
+
+def notes_on_default_link(family: object, link: object) -> tuple[str, ...]:
+    """R's Gamma is the one family whose default link is not ours."""
+    if (
+        link is not None
+        or not isinstance(family, str)
+        or not re.fullmatch(r"(stats::)?Gamma(\(\s*\))?", family.strip())
+    ):
+        return ()
+    return (
+        Caution(
+            f"family={family!r} has the log link here, where R's default is the inverse. Write family='gamma' or "
+            "link='log' to confirm that; or, for R's model, pass link=lambda eta: 1 / eta."
+        ),
+    )
 
 
 def _key(name: str) -> str:

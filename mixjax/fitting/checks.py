@@ -9,6 +9,7 @@ from mixjax.analysis import smooths
 from mixjax.analysis.record import Record
 from mixjax.fitting.diagnostics import adequacy, groups, zeros
 from mixjax.fitting.diagnostics.finding import Finding
+from mixjax.fitting.diagnostics.mean import of_mean
 from mixjax.fitting.diagnostics.smooths import of_smooths
 from mixjax.fitting.diagnostics.ties import of_ties
 from mixjax.inference.integrate.marginal import Checked, MarginalLikelihood
@@ -31,5 +32,6 @@ def about_the_model(record: Record, prepared: Prepared) -> Iterator[Finding]:
     yield from of_smooths(record)
     yield from of_ties(record)
     if not separation:
+        yield from (finding._replace(is_of_mean=True) for finding in of_mean(record))
         yield from adequacy.against_glm(record, prepared.baseline)
         yield from zeros.of_zero_count(record)

@@ -1,12 +1,15 @@
 """Find the design columns that nested factors or empty cells make aliased, and what can still be estimated."""
 
 import ast
+from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from mixjax.errors import InputError
 from mixjax.formula.checks import check_rank, has_full_rank, scaled_r_factor
+from mixjax.formula.language.functions import variables
 from mixjax.formula.language.matrix import Coding
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import label
@@ -16,6 +19,8 @@ from mixjax.formula.language.terms import Term
 _RANK_TOLERANCE = 1e-11
 # Far above rounding error, and below the smallest finite-difference step of a marginal effect.
 _NEGLIGIBLE = 1e-8
+# The error of a few operations in float32.
+_SINGLE_ROUNDING = 2.0**-22
 
 
 class Aliases:
@@ -97,21 +102,58 @@ def _structural_aliases(coding: Coding, R: np.ndarray, dependent: list[int]) -> 
     return [j for j in dependent if coding.column_terms[j] in structural], structural
 
 
-def dependent_columns(R: np.ndarray) -> list[int]:
-    """The columns that earlier ones span, by Gram-Schmidt. Projecting twice keeps the basis orthogonal."""
-    basis = np.empty((min(R.shape), len(R)))
+def dependent_columns(R: np.ndarray, rounding: Any = 0.0) -> list[int]:
+    """The columns that earlier ones span, to within each one's relative `rounding`.
+
+    It is by Gram-Schmidt. Projecting twice keeps the basis orthogonal.
+    """
+    basis, in_columns = np.empty((min(R.shape), len(R))), np.empty((min(R.shape), R.shape[1]))
     rank = 0
     dependent = []
-    for j, column in enumerate(R.T):
+    for j, (column, combination) in enumerate(zip(R.T, np.eye(R.shape[1]), strict=True)):
         for _ in range(2):
-            column = column - (basis[:rank] @ column) @ basis[:rank]
+            parts = basis[:rank] @ column
+            column, combination = column - parts @ basis[:rank], combination - parts @ in_columns[:rank]
         length = np.linalg.norm(column)
-        if length < _RANK_TOLERANCE:
+        if length < _RANK_TOLERANCE + np.sum(np.abs(combination) * rounding):
             dependent.append(j)
         else:
-            basis[rank] = column / length
+            basis[rank], in_columns[rank] = column / length, combination / length
             rank += 1
     return dependent
+
+
+def rounding_of(values: np.ndarray) -> float:
+    """The relative error of numbers that have been held in float32, whatever their type is now, and otherwise 0."""
+    with np.errstate(over="ignore"):
+        is_single = values.dtype.kind == "f" and np.array_equal(values.astype(np.float32), values, equal_nan=True)
+    # Whole numbers, halves and the like are exact.
+    is_rounded = is_single and ((values * 256 % 1 > 0) | (np.abs(values) > 2**24)).any()
+    return _SINGLE_ROUNDING if is_rounded else 0.0
+
+
+def check_precision(
+    coding: Coding, X: np.ndarray, aliased: Sequence[int], scope: Scope, informative: np.ndarray
+) -> None:
+    """Raise if columns are collinear but for the rounding of float32. Functions of one variable share its rounding."""
+    read = {
+        factor: set(variables(factor, scope.table.columns))
+        for factor, names in coding.numeric.items()
+        if len(names) == 1
+    }
+    uses = Counter(name for factor in coding.numeric for name in set(variables(factor, scope.table.columns)))
+    errors = {name: rounding_of(np.asarray(scope.table[name])) for name, count in uses.items() if count == 1}
+    kept = [j for j in range(X.shape[1]) if j not in aliased]
+    rounding = [
+        sum(errors.get(name, 0) for factor in coding.column_terms[j] for name in read.get(factor, ())) for j in kept
+    ]
+    if any(rounding) and (
+        dependent := dependent_columns(scaled_r_factor(X[:, kept], informative)[0], np.array(rounding))
+    ):
+        raise InputError(
+            f"The design column {coding.columns[kept[dependent[0]]]!r} is collinear with the ones before it, to the "
+            "precision of its float32 values: it is a linear combination of them. Remove it from the formula."
+        )
 
 
 def _is_structural(coding: Coding, term: Term, others: set[Term], dependent: list[int]) -> bool:

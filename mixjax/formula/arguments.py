@@ -13,6 +13,7 @@ from mixjax.errors import InputError
 from mixjax.families.outcomes import Outcome
 from mixjax.formula.language.functions import require_column
 from mixjax.formula.language.missing import can_be_missing, missing_rows, tested_columns
+from mixjax.formula.language.request import Formulas, columns_read
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import label
 from mixjax.tables.columns import subset, tidy
@@ -27,10 +28,20 @@ class Complete:
     arrays: dict[str, Any]
     mask: np.ndarray
     counts: dict[str, int]  # the number of missing values in each column, array or term that has any
+    n_weightless: int = 0  # complete rows that were left out too, since they have weight 0
 
     @property
     def missing(self) -> str:
         return ", ".join(f"{count:,} in {name!r}" for name, count in self.counts.items())
+
+    def without(self, rows: np.ndarray) -> "Complete":
+        """Leave out these of the complete rows, which have weight 0."""
+        mask = self.mask.copy()
+        mask[np.flatnonzero(mask)[rows]] = False
+        frame = subset(self.frame, {name: column.array for name, column in self.frame.items()}, ~rows)
+        return Complete(
+            frame, {key: array[~rows] for key, array in self.arrays.items()}, mask, self.counts, int(rows.sum())
+        )
 
 
 def split_arguments(table: pd.DataFrame, kind: Outcome, **given: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -119,6 +130,17 @@ def complete_rows(
                 counts[label(node)] = int(absent.sum())
         frame = subset(table, columns, mask)
     return Complete(frame, {key: array[mask] for key, array in arrays.items()}, mask, counts)
+
+
+def with_declared_times(
+    frame: pd.DataFrame, table: pd.DataFrame, formulas: Formulas, clean: bool = True
+) -> pd.DataFrame:
+    """The complete rows, in which each time of an AR(1) term keeps the table's levels that have no rows."""
+    terms = (group for side in formulas.sides.values() for group in side.groups if group.structure == "ar1")
+    for name in columns_read((factor for group in terms for term in group.terms for factor in term), frame.columns):
+        if isinstance(table[name].dtype, pd.CategoricalDtype) and isinstance(frame[name].dtype, pd.CategoricalDtype):
+            frame[name] = frame[name].cat.set_categories(tidy(table[name], clean).categories)
+    return frame
 
 
 def _absent(column: Any) -> np.ndarray:

@@ -69,9 +69,15 @@ def _contrasts(perturber: Perturber, node: ast.expr, levels: Sequence[Any]) -> I
     fitted = evaluate(perturber.scope, node)
 
     def at(level: Any) -> Perturbed:
+        fixed: dict[str, Any]
         if isinstance(fitted, pd.Categorical):
-            return perturber.at({label(node): pd.Categorical([level])[np.zeros(n, int)]})
-        return perturber.at({label(node): np.full(n, level)})
+            fixed = {label(node): pd.Categorical([level])[np.zeros(n, int)]}
+        else:
+            fixed = {label(node): np.full(n, level)}
+        for smooth in perturber.design.recipe.smooths.values():
+            if smooth.smooth.by is not None:
+                smooth.warn_of_extrapolation(perturber.scope_with(fixed), perturber.scope)
+        return perturber.at(fixed)
 
     before = at(levels[0])
     for level in levels[1:]:

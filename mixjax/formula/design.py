@@ -4,6 +4,7 @@ import ast
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,9 +14,16 @@ import pandas as pd
 from mixjax.errors import InputError
 from mixjax.families.outcomes import OUTCOMES, Outcome
 from mixjax.formula import new_data
-from mixjax.formula.aliasing import code_terms
-from mixjax.formula.arguments import cluster_array, cluster_text, complete_rows, split_arguments
-from mixjax.formula.censoring import censoring_codes, notes_on_censoring
+from mixjax.formula.aliasing import check_precision, code_terms
+from mixjax.formula.arguments import (
+    Complete,
+    cluster_array,
+    cluster_text,
+    complete_rows,
+    split_arguments,
+    with_declared_times,
+)
+from mixjax.formula.censoring import censoring_codes, note_on_none, notes_on_censoring, refuse_surv
 from mixjax.formula.checks import check_rows, check_variation
 from mixjax.formula.columns import has_columns, is_from_file, rename_columns, respellings, with_long_numbers
 from mixjax.formula.design_warnings import (
@@ -34,7 +42,8 @@ from mixjax.formula.language.syntax import label
 from mixjax.formula.outcome import in_alphabetical_order, learn_levels
 from mixjax.formula.recipe import Recipe, Terms, row_values, with_defaults
 from mixjax.formula.serialization import restore_rows, save_rows
-from mixjax.formula.survey import read_survey
+from mixjax.formula.survey import SurveyColumns, read_survey
+from mixjax.formula.weightless import in_unweighted_level, weightless_rows
 from mixjax.model.predictor import Grouping
 from mixjax.model.response import Response
 from mixjax.model.rows import Rows
@@ -162,6 +171,7 @@ def build_design(
     table = read_for_model(data, lambda header: has_columns(request, header))
     if not len(table):
         raise InputError("The data have no rows.")
+    refuse_surv(formula, table)
     table = rename_columns(table, respellings(request, list(table.columns), is_from_file(table)))
     arguments, arrays = split_arguments(table, outcome, **given)
     if cluster is not None and request.cluster is None:
@@ -174,8 +184,30 @@ def build_design(
     table = with_long_numbers(table, formulas)
     sample = read_survey(table, formulas, arrays)
     complete = complete_rows(table, formulas.used, arrays, formulas.expressions(), None)
+    weightless = weightless_rows(complete, formulas, sample and sample.weights)
+    build = partial(_from_rows, request, formulas, outcome, table, sample, cluster, argument_names)
+    if not weightless.any():
+        return build(complete)
+    # A row of weight 0 is kept, so that it can be predicted, unless it would make a level or fail a check.
+    try:
+        return build(complete.without(weightless & in_unweighted_level(complete.frame, formulas, weightless)))
+    except InputError:
+        return build(complete.without(weightless))
+
+
+def _from_rows(
+    request: Request,
+    formulas: Formulas,
+    outcome: Outcome,
+    table: pd.DataFrame,
+    sample: SurveyColumns | None,
+    cluster: Any,
+    argument_names: Mapping[str, str],
+    complete: Complete,
+) -> Design:
     frame = in_alphabetical_order(complete.frame, table, formulas.sources["y"][0])
-    clusters = complete.arrays.pop("cluster", None)
+    frame = with_declared_times(frame, table, formulas)
+    clusters = complete.arrays.get("cluster")
     notes = notes_on_rows(table, complete)
     column_notes = notes_on_columns(table, frame, formulas)
     if clusters is not None:
@@ -194,7 +226,9 @@ def build_design(
     if "censored" in formulas.sources:
         sides = censoring_codes(scope, formulas.sources["censored"], complete.arrays.get("censored"))
         response = response._replace(censoring=sides if sides.any() else None)
-    notes += notes_on_censoring(response, label(formulas.sources["y"][0]))
+        nodes = formulas.sources["censored"]
+        notes += notes_on_censoring(response, label(formulas.sources["y"][0]), nodes)
+        notes += [] if sides.any() or request.arguments["censored"] == 0 else note_on_none(scope, nodes)
     check_variation(values["y"][informative], values["trials"][informative], outcome, label(formulas.sources["y"][0]))
     codings = {}
     matrices = {}
@@ -203,6 +237,7 @@ def build_design(
         place = "" if key == "beta" else f"In `{argument_names.get(key, key)}`: "
         with _explained(column_notes, place):
             codings[key], matrices[key], aliased[key] = code_terms(side.terms, scope, informative)
+            check_precision(codings[key], matrices[key], aliased[key], scope, informative)
         if aliased[key]:
             notes.append(place + note_on_aliased([codings[key].columns[j] for j in aliased[key]]))
     with _explained(column_notes):

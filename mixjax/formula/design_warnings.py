@@ -18,8 +18,10 @@ _MAX_COLUMNS_SHOWN = 12
 
 def notes_on_rows(table: pd.DataFrame, complete: Complete) -> list[str]:
     """Report how many rows were dropped for missing values. Raise an InputError if none is left."""
+    weightless = f"Left out {complete.n_weightless:,} rows of weight 0, among which are values that cannot be fitted."
+    notes = [weightless] if complete.n_weightless else []
     if not complete.counts:
-        return []
+        return notes
     hints = [
         f" If {word} in {name!r} is a level, keep it with --keep-levels {word} "
         f"(in Python, read_table(path, keep_levels={word!r}))."
@@ -33,8 +35,9 @@ def notes_on_rows(table: pd.DataFrame, complete: Complete) -> list[str]:
     hint = "".join(hints)
     if not len(complete.frame):
         raise InputError(f"There are no rows to fit: every row has a missing value ({complete.missing}).{hint}")
-    return [
-        f"Dropped {len(table) - len(complete.frame):,} of {len(table):,} rows with missing values "
+    dropped = len(table) - len(complete.frame) - complete.n_weightless
+    return notes + [
+        f"Dropped {dropped:,} of {len(table):,} rows with missing values "
         f"({complete.missing}). Fill them in, or leave those columns out, to use every row.{hint}"
     ]
 

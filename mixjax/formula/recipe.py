@@ -20,7 +20,7 @@ from mixjax.formula.language.smooths import SmoothCoding, code_smooths
 from mixjax.formula.language.syntax import called, column_name
 from mixjax.formula.outcome import outcome_values
 from mixjax.model.predictor import NEW_LEVEL, Predictor
-from mixjax.tables.columns import as_numbers, as_scalar, name_rows
+from mixjax.tables.columns import as_numbers, as_scalar, drop_unused, name_rows
 
 # A column of the Normal's dispersion formula is centred if its mean is more than this many SDs from 0.
 _MAX_DISTANCE_FROM_ZERO = 20
@@ -171,7 +171,7 @@ def _distant_means(X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
 
 
 def _levels(column: pd.Series) -> tuple[Any, ...]:
-    values = column.array if isinstance(column.array, pd.Categorical) else pd.Categorical(column)
+    values = drop_unused(pd.Categorical(column))
     return tuple(map(as_scalar, values.categories.tolist()))
 
 

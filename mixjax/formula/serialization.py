@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mixjax.families.outcomes import OUTCOMES
-from mixjax.formula.arguments import complete_rows
+from mixjax.formula.arguments import complete_rows, with_declared_times
 from mixjax.formula.checks import check_rows
 from mixjax.formula.language.matrix import Coding
 from mixjax.formula.language.request import Request, read_request
@@ -67,6 +67,7 @@ def restore_rows(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> t
     formulas = read_request(request, {})
     saved = restore_frame(meta["frame"], arrays)
     frame = complete_rows(saved, formulas.used, {}, formulas.expressions(), None, clean=False).frame
+    frame = with_declared_times(frame, saved, formulas, clean=False)
     values = {key: _floats(arrays[key], (len(frame),)) for key in ("y", "trials", "offset", "weights")}
     check_rows(frame, OUTCOMES[meta["kind"]], dict(values), {key: key for key in values})
     scope = Scope(frame, weights=values["weights"], edition=model["edition"])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from numpyro.distributions.transforms import Transform
 
 from mixjax.errors import InputError, choose
 from mixjax.model.cacheable import CacheableDistribution
@@ -95,6 +96,11 @@ def _beta_moments(labels: Sequence[str], priors: Mapping[str, dist.Distribution]
 def _format_argument(value: Any) -> str:
     if isinstance(value, dist.Distribution):
         return describe(value)
+    if isinstance(value, Transform):
+        numbers = [x for x in jax.tree.leaves(value) if np.issubdtype(np.asarray(x).dtype, np.number)]
+        return f"{type(value).__name__}({', '.join(map(_format_argument, numbers))})"
+    if isinstance(value, list | tuple) and isinstance(value[0], dist.Distribution | Transform):
+        return f"[{', '.join(map(_format_argument, value))}]"
     values = np.ravel(value)
     return f"{values[0]:.4g}" if (values == values[0]).all() else f"[{', '.join(f'{x:.4g}' for x in values)}]"
 
@@ -103,9 +109,14 @@ def describe(prior: dist.Distribution) -> str:
     """The prior as text, such as "Gamma(concentration=1, rate=0.5)"."""
     if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
         return describe(prior.base_dist)
-    names = dict.fromkeys([*prior.arg_constraints, "base_dist"])
-    given = [name for name in names if name in vars(prior) and (name != "base_dist" or "Trunc" in type(prior).__name__)]
-    return f"{type(prior).__name__}({', '.join(f'{name}={_format_argument(getattr(prior, name))}' for name in given)})"
+    fields = {name: vars(prior)[name] for name in prior.arg_constraints if name in vars(prior)}
+    # A truncated prior, and any with no arguments of its own, such as a mixture, holds numbers in the ones within it.
+    if not fields or "Trunc" in type(prior).__name__:
+        for name in sorted(prior.gather_pytree_data_fields()):
+            held = vars(prior).get(name)
+            if isinstance(held[0] if isinstance(held, list | tuple) and held else held, dist.Distribution | Transform):
+                fields[name.lstrip("_")] = held
+    return f"{type(prior).__name__}({', '.join(f'{name}={_format_argument(x)}' for name, x in fields.items())})"
 
 
 def _modifier_scales(X: np.ndarray, weights: np.ndarray) -> np.ndarray:

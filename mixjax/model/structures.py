@@ -31,6 +31,7 @@ class Structure(ABC):
     shares_correlation: ClassVar[bool] = True  # one parameter gives all their correlations
     keeps_sign: ClassVar[bool] = False  # its SDs must stay positive in a search, since a negative one is another model
     is_curve: ClassVar[bool] = False  # its effects are the coefficients of one function, and not those of many groups
+    is_serial: ClassVar[bool] = False  # its effects are a series in time
     unit: ClassVar[float] = 1.0  # the SD, on the predictor's scale, that counts as a large effect
     size: int
 
@@ -276,6 +277,7 @@ class Autoregressive(Structure):
     """One SD, and a correlation of ρ^k between effects that are k steps apart."""
 
     name = "ar1"
+    is_serial = True
     shares_deviation = True
     times: tuple[int, ...]  # in steps from 0, ascending
 

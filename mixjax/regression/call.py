@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from mixjax import limits
 from mixjax.errors import InputError, choose, whole_number
 from mixjax.families.registry import resolve_family
 from mixjax.inference.method import Method, Plan
@@ -17,16 +18,16 @@ from mixjax.model.specification import check_components, check_seed
 ROW_ARGUMENTS = ("trials", "offset", "weights", "cluster", "censored", "sampling_weights", "strata")
 
 
-def checked_plan(plan: Plan) -> Plan:
+def checked_plan(plan: Plan, method: Method) -> Plan:
     if plan.chain_method is not None:
         choose("chain_method", plan.chain_method, ("parallel", "vectorized"))
-    return replace(
-        plan,
-        chains=whole_number("chains", plan.chains, 1),
-        draws=None if plan.draws is None else whole_number("draws", plan.draws, 10),
-        warmup=None if plan.warmup is None else whole_number("warmup", plan.warmup, 0),
-        seed=check_seed(plan.seed),
-    )
+    chains = whole_number("chains", plan.chains, 1, limits.CHAINS)
+    draws = None if plan.draws is None else whole_number("draws", plan.draws, 10)
+    warmup = None if plan.warmup is None else whole_number("warmup", plan.warmup, 0)
+    if method.uses_priors:
+        whole_number(f"For method={method.name!r}, chains times draws", chains * (draws or 1), 1, method.max_draws)
+        whole_number("chains times warmup", chains * (warmup or 0), 0, limits.MCMC_DRAWS)
+    return replace(plan, chains=chains, draws=draws, warmup=warmup, seed=check_seed(plan.seed))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class Call:
                 subject = "Maximum likelihood" if method.maximizes else "Quasi-likelihood"
                 raise InputError(f"{subject} uses no priors. Leave them out, or use method='nuts'.")
         columns = {name: arguments[name] for name in ROW_ARGUMENTS if name in arguments}
-        return cls(**given, plan=checked_plan(Plan(**among(Plan))), columns=columns)
+        return cls(**given, plan=checked_plan(Plan(**among(Plan)), given.get("method", MLE)), columns=columns)
 
     @property
     def is_automatic(self) -> bool:

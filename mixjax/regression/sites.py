@@ -106,6 +106,19 @@ def _ordered_draw(prior: dist.Distribution, key: Array) -> Array:
     return jnp.where(is_rejected(pi), np.nan, jnp.sort(pi))
 
 
+def _is_predicting() -> bool:
+    """`Predictive` masks every log density, which is the sign that new outcomes are wanted."""
+    return numpyro.get_mask() is False
+
+
+def _derived(name: str, value: Any) -> Any:
+    """A site that follows from others. `Predictive` ignores a deterministic one's draws, so there it is a Delta."""
+    value = jnp.asarray(value)
+    if _is_predicting():
+        return numpyro.sample(name, dist.Delta(value, event_dim=value.ndim))
+    return numpyro.deterministic(name, value)
+
+
 def _block(block: Block, priors: Mapping[str, Any], name: str) -> Any:
     """One block's value, at the site `name`.
 
@@ -119,7 +132,7 @@ def _block(block: Block, priors: Mapping[str, Any], name: str) -> Any:
 
     if block.is_scalar:
         found = value(name, name)
-        return found if isinstance(priors[name], dist.Distribution) else numpyro.deterministic(name, jnp.asarray(found))
+        return found if isinstance(priors[name], dist.Distribution) else _derived(name, found)
     size = len(block.labels)
     own = {i: label for i, label in enumerate(block.labels) if label in priors}
     values = jnp.zeros(size)
@@ -136,21 +149,30 @@ def _block(block: Block, priors: Mapping[str, Any], name: str) -> Any:
         values = values.at[i].set(
             value(label, label if label.startswith(f"{block.name}[") else f"{block.name}[{label}]")
         )
-    return numpyro.deterministic(name, values)
+    return _derived(name, values)
 
 
 def _effects(layout: Layout, params: dict[str, Array], partials: Array) -> list[Array]:
     """Non-centred effects. `partials` are the partial correlations, on which the LKJ prior is stated."""
     sizes = Sizes(0, 0, layout.structures)
+    factors = sizes.group_factors(jnp.concatenate([params["sd"], partials]))
     if partial_correlations(layout):
         pairs = zip(sizes.groups, by_structure(sizes.groups, jnp.ones(sizes.deviations), partials), strict=True)
-        numpyro.deterministic("cor", jnp.concatenate([each.correlations(*own) for each, own in pairs]))
+        cor = _derived("cor", jnp.concatenate([each.correlations(*own) for each, own in pairs]))
+        if _is_predicting():
+            # Draws of "cor" may have been given without their partials.
+            given = zip(sizes.groups, by_structure(sizes.groups, params["sd"], cor), factors, strict=True)
+            factors = [
+                sd[:, None] * jnp.linalg.cholesky(each.covariance(jnp.ones_like(sd), own))
+                if each.is_partial.any()
+                else factor
+                for each, (sd, own), factor in given
+            ]
     effects = []
-    factors = sizes.group_factors(jnp.concatenate([params["sd"], partials]))
     for grouping, factor in zip(layout.groupings, factors, strict=True):
         standard = dist.Normal().expand([len(grouping.levels), len(factor)]).to_event(2)
         name = effect_name(grouping)
-        effects.append(numpyro.deterministic(name, numpyro.sample(f"standard_{name}", standard) @ factor.T))
+        effects.append(_derived(name, numpyro.sample(f"standard_{name}", standard) @ factor.T))
     return effects
 
 
@@ -177,6 +199,5 @@ def run_model(model: Model, layout: Layout, rows: Rows, priors: Mapping[str, Any
         lambda key: outcome.sample(model, rows, key, params, effects),
         rows.y.shape,
     )
-    # `Predictive` masks every log density, which is the sign that new outcomes are wanted.
     with numpyro.plate("row", len(rows.y)):
-        return numpyro.sample("y", likelihood, obs=None if numpyro.get_mask() is False else rows.y)
+        return numpyro.sample("y", likelihood, obs=None if _is_predicting() else rows.y)

@@ -5,6 +5,7 @@ from typing import Any
 
 from mixjax.errors import InputError
 from mixjax.families.registry import FAMILIES, resolve_family
+from mixjax.families.spellings import notes_on_default_link
 from mixjax.formula.checks import NoTrialsError
 from mixjax.formula.design import Design, build_design
 from mixjax.formula.offsets import check_offset
@@ -52,7 +53,9 @@ def _specify(call: Call, data: Any, name: str) -> tuple[Call, Design, Model]:
         names={"zero": "zero_inflation" if inflates else "hurdle"},
         **call.columns,
     )
-    design = replace(design, notes=(*design.notes, *check_offset(design, model.link.name)))
+    design = replace(
+        design, notes=(*design.notes, *check_offset(design, model.link.name), *notes_on_default_link(name, call.link))
+    )
     model = replace(model, dispersion_slope=design.recipe.formulas.dispersion_slope)
     _check_zeros(design, model)
     if call.is_automatic and design.rows.response.survey is not None:

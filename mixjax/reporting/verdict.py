@@ -1,4 +1,4 @@
-"""A goodness-of-fit verdict in plain words, from four tests of the quantile residuals."""
+"""A goodness-of-fit verdict in plain words, from the checks of the mean and four tests of the quantile residuals."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from mixjax.fitting.diagnostics.finding import Finding
+from mixjax.fitting.diagnostics.mean import of_mean
 from mixjax.plots.observations import MAX_RESIDUALS, Observations, has_estimates, sample_of
 from mixjax.results.fit import Fit
 from mixjax.selection.selection import Fitted
@@ -28,6 +30,10 @@ class Failure(NamedTuple):
 
     meaning: str
     evidence: str
+
+
+def _as_failure(finding: Finding) -> Failure:
+    return Failure("The formula misses a pattern in the data.", finding.text)
 
 
 def _check_drift(sample: Observations, residuals: np.ndarray, sd: float) -> Failure | None:
@@ -83,7 +89,7 @@ def _check_normality(fit: Fitted, residuals: np.ndarray) -> Failure | None:
 
 
 def verdict_on_fit(fit: Fitted) -> Verdict:
-    """Run the four tests, most serious first. The first failure gives the headline."""
+    """Run the tests, most serious first. The first failure gives the headline."""
     if fit.n_obs < MIN_OBSERVATIONS or not has_estimates(fit):
         reason = f"The checks need finite estimates and at least {MIN_OBSERVATIONS} observations."
         return Verdict(False, "The fit cannot be checked.", [reason])
@@ -92,6 +98,7 @@ def verdict_on_fit(fit: Fitted) -> Verdict:
     df = max(len(residuals) - fit._record.layout.n_coefficients, 1)
     sd = float(np.sqrt(residuals @ residuals / df))
     checks = (
+        *map(_as_failure, of_mean(fit._record)),
         _check_drift(sample, residuals, sd),
         _check_variance(fit, sd, df),
         _check_outliers(sample, residuals),

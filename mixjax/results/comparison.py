@@ -8,6 +8,7 @@ import pandas as pd
 from mixjax.analysis.comparison.ranking import ranked
 from mixjax.errors import InputError
 from mixjax.results.fit import Fit
+from mixjax.results.methods.predictions import Predictions
 
 
 def compare(fits: Mapping[str, Fit], *, leave_out: Literal["row", "group"] = "row") -> pd.DataFrame:
@@ -35,6 +36,12 @@ def compare(fits: Mapping[str, Fit], *, leave_out: Literal["row", "group"] = "ro
         0   J=2           4  new rows
         1   J=1           2  new rows
     """
+    for name, fit in fits.items() if isinstance(fits, Mapping) else [("That", fits)]:
+        if isinstance(fit, Predictions) and not isinstance(fit, Fit):
+            raise InputError(
+                f"{name} is a selection, which averages several models and so has no AIC or LOO of its own. Compare it "
+                "with mixjax.cross_validate, or pass one of its `fits`."
+            )
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("compare takes a dict of fits by name, such as {'J2': fit2, 'NB': fit_nb}.")
     return ranked({name: fit._record for name, fit in fits.items()}, leave_out)

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixjax.analysis import pointwise
 from mixjax.analysis.posterior import Posterior
+from mixjax.analysis.prediction.censored_replicas import censored_alike
 from mixjax.analysis.prediction.sampling import sample_outcomes
 from mixjax.analysis.record import Record
 from mixjax.errors import InputError
@@ -38,6 +40,15 @@ def _posterior(record: Record, result: Posterior) -> tuple[dict[str, Any], dict[
     return variables, coords, dims
 
 
+def _labels(index: pd.Index) -> pd.Index:
+    """The observations' labels. If the data's own repeat, or have several levels, they become text such as "7.1"."""
+    if index.nlevels == 1 and index.is_unique:
+        return index.rename(None)
+    texts = pd.Series([str(label) for label in index], dtype=object)
+    repeats = texts.groupby(texts).cumcount()
+    return pd.Index(texts.where(repeats == 0, texts + "." + repeats.astype(str)), dtype=object)
+
+
 def to_arviz(record: Record, log_likelihood: bool, posterior_predictive: bool, seed: int) -> Any:
     """Export to ArviZ. A row with frequency weight w becomes w observations, as ArviZ's criteria expect."""
     result = record.result
@@ -52,6 +63,8 @@ def to_arviz(record: Record, log_likelihood: bool, posterior_predictive: bool, s
     repeated = np.repeat(np.arange(len(rows.y)), rows.weights.astype(int))
     sets = record.result.averaged(record, result.diverging.size)
     variables, coords, dims = _posterior(record, result)
+    observations = rows.take(repeated)
+    coords["observation"] = _labels(observations.index)
     # ArviZ tells counts from measurements by their type.
     outcome_type = np.int64 if record.model.family.outcome.discrete and posterior_predictive else float
     groups = {
@@ -59,10 +72,13 @@ def to_arviz(record: Record, log_likelihood: bool, posterior_predictive: bool, s
         "sample_stats": {"diverging": result.diverging.copy()},
         "observed_data": {"y": rows.y[repeated].astype(outcome_type)},
     }
+    if (sides := observations.response.censoring) is not None:
+        groups["constant_data"], dims["censoring"] = {"censoring": sides.astype(np.int64)}, ["observation"]
     if log_likelihood:
-        each = pointwise.log_likelihood(sets, rows)[repeated]
+        each = pointwise.log_likelihood(sets, pointwise.without_own_effects(rows))[repeated]
         groups["log_likelihood"] = {"y": each.T.reshape(*result.diverging.shape, -1)}
     if posterior_predictive:
-        new = sample_outcomes(sets, rows.take(repeated), np.random.default_rng(seed))
+        generator = np.random.default_rng(seed)
+        new = censored_alike(sample_outcomes(sets, observations, generator), observations.response, generator)
         groups["posterior_predictive"] = {"y": new.reshape(*result.diverging.shape, -1).astype(outcome_type)}
     return arviz_adapter.inference_data(groups, coords, dims)

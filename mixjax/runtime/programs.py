@@ -46,12 +46,15 @@ def forget() -> None:
     _entry.cache_clear()
 
 
-def _compile(lowered: Any, device: Any, preferred: dict[str, Any]) -> Any:
-    if device.platform == "cpu":
-        for options in (preferred, dict([*preferred.items()][:1])):
-            with suppress(jax.errors.JaxRuntimeError):  # XLA's options come and go between versions
-                return lowered.compile(options)
-    return lowered.compile()
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    """XLA's options come and go between versions, so any that it refuses is left out."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        if not options:
+            raise
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        return _compile(lowered, known if len(known) < len(options) else {})
 
 
 class Program(Generic[T]):
@@ -124,7 +127,8 @@ class Program(Generic[T]):
                 return results, loaded
 
         stores = portable and cache.folder() is not None
-        notify(f"compiling {self._purpose}" + (", to be cached" if stores else ""))
+        fate = ", to be cached" if stores else "" if portable else ", which holds code of your own and is not cached"
+        notify(f"compiling {self._purpose}{fate}")
         structures = []
 
         def flat(*leaves: Any) -> list[Any]:
@@ -136,8 +140,11 @@ class Program(Generic[T]):
             # A program that came from JAX's own cache is serialized without its code. A new name is never found there.
             flat.__name__ = f"mixjax_{uuid.uuid4().hex}"
         lowered = jax.jit(flat).lower(*shapes)
-        compiled = _compile(lowered, device, self._options)
-        if stores and all(map(storable.KNOWN_ROUTINE.match, routines := storable.routines(lowered))):
+        compiled = _compile(lowered, self._options if device.platform == "cpu" else {})
+        routines = storable.routines(lowered) if stores else set()
+        if unknown := sorted(name for name in routines if not storable.KNOWN_ROUTINE.match(name)):
+            notify(f"{self._purpose} cannot be cached, since another process may lack {', '.join(unknown)}")
+        elif stores:
             with suppress(Exception):
                 serialized = serialize_executable.serialize(compiled)
                 cache.write(description, pickle.dumps((structures[0], routines, *serialized)))

@@ -18,6 +18,7 @@ _tasks: contextvars.ContextVar[tuple["Task", ...]] = contextvars.ContextVar("pro
 _shown = contextvars.ContextVar("progress_shown", default=True)
 _stage = contextvars.ContextVar("progress_stage", default="")
 _stops: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("stops", default=())
+_interrupted = threading.Event()
 
 
 @contextmanager
@@ -86,12 +87,34 @@ class Task:
 
 
 @contextmanager
+def _keeping_interrupts() -> Iterator[None]:
+    """Python drops a Ctrl-C that lands in a callback of the garbage collector, as JAX has. `tick` raises it again."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = sys.unraisablehook
+    sys.unraisablehook = lambda lost: _interrupted.set() if lost.exc_type is KeyboardInterrupt else usual(lost)
+    try:
+        yield
+        _raise_interrupt()
+    finally:
+        sys.unraisablehook = usual
+        _interrupted.clear()
+
+
+def _raise_interrupt() -> None:
+    if _interrupted.is_set():
+        raise KeyboardInterrupt
+
+
+@contextmanager
 def progress_bar(total: int | None, label: str, unit: str) -> Iterator[Task]:
     """A task. When the block is left, by Ctrl-C or an error, any thread that it started stops at its next `tick`."""
     task = Task(total, label, unit)
     token = _tasks.set((*_tasks.get(), task))
     try:
-        yield task
+        with _keeping_interrupts():
+            yield task
     finally:
         _tasks.reset(token)
         task.close()
@@ -116,6 +139,7 @@ def stopped_by(stop: threading.Event) -> Iterator[None]:
 
 def tick() -> None:
     """Mark one step, such as a compiled call: keep the bar alive, or stop if the work has been abandoned."""
+    _raise_interrupt()
     tasks = _tasks.get()
     if any(task.is_over for task in tasks) or any(stop.is_set() for stop in _stops.get()):
         raise CancelledError

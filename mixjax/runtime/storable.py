@@ -16,9 +16,9 @@ STANDARD = ("abc", "builtins", "collections", "dataclasses", "enum", "functools"
 COVERED_MODULE = re.compile(rf"({'|'.join(('mixjax', *LIBRARIES, *STANDARD))})(\..*)?|namedtuple_\w+")
 # What a repr shows of an object that it does not describe.
 UNDESCRIBED = " at 0x"
-# A program may call LAPACK and its CUDA and ROCm counterparts. Any other routine, such as a callback into Python, may
-# be missing from the process that loads it.
-KNOWN_ROUTINE = re.compile(r"lapack_|cu|hip")
+# A program may call LAPACK, its CUDA and ROCm counterparts, and what jaxlib registers as it is imported. Any other
+# routine, such as a callback into Python, may be missing from the process that loads it.
+KNOWN_ROUTINE = re.compile(r"lapack_|cu|hip|cpu_(lgamma|digamma)_ffi$|AllocateBuffer$")
 
 
 def described(x: Any) -> str:

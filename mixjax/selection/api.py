@@ -1,12 +1,12 @@
 """`mixjax.select`."""
 
 import os
-import warnings
 from dataclasses import replace
 from typing import Any
 
-from mixjax.errors import ConvergenceWarning
+from mixjax.errors import announce
 from mixjax.families.links import InverseLink
+from mixjax.families.spellings import notes_on_default_link
 from mixjax.formula.design import read_data
 from mixjax.regression.call import Call
 from mixjax.runtime.devices import in_float64
@@ -15,6 +15,7 @@ from mixjax.selection.choosing import average_candidates
 from mixjax.selection.coefficients import fit_mean
 from mixjax.selection.outcome import glm_family
 from mixjax.selection.selection import Selection
+from mixjax.selection.shared_warnings import shared_warnings
 
 
 @in_float64
@@ -70,7 +71,7 @@ def select(
     with showing(progress):
         average = average_candidates(replace(call, family=glm_family(call, table)), table)
         mean = fit_mean(average.records, call, table)
-    if not mean.converged:
-        warnings.warn(mean.warnings[0], ConvergenceWarning, stacklevel=3)
+    mean = replace(mean, warnings=(*mean.warnings, *shared_warnings(average), *notes_on_default_link(family, link)))
+    announce(mean.converged, mean.warnings)
     source = os.path.abspath(data) if isinstance(data, str | os.PathLike) else None
     return Selection(replace(mean, source=source), average, family is None, data)

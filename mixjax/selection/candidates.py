@@ -21,10 +21,19 @@ class Modifiers(NamedTuple):
     dispersion: str | None = None
 
 
+class ZeroTerms(NamedTuple):
+    """What a candidate's zero formula has besides its fixed terms."""
+
+    exposure: bool = False  # the mean's offset, negated, since more exposure means fewer zeros
+    moves_exposure: bool = False  # the mean then goes without it
+    groups: tuple[str, ...] = ()  # factors that have an effect on the zeros
+
+
 class Candidate(NamedTuple):
     family: str
     components: int = 1
     modifiers: Modifiers = Modifiers()
+    zero_terms: ZeroTerms = ZeroTerms()
 
     @property
     def name(self) -> str:
@@ -35,6 +44,8 @@ class Candidate(NamedTuple):
             {None: "", CONSTANT: "extra zeros", BY_TERMS: "extra zeros by terms"}[zero_inflation],
             "hurdle by terms" if hurdle else "",
             {None: "", BY_TERMS: "dispersion by terms", BY_MEAN: "dispersion by mean"}[dispersion],
+            f"exposure in the zeros{' alone' * self.zero_terms.moves_exposure}" * self.zero_terms.exposure,
+            "zeros by group" * bool(self.zero_terms.groups),
         ]
         return ", ".join(filter(None, parts))
 

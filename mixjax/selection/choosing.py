@@ -26,10 +26,12 @@ from mixjax.selection.candidates import (
     PLAIN,
     Candidate,
     Modifiers,
+    ZeroTerms,
     first_round,
     second_round,
     with_needed_hurdle,
 )
+from mixjax.selection.zero_rounds import by_exposure, by_group, with_zero_terms
 
 # Weights are proportional to exp(-AIC/AIC_SCALE). Akaike's own, with 2, trust the winner too much to predict well.
 AIC_SCALE = 12.0
@@ -52,14 +54,15 @@ def average_candidates(call: Call, table: Any) -> Average:
     glm = str(call.family)
 
     @cache
-    def specified(modifiers: Modifiers) -> Regression:
+    def specified(modifiers: Modifiers, zero_terms: ZeroTerms | None = None) -> Regression:
         """Candidates with the same modifiers share a design."""
         own = replace(call, components=1 if modifiers == PLAIN else 2, **modifiers._asdict())
-        return Regression._specified(own, table)
+        return Regression._specified(with_zero_terms(own, plain._design, zero_terms) if zero_terms else own, table)
 
     def attempt(candidate: Candidate, _: Event) -> Record | str:
         try:
-            shared = specified(with_needed_hurdle(plain._design, candidate).modifiers)
+            added = [candidate.zero_terms] if any(candidate.zero_terms) else []
+            shared = specified(with_needed_hurdle(plain._design, candidate).modifiers, *added)
             own = replace(shared._call, family=candidate.family, components=candidate.components)
             model = replace(shared._model, family=FAMILIES[candidate.family], components=candidate.components)
             return estimate(Regression._on(own, shared._design, model), quick=True)
@@ -73,21 +76,33 @@ def average_candidates(call: Call, table: Any) -> Average:
     def aics() -> dict[Candidate, float]:
         return {candidate: criteria.aic(own) for candidate, own in results.items() if isinstance(own, Record)}
 
+    def ranked() -> dict[Candidate, Record]:
+        fitted = [(candidate, own) for candidate, own in results.items() if isinstance(own, Record)]
+        return dict(sorted(fitted, key=lambda pair: criteria.aic(pair[1])))
+
     # A fault in the data or the formula is raised here, and is no candidate's failure.
     plain = specified(Modifiers(hurdle=CONSTANT) if FAMILIES[glm].outcome.needs_hurdle else PLAIN)
     check_method(plain._design, plain._model, call.method)
     first = first_round(glm, plain._design)
+    results: dict[Candidate, Record | str] = {}
+    rounds = (
+        lambda: first,
+        lambda: second_round(glm, aics()),
+        lambda: by_exposure(ranked()),
+        lambda: by_group(ranked()),
+    )
     with progress_bar(len(first), "Fitting candidates", "fit") as bar:
-        results = dict(zip(first, side_by_side(attempt, first), strict=True))
-        second = second_round(glm, aics())
-        bar.total = len(first) + len(second)
-        results |= zip(second, side_by_side(attempt, second), strict=True)
+        for next_round in rounds:
+            candidates = next_round()
+            bar.total = len(results) + len(candidates)
+            results |= zip(candidates, side_by_side(attempt, candidates), strict=True)
 
     if not aics():
         raise InputError(f"No candidate could be fitted. For the {glm} GLM: {results[Candidate(glm)]}")
-    fitted = [(candidate.name, own) for candidate, own in results.items() if isinstance(own, Record)]
-    records = dict(sorted(fitted, key=lambda pair: criteria.aic(pair[1])))
-    weights = weights_of({name: criteria.aic(record) for name, record in records.items()}, fitted[0][1].n_obs)
+    records = {candidate.name: record for candidate, record in ranked().items()}
+    weights = weights_of(
+        {name: criteria.aic(record) for name, record in records.items()}, next(iter(records.values())).n_obs
+    )
     return Average(
         records, weights, {candidate.name: own for candidate, own in results.items() if isinstance(own, str)}
     )

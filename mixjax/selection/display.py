@@ -18,6 +18,9 @@ MEANINGS = {
     "extra zeros": "extra zeros",
     "extra zeros by terms": "extra zeros whose chance depends on the terms",
     "hurdle by terms": "zeros with a regression of their own",
+    "exposure in the zeros": "zeros that are rarer with more exposure",
+    "exposure in the zeros alone": "an exposure that changes the chance of a zero, and not the size of other outcomes",
+    "zeros by group": "groups that differ in their zeros",
     "dispersion by terms": "a dispersion that depends on the terms",
     "dispersion by mean": "a dispersion that changes with the mean",
 }

@@ -51,6 +51,15 @@ def _from_values(design: Design) -> str:
     return "gamma" if y.min() > 0 and is_skewed else "normal"
 
 
+def _is_number(call: Call, table: Any) -> bool:
+    """Whether the outcome by itself can be read as a number that varies."""
+    try:
+        build_design(str(call.formula).partition("~")[0] + "~ 1", table, kind=REAL.name)
+    except InputError:
+        return False
+    return True
+
+
 def glm_family(call: Call, table: Any) -> str:
     """The GLM's family for this outcome."""
     if call.family is not None:
@@ -60,7 +69,8 @@ def glm_family(call: Call, table: Any) -> str:
     try:
         design = build_design(call.formula, table, kind=REAL.name, **call.columns)
     except InputError:
-        # Only a Binomial's outcome can be a pair or a factor. Any other fault is raised again when it is read as one.
-        return "binomial"
+        if _is_number(call, table):
+            raise
+        return "binomial"  # only its outcome can be a pair or a factor, and any other fault is raised again
     found = _from_values(design)
     return "poisson" if call.truncated and not resolve_family(found).outcome.discrete else found

@@ -43,7 +43,7 @@ def _check_priors(name: str, model: Fitted) -> None:
 def _trained(model: Fitted, weights: np.ndarray) -> tuple[Predictions, bool]:
     """The model, made afresh from the rows with these weights, and whether that converged."""
     table, columns = refit_arguments(model._design, weights)
-    call = replace(model._weighted[0][1].call, columns=columns)
+    call = replace(model._weighted[0][1].call, formula=model._design.formula, columns=columns)
     if isinstance(model, Fit):
         fit = Fit(estimate(Regression._specified(call, table)))
         return fit, fit.converged

@@ -12,18 +12,22 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mixjax import limits
 from mixjax.analysis.record import Record
 from mixjax.errors import InputError, check_level, choose, whole_number
 from mixjax.families.links import InverseLink
 from mixjax.fitting.allowed_methods import check_method
 from mixjax.inference.execute import is_compiled
+from mixjax.inference.method import Plan
 from mixjax.inference.point.estimators import MLE, check_covariance
 from mixjax.inference.registry import METHODS
 from mixjax.inference.replicates import ROOM
 from mixjax.model.specification import check_seed
+from mixjax.regression.call import checked_plan
 from mixjax.results.fit import Fit
 from mixjax.runtime.devices import as_worker, in_float64, on_accelerator, workers
 from mixjax.runtime.progress import progress_bar, showing
+from mixjax.selection.selection import Selection
 from mixjax.simulation import pilot, sources
 from mixjax.simulation.batch import Results, Settings, joined, run_batch, with_current_limits
 from mixjax.simulation.checkpoint import MARKER, Checkpoint
@@ -108,9 +112,18 @@ def _run(
     missing = [np.setdiff1d(np.arange(replicates), joined(done)["replicate"] if done else []) for done in parts]
     if store:
         store.check_extends(missing)
-    sizes = [batch_size or _batch_size(scenarios[i], settings, len(left)) for i, left in enumerate(missing)]
-    batches = ((i, left[k : k + sizes[i]]) for i, left in enumerate(missing) for k in range(0, len(left), sizes[i]))
     is_local = executor is None
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+
+    def size(scenario: Scenario, count: int) -> int:
+        """It depends on the device that does the work, so a worker is asked."""
+        if is_local or not count:
+            return _batch_size(scenario, settings, count)
+        return int(executor.submit(_batch_size, scenario, settings, count).result())
+
+    sizes = [batch_size or size(scenario, len(left)) for scenario, left in zip(scenarios, missing, strict=True)]
+    batches = ((i, left[k : k + sizes[i]]) for i, left in enumerate(missing) for k in range(0, len(left), sizes[i]))
     tasks = (
         (i, (as_worker(run_batch, number) if is_local else run_batch, scenarios[i], settings, batch, shown))
         for number, (i, batch) in enumerate(batches)
@@ -118,8 +131,6 @@ def _run(
     with ExitStack() as stack:
         if is_local:
             executor = stack.enter_context(ThreadPoolExecutor(workers()))
-        elif hasattr(executor, "get_executor"):
-            executor = executor.get_executor(pure=False)
         bar = stack.enter_context(progress_bar(sum(map(len, missing)), "Simulating", "fit"))
         for i, results in stack.enter_context(closing(_finished(executor, tasks))):
             if store:
@@ -134,8 +145,8 @@ def _settings(method: str, seed: int, level: float, chains: int, warmup: int | N
     sampling = None
     chosen: Any = METHODS[choose("method", method, [name for name, each in METHODS.items() if each.in_studies])]
     if chosen.uses_priors:
-        warmup = chosen.warmup if warmup is None else whole_number("warmup", warmup, 0)
-        sampling = (whole_number("chains", chains, 1), warmup, whole_number("draws", draws, 10))
+        plan = checked_plan(Plan(chains, whole_number("draws", draws, 10), warmup), chosen)
+        sampling = (plan.chains, chosen.warmup if plan.warmup is None else plan.warmup, int(draws))
     return Settings(method, check_seed(seed), float(level), sampling)
 
 
@@ -218,6 +229,11 @@ def simulation_study(
         >>> float(power["x"])
         1.0
     """
+    if isinstance(X, Selection):
+        raise InputError(
+            "A selection averages several models, and a study needs one as its truth. Pass one of its candidates, "
+            f"such as selection.fits[{X.table.index[0]!r}]."
+        )
     record = X._record if isinstance(X, Fit) else None
     if not isinstance({} if record and truth is None else truth, Mapping) or not isinstance(priors, Mapping | None):
         raise InputError("truth and priors must be dicts, such as {'beta': [0, 1], 'pi': [0.3, 0.7], 'kappa': 1.5}.")
@@ -229,7 +245,7 @@ def simulation_study(
         raise InputError("Maximum likelihood and quasi-likelihood use no priors. Leave them out, or use method='nuts'.")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError("executor must be a dask.distributed.Client or a concurrent.futures executor.")
-    whole_number("replicates", replicates, 1)
+    whole_number("replicates", replicates, 1, limits.REPLICATES)
     size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
     keys = [*(truth or {}), *GRID_ARGUMENTS]
     if record:
@@ -253,7 +269,10 @@ def simulation_study(
         )
 
     with showing(progress):
-        crossed = list(_cross({} if grid is None else grid, keys))
+        crossed = list(itertools.islice(_cross({} if grid is None else grid, keys), limits.SCENARIOS + 1))
+        if len(crossed) > limits.SCENARIOS:
+            raise InputError(f"The grid has over {limits.SCENARIOS:,} combinations, which is the limit. Give it fewer.")
+        whole_number("replicates times the grid's combinations", replicates * len(crossed), 1, limits.REPLICATES)
         scenarios = [scenario(values) for values, _ in crossed]
         if record:
             _check_pilot(record, checkpoint)

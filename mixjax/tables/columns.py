@@ -67,6 +67,8 @@ def tidy(column: pd.Series, clean: bool = True) -> Any:
 
     With `clean`, levels that differ only in invisible characters, Unicode form or the spaces around words are merged.
     """
+    if isinstance(column.dtype, pd.ArrowDtype) and getattr(column.dtype.pyarrow_dtype, "ordered", False):
+        column = column.array.__arrow_array__().to_pandas()
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = [as_scalar(level) for level in column.cat.categories]
         if len({str(level) for level in levels}) == len(levels):

@@ -32,8 +32,11 @@ def from_memory(source: Any) -> pd.DataFrame:
         if all(isinstance(record, Mapping | pd.Series) for record in records):
             dicts = [dict(record) for record in records]
             return _unrounded(pd.DataFrame(dicts), lambda name: [row.get(name) for row in dicts])
+    name = type(source).__name__ if package == "builtins" else f"{package}'s {type(source).__name__}"
+    method = next((x for x in ("compute", "to_pandas", "toPandas", "df") if hasattr(type(source), x)), None)
     raise InputError(
-        f"The data must be a path, a data frame, a dict of columns or a list of dicts, not {type(source).__name__}."
+        f"The data must be a path, a pandas or Polars data frame, a dict of columns or a list of dicts, not {name}."
+        + (f" Pass data.{method}()." if method else "")
     )
 
 

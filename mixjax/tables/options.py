@@ -24,6 +24,7 @@ class TableFile:
     sheet: str | int | None = None
     skip_rows: int | None = None
     keep_levels: str | Sequence[str] | None = None
+    as_written: bool = False  # give no column a type, and take no cell as missing
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

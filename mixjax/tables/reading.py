@@ -97,7 +97,7 @@ def _read_file(file: TableFile, accepts: HeaderTest | None) -> pd.DataFrame:
 
 def _read_text(content: bytes, file: TableFile) -> pd.DataFrame:
     text, note = decode(content, file.encoding)
-    table = read_in_bulk(text, file)
+    table = None if file.as_written else read_in_bulk(text, file)
     if table is None:
         rows, delimiter = split_rows(text, file.delimiter, file.skip_rows or 0)
         table = table_from_rows(rows, file, delimiter)

@@ -161,6 +161,9 @@ def typed_table(
         if name or isinstance(column, Typed) or any(map(str, column.distinct))
     ]
     require_distinct([name for name, _ in pairs])
+    if file.as_written:
+        cells = [(name, column) for name, column in pairs if isinstance(column, Cells)]
+        return pd.DataFrame({name: np.array(column.distinct, object)[column.codes] for name, column in cells})
     first = pairs[0][1]
     if len(lines) > 2 and len(pairs) > 1 and isinstance(first, Cells) and first.ends_in_total():
         raise InputError(f"Line {lines[-1]} is a row of totals, which would be fitted as data. Remove it.")

@@ -9,6 +9,7 @@ import numpy as np
 from mixjax.analysis.posterior import Posterior
 from mixjax.analysis.record import Record
 from mixjax.errors import InputError
+from mixjax.formula.design import Design
 from mixjax.inference.integrate import quadrature
 from mixjax.model.rows import distinct_rows
 from mixjax.runtime import controls
@@ -30,21 +31,36 @@ def row_order(name: str, record: Record, first_name: str, first: Record) -> np.n
     orders = [np.arange(len(b.frame))]
     if a.frame.index.is_unique and b.frame.index.is_unique:
         orders.append(b.frame.index.get_indexer(a.frame.index))
-    fields = ("y", "weights", "trials") if a.kind == b.kind else ("y", "weights")
     shared = [column for column in a.frame if column in b.frame]
-    sides = [np.zeros(len(x.y)) if x.response.censoring is None else x.response.censoring for x in (a.rows, b.rows)]
-    for order in (order for order in orders if len(a.frame) == len(b.frame) and order.min() >= 0):
-        same = all(np.array_equal(getattr(a.rows, field), getattr(b.rows, field)[order]) for field in fields)
-        same = same and np.array_equal(sides[0], sides[1][order])
-        same_index = a.frame.index.equals(b.frame.index[order])
-        if same and (
-            same_index or all(np.array_equal(a.frame[column], b.frame[column].iloc[order]) for column in shared)
-        ):
-            return order
-    raise InputError(
-        f"{first_name} and {name} were fitted to different rows or outcomes ({len(a.frame):,} and {len(b.frame):,} "
-        "rows), so their likelihoods cannot be compared. Drop the rows with missing values first, and refit both."
+    fault = (
+        f"were fitted to different rows ({len(a.frame):,} and {len(b.frame):,} of them)",
+        "Drop the rows with missing values first, and refit both.",
     )
+    for order in (order for order in orders if len(a.frame) == len(b.frame) and order.min() >= 0):
+        if a.frame.index.equals(b.frame.index[order]) or all(
+            np.array_equal(a.frame[column], b.frame[column].iloc[order]) for column in shared
+        ):
+            if (found := _difference(a, b, order)) is None:
+                return order
+            fault = found
+    raise InputError(f"{first_name} and {name} {fault[0]}, so their likelihoods cannot be compared. {fault[1]}")
+
+
+def _difference(a: Design, b: Design, order: np.ndarray) -> tuple[str, str] | None:
+    """How the responses of the same rows differ, and a remedy."""
+    ours, theirs = a.rows.response, b.rows.take(order).response
+    if not np.array_equal(ours.y, theirs.y):
+        if a.outcome == b.outcome:
+            return "were fitted to different rows or outcomes", "Fit both to the same data."
+        remedy = "Fit both to one outcome. In place of a Normal on log(y), try family='gamma' on y."
+        return f"have different outcomes, {a.outcome} and {b.outcome}", remedy
+    sides = [np.zeros(len(x.y)) if x.censoring is None else x.censoring for x in (ours, theirs)]
+    if (sides[0] != sides[1]).any():
+        return "treat different rows as censored", "Give both the same `censored`."
+    for field in ("weights", "trials") if a.kind == b.kind else ("weights",):
+        if not np.array_equal(getattr(ours, field), getattr(theirs, field)):
+            return f"have different {field}", f"Give both the same `{field}`."
+    return None
 
 
 def shared_groups(records: Mapping[Any, Record], orders: Mapping[Any, np.ndarray]) -> np.ndarray:

@@ -11,6 +11,7 @@ from mixjax.analysis.parameters import ParameterSets, blocks
 from mixjax.analysis.posterior import Posterior
 from mixjax.analysis.record import Record
 from mixjax.inference.integrate.marginal import group_log_likelihoods
+from mixjax.model.predictor import NEW_LEVEL
 from mixjax.runtime import arviz_adapter
 from mixjax.runtime.progress import searching
 
@@ -18,6 +19,9 @@ from mixjax.runtime.progress import searching
 MAX_DRAWS = 20_000
 # Each draw's likelihood for a new group takes a quadrature, so fewer are used.
 MAX_GROUP_DRAWS = 4000
+# So does that of a row with an effect of its own. These are the draws if over this share of the rows have one.
+MAX_LONE_DRAWS = 1000
+MOSTLY_LONE = 0.2
 # The relative efficiency is averaged over the parameters, using at most this many levels of each grouping.
 MAX_EFFICIENCY_LEVELS = 500
 # No number of draws makes the weights reliable past this Pareto k (Vehtari et al., 2024).
@@ -71,9 +75,11 @@ def leave_row_out(record: Record) -> Loo:
     """LOO for single observations. With groups, it scores a new observation from a known group."""
     if record.result in _BY_ROW:
         return _BY_ROW[record.result]
-    sets, efficiency = _thinned_draws(record, MAX_DRAWS, with_effects=True)
-    table = np.zeros((3, len(record.design.rows.y)))
-    for positions, log_likelihood, index in pointwise.by_block(sets, record.design.rows):
+    rows = pointwise.without_own_effects(record.design.rows)
+    is_costly = any((group.codes[rows.informative] == NEW_LEVEL).mean() > MOSTLY_LONE for group in rows.groups)
+    sets, efficiency = _thinned_draws(record, MAX_LONE_DRAWS if is_costly else MAX_DRAWS, with_effects=True)
+    table = np.zeros((3, len(rows.y)))
+    for positions, log_likelihood, index in pointwise.by_block(sets, rows):
         table[:, positions] = _psis_loo(log_likelihood, efficiency)[:, index]
     return _BY_ROW.setdefault(record.result, _as_loo(table, len(sets)))
 

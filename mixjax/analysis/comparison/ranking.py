@@ -61,9 +61,10 @@ def _notes(record: Record, loo: Loo | None, unit: str, scored: str) -> list[str]
             "unreliable; take more draws."
         )
     elif high := int((loo.pareto_k > loo.threshold).sum()):
-        notes.append(
-            f"Pareto k exceeds {loo.threshold:.2g} for {high} of the {unit}s, so LOO is unreliable; look for outliers."
-        )
+        remedy = "look for outliers"
+        if record.design.grouping_factors and unit == "row":
+            remedy = "an effect that rests on a few rows causes that, as an outlier does. Use mixjax.cross_validate"
+        notes.append(f"Pareto k exceeds {loo.threshold:.2g} for {high} of the {unit}s, so LOO is unreliable; {remedy}.")
     if criteria.dic_fails(record):
         notes.append("The posterior mean fits worse than a typical draw, so DIC is unreliable; use LOO.")
     if record.design.grouping_factors and unit == "row":

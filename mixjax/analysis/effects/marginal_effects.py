@@ -5,7 +5,7 @@ import pandas as pd
 
 from mixjax.analysis.intervals import COLUMNS, as_table
 from mixjax.analysis.parameters import ParameterSets, blocks
-from mixjax.analysis.prediction.means import expected, mean_spread
+from mixjax.analysis.prediction.means import expected, lacks_mean_over_groups, mean_spread, named_estimates
 from mixjax.analysis.record import Record
 from mixjax.errors import check_level
 from mixjax.formula.counterfactuals import Change, changes
@@ -36,9 +36,9 @@ def _effects(sets: ParameterSets, change: Change) -> np.ndarray:
 def marginal_effects(record: Record, level: float) -> pd.DataFrame:
     """A row for each slope or contrast that `counterfactuals.changes` yields."""
     check_level(level)
-    spread = mean_spread(record, EFFECT_DRAWS)
+    spread = mean_spread(record, EFFECT_DRAWS).by_median(lacks_mean_over_groups(record))
     found = [(change.label, _effects(spread.sets, change)) for change in changes(record.design)]
     if not found:
         return as_table(np.empty((len(COLUMNS), 0)), [], "variable")
     columns = spread.columns(np.stack([each for _, each in found], 1), level)
-    return as_table(columns, [label for label, _ in found], "variable")
+    return named_estimates(as_table(columns, [label for label, _ in found], "variable"), record)

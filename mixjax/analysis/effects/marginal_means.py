@@ -63,7 +63,7 @@ def _estimable_pairs(
 def _linked_means(record: Record, grid: ReferenceGrid) -> tuple[np.ndarray, Spread]:
     """The cells' means (sets, cells) on the link scale, and the spread whose sets they follow."""
     means.check_means(record, grid.rows.take(_estimable_means(record, grid)))
-    spread = means.mean_spread(record)
+    spread = means.mean_spread(record).by_median(means.lacks_mean_over_groups(record))
     return means.linked_mean(record, grid.rows.trials, spread.sets.at(grid.rows)), spread
 
 
@@ -78,7 +78,7 @@ def marginal_means(record: Record, grid: ReferenceGrid, level: float) -> pd.Data
     linked, spread = _linked_means(record, grid)
     columns = spread.columns(linked, level, means.interval_link(record))
     columns[[0, 2, 3]] = np.clip(columns[[0, 2, 3]], *record.design.kind.bounds)
-    return _table(columns, grid.rows.index, _estimable_means(record, grid), grid)
+    return means.named_estimates(_table(columns, grid.rows.index, _estimable_means(record, grid), grid), record)
 
 
 def _tukey(statistic: np.ndarray, n_means: int, level: float, df: float) -> tuple[Any, np.ndarray]:
@@ -120,19 +120,19 @@ def pairwise_contrasts(record: Record, grid: ReferenceGrid, level: float, contra
     linked, spread = _linked_means(record, grid)
     compared = linked if as_ratio else means.unlinked(record, linked)
     differences = compared[:, first] - compared[:, second]
-    (centre, error, *_), freedom = spread.within(differences, 1.0), spread.freedom(differences)
+    statistics, freedom = spread.statistics(differences), spread.freedom(differences)
     columns = np.full((len(COLUMNS) + 1, len(first)), np.nan)
     for code in np.unique(family[estimable]):
         own = estimable & (family == code)
         n_means = len(np.union1d(first[own], second[own]))
         least = np.fmin.reduce(freedom[own], initial=np.inf)
         with np.errstate(divide="ignore", invalid="ignore"):
-            critical, columns[-1, own] = _tukey(centre[own] / error[own], n_means, level, least)
+            critical, columns[-1, own] = _tukey(statistics[own], n_means, level, least)
         columns[:-1, own] = spread.within(differences[:, own], critical)
     if as_ratio:
         with np.errstate(over="ignore"):
-            columns[:-1] = np.exp(columns[:-1])
-            columns[1] = columns[0] * error
+            columns[[0, 2, 3]] = np.exp(columns[[0, 2, 3]])
+            columns[1] *= columns[0]
     levels = cells.get_level_values(-1)
     labels = [f"{levels[i]} {'/' if as_ratio else '-'} {levels[j]}" for i, j in zip(first, second, strict=True)]
     index = pd.Index(labels, name=RATIO_NAMES[link] if as_ratio else "difference")
@@ -140,4 +140,4 @@ def pairwise_contrasts(record: Record, grid: ReferenceGrid, level: float, contra
         index = pd.MultiIndex.from_arrays(
             [*(cells.get_level_values(k)[first] for k in range(cells.nlevels - 1)), index]
         )
-    return _table(columns, index, estimable, grid)
+    return means.named_estimates(_table(columns, index, estimable, grid), record)

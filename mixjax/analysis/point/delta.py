@@ -41,6 +41,13 @@ class DeltaMethod(NamedTuple):
         lacks = False if self.leverage is None else rests_on_one_cluster(self.leverage, contrasts)
         return np.where(lacks, np.nan, np.linalg.norm(factor, axis=1))
 
+    def by_median(self, chosen: Any) -> "DeltaMethod":
+        return self
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def statistics(self, results: np.ndarray) -> np.ndarray:
+        return results[0] / self.errors(results)
+
     def freedom(self, results: np.ndarray) -> np.ndarray:
         """The degrees of freedom (n,) of results (sets, n)."""
         return self.freedom_of(self._slopes(results)[1])

@@ -47,6 +47,7 @@ class Estimate(Uncertainty):
     leverage: Leverage | None = None
 
     draws = MappingProxyType[str, np.ndarray]({})
+    effects = ()
     mean_log_likelihood = log_evidence = log_evidence_error = np.nan
 
     @property

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from mixjax.analysis.parameters import MAX_LOG_MEAN, ParameterSets, at_estimate, blocks, stratified_normals
 from mixjax.analysis.prediction import compiled_tails
 from mixjax.analysis.prediction.inversion import InvertingGenerator
-from mixjax.analysis.prediction.means import averaged_mean_columns, check_means
+from mixjax.analysis.prediction.means import averaged_mean_columns, check_means, named_estimates
 from mixjax.analysis.prediction.members import Members, shares_of, take
 from mixjax.analysis.record import Record
 from mixjax.errors import check_level
@@ -19,6 +19,7 @@ from mixjax.families.family import Shape
 from mixjax.model import density, moments
 from mixjax.model.draws import draw_outcomes
 from mixjax.model.model import Etas, Model
+from mixjax.model.predictor import NEW_LEVEL
 from mixjax.model.rows import Rows, distinct_rows
 from mixjax.runtime import controls
 
@@ -196,4 +197,6 @@ def predict(members: Members, complete: np.ndarray, level: float, seed: int) -> 
         else:
             ends = _limits(distinct, tail, seed)
         table[complete] = np.hstack([distinct[0].rows.trials[:, None] * means, ends])[number]
-    return pd.DataFrame(table, index=members[0].rows.index, columns=COLUMNS)
+    _, record, rows = members[0]
+    frame = pd.DataFrame(table, index=rows.index, columns=COLUMNS)
+    return named_estimates(frame, record) if any((x.codes[complete] == NEW_LEVEL).any() for x in rows.groups) else frame

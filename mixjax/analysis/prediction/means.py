@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import logit, ndtr, ndtri
 
 from mixjax.analysis.parameters import Predictors, at_estimate, row_blocks
@@ -45,6 +46,19 @@ def mean_draw_count(record: Record, limit: int = MEAN_DRAWS) -> int:
     if truncates and integrates:
         return COSTLIEST_MEAN_DRAWS
     return COSTLY_MEAN_DRAWS if truncates or integrates else limit
+
+
+def lacks_mean_over_groups(record: Record) -> bool:
+    """Whether E[Y] in a new group may have no posterior mean, as exp(sd²/2) has none under any usual prior on sd."""
+    has_groups = any(not each.is_smooth and each.predictor == "beta" for each in record.design.groupings)
+    return has_groups and record.model.link.name != "identity" and record.model.family.outcome.bounds[1] == np.inf
+
+
+def named_estimates(table: pd.DataFrame, record: Record) -> pd.DataFrame:
+    """A table of averages over the groups, with a note of what its estimates are where those are medians."""
+    if record.method.uses_priors and lacks_mean_over_groups(record):
+        table.attrs["estimate"] = "posterior median"
+    return table
 
 
 def mean_spread(record: Record, limit: int = MEAN_DRAWS) -> Spread:
@@ -126,11 +140,13 @@ def mean_columns(record: Record, rows: Rows, level: float, quantity: Quantity | 
     for block in row_blocks(rows, len(spread.sets)):
         at = spread.sets.at(block)
         if quantity is None:
-            found = spread.columns(linked_mean(record, block.trials, at), level, interval_link(record))
+            own = spread.by_median(at.new_sd.any(0) & lacks_mean_over_groups(record))
+            found = own.columns(linked_mean(record, block.trials, at), level, interval_link(record))
             parts.append(np.clip(found, *model.family.outcome.bounds))
         else:
             linked = _linked(quantity.link, quantity.value(model, block.trials, at))
-            parts.append(spread.columns(linked, level, LINKS[quantity.link]))
+            own = spread.by_median(np.any(list(at.new_sds.values()), (0, 1)) & (quantity.link == "log"))
+            parts.append(own.columns(linked, level, LINKS[quantity.link]))
     columns = np.hstack(parts)[[0, 2, 3]].T
     if model.zeros and not model.zeros.has_predictor and not quantity:
         return np.maximum(columns, 1 / np.maximum(rows.trials, 1)[:, None])  # every count is at least 1

@@ -12,7 +12,7 @@ from mixjax.model.rows import Rows
 class Member(NamedTuple):
     """One fitted model, with its weight, and the rows to predict as its own formulas code them.
 
-    Members share their outcome and the formula of their mean. Rows that are equal for one are equal for all.
+    Members share their outcome and the terms of their mean. Rows that are equal for one are equal for all.
     """
 
     weight: float

@@ -1,4 +1,4 @@
-"""Integrate over the effects of new groups. In each predictor, a row's effects sum to one Normal variable.
+"""Integrate over effects that are not known, such as a new group's. In a predictor, they sum to one Normal.
 
 The trapezoid rule is used, since its error falls exponentially with the spacing for any smooth integrand.
 """
@@ -96,14 +96,15 @@ def log_average(
     spacing = 1.0
     result = log_sum(active, np.arange(-MAX_Z, MAX_Z + spacing, spacing))
     at_ends = log_sum(active, np.array([-MAX_Z, MAX_Z]))
+    is_negligible = np.zeros(result.shape, bool)
     for _ in range(MAX_HALVINGS_WITH_JUMPS if model.jumps else controls.current().new_group_halvings):
         midpoints = log_sum(active, np.arange(-MAX_Z + spacing / 2, MAX_Z, spacing)) + np.log(spacing)
         refined = np.logaddexp(result[active], midpoints) - np.log(2)
         with np.errstate(invalid="ignore"):
             moved = np.abs(refined - result[active]) > (TOLERANCE_WITH_KINKS if model.kinks else TOLERANCE)
-        negligible = at_ends[active] + np.log(spacing / END_SHARE) > refined
+        is_negligible[active] |= at_ends[active] + np.log(spacing / END_SHARE) > refined
         result[active] = refined
-        active = active[(moved & ~negligible).any(1)]
+        active = active[(moved & ~is_negligible[active]).any(1)]
         spacing /= 2
         if not len(active):
             return result

@@ -1,11 +1,13 @@
 """Point and tail probabilities of given outcome values, for each row."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from mixjax import limits
 from mixjax.analysis.parameters import Predictors, blocks
 from mixjax.analysis.prediction.edges import warn_past_edge
 from mixjax.analysis.prediction.means import check_means
@@ -13,7 +15,7 @@ from mixjax.analysis.prediction.members import Members, log_mixture, take
 from mixjax.analysis.prediction.new_groups import log_average, over_other_effects
 from mixjax.analysis.prediction.tails import split
 from mixjax.analysis.record import Record
-from mixjax.errors import InputError
+from mixjax.errors import InputError, whole_number
 from mixjax.families.family import Shape
 from mixjax.model import density
 from mixjax.model.model import Etas, Model
@@ -84,7 +86,7 @@ def _masses_per_row(event: Event, values: np.ndarray) -> int:
 
 
 def _log_averages(model: Model, event: Event, values: np.ndarray, trials: np.ndarray, at: Predictors) -> np.ndarray:
-    """Log probabilities (rows, values), averaged over the sets and over any new groups."""
+    """Log probabilities (rows, values), averaged over the sets and over any effects that they leave uncertain."""
     nodes = over_other_effects(model, at)
     return np.logaddexp.reduce([np.log(w) + _log_averages_given(model, event, values, trials, own) for w, own in nodes])
 
@@ -132,7 +134,7 @@ def _log_probabilities(record: Record, event: Event, values: np.ndarray, rows: R
         in_new_group |= group.codes[first] == NEW_LEVEL
     results = np.empty((len(first), values.shape[-1]))
     for chosen, draws in ((~in_new_group, PROBABILITY_DRAWS), (in_new_group, NEW_GROUP_DRAWS)):
-        sets = record.result.averaged(record, draws)
+        sets = replace(record.result.averaged(record, draws), integrates_known=True)
         positions = np.flatnonzero(chosen)
         for part in blocks(len(positions), len(sets) * _masses_per_row(event, values)):
             among = first[positions[part]]
@@ -156,6 +158,7 @@ def probabilities(members: Members, values: Any, complete: np.ndarray, event: Ev
     """A column for each value."""
     _, record, rows = members[0]
     numbers = _checked_values(values)
+    whole_number("values times rows", len(numbers) * len(complete), 0, limits.PREDICTED_VALUES)
     table = np.exp(_log_table(members, event, numbers, complete))
     is_discrete = record.model.family.outcome.discrete
     is_density = event == "=" and not is_discrete

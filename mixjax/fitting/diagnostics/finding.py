@@ -14,6 +14,7 @@ MAX_LISTED = 6
 class Finding(NamedTuple):
     text: str
     fatal: bool = False  # if true, the fit does not count as converged
+    is_of_mean: bool = False  # a wrong mean can cause most other findings, so it comes before them
 
 
 def listed(labels: Sequence[str], chosen: np.ndarray) -> str:
@@ -23,7 +24,7 @@ def listed(labels: Sequence[str], chosen: np.ndarray) -> str:
 
 
 def judged(record: Record, *findings: Iterable[Finding]) -> Record:
-    """Set `converged` and `warnings` on the record: fatal findings first, then the others, then notes on the data."""
-    found = sorted((finding for group in findings for finding in group), key=lambda finding: not finding.fatal)
+    """Set `converged` and `warnings`: fatal findings first, then those of the mean, the rest, and the data's notes."""
+    found = sorted((finding for group in findings for finding in group), key=lambda x: (not x.fatal, not x.is_of_mean))
     texts = tuple(finding.text for finding in found)
     return replace(record, converged=not any(f.fatal for f in found), warnings=texts + record.design.notes)

@@ -1,5 +1,6 @@
 """Findings about group effects."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -33,13 +34,14 @@ def _as_fixed_factor(record: Record, rows: Rows, factor: str, codes: np.ndarray)
     return f"With under {FEW_LEVELS}, write C({term}) in the formula in place of its group term."
 
 
-def _of_differing_zeros(record: Record, factor: str, design_effect: float) -> Finding:
-    formula = f"{record.design.predictors['zero'].formula} + (1 | {factor})"
-    return Finding(
-        f"The levels of {factor} differ in their share of zeros, with {design_effect:.1f} times the variance that the "
-        "model allows, so the zero part's standard errors are too small. Give it a group term: "
-        f"{remedies.zero_arguments(record)[0]}={formula!r}."
-    )
+def of_differing_zeros(record: Record) -> Iterator[Finding]:
+    for factor, design_effect in itertools.islice(groups_that_differ(record), 1):
+        formula = f"{record.design.predictors['zero'].formula} + (1 | {factor})"
+        yield Finding(
+            f"The levels of {factor} differ in their share of zeros, with {design_effect:.1f} times the variance that "
+            "the model allows, so the zero part's standard errors are too small. Give it a group term: "
+            f"{remedies.zero_arguments(record)[0]}={formula!r}."
+        )
 
 
 def confounded_with_sigma(record: Record) -> bool:
@@ -52,9 +54,8 @@ def confounded_with_sigma(record: Record) -> bool:
 
 def of_groups(record: Record) -> Iterator[Finding]:
     rows = record.design.rows.take(record.design.rows.informative)
-    differing = next(groups_that_differ(record), None)
-    if differing:
-        yield _of_differing_zeros(record, *differing)
+    differing = list(of_differing_zeros(record))
+    yield from differing
     for number in record.design.grouping_factors.values():
         grouping, group = record.design.groupings[number], rows.groups[number]
         if len(grouping.levels) < FEW_LEVELS and not grouping.structure.shares_deviation:

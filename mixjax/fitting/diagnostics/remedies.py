@@ -35,6 +35,10 @@ def _allows(design: Design, model: Model, name: str) -> bool:
     return True
 
 
+def allows_smooth(record: Record) -> bool:
+    return not record.method.smooths_refusal and record.design.rows.cluster is None
+
+
 def _without(arguments: list[str]) -> str:
     return f" (without {' or '.join(arguments)})" if arguments else ""
 

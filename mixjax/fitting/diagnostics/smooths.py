@@ -1,9 +1,11 @@
 """Findings about smooths."""
 
+import ast
 from collections.abc import Iterator
 
 import numpy as np
 
+from mixjax import limits
 from mixjax.analysis.record import Record
 from mixjax.fitting.diagnostics.finding import Finding
 
@@ -18,9 +20,13 @@ def of_smooths(record: Record) -> Iterator[Finding]:
         size, row = len(grouping.columns), layout.labels.index(grouping.sd_labels[0])
         has_more_values = len(np.unique(coding.x(recipe.scope))) > size + 2
         if freedom - len(coding.fixed_columns) > FULL_SHARE * size and has_more_values:
+            variable, doubled = ast.unparse(coding.node.args[0]), 2 * (size + 2)
+            remedy = "Double k" if doubled <= limits.SMOOTH_BASIS else f"Raise k to its limit of {limits.SMOOTH_BASIS}"
+            if size + 2 >= limits.SMOOTH_BASIS:
+                remedy = f"That is the limit of k, so write ns({variable}, df={doubled}) in its place"
             yield Finding(
                 f"{grouping.name} uses nearly all the flexibility that k={size + 2} gives it ({freedom:.1f} effective "
-                "degrees of freedom), so the true curve may bend more. Double k, and see whether the curve changes."
+                f"degrees of freedom), so the true curve may bend more. {remedy}, and see whether the curve changes."
             )
         if not record.result.undetermined[row]:
             continue

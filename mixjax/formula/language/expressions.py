@@ -1,12 +1,14 @@
 """Evaluate formula expressions. As in R, a subexpression may be infinite or NaN if the final value is finite."""
 
 import ast
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mixjax.errors import InputError
+from mixjax.errors import Caution, InputError
 from mixjax.formula.language import factors
 from mixjax.formula.language.calendar import as_date, day_numbers, holds_dates
 from mixjax.formula.language.functions import CONDITIONALS, CONSTANTS, FACTOR_FUNCTIONS, MATHS, OPERATORS, operands
@@ -18,6 +20,11 @@ from mixjax.formula.language.syntax import called, column_name, label, quote_lon
 from mixjax.formula.language.thin_plate import ThinPlate
 from mixjax.formula.language.transforms import Polynomial, Scaling, summarise
 from mixjax.tables.columns import drop_unused, level_text, looks_numeric, map_levels, name_rows, with_levels
+
+ORDERED_BY = (
+    "each level of the ordered factor has a curve of its own, where mgcv would give the first none. For differences "
+    "from the first level's curve, add s({x}) to the formula."
+)
 
 
 def evaluate(scope: Scope, node: ast.expr) -> Any:
@@ -58,14 +65,23 @@ def categories(scope: Scope, node: ast.expr) -> pd.Categorical:
 
 
 class Smooth:
-    """What s() learns from the fitted rows. A factor as `by` gives each level a curve, and a number multiplies it."""
+    """What s() learns from the fitted rows. A factor as `by` gives each level a curve, and a number multiplies it.
 
-    def __init__(self, scope: Scope, node: ast.Call) -> None:
+    Beside a smooth of the same variable for all rows, an ordered factor gives each later level its difference from it.
+    """
+
+    def __init__(self, scope: Scope, node: ast.Call, has_common_curve: bool = False) -> None:
         self.variable = node.args[0]
         size, self.by = smooth_options(node)
         self.basis = ThinPlate(scope.sample(numbers(scope, self.variable)), size)
         value = None if self.by is None else evaluate(scope, self.by)
         self.levels = list(map(level_text, drop_unused(value).categories)) if isinstance(value, pd.Categorical) else []
+        self.baseline: list[str] = []  # the level that has no curve of its own
+        if isinstance(value, pd.Categorical) and value.ordered and len(self.levels) > 1:
+            if has_common_curve:
+                self.baseline, self.levels = self.levels[:1], self.levels[1:]
+            else:
+                scope.warn(node, Caution(ORDERED_BY.format(x=ast.unparse(self.variable))))
 
     def keys(self, number: int) -> list[str]:
         """The names of one curve's unpenalised columns. A curve that multiplies a number is not centred."""
@@ -77,7 +93,7 @@ class Smooth:
         """For each curve, what it is multiplied by in each row."""
         if self.by is None or not self.levels:
             return [np.ones(len(scope.table)) if self.by is None else numbers(scope, self.by)]
-        values, places = categories(scope, self.by), {level: k for k, level in enumerate(self.levels)}
+        values, places = categories(scope, self.by), {level: k for k, level in enumerate(self.levels + self.baseline)}
         codes = map_levels(values, [places.get(level_text(level), -1) for level in values.categories], -1)
         fault = f"{label(self.by)} has a level that was not seen in fitting"
         scope.reject(codes < 0, lambda: f"{fault}: {name_rows(scope.table, codes < 0, values)}.")
@@ -89,8 +105,18 @@ class Smooth:
         return {key: by * part for k, by in curves for key, part in zip(self.keys(k), (x, 1.0), strict=False)}
 
 
-def smooth_of(scope: Scope, node: ast.Call) -> Smooth:
-    return scope.memoize(label(node), lambda: Smooth(scope, node))
+def smooth_of(scope: Scope, node: ast.Call, has_common_curve: bool = False) -> Smooth:
+    return scope.memoize(label(node), lambda: Smooth(scope, node, has_common_curve))
+
+
+def learn_smooths(scope: Scope, nodes: Iterable[ast.expr]) -> None:
+    """For the factors of one formula, since what a smooth's `by` means depends on the other smooths."""
+    smooths = [node for node in nodes if isinstance(node, ast.Call) and called(node) == "s"]
+    common = {label(node.args[0]) for node in smooths if smooth_options(node)[1] is None}
+    for node in smooths:
+        if scope.honours_levels and label(node.args[0]) in common and smooth_options(node)[1] is not None:
+            with suppress(ValueError, ArithmeticError):  # `evaluate` meets it again, and explains it
+                smooth_of(scope, node, has_common_curve=True)
 
 
 def quotient_of(remainder: ast.BinOp) -> ast.BinOp:
@@ -198,7 +224,7 @@ def _summary(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> float:
 def _learn_transform(scope: Scope, node: ast.Call, x: np.ndarray, settings: dict[str, Any]) -> Any:
     function = str(called(node))
     sample = scope.sample(x)
-    spline: BSpline | NaturalSpline
+    spline: BSpline | NaturalSpline | RegressionSpline
     match function:
         case "center" | "scale" | "standardize":
             return Scaling(function, sample, settings)
@@ -209,7 +235,7 @@ def _learn_transform(scope: Scope, node: ast.Call, x: np.ndarray, settings: dict
         case "ns":
             spline = NaturalSpline(sample, settings)
         case _:
-            return RegressionSpline(function, sample, settings)
+            spline = RegressionSpline(function, sample, settings)
     scope.warn(node, spline.warning)
     return spline
 
@@ -231,10 +257,20 @@ def _factor(scope: Scope, node: ast.Call, settings: dict[str, Any]) -> pd.Catego
     if called(node) == "relevel":
         first = scope.memoize(label(node), lambda: factors.reference_level(drop_unused(values), settings.get("ref")))
         return factors.reordered(values, [first])
+    if "levels" in settings and scope.honours_levels and "labels" in settings:
+        _require_listed(scope, node, values, settings["levels"])
     if "labels" in settings:
         levels = scope.memoize(label(node), lambda: settings.get("levels", list(drop_unused(values).categories)))
         return factors.relabelled(values, levels, listed(settings["labels"]))
     return factors.reordered(values, settings["levels"]) if "levels" in settings and not scope.legacy else values
+
+
+def _require_listed(scope: Scope, node: ast.Call, values: pd.Categorical, levels: list[Any]) -> None:
+    """R would drop the rows of a level that is not listed, which is more often a slip than a wish."""
+    known = set(map(level_text, levels))
+    unlisted = map_levels(values, [level_text(level) not in known for level in values.categories], False)
+    fault = f"{label(node)} does not list every level in the data"
+    scope.reject(unlisted, lambda: f"{fault}: {name_rows(scope.table, unlisted, values)}. Add it, or remove its rows.")
 
 
 def _interaction(scope: Scope, node: ast.Call, separator: str) -> pd.Categorical:

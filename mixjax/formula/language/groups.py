@@ -1,5 +1,6 @@
 """Code group terms: each factor's levels, and the columns whose effects vary between them."""
 
+import ast
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -10,13 +11,16 @@ from mixjax import limits
 from mixjax.errors import InputError
 from mixjax.formula.language.expressions import categories
 from mixjax.formula.language.factors import CellNames, combine
+from mixjax.formula.language.functions import FACTOR_FUNCTIONS
 from mixjax.formula.language.matrix import Coding
+from mixjax.formula.language.options import options
 from mixjax.formula.language.scope import Scope
-from mixjax.formula.language.syntax import label
+from mixjax.formula.language.syntax import called, label
 from mixjax.formula.language.terms import GroupTerm, term_label
 from mixjax.formula.language.times import time_steps
 from mixjax.model.predictor import NEW_LEVEL, Grouping, RandomTerm
 from mixjax.model.structures import Autoregressive, CompoundSymmetric, Structure, Unstructured
+from mixjax.tables.columns import drop_unused, level_text
 
 
 class GroupCoding:
@@ -25,6 +29,8 @@ class GroupCoding:
     def __init__(self, terms: Sequence[GroupTerm], scope: Scope, informative: np.ndarray, predictor: str) -> None:
         self.factor = terms[0].factor
         name = term_label(self.factor)
+        for node in (node for term in terms for node in term.written if scope.honours_levels):
+            _check_wrapper(scope, node)
         numbers, combinations = combine([categories(scope, node) for node in self.factor])
         seen = [combinations[number] for number in np.unique(numbers[informative])]
         self.positions = {_key(combination): position for position, combination in enumerate(seen)}
@@ -91,6 +97,22 @@ def check_effect_counts(groupings: Sequence[Grouping]) -> None:
             f"The grouping factors other than the largest have {rest:,} effects (levels times columns); "
             f"the limit is {limits.CROSSED_EFFECTS:,}. Drop a factor or a slope, or merge levels."
         )
+
+
+def _check_wrapper(scope: Scope, node: ast.expr) -> None:
+    """A grouping factor is its column, so refuse any options of factor() that would change who shares a group."""
+    if not isinstance(node, ast.Call) or called(node) not in FACTOR_FUNCTIONS:
+        return
+    settings, present = options(node), drop_unused(categories(scope, node.args[0])).categories
+    listed = set(map(level_text, settings.get("levels", present)))
+    if unlisted := [text for text in map(level_text, present) if text not in listed]:
+        raise InputError(f"{label(node)} does not list the level {unlisted[0]!r}. Add it, or remove its rows.")
+    if "labels" in settings:
+        if len(drop_unused(categories(scope, node)).categories) < len(present):
+            raise InputError(
+                f"After a bar, {label(node)} cannot merge levels. Make the merged groups a column, and name that."
+            )
+        scope.warn(node, "the labels are not used after a bar: the groups keep the names that the data give them.")
 
 
 def _key(combination: tuple[Any, ...]) -> tuple[str, ...]:

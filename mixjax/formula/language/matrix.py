@@ -12,7 +12,7 @@ import pandas as pd
 from mixjax import limits
 from mixjax.errors import InputError
 from mixjax.formula.language.contrasts import choose_contrasts
-from mixjax.formula.language.expressions import categories, evaluate, numbers
+from mixjax.formula.language.expressions import categories, evaluate, learn_smooths, numbers
 from mixjax.formula.language.functions import FACTOR_FUNCTIONS, suggestion
 from mixjax.formula.language.logic import is_logical
 from mixjax.formula.language.options import check_width, options
@@ -42,6 +42,7 @@ class Coding:
         self.column_terms: list[Term] = []  # each column's term
         self.terms: dict[str, tuple[int, ...]] = {}
         spanned: set[frozenset[ast.expr]] = set()
+        learn_smooths(scope, (factor for term in terms for factor in term))
         for term in terms:
             start = len(self.columns)
             for factor in term:

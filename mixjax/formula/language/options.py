@@ -91,11 +91,12 @@ def smooth_options(call: ast.Call) -> tuple[int | None, ast.expr | None]:
     if len(call.args) != 1 or basis != "tp" or not set(given) <= {"k", "by"}:
         raise InputError(
             f"{label(call)} is not supported. A smooth is a thin plate spline of one variable, as in s(x, k=20, by=f). "
-            "For a cyclic curve write cc(x, df=6), and for a surface ns(x, df=3) * ns(z, df=3)."
+            "For a cycle of months, write cc(x, df=6, lower_bound=0.5, upper_bound=12.5). For a surface, write "
+            "ns(x, df=3) * ns(z, df=3)."
         )
     size = literal(given["k"]) if "k" in given else None
-    if size is not None and not (type(size) is int and 3 <= size <= limits.GROUP_COLUMNS):
-        raise InputError(f"In {label(call)}, k must be a whole number from 3 to {limits.GROUP_COLUMNS}.")
+    if size is not None and not (type(size) is int and 3 <= size <= limits.SMOOTH_BASIS):
+        raise InputError(f"In {label(call)}, k must be a whole number from 3 to {limits.SMOOTH_BASIS}.")
     return size, given.get("by")
 
 

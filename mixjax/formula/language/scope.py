@@ -14,8 +14,8 @@ from mixjax.formula.language.transforms import TrainingValues
 from mixjax.tables.columns import as_numbers, name_rows
 
 # The version of the rules that turn formulas into columns. A saved fit keeps its own. mixjax 0.2 used edition 1,
-# and 0.3 used edition 2.
-EDITION = 3
+# 0.3 used edition 2, and 0.4 edition 3.
+EDITION = 4
 _Learnt = TypeVar("_Learnt")
 
 
@@ -44,6 +44,11 @@ class Scope:
         """Whether the Normal's dispersion formula measures a column that is far from 0 from its mean."""
         return self.edition >= 3
 
+    @property
+    def honours_levels(self) -> bool:
+        """Whether declared levels count: those of a time that have no rows, and those that factor() is given."""
+        return self.edition >= 4
+
     def on(self, table: pd.DataFrame) -> "Scope":
         """A scope for another table, with the transforms' learnt state."""
         return Scope(table, None, self.edition, dict(self.state))
@@ -62,7 +67,7 @@ class Scope:
 
     def warn(self, node: ast.expr, text: str) -> None:
         if text:
-            self.warnings[label(node)] = f"In {label(node)}, {text}"
+            self.warnings[label(node)] = type(text)(f"In {label(node)}, {text}")
 
     def reject(self, rows: np.ndarray, message: Callable[[], str]) -> None:
         """Raise an InputError if the mask `rows` has any True, or only record those rows if `undefined` is set."""

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import scipy
 
+from mixjax.errors import Caution
 from mixjax.formula.language.transforms import TrainingValues
 
+_ENDS = {"lower_bound", "upper_bound"}
 _CUBIC = 3
 
 
@@ -65,6 +67,7 @@ class RegressionSpline:
 
     def __init__(self, function: str, sample: TrainingValues, options: dict[str, Any]) -> None:
         self.function = function
+        self.warning = _cycle_warning(sample) if function == "cc" and not options.keys() & _ENDS else ""
         settings = {"constraints": "center"} | options
         if "knots" in settings:
             settings["knots"] = sample.cut_points(settings["knots"])
@@ -81,6 +84,20 @@ class RegressionSpline:
 
     def __call__(self, x: np.ndarray) -> dict[int, np.ndarray]:
         return _formulaic_basis(self.function, x, **self.settings, _state={})
+
+
+def _cycle_warning(sample: TrainingValues) -> str:
+    """Without bounds, a cycle joins the least value to the greatest. Among numbered times those are different ones."""
+    values = np.unique(sample.x)
+    gaps = np.diff(values)
+    if len(values) < 3 or not ((values % 1 == 0).all() or np.allclose(gaps, gaps[0], rtol=0.02)):
+        return ""
+    low, high, half = values[0], values[-1], gaps.min() / 2
+    return Caution(
+        f"{low:g} and {high:g} are taken as the same point of the cycle, so their means are forced to be equal. If "
+        f"they are neighbours, as January and December are, add lower_bound={low - half:.12g}, "
+        f"upper_bound={high + half:.12g}. If they are the same point, give them as the bounds."
+    )
 
 
 def _boundary(sample: TrainingValues, options: dict[str, Any]) -> tuple[float, float]:

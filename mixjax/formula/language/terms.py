@@ -23,6 +23,7 @@ class GroupTerm:
     terms: tuple[Term, ...]
     factor: Term
     structure: str
+    written: Term  # the factor with any C() or factor() around its parts
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,10 @@ def _group_terms(bar: ast.BinOp, structure: str, names: Collection[str], dot: Se
         raise InputError("A group term cannot hold an offset or another bar. Write nested factors as (1 | a/b).")
     if any(called(factor) == "s" for factor in [*slopes.factors(), *grouping.factors()]):
         raise InputError("A group term cannot hold a smooth. For a curve for each level, write g + s(x, by=g).")
-    factors = [tuple(map(_without_wrapper, term)) for term in grouping.terms if term]
+    factors = [term for term in grouping.terms if term]
     if not slopes.terms or not factors:
         raise InputError("A group term needs terms before its bar and a column after it, as in (1 | g) or (x | g).")
-    return [GroupTerm(slopes.terms, factor, structure) for factor in factors]
+    return [GroupTerm(slopes.terms, tuple(map(_without_wrapper, term)), structure, term) for term in factors]
 
 
 def _without_wrapper(node: ast.expr) -> ast.expr:

@@ -40,7 +40,10 @@ _FUNCTIONS = {
     **dict.fromkeys(("lag", "lead", "diff", "cumsum", "rank"), "It depends on other rows, so compute it as a column."),
     **dict.fromkeys(("paste", "paste0"), "For the combinations of two columns, write interaction({x}, {z})."),
     **dict.fromkeys(("if_else", "case_when"), "Write ifelse(test, yes, no)."),
-    **dict.fromkeys(("Surv", "cens"), "Put the outcome alone on the left, and pass censored='status == 0'."),
+    **dict.fromkeys(
+        ("Surv", "cens"),
+        "Put the outcome alone on the left, and pass a test for the censored rows, such as censored='status == 0'.",
+    ),
     "fct_relevel": "Write relevel({x}, ref='b').",
     "mi": "Missing values are not imputed. To keep their rows, write ifelse(is.na({x}), 0, {x}) + is.na({x}).",
     "ln": "Write log({x}).",

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mixjax import limits
 from mixjax.inference.method import Plan
 from mixjax.inference.posterior import weights
 from mixjax.inference.posterior.batched import densities
@@ -161,5 +162,6 @@ IMPORTANCE = PosteriorMethod(
     draw=sample_by_importance,
     warmup=NUTS.warmup,
     draws=500,
+    max_draws=limits.POSTERIOR_DRAWS,
     fallback=NUTS.name,
 )

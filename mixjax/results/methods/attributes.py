@@ -147,9 +147,13 @@ class Attributes:
         """The posterior draws. Empty for "mle" and "quasi".
 
         Scalars such as "kappa" are (chain, draw). "beta" and, where the model has them, "zero", "dispersion", "pi",
-        "sd" and "cor" have a last axis that follows their rows in the summary.
+        "sd" and "cor" have a last axis that follows their rows in the summary. Each random term adds its effects,
+        such as "effect[g]" (chain, draw, levels, terms), which are in float32 and are read-only.
         """
-        return {name: x.copy() for name, x in self._record.result.draws.items()}
+        result, draws = self._record.result, {}
+        for grouping, effects in zip(self._record.layout.groupings, result.effects, strict=False):
+            draws[effect_name(grouping)] = np.broadcast_to(effects, effects.shape)
+        return {name: x.copy() for name, x in result.draws.items()} | draws
 
     @property
     def selection(self) -> pd.DataFrame | None:

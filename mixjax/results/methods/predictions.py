@@ -7,7 +7,9 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from mixjax.analysis.prediction import limits, parts, probabilities, residuals, sampling
+from mixjax import limits
+from mixjax.analysis.prediction import parts, probabilities, residuals, sampling
+from mixjax.analysis.prediction.limits import predict
 from mixjax.analysis.prediction.members import Member
 from mixjax.analysis.prediction.targets import level_labels, target
 from mixjax.analysis.record import Record
@@ -34,8 +36,9 @@ class Predictions(ABC):
 
     @property
     def _design(self) -> Design:
-        """For what the models share: the rows, the outcome and the formula of the mean."""
-        return self._weighted[0][1].design
+        """For what the models share: the rows, the outcome and the mean's formula, with its offset."""
+        designs = [record.design for _, record in self._weighted]
+        return next((each for each in designs if "offset" in each.recipe.formulas.sources), designs[0])
 
     def _members(
         self, new_data: Any = None, trials: Any = None, offset: Any = None, effects: str = "fitted"
@@ -43,6 +46,12 @@ class Predictions(ABC):
         """The models with the rows to predict, and a mask of the complete rows."""
         table = None if new_data is None else self._design.read(new_data)
         designs = {id(record.design): record.design for _, record in self._weighted}
+        exposed = [each for each in designs.values() if each.recipe.formulas.other_offsets()]
+        if offset is not None and exposed and len(self._weighted) > 1:
+            raise InputError(
+                "Some candidates have the exposure in their zero formula, which `offset` cannot reach. Leave it out, "
+                "and give the new data the exposure's column."
+            )
         targets = {key: target(design, table, trials, offset, effects) for key, design in designs.items()}
         members = [Member(weight, record, targets[id(record.design)][0]) for weight, record in self._weighted]
         return members, targets[id(self._design)][1]
@@ -90,7 +99,7 @@ class Predictions(ABC):
         members, complete = self._members(new_data, trials, offset, effects)
         if choose("part", part, parts.PARTS) != "outcome":
             return parts.predict_part(members, complete, part, level)
-        return limits.predict(members, complete, level, check_seed(seed))
+        return predict(members, complete, level, check_seed(seed))
 
     def probabilities(
         self,
@@ -207,6 +216,7 @@ class Predictions(ABC):
         members, complete = self._members(new_data, trials, offset, effects)
         labels = level_labels(self._design, new_data, members[0].rows)
         count = whole_number("draws", draws, 1)
+        whole_number("draws times rows", count * len(complete), 0, limits.PREDICTED_VALUES)
         return sampling.sample_predictive(members, complete, labels, count, check_seed(seed))
 
     @searching("Residuals")

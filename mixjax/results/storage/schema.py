@@ -218,7 +218,7 @@ def decode(header: Header, arrays: Arrays) -> Record:
         components="auto" if selection else model.components,
         fixed={name: by_label[name] for name in header["fixed"]},
         method=METHODS[header["called"]],
-        plan=checked_plan(Plan(**header["plan"])),
+        plan=checked_plan(Plan(**header["plan"]), METHODS[header["called"]]),
     )
     return Record(
         call=call,
