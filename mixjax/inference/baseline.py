@@ -17,6 +17,8 @@ from mixjax.numerics.special import namespace
 
 # The share of the variance that a grouping is guessed to hold, relative to the rows' own, before it is fitted.
 GUESSED_VARIANCE_RATIO = 0.5
+# The same for a curve, which must vary far more over the whole range if it is to bend within a part of it.
+GUESSED_CURVE_RATIO = 1000.0
 # Keeps the start of the zero part finite under separation: a prior SD of 10 on each orthonormal coefficient.
 ZERO_START_PRECISION = 0.01
 
@@ -104,13 +106,19 @@ def _zero_part(problem: Problem) -> tuple[Any, Any]:
 
 
 def _within_groups(problem: Problem) -> np.ndarray:
-    """The mean's design, less the part of each group's average that a group effect would absorb."""
+    """The mean's design, less the part that a group effect, or the curve of some of the rows, would absorb."""
     X, weights = problem.rows.X, problem.rows.weights
     for grouping, term in zip(problem.layout.groupings, problem.rows.groups, strict=True):
         if grouping.predictor == "beta" and not grouping.is_smooth:
             sums = segment_sum(weights[:, None] * problem.xp.c_[np.ones(len(X)), X], term.codes, len(grouping.levels))
             absorbed = 1 - (1 + GUESSED_VARIANCE_RATIO * sums[:, :1]) ** -0.5
             X = X - (sums[:, 1:] * absorbed / problem.xp.maximum(sums[:, :1], 1))[term.codes]
+        elif grouping.predictor == "beta" and not (own := term.Z.any(1)).all():
+            # Over a part of its variable's range, a curve can pass for a straight line.
+            directions, sizes, _ = np.linalg.svd(term.Z * weights[:, None] ** 0.5, full_matrices=False)
+            ratios = GUESSED_CURVE_RATIO * weights[own].sum() * sizes**2 / max(sizes @ sizes, np.finfo(float).tiny)
+            parts = (1 - (1 + ratios) ** -0.5)[:, None] * (directions.T @ (X * weights[:, None] ** 0.5))
+            X = X - directions @ parts / np.where(weights > 0, weights, 1)[:, None] ** 0.5
     return X
 
 
