@@ -59,14 +59,12 @@ def _with_zeros(ranked: Ranked) -> list[Candidate]:
 
 
 def by_exposure(ranked: Ranked) -> list[Candidate]:
-    """Exposure may raise the chance of any outcome above 0. For an amount, that may be all that it does."""
-    best = [each for each in _with_zeros(ranked) if each in list(ranked)[:EXPOSED]]
-    if not best or not _exposure(design := ranked[best[0]].design):
+    """Exposure may raise the chance of an amount, and its size or not. A count's offset already does both."""
+    able = _with_zeros(ranked)
+    if not able or not (design := ranked[able[0]].design).kind.needs_hurdle or not _exposure(design):
         return []
-    if design.kind.needs_hurdle:
-        best += [each for each in ranked if each.components == 1 and each not in best][:1]
-    places = (False, True) if design.kind.needs_hurdle else (False,)
-    return [each._replace(zero_terms=ZeroTerms(True, moves)) for each in best for moves in places]
+    best = dict.fromkeys([*able[:EXPOSED], *[each for each in able if each.components == 1][:1]])
+    return [each._replace(zero_terms=ZeroTerms(True, moves)) for each in best for moves in (False, True)]
 
 
 def by_group(ranked: Ranked) -> list[Candidate]:

@@ -4,8 +4,7 @@ experiments/coverage/mean_checks.py measures their false alarms and their power.
 """
 
 import ast
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Generator, Iterator
 
 import numpy as np
 from scipy.special import ndtr
@@ -42,13 +41,13 @@ def _chosen_rows(record: Record) -> np.ndarray:
     return every[np.arange(len(every)) // RUN % -(-len(every) // MAX_ROWS) == 0]
 
 
-def _straight_covariates(record: Record) -> dict[str, np.ndarray]:
-    """The numbers that enter the mean by one column, and whose variables enter it in no other form, by their text."""
+def _straight_covariates(record: Record, name: str, chosen: np.ndarray) -> dict[str, np.ndarray]:
+    """The numbers that enter one formula by one column, and whose variables enter it in no other form, by text."""
     recipe = record.design.recipe
-    coding, scope = recipe.codings["beta"], recipe.scope.on(record.design.frame)
+    coding, scope = recipe.codings[name], recipe.scope.on(record.design.frame)
     read = {factor: set(columns_read([factor], scope.table.columns)) for factor in [*coding.numeric, *coding.levels]}
     return {
-        ast.unparse(factor): numbers(scope, factor)
+        ast.unparse(factor): numbers(scope, factor)[chosen]
         for factor, names in coding.numeric.items()
         if names == [label(factor)] and not any(read[factor] & x for other, x in read.items() if other is not factor)
     }
@@ -64,13 +63,26 @@ def _bends(x: np.ndarray) -> np.ndarray:
     return parts[:, :-1] - parts[:, -1:]
 
 
-def _of_curve(record: Record, name: str, p_value: float) -> Finding:
-    smooth = f"s({name})" if remedies.allows_smooth(record) else f"ns({name}, df=4), or by method='mle' s({name}),"
-    zeros = " Its zeros may need that term too." if "zero" in record.model.predictors else ""
-    return Finding(
-        f"The mean curves in {name} (score test, p = {max(p_value, 1e-300):.1g}), which biases the predictions and can "
-        f"bias every coefficient. Write {smooth} in its place, before you change the family or the zeros.{zeros}"
-    )
+def _of_curves(
+    record: Record, found: Scores, covariates: dict[str, np.ndarray], subject: str
+) -> Generator[Finding, None, Scores]:
+    """Returns the scores as they would be with those curves."""
+    bends = {name: _bends(x) for name, x in covariates.items() if len(np.unique(x)) >= MIN_VALUES}
+    level = CURVE_LEVEL / max(len(bends), 1) / (1 + ("zero" in record.model.predictors))
+    p_values = {name: found.test(columns).p_value for name, columns in bends.items()}
+    for name in sorted((name for name in bends if p_values[name] < level), key=p_values.__getitem__):
+        # A covariate that is correlated with a curved one would seem to curve too, so it is tested again.
+        if (added := found.test(bends[name])).p_value < level and added.share > MIN_CURVE_SHARE:
+            found = found.given(bends[name])
+            smooth = (
+                f"s({name})" if remedies.allows_smooth(record) else f"ns({name}, df=4), or by method='mle' s({name}),"
+            )
+            yield Finding(
+                f"{subject} curves in {name} (score test, p = {max(added.p_value, 1e-300):.1g}), which biases the "
+                f"predictions and can bias every coefficient. Write {smooth} in its place in that formula, before you "
+                "change the family."
+            )
+    return found
 
 
 def _of_offset(record: Record, name: str, found: Scores) -> Iterator[Finding]:
@@ -92,14 +104,10 @@ def _of_offset(record: Record, name: str, found: Scores) -> Iterator[Finding]:
 
 
 def of_offsets(record: Record) -> Iterator[Finding]:
-    rows, model = record.design.rows.take(_chosen_rows(record)), record.model
+    rows = record.design.rows.take(_chosen_rows(record))
     if "zero" in rows.predictors and np.ptp(rows.predictors["zero"].offset):
         yield from _of_offset(record, "zero", scores.of_the_zeros(record, rows))
-    if np.ptp(rows.offset) and model.zeros and not model.family.outcome.discrete:
-        # The mean's formula is for the positive amounts, so its offset is judged by them.
-        positive = replace(record, model=replace(model, zeros=None))
-        yield from _of_offset(record, "beta", scores.of_the_mean(positive, rows.take(rows.y > 0)))
-    elif np.ptp(rows.offset):
+    if np.ptp(rows.offset):
         yield from _of_offset(record, "beta", scores.of_the_mean(record, rows))
 
 
@@ -140,16 +148,9 @@ def of_mean(record: Record) -> Iterator[Finding]:
         return
     chosen = _chosen_rows(record)
     rows = record.design.rows.take(chosen)
-    found = scores.of_the_mean(record, rows)
-    covariates = {name: x[chosen] for name, x in _straight_covariates(record).items()}
-    bends = {name: _bends(x) for name, x in covariates.items() if len(np.unique(x)) >= MIN_VALUES}
-    tests = {name: found.test(columns) for name, columns in bends.items()}
-    for name in sorted(tests, key=lambda name: tests[name].p_value):
-        # A covariate that is correlated with a curved one would seem to curve too.
-        if tests[name].p_value < CURVE_LEVEL / len(bends):
-            added = found.test(bends[name])
-            if added.p_value < CURVE_LEVEL / len(bends) and added.share > MIN_CURVE_SHARE:
-                yield _of_curve(record, name, added.p_value)
-                found = found.given(bends[name])
+    covariates = _straight_covariates(record, "beta", chosen)
+    found = yield from _of_curves(record, scores.of_the_mean(record, rows), covariates, "The mean")
+    if "zero" in rows.predictors and (of_zeros := _straight_covariates(record, "zero", chosen)):
+        yield from _of_curves(record, scores.of_the_zeros(record, rows), of_zeros, "The chance of a zero")
     yield from of_offsets(record)
     yield from _of_series(record, found, covariates, len(chosen) == record.design.rows.informative.sum())

@@ -14,6 +14,8 @@ from mixjax.model.rows import Rows
 
 # The step of a central difference in a predictor.
 STEP = 1e-4
+# A logit at which no outcome is 0.
+NO_ZEROS = -50.0
 
 
 class Added(NamedTuple):
@@ -68,15 +70,19 @@ def of_the_mean(record: Record, rows: Rows) -> Scores:
     """Those of quasi-likelihood or, where rows are censored and have no residual, those of the likelihood."""
     model = record.model
     at = replace(at_estimate(record), integrates_known=True).at(rows)
+    # Under a hurdle the formula is for the positive outcomes, so it is judged by them alone.
+    counts = np.ones(len(rows.y))
+    if model.zeros and model.zeros.truncates and model.zeros.has_predictor:
+        at.etas["zero"], counts = np.full_like(at.etas["zero"], NO_ZEROS), np.where(rows.y > 0, 1.0, np.nan)
     step = STEP * (rows.y.std() / rows.trials.mean() if model.link.name == "identity" else 1.0)
     below, here, above = (at.shifted(model, shift) for shift in (-step, 0.0, step))
-    sd = moments.variance(model, rows.trials, here, at.shape)[0] ** 0.5
+    sd = moments.variance(model, rows.trials, here, at.shape)[0] ** 0.5 * counts
     rise = moments.mean(model, rows.trials, above, at.shape) - moments.mean(model, rows.trials, below, at.shape)
     slopes = rows.trials * rise[0] / (2 * step) / sd
     if rows.response.censoring is None:
         return Scores.of(rows, "beta", (rows.y - rows.trials * expected(model, rows.trials, at)[0]) / sd, slopes)
     low, high = (density.log_observed(model, rows.response, etas, at.shape)[0] for etas in (below, above))
-    scores = (high - low) / (2 * step)
+    scores = (high - low) / (2 * step) * counts
     return Scores.of(rows, "beta", np.sign(scores), np.abs(scores))
 
 
