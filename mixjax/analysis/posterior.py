@@ -9,7 +9,6 @@ from scipy.special import ndtr, ndtri
 
 from mixjax.analysis.intervals import as_table, posterior_columns
 from mixjax.analysis.parameters import MAX_LOG_MEAN, ParameterSets, blocks
-from mixjax.analysis.prediction.means import lacks_mean_over_groups
 from mixjax.analysis.record import Record
 from mixjax.analysis.uncertainty import Uncertainty
 from mixjax.families.links import Link
@@ -97,8 +96,6 @@ class Posterior(Uncertainty):
         sizes = {"chains": chains, "draws": draws, "total": chains * draws, "divergences": self.diverging.sum()}
         method = record.method.title.format(seed=record.call.plan.seed, **sizes)
         lines = {"Method": method, "Intervals": "quantiles of the posterior"}
-        if lacks_mean_over_groups(record):
-            lines["Intervals"] += "; a mean over groups is given by its posterior median"
         if np.isfinite(self.log_evidence):
             value = f"{self.log_evidence:.2f} ± {self.log_evidence_error:.2f}"
             lines["Evidence"] = f"log marginal likelihood {value}, which depends on the priors"

@@ -21,7 +21,7 @@ class Modifiers(NamedTuple):
     dispersion: str | None = None
 
 
-class ZeroTerms(NamedTuple):
+class ZeroExtras(NamedTuple):
     """What a candidate's zero formula has besides its fixed terms."""
 
     exposure: bool = False  # the mean's offset, negated, since more exposure means fewer zeros
@@ -33,7 +33,7 @@ class Candidate(NamedTuple):
     family: str
     components: int = 1
     modifiers: Modifiers = Modifiers()
-    zero_terms: ZeroTerms = ZeroTerms()
+    zero_extras: ZeroExtras = ZeroExtras()
 
     @property
     def name(self) -> str:
@@ -44,8 +44,8 @@ class Candidate(NamedTuple):
             {None: "", CONSTANT: "extra zeros", BY_TERMS: "extra zeros by terms"}[zero_inflation],
             "hurdle by terms" if hurdle else "",
             {None: "", BY_TERMS: "dispersion by terms", BY_MEAN: "dispersion by mean"}[dispersion],
-            f"exposure in the zeros{' alone' * self.zero_terms.moves_exposure}" * self.zero_terms.exposure,
-            "zeros by group" * bool(self.zero_terms.groups),
+            f"exposure in the zeros{' alone' * self.zero_extras.moves_exposure}" * self.zero_extras.exposure,
+            "zeros by group" * bool(self.zero_extras.groups),
         ]
         return ", ".join(filter(None, parts))
 

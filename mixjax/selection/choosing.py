@@ -26,12 +26,12 @@ from mixjax.selection.candidates import (
     PLAIN,
     Candidate,
     Modifiers,
-    ZeroTerms,
+    ZeroExtras,
     first_round,
     second_round,
     with_needed_hurdle,
 )
-from mixjax.selection.zero_rounds import by_exposure, by_group, with_zero_terms
+from mixjax.selection.zero_rounds import by_exposure, by_group, with_zero_extras
 
 # Weights are proportional to exp(-AIC/AIC_SCALE). Akaike's own, with 2, trust the winner too much to predict well.
 AIC_SCALE = 12.0
@@ -54,14 +54,14 @@ def average_candidates(call: Call, table: Any) -> Average:
     glm = str(call.family)
 
     @cache
-    def specified(modifiers: Modifiers, zero_terms: ZeroTerms | None = None) -> Regression:
+    def specified(modifiers: Modifiers, zero_extras: ZeroExtras | None = None) -> Regression:
         """Candidates with the same modifiers share a design."""
         own = replace(call, components=1 if modifiers == PLAIN else 2, **modifiers._asdict())
-        return Regression._specified(with_zero_terms(own, plain._design, zero_terms) if zero_terms else own, table)
+        return Regression._specified(with_zero_extras(own, plain._design, zero_extras) if zero_extras else own, table)
 
     def attempt(candidate: Candidate, _: Event) -> Record | str:
         try:
-            added = [candidate.zero_terms] if any(candidate.zero_terms) else []
+            added = [candidate.zero_extras] if any(candidate.zero_extras) else []
             shared = specified(with_needed_hurdle(plain._design, candidate).modifiers, *added)
             own = replace(shared._call, family=candidate.family, components=candidate.components)
             model = replace(shared._model, family=FAMILIES[candidate.family], components=candidate.components)

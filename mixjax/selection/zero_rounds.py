@@ -12,7 +12,7 @@ from mixjax.fitting.diagnostics.zero_counts import groups_that_differ
 from mixjax.formula.design import Design
 from mixjax.formula.language.request import columns_read
 from mixjax.regression.call import Call
-from mixjax.selection.candidates import Candidate, ZeroTerms
+from mixjax.selection.candidates import Candidate, ZeroExtras
 from mixjax.tables.names import quote_name
 
 # So many of the best candidates are tried with the exposure in their zeros.
@@ -36,7 +36,7 @@ def _without_offsets(formula: str) -> str:
     return formula
 
 
-def with_zero_terms(call: Call, design: Design, terms: ZeroTerms) -> Call:
+def with_zero_extras(call: Call, design: Design, terms: ZeroExtras) -> Call:
     """The call, whose zero formula gains these terms. `design` is that of the plain model."""
     added = [f"offset(-({_exposure(design)}))"] * terms.exposure + [f"(1 | {factor})" for factor in terms.groups]
     if call.hurdle:
@@ -64,7 +64,7 @@ def by_exposure(ranked: Ranked) -> list[Candidate]:
     if not able or not (design := ranked[able[0]].design).kind.needs_hurdle or not _exposure(design):
         return []
     best = dict.fromkeys([*able[:EXPOSED], *[each for each in able if each.components == 1][:1]])
-    return [each._replace(zero_terms=ZeroTerms(True, moves)) for each in best for moves in (False, True)]
+    return [each._replace(zero_extras=ZeroExtras(True, moves)) for each in best for moves in (False, True)]
 
 
 def by_group(ranked: Ranked) -> list[Candidate]:
@@ -75,4 +75,4 @@ def by_group(ranked: Ranked) -> list[Candidate]:
     best = next((each for each in _with_zeros(ranked) if each.components == 1), None)
     if best is None or not (differing := next(groups_that_differ(ranked[best]), None)):
         return []
-    return [best._replace(zero_terms=best.zero_terms._replace(groups=differing[:1]))]
+    return [best._replace(zero_extras=best.zero_extras._replace(groups=differing[:1]))]

@@ -45,7 +45,7 @@ def test_a_mean_over_few_groups_is_a_posterior_median_and_says_so():
     effects = fit.marginal_effects()
     assert effects.estimate.iloc[0] == pytest.approx(median * np.expm1(fit.params["beta"][1]), rel=0.15)
     assert {table.attrs["estimate"] for table in (means, predicted, effects)} == {"posterior median"}
-    assert "posterior median" in str(fit) and "estimate" not in fit.predict().attrs
+    assert "posterior median" in str(means) and "estimate" not in fit.predict().attrs
 
 
 def test_a_p_value_comes_from_the_draws_and_agrees_with_its_interval():

@@ -58,6 +58,7 @@ def named_estimates(table: pd.DataFrame, record: Record) -> pd.DataFrame:
     """A table of averages over the groups, with a note of what its estimates are where those are medians."""
     if record.method.uses_priors and lacks_mean_over_groups(record):
         table.attrs["estimate"] = "posterior median"
+        table.columns = table.columns.rename("(posterior medians)")
     return table
 
 

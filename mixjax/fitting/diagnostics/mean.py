@@ -7,12 +7,13 @@ import ast
 from collections.abc import Generator, Iterator
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
 from mixjax.analysis.record import Record
 from mixjax.fitting.diagnostics import remedies, scores
 from mixjax.fitting.diagnostics.finding import Finding
-from mixjax.fitting.diagnostics.scores import Scores
+from mixjax.fitting.diagnostics.scores import RowScores
 from mixjax.formula.language.expressions import numbers
 from mixjax.formula.language.request import columns_read
 from mixjax.formula.language.syntax import label
@@ -64,8 +65,8 @@ def _bends(x: np.ndarray) -> np.ndarray:
 
 
 def _of_curves(
-    record: Record, found: Scores, covariates: dict[str, np.ndarray], subject: str
-) -> Generator[Finding, None, Scores]:
+    record: Record, found: RowScores, covariates: dict[str, np.ndarray], subject: str
+) -> Generator[Finding, None, RowScores]:
     """Returns the scores as they would be with those curves."""
     bends = {name: _bends(x) for name, x in covariates.items() if len(np.unique(x)) >= MIN_VALUES}
     level = CURVE_LEVEL / max(len(bends), 1) / (1 + ("zero" in record.model.predictors))
@@ -85,7 +86,7 @@ def _of_curves(
     return found
 
 
-def _of_offset(record: Record, name: str, found: Scores) -> Iterator[Finding]:
+def _of_offset(record: Record, name: str, found: RowScores) -> Iterator[Finding]:
     offset, formulas = found.rows.predictors[name].offset, record.design.recipe.formulas
     added = found.test(offset[:, None])
     if added.p_value < OFFSET_LEVEL and (multiple := 1 + added.coefficients[0]) < MIN_MULTIPLE:
@@ -122,13 +123,19 @@ def _orders(y: np.ndarray, covariates: dict[str, np.ndarray], is_whole: bool) ->
         yield "in the data's order", np.arange(len(y))
 
 
-def _of_series(record: Record, found: Scores, covariates: dict[str, np.ndarray], is_whole: bool) -> Iterator[Finding]:
+def _of_series(
+    record: Record, found: RowScores, covariates: dict[str, np.ndarray], is_whole: bool
+) -> Iterator[Finding]:
     design, rows = record.design, found.rows
     has_series = any(grouping.structure.is_serial for grouping in design.groupings)
     if has_series or rows.cluster is not None or (rows.weights != 1).any() or len(rows.y) < 3:
         return
+    # A group's effect is not known exactly, so its residuals share a part, which is no fault.
+    centred = pd.Series(found.residuals.copy())
+    for number in design.grouping_factors.values():
+        centred -= centred.groupby(rows.groups[number].codes).transform("mean")
     for description, order in _orders(rows.y, covariates, is_whole):
-        residuals = found.residuals[order]
+        residuals = centred.to_numpy()[order]
         products = residuals[1:] * residuals[:-1]
         correlation = products.sum() / max(residuals @ residuals, np.finfo(float).tiny)
         if correlation > MIN_CORRELATION and ndtr(-products.sum() / np.linalg.norm(products)) < SERIAL_LEVEL:

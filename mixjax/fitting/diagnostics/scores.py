@@ -26,7 +26,7 @@ class Added(NamedTuple):
     share: float  # of the variance of the standardised residuals that they would explain
 
 
-class Scores(NamedTuple):
+class RowScores(NamedTuple):
     """Each row's score for one predictor is residual × slope, and its information is slope²."""
 
     rows: Rows
@@ -35,7 +35,7 @@ class Scores(NamedTuple):
     basis: np.ndarray  # orthonormal columns that span slopes × the predictor's own columns
 
     @classmethod
-    def of(cls, rows: Rows, name: str, residuals: np.ndarray, slopes: np.ndarray) -> "Scores":
+    def of(cls, rows: Rows, name: str, residuals: np.ndarray, slopes: np.ndarray) -> "RowScores":
         is_usable = np.isfinite(residuals) & np.isfinite(slopes)
         residuals, slopes = (np.where(is_usable, x * rows.weights**0.5, 0.0) for x in (residuals, slopes))
         basis = np.linalg.qr(slopes[:, None] * rows.predictors[name].X)[0]
@@ -59,14 +59,14 @@ class Scores(NamedTuple):
         fitted, _, rank, _ = np.linalg.lstsq(each / counts[:, None], counts, 1e-8)
         return Added(float(chdtrc(rank, each.sum(0) @ fitted)) if rank else 1.0, coefficients, float(share))
 
-    def given(self, columns: np.ndarray) -> "Scores":
+    def given(self, columns: np.ndarray) -> "RowScores":
         """As if the predictor had these columns too."""
         added = self._beyond(columns)
         return self._replace(residuals=self.residuals - added @ np.linalg.lstsq(added, self.residuals)[0])
 
 
 @np.errstate(all="ignore")
-def of_the_mean(record: Record, rows: Rows) -> Scores:
+def of_the_mean(record: Record, rows: Rows) -> RowScores:
     """Those of quasi-likelihood or, where rows are censored and have no residual, those of the likelihood."""
     model = record.model
     at = replace(at_estimate(record), integrates_known=True).at(rows)
@@ -80,14 +80,14 @@ def of_the_mean(record: Record, rows: Rows) -> Scores:
     rise = moments.mean(model, rows.trials, above, at.shape) - moments.mean(model, rows.trials, below, at.shape)
     slopes = rows.trials * rise[0] / (2 * step) / sd
     if rows.response.censoring is None:
-        return Scores.of(rows, "beta", (rows.y - rows.trials * expected(model, rows.trials, at)[0]) / sd, slopes)
+        return RowScores.of(rows, "beta", (rows.y - rows.trials * expected(model, rows.trials, at)[0]) / sd, slopes)
     low, high = (density.log_observed(model, rows.response, etas, at.shape)[0] for etas in (below, above))
     scores = (high - low) / (2 * step) * counts
-    return Scores.of(rows, "beta", np.sign(scores), np.abs(scores))
+    return RowScores.of(rows, "beta", np.sign(scores), np.abs(scores))
 
 
 @np.errstate(all="ignore")
-def of_the_zeros(record: Record, rows: Rows) -> Scores:
+def of_the_zeros(record: Record, rows: Rows) -> RowScores:
     """Those of whether each outcome is 0, for the zero formula's predictor."""
     at = at_estimate(record).at(rows)
     etas = at.shifted(record.model)
@@ -96,4 +96,4 @@ def of_the_zeros(record: Record, rows: Rows) -> Scores:
         expit(etas["zero"][0]),
     )
     sd = np.where(rows.response.may_be_zero, np.nan, (p_zero * (1 - p_zero)) ** 0.5)
-    return Scores.of(rows, "zero", ((rows.y == 0) - p_zero) / sd, p_extra * (1 - p_zero) / sd)
+    return RowScores.of(rows, "zero", ((rows.y == 0) - p_zero) / sd, p_extra * (1 - p_zero) / sd)

@@ -26,7 +26,8 @@ def of_smooths(record: Record) -> Iterator[Finding]:
                 remedy = f"That is the limit of k, so write ns({variable}, df={doubled}) in its place"
             yield Finding(
                 f"{grouping.name} uses nearly all the flexibility that k={size + 2} gives it ({freedom:.1f} effective "
-                f"degrees of freedom), so the true curve may bend more. {remedy}, and see whether the curve changes."
+                f"degrees of freedom), so the true curve may bend more. {remedy}, and see whether the curve changes.",
+                is_of_mean=True,
             )
         if not record.result.undetermined[row]:
             continue
