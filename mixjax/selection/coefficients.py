@@ -65,8 +65,9 @@ def fit_mean(records: Mapping[str, Record], call: Call, table: Any) -> Record:
     likelihood.
     """
     family, inflation, dispersion = _working_model(records)
-    method = QUASI if next(iter(records.values())).design.rows.has_quasi_estimate else MLE
-    call = replace(call, family=family, components=1, truncated=False, method=method)
+    some = next(iter(records.values()))
+    method = QUASI if some.design.rows.has_quasi_estimate else MLE
+    call = replace(call, family=family, link=some.model.link, components=1, truncated=False, method=method)
     regression = Regression._specified(
         replace(call, dispersion=dispersion, zero_inflation=inflation, marginalized=bool(inflation)), table
     )

@@ -46,11 +46,9 @@ def with_zero_extras(call: Call, design: Design, terms: ZeroExtras) -> Call:
     if not terms.moves_exposure:
         return call
     # A "." must not take the exposure up as a covariate once it is no longer an offset.
-    names = (
-        [name for name in design.frame if name not in design.variables] if re.search(r"\B\.\B", call.formula) else []
-    )
-    exposures = set(columns_read(design.recipe.formulas.sources["offset"], names))
-    formula = _without_offsets(call.formula) + "".join(f" - {quote_name(name)}" for name in names if name in exposures)
+    read = columns_read(design.recipe.formulas.sources["offset"], design.frame.columns)
+    names = [name for name in read if name not in design.variables and re.search(r"\B\.\B", call.formula)]
+    formula = _without_offsets(call.formula) + "".join(f" - {quote_name(name)}" for name in names)
     return replace(call, formula=formula, columns={**call.columns, "offset": None})
 
 

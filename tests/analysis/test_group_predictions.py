@@ -59,7 +59,8 @@ def test_probabilities_for_a_new_group_resolve_narrow_peaks():
     values = [0, 10, 400]
     for options, function in (({}, stats.poisson.pmf), ({"upper_tail": True}, stats.poisson.sf)):
         table = fit.probabilities(values, NEW, **options)
-        assert_allclose(table.loc[0, [0, 10]], function([0, 10], np.exp(2.2)))
+        known = [averaged(lambda u, y=y, f=function: f(y, np.exp(2.2 + u)), 0.3) for y in (0, 10)]
+        assert_allclose(table.loc[0, [0, 10]], known, rtol=1e-6)
         expected = [averaged(lambda u, y=y, f=function: f(y, np.exp(2 + u)), 0.8) for y in values]
         assert_allclose(table.loc[1], expected, rtol=1e-6)
 
@@ -98,7 +99,7 @@ def test_group_effects_of_an_estimate_and_of_draws():
     fit = with_draws(intercepts(), rows, [effects])
     assert_allclose(fit.group_effects().upper, np.quantile(effects, 0.975, (0, 1))[:, 0], rtol=1e-6)
     eta = rows[..., 0] + 2 * rows[..., 1]
-    expected = [np.exp(eta + effects[..., 1, 0]).mean(), np.exp(eta + rows[..., 2] ** 2 / 2).mean()]
+    expected = [np.exp(eta + effects[..., 1, 0]).mean(), np.median(np.exp(eta + rows[..., 2] ** 2 / 2))]
     assert_allclose(fit.predict(NEW)["mean"], expected, rtol=1e-6)
     with pytest.raises(mixjax.InputError, match=r"\(1 \| g\)"):
         fit_at("y ~ x", DATA, "poisson", {"beta": [0, 0]}).group_effects()

@@ -15,6 +15,8 @@ from pandas.testing import assert_frame_equal
 
 import mixjax
 from mixjax import limits
+from mixjax.analysis.point.estimate import Estimate
+from mixjax.analysis.posterior import OverDraws
 from mixjax.results.storage import schema
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -60,13 +62,15 @@ def test_a_format_1_maximum_has_only_the_covariances_that_were_saved(tmp_path):
 
 
 @pytest.mark.parametrize("name", FORMAT_2)
-def test_format_2_still_opens(name):
+def test_format_2_still_opens(name, monkeypatch):
     """These files were written once, too."""
     fit = mixjax.load(FIXTURES / f"{name}.mixjax")
     expected = json.loads((FIXTURES / f"{name}.json").read_text())
     assert fit.summary().index.tolist() == expected["rows"]
     assert_allclose(fit.summary(), np.array(expected["summary"], float), rtol=1e-9)
     assert_allclose(fit.covariance(), np.array(expected["covariance"], float), rtol=1e-9, atol=1e-15)
+    # That version gave a new group's mean by its posterior mean, where it is now the median.
+    monkeypatch.setattr(OverDraws, "by_median", lambda spread, _: spread)
     assert_allclose(fit.predict(expected["new_data"]).iloc[:, :3], expected["mean"], rtol=1e-5)
     assert {key: getattr(fit, key) for key in expected["attributes"]} == expected["attributes"]
     if "group_effects" in expected:
@@ -196,10 +200,12 @@ def test_any_edit_gives_a_fit_or_our_error(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["terms", "survey", "selection"])
-def test_format_3_opens_with_its_terms_survey_and_censoring(name):
+def test_format_3_opens_with_its_terms_survey_and_censoring(name, monkeypatch):
     fit, saved = mixjax.load(FIXTURES / f"format3-{name}.mixjax"), json.loads((FIXTURES / "format3.json").read_text())
     expected, new = saved[name], saved["new_data"]
     assert fit.summary().index.tolist() == expected["rows"] and list(fit.warnings) == expected["warnings"]
     assert_allclose(fit.summary(), np.array(expected["summary"], float), rtol=1e-8)
     assert_allclose(fit.predict(new)["mean"], expected["mean"], rtol=1e-8)
+    # That version took a known group's effects as exact.
+    monkeypatch.setattr(Estimate, "remaining_covariance", lambda *_: None)
     assert_allclose(fit.log_score(new), expected["log_score"], rtol=1e-6)

@@ -22,13 +22,14 @@ def test_exposure_goes_to_the_chance_of_a_cost(tmp_path):
     assert "exposure in the zeros alone" in chosen.table.index[0] and "size of other" in " ".join(str(chosen).split())
     assert_allclose(chosen.predict(new, part="zero").zero, np.exp([-0.04, -0.4]), atol=0.08)
     assert_allclose(chosen.predict(new)["mean"], [40, 400], rtol=0.4)
+    assert chosen.summary().estimate["Intercept"] == pytest.approx(np.log(400), abs=0.4)
     with pytest.raises(mixjax.InputError, match="cannot reach"):
         chosen.predict(new, offset=0.0)
 
 
 @pytest.mark.slow
 def test_an_exposure_that_no_formula_can_name_gets_a_warning():
-    data = policies()
+    data = policies(1500)
     chosen = mixjax.select("cost ~ x", data, "gamma", offset=np.log(data.exposure), progress=False)
     assert any("share a fault" in text and "contradict the offset" in text for text in chosen.warnings)
 

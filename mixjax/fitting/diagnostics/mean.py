@@ -21,9 +21,10 @@ from mixjax.formula.language.syntax import label
 # The checks use this many rows at most: runs of consecutive ones, spread evenly.
 MAX_ROWS = 20_000
 RUN = 500
-# The level for all the covariates together, and for each of the other tests.
+# The level for all the covariates together. Once one curve is found, the scores allow for it only roughly.
 CURVE_LEVEL = 0.01
-OFFSET_LEVEL = 0.001
+LATER_CURVE_LEVEL = 1e-5
+OFFSET_LEVEL = 0.01
 SERIAL_LEVEL = 0.001
 # With many rows any flaw is significant, so it must also be this large.
 MIN_CURVE_SHARE = 0.001
@@ -74,7 +75,7 @@ def _of_curves(
     for name in sorted((name for name in bends if p_values[name] < level), key=p_values.__getitem__):
         # A covariate that is correlated with a curved one would seem to curve too, so it is tested again.
         if (added := found.test(bends[name])).p_value < level and added.share > MIN_CURVE_SHARE:
-            found = found.given(bends[name])
+            found, level = found.given(bends[name]), LATER_CURVE_LEVEL
             smooth = (
                 f"s({name})" if remedies.allows_smooth(record) else f"ns({name}, df=4), or by method='mle' s({name}),"
             )
