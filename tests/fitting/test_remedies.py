@@ -237,7 +237,7 @@ def test_a_remedy_is_offered_only_where_it_applies():
     ]:
         assert remedy(mixture, *arguments) and not any(remedy(record, *arguments) for record in refusing), remedy
     assert remedies.hurdle(replace(mixture, method=METHODS["gibbs"])) == "hurdle='~ 1' with method='nuts'"
-    sampled = replace(mixture, method=METHODS["nuts"], given_priors={"pi": None})
+    sampled = replace(mixture, method=METHODS["nuts"], call=replace(mixture.call, priors={"pi": None}))
     assert remedies.more_components(sampled) == "components='auto' (without pi in `priors`)"
     assert remedies.method(sampled, "mle") == "method='mle' (without `priors`)"
 

@@ -22,7 +22,7 @@ from mixjax.formula.language.syntax import label
 MAX_ROWS = 20_000
 RUN = 500
 # The level for all the covariates together. Once one curve is found, the scores allow for it only roughly.
-CURVE_LEVEL = 0.01
+CURVE_LEVEL = 0.002
 LATER_CURVE_LEVEL = 1e-5
 OFFSET_LEVEL = 0.01
 SERIAL_LEVEL = 0.001
@@ -34,8 +34,10 @@ MIN_MULTIPLE = 0.5
 # A curve is a natural cubic spline with knots at these quantiles, of a covariate with at least MIN_VALUES values.
 KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)
 MIN_VALUES = 6
-# Rows count as sorted by their outcome if it moves the same way in over this share of its changes.
+# Rows count as sorted by their outcome if it, or its residual, moves the same way in over this share of its changes.
+# So they do if an outcome above 1 is repeated in the next row more often than even a constant Poisson mean allows.
 SORTED_SHARE = 0.7
+REPEATED_SHARE = 0.35
 
 
 def _chosen_rows(record: Record) -> np.ndarray:
@@ -113,15 +115,21 @@ def of_offsets(record: Record) -> Iterator[Finding]:
         yield from _of_offset(record, "beta", scores.of_the_mean(record, rows))
 
 
-def _orders(y: np.ndarray, covariates: dict[str, np.ndarray], is_whole: bool) -> Iterator[tuple[str, np.ndarray]]:
+def _is_sorted(found: RowScores) -> bool:
+    """Whether the rows seem to have been put in order after their outcomes were known, as many published sets were."""
+    y = found.rows.y
+    moves = np.sign(np.diff([y, found.residuals.round(9)]))
+    is_monotone = np.abs(moves.sum(1)) > (2 * SORTED_SHARE - 1) * np.abs(moves).sum(1)
+    return bool(is_monotone.any() or (moves[0, y[:-1] > 1] == 0).sum() > REPEATED_SHARE * (y[:-1] > 1).sum())
+
+
+def _orders(found: RowScores, covariates: dict[str, np.ndarray], is_whole: bool) -> Iterator[tuple[str, np.ndarray]]:
     """The orders in which the rows may be a series: that of a covariate that counts them, and their own."""
-    times = [
-        name for name, x in covariates.items() if is_whole and 0 < (gaps := np.diff(np.sort(x))).min() > gaps.max() / 5
-    ]
+    gaps = {name: np.diff(np.sort(x)) for name, x in covariates.items() if is_whole}
+    times = [name for name, own in gaps.items() if own.min() > own.max() / 5]
     yield from ((f"in the order of {name}", covariates[name].argsort()) for name in times[:1])
-    moves = np.sign(np.diff(y))
-    if abs(moves.sum()) < (2 * SORTED_SHARE - 1) * np.abs(moves).sum():
-        yield "in the data's order", np.arange(len(y))
+    if not _is_sorted(found):
+        yield "in the data's order", np.arange(len(found.residuals))
 
 
 def _of_series(
@@ -135,7 +143,7 @@ def _of_series(
     centred = pd.Series(found.residuals.copy())
     for number in design.grouping_factors.values():
         centred -= centred.groupby(rows.groups[number].codes).transform("mean")
-    for description, order in _orders(rows.y, covariates, is_whole):
+    for description, order in _orders(found, covariates, is_whole):
         residuals = centred.to_numpy()[order]
         products = residuals[1:] * residuals[:-1]
         correlation = products.sum() / max(residuals @ residuals, np.finfo(float).tiny)
