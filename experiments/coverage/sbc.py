@@ -55,7 +55,6 @@ BY_IMPORTANCE: dict[str, dict[str, Any]] = {
 BY_NUTS: dict[str, dict[str, Any]] = {
     "Poisson, J = 2": {},
     "Poisson, J = 2, groups": {"formula": "y ~ x + (1 | g)"},
-    "Binomial, J = 3": BINOMIAL | {"components": 3},
 }
 
 

@@ -15,7 +15,7 @@ from experiments.speed.studies import MODELS, X, measure
 from experiments.timing import peak_mib, ratio, seconds
 
 REPLICATES = 1000
-# NUTS is timed on fewer replicates. With these draws its median ESS, for the worst parameter, is about 400.
+# NUTS is timed on fewer replicates. It gives a little under one effective draw for each draw.
 NUTS_REPLICATES = 100
 DRAWS = {"importance": {"chains": 1, "draws": 400}, "nuts": {"chains": 2, "draws": 300}}
 

@@ -87,6 +87,7 @@ def _finished(
             future.cancel()
 
 
+@in_float64
 def _batch_size(scenario: Scenario, settings: Settings, count: int) -> int:
     """For `count` replicates. An accelerator's batches are of one size, so that they share one program."""
     if not is_compiled(scenario.problem, replicated=True):
