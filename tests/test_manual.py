@@ -18,7 +18,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 # A block that takes minutes, or needs a cluster or a file of the reader's, is fenced as ```py.
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?")
-# These print a sampler's results. Rounding on another processor sends a Markov chain another way.
+# These print a sampler's results. Rounding on another processor sends a Markov chain another way. Likewise,
+# another version of JAX gives other draws for a key.
 SAMPLED = ("nuts.md",)
 FENCED = re.compile(r"^```.*?^```", re.S | re.M)
 
@@ -137,4 +138,4 @@ def test_a_pages_examples_print_what_it_shows(page, tmp_path, monkeypatch, capsy
             exec(compile(code, page.name, "exec"), namespace)
         printed = capsys.readouterr().out
         if shown:
-            assert not differences(shown, printed, page.name in SAMPLED), printed
+            assert not differences(shown, printed, page.name in SAMPLED or "jax.random" in code), printed

@@ -5,10 +5,110 @@ python -m experiments.accuracy.combinations [FIRST LAST]
 It prints each seed that breaks a rule, and exits with 1 if any does.
 """
 
+import re
 import sys
+import tempfile
+import warnings
 from collections import Counter
+from typing import Any
 
-from tests.combinations import attempt, combination
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import mixjax
+
+ROWS = 120
+DRAWS = 4000
+# Each family has its outcome's column, and its other arguments.
+FAMILIES: dict[str, tuple[str, dict[str, Any]]] = {
+    "poisson": ("count", {}),
+    "negative-binomial": ("count", {}),
+    "negative-binomial-1": ("count", {}),
+    "binomial": ("successes", {"trials": 12}),
+    "beta-binomial": ("successes", {"trials": 12}),
+    "normal": ("cost", {}),
+    "gamma": ("cost", {"components": 1}),
+}
+REMEDY = re.compile(r"\b(Use|use|Leave|Pass|Drop|Remove|Give|Write|Fit|For|only)\b")
+
+
+def combination(seed: int) -> dict[str, Any]:
+    """The arguments of `mixjax.fit`, with data that suit them."""
+    generator = np.random.default_rng(seed)
+
+    def one_of(*options: Any) -> Any:
+        return options[generator.integers(len(options))]
+
+    x, g, f = generator.uniform(-1, 1, ROWS), np.arange(ROWS) // 8, np.arange(ROWS) % 2
+    eta = 0.5 * x + one_of(0, 0.3) * f + 0.3 * generator.normal(size=ROWS)[g] + 0.4 * generator.normal(size=ROWS)
+    family = one_of(*FAMILIES)
+    outcome, arguments = FAMILIES[family]
+    y = {
+        "count": generator.poisson(np.exp(1.5 + eta)),
+        "successes": generator.binomial(12, expit(eta)),
+        "cost": generator.gamma(4, np.exp(eta)),
+    }[outcome]
+    zeros = one_of({}, {}, {"zero_inflation": "~ 1"}, {"hurdle": "~ x"}, {"truncated": True})
+    y = np.maximum(y, 1) if "truncated" in zeros else y * (generator.random(ROWS) > 0.2 * len(zeros))
+    limit = np.ceil(np.quantile(y, 0.85))
+    censoring = one_of({}, {}, {"censored": f"y >= {limit}"})
+    data = {"y": np.minimum(y, limit) if censoring else y, "x": x, "g": g, "f": np.array(["a", "b"])[f]}
+    return {
+        "formula": "y ~ f + " + one_of("x", "x", "x + (1 | g)", "s(x, k=5)"),
+        "data": pd.DataFrame(data | {"w": generator.integers(0, 4, ROWS)}),
+        "family": family,
+        "method": one_of("mle", "mle", "quasi", "importance", "nuts"),
+        **arguments,
+        **zeros,
+        **censoring,
+        **one_of({}, {}, {"weights": "w"}, {"sampling_weights": "w"}, {"cluster": "g"}),
+    }
+
+
+def check(fit: mixjax.Fit) -> None:
+    new = pd.DataFrame({"x": [-0.5, 0.5], "f": ["a", "b"], "g": [1, 2]})
+    pairs, predicted = fit.marginal_means("f", pairwise=True, contrast="difference"), fit.predict(new)
+    means = predicted[["mean", "mean_lower", "mean_upper"]].set_axis(["estimate", "lower", "upper"], axis=1)
+    for table in (fit.summary().filter(regex="^(Intercept|x|f)", axis=0), fit.marginal_effects(), pairs, means):
+        assert not ((table.estimate < table.lower) | (table.estimate > table.upper)).any(), "an estimate is outside"
+    (pair,) = pairs.itertuples()
+    assert (pair.p < 0.05) == (pair.lower * pair.upper > 0), "a p-value disagrees with its interval"
+
+    draws = fit.sample_predictive(new, DRAWS)
+    values = np.quantile(draws, [0.25, 0.5, 0.9], method="inverted_cdf")
+    # After a point fit only the draws allow for the parameters' uncertainty, which clusters can make large.
+    tolerance = 0.035 if fit.draws else 0.08
+    found = fit.probabilities(values, new, cumulative=True)
+    assert_allclose(found, (draws[..., None] <= values).mean(0), atol=tolerance, err_msg="probabilities against draws")
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(f"{folder}/fit")
+        loaded = mixjax.load(f"{folder}/fit")
+    assert str(loaded) == str(fit), "a loaded fit prints differently"
+    assert_allclose(loaded.predict(new), predicted, err_msg="a loaded fit predicts differently")
+
+
+def attempt(seed: int) -> str:
+    """How the combination ended. A broken rule raises an AssertionError."""
+    arguments = combination(seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            fit = mixjax.fit(**arguments, progress=False)
+        except mixjax.InputError as error:
+            assert REMEDY.search(str(error)), f"a refusal names no remedy: {error}"
+            # Where the remedy is another method, that one must not be refused for the same reason.
+            for method in re.findall(r"[Uu]se method='(\w+)'", str(error))[:1]:
+                try:
+                    mixjax.fit(**arguments | {"method": method}, progress=False)
+                except mixjax.InputError as second:
+                    assert f"method={arguments['method']!r}" not in str(second), f"remedies go in a circle: {second}"
+            return "refused"
+        if not fit.converged:
+            return "not converged"
+        check(fit)
+    return "checked"
 
 
 def main() -> int:

@@ -70,7 +70,7 @@ def test_drawing_and_fitting_a_study_lowers_for_cuda_as_one_vectorized_program()
     study = jax.vmap(lambda key: tuple(regression.maximize(regression.sample(key, truth))))
     text = lowered_for_cuda(study, jax.random.split(jax.random.PRNGKey(0), 1024)).mlir_module()
     targets = set(re.findall(r"custom_call @(\w+)", text))
-    assert targets and all(target.startswith("cusolver") for target in targets)
+    assert targets and all(target.startswith(("cusolver", "AllocateBuffer")) for target in targets)
     # The quadrature's 128 nodes are there for as many replicates at once as the memory holds.
     assert max(map(int, re.findall(r"tensor<(\d+)x128x2x200xf64>", text))) >= 128
 

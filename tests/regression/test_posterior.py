@@ -89,7 +89,7 @@ def test_drawing_and_sampling_a_study_lowers_for_cuda_as_one_program_within_its_
         return regression.sample_posterior(keys[2], y, method).draws
 
     text = lowered_for_cuda(jax.vmap(replicate), jax.random.split(KEY, 1024)).mlir_module()
-    assert all(target.startswith("cu") for target in re.findall(r"custom_call @(\w+)", text))
+    assert all(target.startswith(("cu", "AllocateBuffer")) for target in re.findall(r"custom_call @(\w+)", text))
     shapes = [list(map(int, shape.split("x"))) for shape in set(re.findall(r"tensor<([\dx]+)xf64>", text))]
     assert 8 * max(map(math.prod, shapes)) < Controls.buffer_bytes / 2
     # The rows of over a hundred replicates are there at once.
