@@ -197,7 +197,8 @@ def main() -> int:
         return 0
     probe = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
     platforms = list(dict.fromkeys(["cpu", subprocess.check_output(probe, text=True).strip()]))
-    cores, many = os.cpu_count() or 1, 64 if options.quick else 1024
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    many = 64 if options.quick else 1024
     names = [name for name in WORK if not options.names or any(part in name for part in options.names)]
     jobs = [(name, x, max(WORK[name][1] * cores, 8) if x == "cpu" else many) for name in names for x in platforms]
     results = measure(jobs, side_by_side=cores >= 8)
@@ -207,7 +208,8 @@ def main() -> int:
     from experiments.pages import markdown, publish
 
     last: Any = next((each for job, each in results.items() if each and job[1] == platforms[-1]), {})
-    note = f"Measured on {last.get('device')} and {cores} CPU cores, with JAX {last.get('jax')}."
+    other = f"{last.get('device')} and " * (len(platforms) > 1)
+    note = f"Measured on {other}{cores} CPU core{'s' * (cores > 1)}, with JAX {last.get('jax')}."
     if options.publish:
         publish("performance.md", "device", rows, note)
     else:

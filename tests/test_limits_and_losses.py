@@ -14,6 +14,7 @@ import pytest
 import mixjax
 from mixjax.cli.main import main
 from mixjax.model.priors import describe
+from mixjax.regression.call import Call
 from mixjax.runtime.files import atomic_write
 from mixjax.runtime.progress import progress_bar, tick
 
@@ -121,3 +122,8 @@ def test_columns_that_the_model_does_not_use_pass_through_as_written(tmp_path, m
     assert main(["predict", "fit.mixjax", "new.csv", "--csv", "--quiet"]) == 0
     rows = list(csv.DictReader(io.StringIO(capsys.readouterr().out)))
     assert {name: [row[name] for row in rows] for name in written} == written
+
+
+@pytest.mark.parametrize("method", ["nuts", "rwmh", "gibbs", "importance"])
+def test_a_long_run_is_within_the_limits(method):
+    assert Call.of({"formula": "y ~ x", "method": method, "draws": 250_000}).plan.draws == 250_000

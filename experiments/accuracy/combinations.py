@@ -31,7 +31,7 @@ FAMILIES: dict[str, tuple[str, dict[str, Any]]] = {
     "normal": ("cost", {}),
     "gamma": ("cost", {"components": 1}),
 }
-REMEDY = re.compile(r"\b(Use|use|Leave|Pass|Drop|Remove|Give|Write|Fit|For|only)\b")
+REMEDY = re.compile(r"\b(Use|use|Leave|Pass|Drop|Remove|Give|Write|Fit|Name|For|only)\b")
 
 
 def combination(seed: int) -> dict[str, Any]:

@@ -22,7 +22,7 @@ class Method:
     maximizes: bool = False  # its log-likelihood is the maximum
     is_robust: bool = False  # its β does not depend on the shape
     in_studies: bool = True
-    max_draws: int = limits.MCMC_DRAWS  # over all its chains
+    draws_limit: int = limits.MCMC_DRAWS  # over all its chains
     # The method for the simpler models that a fit is compared with, where it is another.
     simpler: str = ""
     # What it cannot fit, as the end of a sentence that starts with its name. {factor} is the first grouping factor.

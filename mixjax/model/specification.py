@@ -68,7 +68,7 @@ def build_model(
     if modifier and not outcome.treatments:
         raise InputError(
             f"A {modifier.name} model is for counts and successes. Under the {family.name} family no single value, "
-            "such as 0, has a probability of its own."
+            "such as 0, has a probability of its own. Leave it out. For amounts, use family='gamma' with hurdle='~ 1'."
         )
     if modifier and outcome.needs_hurdle and modifier not in outcome.treatments:
         raise InputError(

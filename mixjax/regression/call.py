@@ -25,7 +25,7 @@ def checked_plan(plan: Plan, method: Method) -> Plan:
     draws = None if plan.draws is None else whole_number("draws", plan.draws, 10)
     warmup = None if plan.warmup is None else whole_number("warmup", plan.warmup, 0)
     if method.uses_priors:
-        whole_number(f"For method={method.name!r}, chains times draws", chains * (draws or 1), 1, method.max_draws)
+        whole_number(f"For method={method.name!r}, chains times draws", chains * (draws or 1), 1, method.draws_limit)
         whole_number("chains times warmup", chains * (warmup or 0), 0, limits.MCMC_DRAWS)
     return replace(plan, chains=chains, draws=draws, warmup=warmup, seed=check_seed(plan.seed))
 

@@ -162,6 +162,6 @@ IMPORTANCE = PosteriorMethod(
     draw=sample_by_importance,
     warmup=NUTS.warmup,
     draws=500,
-    max_draws=limits.POSTERIOR_DRAWS,
+    draws_limit=limits.POSTERIOR_DRAWS,
     fallback=NUTS.name,
 )
