@@ -30,13 +30,15 @@ def saying(found, words):
     return [text for text in found.warnings if words in text]
 
 
-def test_the_score_test_is_raos_with_a_sandwich():
+def test_the_score_test_is_the_weaker_of_raos_two():
     data = counts(0, 0.1)
     record, added = fit("y ~ x", data, "poisson")._record, np.c_[data.x**2, data.z]
     X = sm.add_constant(data.x.to_numpy())
     mean = sm.GLM(data.y, X, sm.families.Poisson()).fit().mu
     each = sm.WLS(added, X, mean).fit().resid * (data.y - mean).to_numpy()[:, None]
-    expected = stats.chi2.sf(each.sum(0) @ np.linalg.solve(each.T @ each, each.sum(0)), 2)
+    left, dispersion = sm.WLS(added, X, mean).fit().resid, np.mean((data.y - mean) ** 2 / mean)
+    variances = each.T @ each, dispersion * left.T @ (mean[:, None] * left)
+    expected = max(stats.chi2.sf(each.sum(0) @ np.linalg.solve(V, each.sum(0)), 2) for V in variances)
     assert scores.of_the_mean(record, record.design.rows).test(added).p_value == pytest.approx(expected, rel=1e-3)
 
 

@@ -32,13 +32,18 @@ class RowScores(NamedTuple):
     rows: Rows
     residuals: np.ndarray
     slopes: np.ndarray
-    basis: np.ndarray  # orthonormal columns that span slopes × the predictor's own columns
+    basis: (
+        np.ndarray
+    )  # orthonormal columns that span slopes × the predictor's own columns, those of its smooths included
 
     @classmethod
     def of(cls, rows: Rows, name: str, residuals: np.ndarray, slopes: np.ndarray) -> "RowScores":
         is_usable = np.isfinite(residuals) & np.isfinite(slopes)
         residuals, slopes = (np.where(is_usable, x * rows.weights**0.5, 0.0) for x in (residuals, slopes))
-        basis = np.linalg.qr(slopes[:, None] * rows.predictors[name].X)[0]
+        # What a smooth's penalty leaves unfitted must not be put down to another covariate.
+        predictor = rows.predictors[name]
+        columns = np.hstack([predictor.X, *(term.Z for term in predictor.terms if term.is_smooth)])
+        basis = np.linalg.qr(slopes[:, None] * columns)[0]
         return cls(rows, residuals - basis @ (residuals @ basis), slopes, basis)
 
     def _beyond(self, columns: np.ndarray) -> np.ndarray:
@@ -48,7 +53,10 @@ class RowScores(NamedTuple):
         return left * (np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(weighted, axis=0))
 
     def test(self, columns: np.ndarray) -> Added:
-        """Rao's test with a sandwich, over any clusters."""
+        """The weaker of Rao's tests with a sandwich, over any clusters, and with Pearson's dispersion.
+
+        The sandwich alone is too small where an event is rare, since there most residuals are tiny and of one sign.
+        """
         rows, added = self.rows, self._beyond(columns)
         coefficients = np.linalg.lstsq(added, self.residuals)[0]
         share = np.sum((added @ coefficients) ** 2) / max(self.residuals @ self.residuals, np.finfo(float).tiny)
@@ -57,7 +65,8 @@ class RowScores(NamedTuple):
             each = np.column_stack([np.bincount(rows.cluster, column) for column in each.T])
             counts = np.ones(len(each))
         fitted, _, rank, _ = np.linalg.lstsq(each / counts[:, None], counts, 1e-8)
-        return Added(float(chdtrc(rank, each.sum(0) @ fitted)) if rank else 1.0, coefficients, float(share))
+        statistic = min(each.sum(0) @ fitted, share * (rows.weights @ (self.slopes != 0)))
+        return Added(float(chdtrc(rank, statistic)) if rank else 1.0, coefficients, float(share))
 
     def given(self, columns: np.ndarray) -> "RowScores":
         """As if the predictor had these columns too."""
