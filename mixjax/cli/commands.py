@@ -150,15 +150,17 @@ def _new_data(loaded: Fitted, options: Namespace) -> pd.DataFrame | None:
 
 def _passed_through(data: pd.DataFrame | None, loaded: Fitted, options: Namespace) -> pd.DataFrame | None:
     """The new data, in which the columns that the model does not use are as they were written."""
+    if data is None:
+        return None
     design = loaded._record.design
-    unused = [] if data is None else [name for name in data if name not in design.recipe.formulas.used]
-    if data is None or not unused:
-        return data
+    unused = [name for name in data if name not in design.recipe.formulas.used]
     if form_of(options.output, options.form) == "json":
         # JSON has numbers of its own, so they stay unless two spellings would become one.
         unused = [
             name for name in unused if data[name].dtype.kind not in "biuf" or name in data.attrs.get(MERGED_CELLS, {})
         ]
+    if not unused:
+        return data
     written = design.read(replace(_file(options), as_written=True))
     return data.assign(**{name: written[name].replace("", None).to_numpy() for name in unused if name in written})
 

@@ -33,11 +33,6 @@ NEW_GROUP_DRAWS = 100
 MAX_GAP = 200
 
 
-def _max_count(model: Model, trials: np.ndarray) -> np.ndarray:
-    """Each row's largest possible count."""
-    return model.family.outcome.largest(trials)
-
-
 def _log_masses(model: Model, values: np.ndarray, trials: np.ndarray, etas: Etas, shape: Shape) -> np.ndarray:
     """log p(value) as (sets, rows, values), for values (values,) or (rows, values)."""
     count = values.shape[-1]
@@ -46,7 +41,7 @@ def _log_masses(model: Model, values: np.ndarray, trials: np.ndarray, etas: Etas
     each_etas = {name: np.repeat(eta, count, 1) for name, eta in etas.items()}
     if not model.family.outcome.discrete:
         return density.log_prob(model, y, each_trials, each_etas, shape).reshape(-1, len(trials), count)
-    possible = (y >= 0) & (y <= _max_count(model, each_trials)) & (y == np.floor(y))
+    possible = (y >= 0) & (y <= model.family.outcome.largest(each_trials)) & (y == np.floor(y))
     masses = density.log_prob(model, np.where(possible, y, 0.0), np.maximum(each_trials, 1), each_etas, shape)
     masses = np.where(possible, np.where(each_trials == 0, 0.0, masses), -np.inf)
     return masses.reshape(-1, len(trials), count)
@@ -54,7 +49,7 @@ def _log_masses(model: Model, values: np.ndarray, trials: np.ndarray, etas: Etas
 
 def _log_run(model: Model, upper: bool, run: np.ndarray, trials: np.ndarray, etas: Etas, shape: Shape) -> np.ndarray:
     """Log tails (sets, rows, values) at increasing counts: compute the smallest tail, then add the masses between."""
-    anchor = np.minimum(run[-1] if upper else run[0], _max_count(model, trials))
+    anchor = np.minimum(run[-1] if upper else run[0], model.family.outcome.largest(trials))
     parts = split(model, anchor, trials, etas, shape)
     start = parts.above if upper else np.logaddexp(parts.below, parts.at)
     if len(run) == 1:

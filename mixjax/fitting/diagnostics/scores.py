@@ -32,9 +32,8 @@ class RowScores(NamedTuple):
     rows: Rows
     residuals: np.ndarray
     slopes: np.ndarray
-    basis: (
-        np.ndarray
-    )  # orthonormal columns that span slopes × the predictor's own columns, those of its smooths included
+    # Orthonormal columns that span slopes × the predictor's own columns, those of its smooths included.
+    basis: np.ndarray
 
     @classmethod
     def of(cls, rows: Rows, name: str, residuals: np.ndarray, slopes: np.ndarray) -> "RowScores":
