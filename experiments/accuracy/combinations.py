@@ -10,6 +10,7 @@ import sys
 import tempfile
 import warnings
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,14 @@ def combination(seed: int) -> dict[str, Any]:
     }
 
 
+def _draws_at_the_estimate(fit: mixjax.Fit, new: pd.DataFrame) -> np.ndarray:
+    """A point fit's probabilities are those at its estimate, so its draws are taken with the parameters known."""
+    record: Any = fit._record
+    certain = replace(record.result, covariance_factor=0 * record.result.covariance_factor)
+    groups = tuple(own._replace(sensitivity=0 * own.sensitivity) for own in certain.groups)
+    return mixjax.Fit(replace(record, result=replace(certain, groups=groups))).sample_predictive(new, DRAWS)
+
+
 def check(fit: mixjax.Fit) -> None:
     new = pd.DataFrame({"x": [-0.5, 0.5], "f": ["a", "b"], "g": [1, 2]})
     pairs, predicted = fit.marginal_means("f", pairwise=True, contrast="difference"), fit.predict(new)
@@ -76,17 +85,34 @@ def check(fit: mixjax.Fit) -> None:
     (pair,) = pairs.itertuples()
     assert (pair.p < 0.05) == (pair.lower * pair.upper > 0), "a p-value disagrees with its interval"
 
-    draws = fit.sample_predictive(new, DRAWS)
+    draws = fit.sample_predictive(new, DRAWS) if fit.draws else _draws_at_the_estimate(fit, new)
     values = np.quantile(draws, [0.25, 0.5, 0.9], method="inverted_cdf")
-    # After a point fit only the draws allow for the parameters' uncertainty, which clusters can make large.
-    tolerance = 0.035 if fit.draws else 0.08
     found = fit.probabilities(values, new, cumulative=True)
-    assert_allclose(found, (draws[..., None] <= values).mean(0), atol=tolerance, err_msg="probabilities against draws")
+    assert_allclose(found, (draws[..., None] <= values).mean(0), atol=0.035, err_msg="probabilities against draws")
     with tempfile.TemporaryDirectory() as folder:
         fit.save(f"{folder}/fit")
         loaded = mixjax.load(f"{folder}/fit")
     assert str(loaded) == str(fit), "a loaded fit prints differently"
     assert_allclose(loaded.predict(new), predicted, err_msg="a loaded fit predicts differently")
+
+
+def _follow_remedy(arguments: dict[str, Any], message: str) -> None:
+    """Do what each refusal says, where that is another method or an argument to leave out. No refusal may recur."""
+    seen = [message]
+    while True:
+        methods = re.findall(r"(?:[Uu]se|are for) method='(\w+)'", message)
+        needless = [name for name in re.findall(r"^`(\w+)`.* Leave it out", message) if name in arguments]
+        if not (needless or methods and methods[0] != arguments["method"]):
+            return
+        arguments = {name: x for name, x in arguments.items() if name not in needless}
+        arguments |= {"method": methods[0]} if methods else {}
+        try:
+            mixjax.fit(**arguments, progress=False)
+            return
+        except mixjax.InputError as error:
+            message = str(error)
+        assert message not in seen, f"remedies go in a circle: {' Then: '.join(seen)}"
+        seen.append(message)
 
 
 def attempt(seed: int) -> str:
@@ -98,12 +124,7 @@ def attempt(seed: int) -> str:
             fit = mixjax.fit(**arguments, progress=False)
         except mixjax.InputError as error:
             assert REMEDY.search(str(error)), f"a refusal names no remedy: {error}"
-            # Where the remedy is another method, that one must not be refused for the same reason.
-            for method in re.findall(r"[Uu]se method='(\w+)'", str(error))[:1]:
-                try:
-                    mixjax.fit(**arguments | {"method": method}, progress=False)
-                except mixjax.InputError as second:
-                    assert f"method={arguments['method']!r}" not in str(second), f"remedies go in a circle: {second}"
+            _follow_remedy(arguments, str(error))
             return "refused"
         if not fit.converged:
             return "not converged"

@@ -50,7 +50,7 @@ def basis_at(record: Record, number: int, x: np.ndarray) -> np.ndarray:
 
 
 def tests(record: Record) -> Iterator[tuple[str, float, int]]:
-    """Each smooth's name, Wald statistic and degrees of freedom, after Wood (2013).
+    """Each smooth's name, χ² statistic and degrees of freedom, after Wood (2013).
 
     The statistic uses only the directions in which the curve's values at the data are most uncertain. In the others
     the penalty has shrunk the curve to nothing, and they would dilute the test.
@@ -62,8 +62,10 @@ def tests(record: Record) -> Iterator[tuple[str, float, int]]:
         weights = np.sqrt(rows.weights * rows.informative) * coding.multiplier(scope)
         R = np.linalg.qr(weights[:, None] * basis_at(record, number, coding.x(scope)), mode="r")
         rank = min(int(np.ceil(freedom - ROUNDING)), len(R))
-        axes, errors, _ = np.linalg.svd(np.nan_to_num(R @ factor), full_matrices=False)
+        axes, errors, directions = np.linalg.svd(np.nan_to_num(R @ factor), full_matrices=False)
         with np.errstate(all="ignore"):
-            statistic = (((R @ estimate) @ axes[:, :rank] / errors[:rank]) ** 2).sum()
+            statistic = record.result.test_statistic(
+                (R @ estimate) @ axes[:, :rank] / errors[:rank] @ directions[:rank]
+            )
         name = coding.grouping.factor if coding.predictor == "beta" else f"{coding.predictor}[{coding.grouping.factor}]"
         yield name, statistic if np.isfinite(statistic) and np.isfinite(factor).all() else np.nan, rank

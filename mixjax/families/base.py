@@ -60,6 +60,17 @@ def pick_component(key: Array, pi: Array, shape: tuple[int, ...], *fields: Array
     return [jnp.take_along_axis(jnp.broadcast_to(f, (len(pi), *shape)), label[None], 0)[0] for f in fields]
 
 
+def warn_in_float32(distribution: Distribution, result: Array, sizes: Any, noun: str, limit: int) -> None:
+    """Warn if `result` is not in float64, and some size is past the limit. A traced size cannot be seen."""
+    if result.dtype != np.float64 and not is_traced(sizes) and np.any(np.asarray(sizes) > limit):
+        warnings.warn(
+            f"In float32, the gradient of {type(distribution).__name__} has under three good digits at {noun} above "
+            f"{limit:,}, and none near 100,000. Turn on float64 with jax.config.update('jax_enable_x64', True), and "
+            "pass float64 parameters.",
+            stacklevel=3,
+        )
+
+
 class Tailed(Distribution):
     """A distribution that gives both of its tails on the log scale."""
 
@@ -175,13 +186,7 @@ class Counting(Tailed):
 
     def log_prob(self, value: ArrayLike) -> Array:
         result = self._log_prob(value)
-        if result.dtype != np.float64 and not is_traced(value) and np.any(np.asarray(value) > FLOAT32_COUNT):
-            warnings.warn(
-                f"In float32, the gradient of {type(self).__name__} has under three good digits at counts above "
-                f"{FLOAT32_COUNT:,}, and none near 100,000. Turn on float64 with jax.config.update('jax_enable_x64', "
-                "True), and pass float64 parameters.",
-                stacklevel=2,
-            )
+        warn_in_float32(self, result, value, "counts", FLOAT32_COUNT)
         return result
 
     @jax.jit

@@ -22,6 +22,7 @@ from mixjax.families.base import (
     mixture_batch_shape,
     numpy_arguments,
     pick_component,
+    warn_in_float32,
 )
 from mixjax.families.family import CONCENTRATION, Family, Parameter, Shape, weights_of
 from mixjax.families.outcomes import POSITIVE
@@ -36,6 +37,8 @@ from mixjax.numerics.tails import Tails
 # A quantile is bisected this many times in asinh(log(y/θ)), between the values at which a float64 ends.
 HALVINGS = 36
 MAX_ASINH = 7.25
+# In float32, the density's gradient keeps three digits up to this shape.
+FLOAT32_SHAPE = 10_000
 
 
 def _mixture_variance(mean: Any, pi: Any, kappa: Any, shape: Any) -> Any:
@@ -103,9 +106,14 @@ class MixLinkGamma(Tailed):
             return Tails(*(tail[0] for tail in gamma_tails(*arguments)))
         return mix_tails(pi, mixed_gamma_tails(*arguments))
 
+    def log_prob(self, value: ArrayLike) -> Array:
+        result = self._log_prob(value)
+        warn_in_float32(self, result, self.nu, "shapes", FLOAT32_SHAPE)
+        return result
+
     @jax.jit
     @promoting_ranks
-    def log_prob(self, value: ArrayLike) -> Array:
+    def _log_prob(self, value: ArrayLike) -> Array:
         y, inside, log_y = self._inside(value)
         pi, arguments = self._components(log_y - log(self.theta * jnp.ones((), y.dtype)))
         of_log = (

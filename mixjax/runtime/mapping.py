@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
-from jax.interpreters import mlir
 from jax.sharding import PartitionSpec
 
 from mixjax.runtime import controls
@@ -82,6 +81,8 @@ def _at_top_level(*arrays: Array, **parameters: Any) -> list[Array]:
 
 def _lower(on_cpu: bool, context: Any, *arrays: Any, **parameters: Any) -> Any:
     """Inside `shard_map` a device needs no other's arrays, so the function's loops are not told that they vary."""
+    from jax.interpreters import mlir
+
     inputs, outputs = (
         [jax.core.ShapedArray(x.shape, x.dtype, x.weak_type, sharding=x.sharding) for x in each]
         for each in (context.avals_in, context.avals_out)
@@ -90,10 +91,15 @@ def _lower(on_cpu: bool, context: Any, *arrays: Any, **parameters: Any) -> Any:
     return rule(context.replace(avals_in=inputs, avals_out=outputs), *arrays, **parameters)
 
 
-_MAPPED.def_abstract_eval(_result_types)
-_MAPPED.def_impl(_at_top_level)
-mlir.register_lowering(_MAPPED, functools.partial(_lower, True), platform="cpu")
-mlir.register_lowering(_MAPPED, functools.partial(_lower, False))
+@functools.cache
+def _register_rules() -> None:
+    """JAX may change how rules are given. That must not stop `import mixjax`, so it is done on first use."""
+    from jax.interpreters import mlir
+
+    _MAPPED.def_abstract_eval(_result_types)
+    _MAPPED.def_impl(_at_top_level)
+    mlir.register_lowering(_MAPPED, functools.partial(_lower, True), platform="cpu")
+    mlir.register_lowering(_MAPPED, functools.partial(_lower, False))
 
 
 def _bound(function: Flat, axes: Axes, bytes_each: int, results: tuple[Any, ...]) -> Flat:
@@ -128,6 +134,7 @@ def _bound(function: Flat, axes: Axes, bytes_each: int, results: tuple[Any, ...]
 
 def mapped_by_device(function: Callable[..., Any], bytes_each: int) -> Callable[..., Any]:
     """`function`, jitted. Under `vmap` a CPU takes the members in turn, and each needs `bytes_each` of memory."""
+    _register_rules()
     inner = jax.jit(function)
 
     @jax.jit

@@ -109,6 +109,7 @@ class Program(Generic[T]):
 
     def _build(self, shapes: list[Any], structure: Any, device: Any) -> tuple[Any, Any]:
         name = (self._function.__module__, self._function.__qualname__)
+        # JAX ties a serialized program to the device that it was compiled for, so identical devices cannot share one.
         hardware = (device.platform, device.device_kind, device.id, device.client.platform_version, on_accelerator())
         # These two settings change a program's random numbers and its rounding.
         settings = [

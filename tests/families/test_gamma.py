@@ -161,3 +161,8 @@ def test_a_mixtures_errors_are_no_less_than_the_quasi_ones_when_it_varies_less_t
     data = pd.DataFrame({"x": x, "y": np.exp(x) * rng.beta(6, 6, 60) / np.where(rng.random(60) < 0.3, 0.3, 0.7)})
     errors = {method: fit(data=data, method=method).summary().std_error[:2] for method in ("mle", "quasi")}
     assert (errors["mle"] >= 0.999 * errors["quasi"]).all()
+
+
+def test_float32_warns_of_a_shape_that_it_cannot_serve():
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="shapes above 10,000"):
+        MixLinkGamma(3.0, [1.0], 2.0, 1e5).log_prob(3.0)

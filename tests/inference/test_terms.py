@@ -209,6 +209,15 @@ def test_a_smooth_agrees_with_mgcv_and_is_its_own_ridge_regression():
     assert "Double k" in mle("accel ~ s(times, k=6)", CRASH).warnings[0]
 
 
+@pytest.mark.parametrize(("k", "remedy"), [(8, "Raise k to its limit of 12"), (12, "write ns(x, df=24) in its place")])
+def test_the_advice_for_a_full_basis_stays_within_the_limit(k, remedy, monkeypatch):
+    monkeypatch.setattr("mixjax.limits.SMOOTH_BASIS", 12)
+    x = np.linspace(0, 1, 200)
+    data = {"x": x, "y": np.sin(k * 3 * x) + np.random.default_rng(0).normal(0, 0.02, 200)}
+    assert remedy in " ".join(mle(f"y ~ s(x, k={k})", data).warnings)
+    assert mle("y ~ ns(x, df=24)", data).converged
+
+
 def test_a_contrast_along_a_smooth_has_the_error_of_its_joint_covariance():
     fit = mle("accel ~ s(times, k=20)", CRASH)
     pair = fit.marginal_means("times", at={"times": [20, 21]}, pairwise=True).iloc[0]
