@@ -43,6 +43,8 @@ def fit(
     draws: int | None = None,
     warmup: int | None = None,
     chain_method: Literal["parallel", "vectorized"] | None = None,
+    target_accept: float | None = None,
+    prior_only: bool = False,
     progress: bool = True,
 ) -> Fit:
     """Fit a regression whose mean is linked to `formula`.
@@ -76,7 +78,9 @@ def fit(
             value), "right" and "none".
         sampling_weights: A survey's weights, for "mle" and "quasi". `cluster` then names its primary sampling units.
         strata: A survey's strata: a column's name or an array.
-        priors: NumPyro distributions, under a row's name in the summary, or "beta", "zero", "dispersion", "pi" or "sd".
+        priors: NumPyro distributions, under a row's name in the summary; a term, such as "site" or "zero[site]";
+            "slopes", for all but the intercept; or "beta", "zero", "dispersion", "pi" or "sd". The narrowest name
+            wins. A prior may have bounds, as a half-Normal does.
         fixed: Values to hold fixed, under a row's name in the summary, or "pi".
         seed: The same seed gives the same result.
         chains: The number of MCMC chains.
@@ -85,6 +89,9 @@ def fit(
         warmup: Draws for each chain to tune on.
         chain_method: "parallel" gives each chain a thread, and "vectorized" runs them as one vmapped program. The
             first is the default on a CPU, and the second on an accelerator.
+        target_accept: The rate of acceptance to which NUTS tunes its steps, usually 0.85. A higher one, such as 0.95
+            or 0.99, takes shorter steps, which answers divergences.
+        prior_only: Draw from the priors alone, so that predictions and plots show what they imply.
         progress: Say on standard error when something compiles, and show a bar while sampling.
 
     Returns:

@@ -62,6 +62,7 @@ def _hypotheses(record: Record) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
 
 def term_tests(record: Record) -> pd.DataFrame:
     """Type II Wald tests: the statistic for a term together with the terms that contain it, minus theirs alone."""
+    record.require_data("test its terms with")
     estimate = record.layout.flatten(record.values)
     factor = record.result.root(record)
 

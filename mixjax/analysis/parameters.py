@@ -16,6 +16,7 @@ from mixjax.families.family import Shape
 from mixjax.model.kernel import TILE
 from mixjax.model.layout import Values
 from mixjax.model.model import Model
+from mixjax.model.moments import link_terms
 from mixjax.model.predictor import NEW_LEVEL, nonzeros
 from mixjax.model.rows import Rows, distinct_rows
 
@@ -25,6 +26,14 @@ VALUES_AT_ONCE = 2**19
 BOUNDARY_MARGIN = 1e-15
 # A log mean is clipped to ± this value, so that the square of the mean is finite.
 MAX_LOG_MEAN = 300.0
+
+
+def beyond_range(model: Model, eta: np.ndarray) -> np.ndarray:
+    """For adding to a prediction: ∞ where the mean's predictor overflows, NaN where it gives no mean, and else 0."""
+    low, high = model.family.outcome.bounds
+    mean = link_terms(model.link, np.minimum(eta, MAX_LOG_MEAN) if model.link.name == "log" else eta)[0]
+    overflows = (eta > MAX_LOG_MEAN) & (model.link.name == "log")
+    return np.select([~((mean >= low) & (mean <= high)), overflows], [np.nan, np.inf], 0.0)
 
 
 class Predictors(NamedTuple):

@@ -1,6 +1,7 @@
 """`Uncertainty` after sampling a posterior."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,11 @@ def _normal_equivalent(draws: np.ndarray) -> float:
     return float(z if 0 < below < 1 else max(z, ratio, key=abs))
 
 
+def _directions(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """The probability of each sign, from draws (draws, n)."""
+    return {"p_positive": (draws > 0).mean(0), "p_negative": (draws < 0).mean(0)}
+
+
 class OverDraws(NamedTuple):
     """The `Spread` of a posterior: a quantity is summarised by its values under the draws."""
 
@@ -50,6 +56,9 @@ class OverDraws(NamedTuple):
 
     def statistics(self, results: np.ndarray) -> np.ndarray:
         return np.array([_normal_equivalent(draws) for draws in results.T])
+
+    def directions(self, results: np.ndarray) -> dict[str, np.ndarray]:
+        return _directions(results)
 
     def freedom(self, results: np.ndarray) -> np.ndarray:
         return np.full(results.shape[1], np.inf)
@@ -65,7 +74,8 @@ class OverDraws(NamedTuple):
             median = np.median(results, 0)
             deviation = np.median(np.abs(results - median), 0) / ndtri(0.75)
             columns[:2] = np.where(self.medians, [median, deviation], columns[:2])
-        return columns
+        # A summary of this size rests on a draw that overflowed.
+        return np.where(np.abs(columns) > np.exp(MAX_LOG_MEAN - 30), np.copysign(np.inf, columns), columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +87,8 @@ class Posterior(Uncertainty):
     diverging: np.ndarray  # (chain, draw)
     diagnostics: np.ndarray  # (rows of the summary, 3); NaN for a fixed value
     effects: tuple[np.ndarray, ...] = ()  # for each grouping, float32 (chain, draw, levels, q)
+    # (chain, draw): the log prior and the sampler's own statistics, under ArviZ's names. Older files have none.
+    statistics: Mapping[str, np.ndarray] = field(default_factory=dict)
     log_evidence: float = np.nan
     log_evidence_error: float = np.nan
 
@@ -95,17 +107,25 @@ class Posterior(Uncertainty):
         chains, draws = self.diverging.shape
         sizes = {"chains": chains, "draws": draws, "total": chains * draws, "divergences": self.diverging.sum()}
         method = record.method.title.format(seed=record.call.plan.seed, **sizes)
-        lines = {"Method": method, "Intervals": "quantiles of the posterior"}
+        if record.call.plan.prior_only:
+            method = (
+                f"{chains * draws:,} draws from the priors alone, seed {record.call.plan.seed}; the outcome is not used"
+            )
+        elif record.call.plan.target_accept:
+            method += f", target_accept {record.call.plan.target_accept:g}"
+        subject = "priors" if record.call.plan.prior_only else "posterior"
+        lines = {"Method": method, "Intervals": f"quantiles of the {subject}"}
         if np.isfinite(self.log_evidence):
             value = f"{self.log_evidence:.2f} ± {self.log_evidence_error:.2f}"
             lines["Evidence"] = f"log marginal likelihood {value}, which depends on the priors"
         return lines
 
     def summary(self, record: Record, level: float) -> pd.DataFrame:
-        columns = posterior_columns(pooled(record.layout.flatten(self.draws)), level)
-        table = as_table(columns, record.layout.labels, "parameter")
+        draws = pooled(record.layout.flatten(self.draws))
+        table = as_table(posterior_columns(draws, level), record.layout.labels, "parameter")
         table[list(DIAGNOSTICS)] = self.diagnostics
-        return table
+        has_sign = np.isin(record.layout.supports, ("real", "correlation")) & ~record.is_fixed
+        return table.assign(**{name: np.where(has_sign, x, np.nan) for name, x in _directions(draws).items()})
 
     def root(self, record: Record, unbounded: bool = False) -> np.ndarray:
         draws = pooled(record.layout.flatten(self.draws))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mixjax.errors import InputError
 from mixjax.families.links import Link
 from mixjax.formula.design import Design
 from mixjax.inference.method import Method
@@ -61,6 +62,11 @@ class Record:
     def n_parameters(self) -> int:
         """The number of free parameters. The weights sum to 1, so they count as J - 1."""
         return int((~self.is_fixed).sum()) - ("pi" in self.values and "pi" not in self.fixed)
+
+    def require_data(self, purpose: str, name: object = "This fit") -> None:
+        """Refuse draws from the priors alone. `purpose` completes "it has used no data to ..."."""
+        if self.call.plan.prior_only:
+            raise InputError(f"{name} has prior_only=True, so it has used no data to {purpose}. Fit it without that.")
 
     def with_link(self, link: Link) -> "Record":
         return replace(self, call=replace(self.call, link=link), model=replace(self.model, link=link))

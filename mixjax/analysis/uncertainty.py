@@ -29,6 +29,9 @@ class Spread(Protocol):
     def statistics(self, results: np.ndarray) -> np.ndarray:
         """How many standard errors (n,) each lies from 0, or would if it were Normal and as sure of its sign."""
 
+    def directions(self, results: np.ndarray) -> dict[str, np.ndarray]:
+        """Columns (n,) with the probability of each sign, if there is a posterior."""
+
     def freedom(self, results: np.ndarray) -> np.ndarray:
         """The degrees of freedom (n,) of the t distribution for their intervals."""
 

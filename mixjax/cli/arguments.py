@@ -42,6 +42,8 @@ EXAMPLES = {
     "marginal-means": ["marginal-means stays.mixjax sex --pairwise"],
     "marginal-effects": ["marginal-effects stays.mixjax"],
     "group-effects": ["group-effects stays.mixjax --output hospitals.csv"],
+    "mean-draws": ["mean-draws stays.mixjax new.csv --output means.csv"],
+    "prior-sensitivity": ["prior-sensitivity stays.mixjax"],
     "covariance": ["covariance stays.mixjax --csv"],
     "compare": ["compare stays.mixjax other.mixjax"],
     "report": ["report stays.mixjax --output stays.html"],
@@ -138,6 +140,8 @@ def _fit(parser: ArgumentParser) -> None:
     add("--strata", metavar="COLUMN", help="a survey's strata")
     add("--fixed", action="append", default=[], metavar="NAME=VALUE", help="such as kappa=1 or pi=0.3,0.7")
     add("--chain-method", help="parallel or vectorized; by default it suits the device")
+    add("--target-accept", type=float, metavar="RATE", help="a higher rate, such as 0.99, answers NUTS's divergences")
+    add("--prior-only", action="store_true", help="draw from the priors alone, to see what they imply")
     _model(parser, "nuts (the default), importance, mle, quasi, rwmh or gibbs")
     add = parser.add_argument_group("zeros and dispersion").add_argument
     add("--zero-inflation", metavar="FORMULA", help='the chance of an extra zero, such as "~ 1" or "~ x"')
@@ -188,6 +192,17 @@ def _probabilities(parser: ArgumentParser) -> None:
     add("--upper-tail", action="store_true", help="give P(Y > value)")
 
 
+def _mean_draws(parser: ArgumentParser) -> None:
+    _new_rows(parser)
+    parser.add_argument("--draws", type=int, help="how many (all of a posterior's, or 4000)")
+    _seed(parser)
+
+
+def _of_saved_fit(parser: ArgumentParser) -> None:
+    _saved_fit(parser)
+    _writing(parser)
+
+
 def _from_covariance(parser: ArgumentParser) -> None:
     _saved_fit(parser)
     parser.add_argument("--covariance", help="model (the fit's own, the default), sandwich or hessian")
@@ -230,7 +245,8 @@ def _report(parser: ArgumentParser) -> None:
 def _simulate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="design", help="a file from fit --save, or a table of numeric covariates")
-    add("--truth", metavar="JSON", help="the values that make the data; a saved fit's estimates fill in the rest")
+    drawn = "posterior or prior draws a truth for each replicate from a saved fit"
+    add("--truth", metavar="JSON", help=f"the values that make the data, beside a saved fit's estimates; {drawn}")
     add("--grid", metavar="JSON", help="""scenarios to cross, such as '{"kappa": [0.5, 2]}'""")
     add("--no-intercept", action="store_true", help="add no column of ones before a table's covariates")
     add("--copies", type=int, help="make the design this many times as large, with new groups in each copy (1)")
@@ -242,7 +258,12 @@ def _simulate(parser: ArgumentParser) -> None:
     add("--checkpoint", metavar="FOLDER", help="keep finished batches here, and resume from them")
     _model(parser, "mle, quasi, nuts, importance or rwmh")
     _level(parser)
-    _writing(parser, estimates="every replicate's estimates, as CSV or JSON", plot="a PNG, SVG or PDF")
+    _writing(
+        parser,
+        estimates="every replicate's estimates, as CSV or JSON",
+        plot="a PNG, SVG or PDF",
+        ranks="the same, of the drawn truths' ranks",
+    )
 
 
 # Each command's purpose, and what adds its flags.
@@ -257,6 +278,8 @@ COMMANDS = {
     "marginal-means": ("give the mean at each level of a factor, or compare the levels", _marginal_means),
     "marginal-effects": ("give each variable's average effect on the mean", _with_intervals),
     "group-effects": ("give each group's effects", _group_effects),
+    "mean-draws": ("give draws of each row's mean, a column for each row", _mean_draws),
+    "prior-sensitivity": ("say how much each parameter depends on the priors", _of_saved_fit),
     "covariance": ("give the covariance of the estimates", _from_covariance),
     "compare": ("rank saved fits of the same rows", _compare),
     "cross-validate": ("refit saved models, and score them on held-out rows", _cross_validate),

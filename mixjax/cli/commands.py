@@ -179,6 +179,12 @@ def _predictions(loaded: Fitted, options: Namespace) -> pd.DataFrame:
     return _beside_data(table, loaded, _passed_through(data, loaded, options))
 
 
+def _mean_draws(loaded: Fitted, options: Namespace) -> pd.DataFrame:
+    given = _given(options, "effects", "draws", "trials", "offset", "seed")
+    means = loaded.mean_draws(_new_data(loaded, options), **given)
+    return pd.DataFrame(means, columns=[f"row {k + 1}" for k in range(means.shape[1])])
+
+
 def _probabilities(loaded: Fitted, options: Namespace) -> pd.DataFrame:
     outcomes = list(dict.fromkeys(values.outcomes(options.values)))
     data = _new_data(loaded, options)
@@ -252,12 +258,19 @@ def _study_source(options: Namespace) -> tuple[Fit | np.ndarray, dict[str, Any]]
 
 
 def simulate(options: Namespace) -> bool:
-    check_outputs([options.output, options.estimates, options.plot], [options.data], options.force)
-    picture = options.plot and choose("type of plot", Path(options.plot).suffix.lower(), (".png", ".svg", ".pdf"))
+    check_outputs([options.output, options.estimates, options.plot, options.ranks], [options.data], options.force)
+    pictures = {name: path for name, path in (("study", options.plot), ("ranks", options.ranks)) if path}
+    for path in pictures.values():
+        choose("type of plot", Path(path).suffix.lower(), (".png", ".svg", ".pdf"))
+    is_drawn = options.truth in ("posterior", "prior")
+    if options.ranks and not is_drawn:
+        raise InputError("--ranks needs a truth for each replicate. Pass --truth posterior or --truth prior.")
+    objects = _given(options, "grid") if is_drawn else _given(options, "truth", "grid")
     source, extras = _study_source(options)
     result = mixjax.simulation_study(
         source,
-        **{key: values.json_object(f"--{key}", text) for key, text in _given(options, "truth", "grid").items()},
+        **{key: values.json_object(f"--{key}", text) for key, text in objects.items()},
+        **({"truth": options.truth} if is_drawn else {}),
         **_given(
             options, "replicates", "fit_family", "fit_components", "level", "covariance", "batch_size", "checkpoint"
         ),
@@ -270,9 +283,9 @@ def simulate(options: Namespace) -> bool:
     finally:
         if options.estimates:
             deliver(as_table(result.estimates, form_of(options.estimates) or "csv"), options.estimates)
-    if picture:
-        with atomic_write(options.plot) as file:
-            mixjax.plots.study(result).savefig(file, format=picture[1:], dpi=150)
+    for name, path in pictures.items():
+        with atomic_write(path) as file:
+            getattr(mixjax.plots, name)(result).savefig(file, format=Path(path).suffix.lower()[1:], dpi=150)
     # Replicates that fail are one of a study's results.
     return True
 
@@ -312,6 +325,8 @@ COMMANDS: dict[str, Callable[[Namespace], bool]] = {
     "marginal-means": partial(_answer, _marginal_means),
     "marginal-effects": partial(_answer, _method("marginal_effects")),
     "group-effects": partial(_answer, _method("group_effects")),
+    "mean-draws": partial(_answer, _mean_draws),
+    "prior-sensitivity": partial(_answer, _method("prior_sensitivity")),
     "covariance": partial(_answer, _covariance),
     "compare": compare,
     "cross-validate": cross_validate,

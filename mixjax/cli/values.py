@@ -14,6 +14,7 @@ from mixjax.runtime.devices import in_float64
 PRIORS = (
     *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Uniform", "Beta", "Dirichlet"),
     *("Gamma", "InverseGamma", "Exponential", "LogNormal", "HalfNormal", "HalfCauchy"),
+    *("TruncatedNormal", "TruncatedCauchy"),
 )
 MALFORMED = (SyntaxError, ValueError, TypeError, OverflowError, RecursionError, MemoryError)
 

@@ -7,6 +7,7 @@ from mixjax.errors import InputError
 from mixjax.fitting.allowed_methods import check_method
 from mixjax.fitting.components import choose_components
 from mixjax.fitting.point import point_record
+from mixjax.fitting.prior_only import prior_record
 from mixjax.fitting.sampled import posterior_record
 from mixjax.inference.point.estimators import Estimator
 from mixjax.inference.posterior.chain import Sampler
@@ -35,6 +36,11 @@ def _one_model(regression: Regression, quick: bool) -> Record:
 def estimate(regression: Regression, quick: bool = False) -> Record:
     """The fit that the regression's call asks for, with its warnings. A `quick` one has a short search and none."""
     call, design, model = regression._call, regression._design, regression._model
+    if call.plan.prior_only:
+        if call.is_automatic:
+            raise InputError('components="auto" chooses by the data, which prior_only=True leaves out. Give a number.')
+        check_method(design, model, call.method)
+        return prior_record(regression)
     if not call.is_automatic:
         return _one_model(regression, quick)
     return choose_components(

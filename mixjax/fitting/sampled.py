@@ -43,6 +43,7 @@ def posterior_record(regression: Regression, method: PosteriorMethod, prepared: 
         found.diverging,
         found.diagnostics,
         found.effects,
+        found.statistics,
         *found.log_evidence.tolist(),
     )
     # Measured from the first draw, so that a fixed value comes back exactly.
@@ -58,6 +59,7 @@ def posterior_record(regression: Regression, method: PosteriorMethod, prepared: 
 
     driven = list(posterior.of_beta_prior(prepared, posed.prepared.baseline))
     findings += [*posterior.of_chains(record, result), *posterior.of_bounded_priors(record, priors), *driven]
+    findings += posterior.of_few_rows(record)
     if not prepared.is_separated:
         error = None if driven else result.draws["beta"].std((0, 1))
         checks = check_shape(prepared, gather_evidence(prepared, z, error), record.log_likelihood, is_maximum=False)

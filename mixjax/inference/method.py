@@ -22,6 +22,7 @@ class Method:
     maximizes: bool = False  # its log-likelihood is the maximum
     is_robust: bool = False  # its β does not depend on the shape
     in_studies: bool = True
+    has_step_size: bool = False  # it takes `target_accept`
     draws_limit: int = limits.MCMC_DRAWS  # over all its chains
     # The method for the simpler models that a fit is compared with, where it is another.
     simpler: str = ""
@@ -43,6 +44,8 @@ class Plan:
     warmup: int | None = None
     seed: int = 0
     chain_method: str | None = None
+    target_accept: float | None = None
+    prior_only: bool = False  # the draws are the priors' own, and the outcome is not used
 
     @property
     def vectorized(self) -> bool:

@@ -43,6 +43,8 @@ MAX_CALLS = 16
 MIN_ROWS = 128
 # A replicate's chains are short, so its bar is lower than a single fit's.
 MIN_ESS = 100
+# A truth is ranked among so many draws, which are few enough to be nearly independent.
+RANKED_DRAWS = 99
 
 
 class Work(NamedTuple):
@@ -63,6 +65,7 @@ class Replicate(NamedTuple):
     height: Any  # the log-likelihood at `values`
     evidence: Evidence
     is_provisional: Any  # a second attempt is to take its place
+    draws: Any = None  # of a posterior, up to RANKED_DRAWS evenly spaced ones
 
 
 class Batch(NamedTuple):
@@ -109,6 +112,7 @@ def _sampled(
         value_at(prepared.likelihood, z),
         gather_evidence(prepared, z, errors[problem.layout.slices["beta"]]),
         xp.logical_not(found.is_trusted),
+        draws[:: max(len(draws) // RANKED_DRAWS, 1)][:RANKED_DRAWS],
     )
 
 

@@ -1,6 +1,6 @@
 """The parameters on the user's scale, as named blocks. End to end, they are the rows of a summary."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -24,6 +24,8 @@ class Block:
     labels: tuple[str, ...]
     support: Support
     is_scalar: bool = False  # its value has no axis of its own
+    # The sets of its coefficients that can share a prior, widest first: each one's name, and their positions.
+    sets: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
 
 def _shape_blocks(model: Model) -> list[Block]:
@@ -55,6 +57,37 @@ class Layout:
         beta = tuple(f"beta[{column}]" if column in taken else column for column in columns["beta"])
         return cls((Block("beta", beta, "real"), *blocks), tuple(groupings))
 
+    def with_terms(self, terms: Mapping[str, Mapping[str, tuple[int, ...]]]) -> "Layout":
+        """With "slopes" and each predictor's terms as sets. A name that a parameter already has keeps its meaning."""
+        blocks, taken = [], {*self.slices, *self.labels}
+        for block in self.blocks:
+            own = terms.get(block.name, {})
+            slopes = tuple(k for k in range(len(block.labels)) if k not in own.get("Intercept", ()))
+            # A smooth's term holds only its straight line.
+            named = [(name, run) for name, run in own.items() if name != "Intercept" and not name.startswith("s(")]
+            sets: dict[str, tuple[int, ...]] = {}
+            for name, run in [("slopes", slopes), *named] if own else ():
+                is_clear = block.name == "beta" and name not in {*sets, *self.slices, "beta"}
+                if run and (key := name if is_clear else f"{block.name}[{name}]") not in taken:
+                    sets[key] = run
+            blocks.append(replace(block, sets=tuple(sets.items())))
+        return replace(self, blocks=tuple(blocks))
+
+    @cached_property
+    def rows_named(self) -> dict[str, np.ndarray]:
+        """The rows under each name that takes a prior. Within a block, a name comes before any that overrides it."""
+        named: dict[str, np.ndarray] = {}
+        for block in (block for block in self.blocks if block.labels):
+            rows = np.arange(len(self.labels))[self.slices[block.name]]
+            named |= {block.name: rows} if block.name != "cor" else {}
+            named |= {name: rows[list(run)] for name, run in block.sets}
+            named |= {label: rows[[k]] for k, label in enumerate(block.labels) if block.name != "pi"}
+        return named
+
+    def covers_beta(self, names: Iterable[str]) -> bool:
+        """Whether any of these names is for some of the mean's coefficients."""
+        return any(self.rows_named[name][0] < len(self["beta"].labels) for name in names if name in self.rows_named)
+
     def saturating_factor(self, n_obs: float) -> str | None:
         """A factor with an effect in the mean for over half of the observations. It can imitate overdispersion."""
         for grouping in self.groupings:
@@ -72,7 +105,9 @@ class Layout:
     @cached_property
     def unlabelled(self) -> "Layout":
         """The same blocks, with empty labels."""
-        return Layout(tuple(replace(block, labels=("",) * len(block.labels)) for block in self.blocks), self.groupings)
+        return Layout(
+            tuple(replace(block, labels=("",) * len(block.labels), sets=()) for block in self.blocks), self.groupings
+        )
 
     def __getitem__(self, name: str) -> Block:
         return next(block for block in self.blocks if block.name == name)

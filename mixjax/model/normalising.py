@@ -1,7 +1,7 @@
 """The constant that makes the priors a density in a sampler's coordinates, which a marginal likelihood needs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -30,12 +30,12 @@ def _of_order(prior: dist.Distribution) -> float:
 
 
 def _of_fixed(prior: dist.Distribution, values: np.ndarray, is_fixed: np.ndarray) -> float:
-    """A block's density includes its fixed coefficients. Taking them out is simple only if they are independent."""
+    """A vector's density includes its fixed coefficients. Taking them out is simple only if they are independent."""
     prior = prior.base_dist if isinstance(prior, dist.Independent) else prior
     return np.nan if prior.event_shape else -float(np.asarray(prior.log_prob(values))[is_fixed].sum())
 
 
-def log_prior_constant(problem: Problem, priors: Mapping[str, dist.Distribution]) -> float:
+def log_prior_constant(problem: Problem, priors: Mapping[str, dist.Distribution], given: Collection[str]) -> float:
     """What `target.log_prior` leaves out, for a model without random terms. It is NaN if a prior is improper."""
     layout, is_fixed = problem.layout, problem.is_fixed
     bases = [getattr(prior, "base_dist", prior) for prior in priors.values()]
@@ -44,8 +44,8 @@ def log_prior_constant(problem: Problem, priors: Mapping[str, dist.Distribution]
     ):
         return np.nan
     total = float(np.linalg.slogdet(problem.basis[~is_fixed[: layout.n_coefficients]])[1])
-    for name in problem.model.predictors:
-        if name in priors and is_fixed[own := layout.slices[name]].any():
+    for name in (name for name in given if name != "pi" and name in priors and priors[name].shape()):
+        if is_fixed[own := layout.rows_named[name]].any():
             total += _of_fixed(priors[name], problem.origin[own], is_fixed[own])
     try:
         return total + (_of_order(priors["pi"]) if "pi" in priors else 0.0)

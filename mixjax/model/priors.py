@@ -1,4 +1,4 @@
-"""The default priors, the user's replacements, and their descriptions."""
+"""The default priors, and the user's replacements, in the form that a sampler takes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions.transforms import Transform
 
 from mixjax.errors import InputError, choose
+from mixjax.model.bounds import Bounds
 from mixjax.model.cacheable import CacheableDistribution
 from mixjax.model.layout import Layout
 from mixjax.model.normalising import log_prior_constant
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows
-from mixjax.model.specification import check_not_partial, single_names
+from mixjax.model.stated_priors import checked_prior, describe, ends, rough_moments
 from mixjax.model.structures import LKJ_SHAPE
 from mixjax.model.transforms import SamplerTransform, SearchTransform
 from mixjax.runtime.programs import padded, padded_size
@@ -43,13 +43,25 @@ class PriorArrays(NamedTuple):
     # Each partial correlation c has a density proportional to ((c - least)·(1 - c))^power.
     powers: np.ndarray
     least: np.ndarray
+    bounds: Bounds | None = None  # of any coefficients whose priors have them
+
+    def inside(self, z: Any) -> Any:
+        """The problem's own coordinates at a sampler's z."""
+        return z if self.bounds is None else self.bounds.inside(z)
+
+    def padded(self, size: int) -> "PriorArrays":
+        """For points z that are padded to this size."""
+        return self if self.bounds is None else self._replace(bounds=self.bounds.padded(size))
 
     def log_density(self, bounded: Array, coefficients: Array) -> Array:
         values = jnp.concatenate([bounded, coefficients])
         partials = bounded[len(bounded) - len(self.powers) :]
         total = self.powers @ jnp.log((partials - self.least) * (1 - partials))
         for prior, mask in self.masked:
-            total += jnp.where(mask, prior.restore().log_prob(padded(coefficients, len(mask))), 0.0).sum()
+            own = padded(coefficients, len(mask))
+            # Outside a prior's range the gradient could be NaN, even where the mask drops it.
+            own = own if self.bounds is None else jnp.where(mask, own, own[mask.argmax()])
+            total += jnp.where(mask, prior.restore().log_prob(own), 0.0).sum()
         for prior, positions in self.indexed:
             total += prior.restore().log_prob(values[positions]).sum()
         return total
@@ -58,7 +70,7 @@ class PriorArrays(NamedTuple):
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
 class Priors:
-    """The priors of the free parameters, keyed by the name of a block or the label of a single parameter."""
+    """The priors of the free parameters, keyed by their names in `Layout.rows_named`."""
 
     arrays: PriorArrays
     transform: SamplerTransform
@@ -77,46 +89,13 @@ class Priors:
         return cls(*arrays)
 
 
-def _beta_moments(labels: Sequence[str], priors: Mapping[str, dist.Distribution]) -> np.ndarray:
-    """A prior that has no moments counts as flat."""
-    mean, precision = np.zeros((2, len(labels)))
-    for name in (name for name in ("beta", *labels) if name in priors):
-        prior = priors[name]
-        rows = slice(None) if name == "beta" else labels.index(name)
-        try:
-            # A Normal's fields are read directly, since its `mean` and `variance` would each compile something.
-            moments = (prior.loc, prior.scale**2) if type(prior) is dist.Normal else (prior.mean, prior.variance)
-        except NotImplementedError:
-            moments = (0.0, np.inf)
-        mean[rows] = moments[0]
-        precision[rows] = 1 / np.asarray(moments[1])
-    return np.stack([np.nan_to_num(mean, posinf=0), np.nan_to_num(precision)])
-
-
-def _format_argument(value: Any) -> str:
-    if isinstance(value, dist.Distribution):
-        return describe(value)
-    if isinstance(value, Transform):
-        numbers = [x for x in jax.tree.leaves(value) if np.issubdtype(np.asarray(x).dtype, np.number)]
-        return f"{type(value).__name__}({', '.join(map(_format_argument, numbers))})"
-    if isinstance(value, list | tuple) and isinstance(value[0], dist.Distribution | Transform):
-        return f"[{', '.join(map(_format_argument, value))}]"
-    values = np.ravel(value)
-    return f"{values[0]:.4g}" if (values == values[0]).all() else f"[{', '.join(f'{x:.4g}' for x in values)}]"
-
-
-def describe(prior: dist.Distribution) -> str:
-    """The prior as text, such as "Gamma(concentration=1, rate=0.5)"."""
-    if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
-        return describe(prior.base_dist)
-    fields = {name: vars(prior)[name] for name in prior.arg_constraints if name in vars(prior)}
-    # A truncated prior, and any with no arguments of its own, such as a mixture, holds numbers in the ones within it.
-    if not fields or "Trunc" in type(prior).__name__:
-        for name in sorted(prior.gather_pytree_data_fields()):
-            held = vars(prior).get(name)
-            if isinstance(held[0] if isinstance(held, list | tuple) and held else held, dist.Distribution | Transform):
-                fields[name.lstrip("_")] = held
-    return f"{type(prior).__name__}({', '.join(f'{name}={_format_argument(x)}' for name, x in fields.items())})"
+def _beta_moments(layout: Layout, priors: Mapping[str, dist.Distribution]) -> np.ndarray:
+    mean, precision = np.zeros((2, len(layout.labels)))
+    for name, rows in layout.rows_named.items():
+        if name in priors and rows[0] < len(layout["beta"].labels):
+            mean[rows], variance = rough_moments(priors[name])
+            precision[rows] = 1 / np.asarray(variance)
+    return np.stack([np.nan_to_num(mean, posinf=0), np.nan_to_num(precision)])[:, layout.slices["beta"]]
 
 
 def _modifier_scales(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -163,39 +142,6 @@ def _defaults(problem: Problem, rows: Rows, size: float) -> dict[str, dist.Distr
     return priors
 
 
-def _check_prior(layout: Layout, name: str, prior: Any) -> None:
-    """Raise unless the prior has the parameter's shape, and a support that suits its range."""
-    if not isinstance(prior, dist.Distribution):
-        raise InputError(
-            f"The prior for {name} must be a NumPyro distribution, not {prior!r}. To hold it fixed, use `fixed`."
-        )
-    check_not_partial(layout, name)
-    rows = _positions_of(layout, name)
-    support = layout.supports[rows[0]]
-    low, high = layout.ranges[:, rows[0]]
-    shapes: list[tuple[int, ...]] = [()]
-    inside: list[float] = []
-    outside = [end for end in (low - 1e-9, high + 1e-9) if np.isfinite(end)]
-    remedy = f"It must stay between {low:g} and {high:g}."
-    if name == "pi":
-        shapes, inside, outside = [(len(rows),)], [1 / len(rows)], [1.0]
-        remedy = "Use a distribution on the simplex, such as Dirichlet."
-    elif support == "real":
-        shapes += [] if name in layout.labels else [(len(rows),)]
-        inside = [-1e30, 1e30]
-        remedy = "A coefficient's prior must cover every real number."
-    if prior.shape() not in shapes:
-        raise InputError(f"The prior for {name} has shape {prior.shape()}, but {name} has shape {shapes[-1]}.")
-    allowed = [bool(np.all(prior.support(np.broadcast_to(x, shapes[-1])))) for x in (*inside, *outside)]
-    if prior.support.is_discrete or allowed != [True] * len(inside) + [False] * len(outside):
-        raise InputError(f"The prior {describe(prior)} does not suit {name}. {remedy}")
-
-
-def _positions_of(layout: Layout, name: str) -> np.ndarray:
-    rows = np.arange(len(layout.labels))
-    return rows[layout.slices[name]] if name in layout.slices else rows[[layout.labels.index(name)]]
-
-
 def correlation_powers(layout: Layout) -> np.ndarray:
     return np.concatenate([[], *(structure.prior_powers for structure in layout.structures)])
 
@@ -204,51 +150,75 @@ def root_mean_square(rows: Rows) -> Any:
     return (rows.y**2 @ rows.weights / rows.weights.sum()) ** 0.5
 
 
+def _owners(layout: Layout, priors: Mapping[str, Any], given: Mapping[str, Any]) -> np.ndarray:
+    """For each row of the summary, the name of the narrowest prior that covers it."""
+    owners = np.full(len(layout.labels), "", object)
+    for name, rows in layout.rows_named.items():
+        owners[rows] = name if name in priors else owners[rows]
+    for name in given.keys() & priors.keys():
+        if priors[name].shape() and (others := set(owners[layout.rows_named[name]]) - {name}):
+            raise InputError(
+                f"Give either one prior for all of {name}, or priors for single coefficients. A prior with a value for "
+                f"each cannot give way to that of {min(others)}."
+            )
+    return owners
+
+
+def _ranges(problem: Problem, priors: Mapping[str, dist.Distribution], owners: np.ndarray) -> np.ndarray:
+    """The least and the greatest value (2, rows) that each parameter's prior allows."""
+    layout, ranges = problem.layout, problem.layout.ranges.copy()
+    for name in set(owners) - {"", "pi"}:
+        rows = layout.rows_named[name]
+        own = np.array([np.broadcast_to(end, rows.shape) for end in ends(priors[name])])[:, owners[rows] == name]
+        rows = rows[owners[rows] == name]
+        ranges[:, rows] = np.where(np.isinf(own), ranges[:, rows], own)
+    for row in problem.fixed_coefficients:
+        if not ranges[0, row] < problem.origin[row] < ranges[1, row] and priors[owners[row]].shape():
+            raise InputError(f"{layout.labels[row]} is fixed outside the range of the prior on {owners[row]}.")
+    return ranges
+
+
+def _coefficient_bounds(problem: Problem, ranges: np.ndarray) -> Bounds | None:
+    count = problem.layout.n_coefficients
+    chosen = np.flatnonzero(np.isfinite(ranges[:, :count]).any(0) & ~problem.is_fixed[:count])
+    rows = np.hstack([np.zeros((len(chosen), problem.n_bounded)), problem.basis[chosen]])
+    return Bounds.of(ranges[0, chosen], ranges[1, chosen], problem.origin[chosen], rows) if len(chosen) else None
+
+
 def resolve_priors(problem: Problem, rows: Rows, given: Mapping[str, Any], fixed: Sequence[str], size: float) -> Priors:
     """The defaults, overridden by `given`. `size`, the outcome's RMS, scales the prior on β under an identity link."""
     layout = problem.layout
-    blocks = [block.name for block in layout.blocks if block.labels and (block.support == "real" or block.name == "sd")]
-    free = [name for name in (*blocks, *single_names(layout)) if name not in fixed]
-    for name, prior in given.items():
-        _check_prior(layout, choose("parameter for a prior", name, free), prior)
+    free = [name for name in layout.rows_named if name not in fixed]
+    given = {name: checked_prior(layout, choose("parameter for a prior", name, free), x) for name, x in given.items()}
     priors = _defaults(problem, rows, size)
     if "sd" in given:
         priors |= dict.fromkeys(layout["sd"].labels, given["sd"])
-    priors = {name: prior for name, prior in (priors | dict(given)).items() if name in free and name != "sd"}
+    priors = {name: prior for name, prior in (priors | given).items() if name in free and name != "sd"}
 
-    count = layout.n_coefficients
-    n_bounded = len(layout.labels) - count
-    positions = np.r_[n_bounded + np.arange(count), np.arange(n_bounded)]
-    has_own_prior = np.isin(layout.labels, list(priors))
-    low, high = layout.ranges.copy()
+    count, owners = layout.n_coefficients, _owners(layout, priors, given)
+    positions = np.r_[len(layout.labels) - count + np.arange(count), np.arange(len(layout.labels) - count)]
     masked, indexed = [], []
     for name, prior in priors.items():
-        own = _positions_of(layout, name)
-        if layout.supports[own[0]] != "real" and name != "pi":
-            low[own] = getattr(prior.support, "lower_bound", low[own])
-            high[own] = getattr(prior.support, "upper_bound", high[own])
+        own = layout.rows_named[name]
         if name in layout.labels or name == "pi" or (name in given and prior.shape()):
-            if name in blocks and has_own_prior[own].any():
-                raise InputError(f"Give either one prior for all of {name}, or priors for single coefficients.")
             indexed.append((CacheableDistribution.of(prior), np.asarray(positions[own if prior.shape() else own[0]])))
-        else:
-            mask = np.zeros(padded_coefficients(layout), bool)
-            mask[own] = ~has_own_prior[own]
-            masked.append((CacheableDistribution.of(_padded_prior(prior, own, len(mask))), mask))
+        elif (mask := padded((owners == name) & ~problem.is_fixed, padded_coefficients(layout) + len(owners))).any():
+            width = padded_coefficients(layout)
+            masked.append((CacheableDistribution.of(_padded_prior(prior, own, width)), mask[:width]))
 
-    is_default = ~(has_own_prior | layout.is_fixed(fixed))[layout.supports == "correlation"]
+    is_default = ((owners == "") & ~layout.is_fixed(fixed))[layout.supports == "correlation"]
     described = {name: describe(prior) for name, prior in priors.items()}
     described |= {"cor": f"LKJ(concentration={LKJ_SHAPE:g})"} if is_default.any() else {}
+    low, high = ranges = _ranges(problem, priors, owners)
     first = count + problem.sizes.weights
     transform = SamplerTransform(
         problem.sizes, problem.transform.is_free, problem.transform.fixed, low[first:], 1 / (high - low)[first:]
     )
-    arrays = PriorArrays(
-        tuple(masked), tuple(indexed), correlation_powers(layout) * is_default, problem.sizes.least_partials
-    )
-    labels = layout["beta"].labels
-    constants = np.float64(log_prior_constant(problem, priors)), np.bool_(given.keys() & {"beta", *labels} != set())
-    return Priors(arrays, transform, _beta_moments(labels, priors), *constants, priors, described)
+    powers, bounds = correlation_powers(layout) * is_default, _coefficient_bounds(problem, ranges)
+    arrays = PriorArrays(tuple(masked), tuple(indexed), powers, problem.sizes.least_partials, bounds)
+    constant = np.float64(log_prior_constant(problem, priors, given))
+    states_beta = np.bool_(layout.covers_beta(given))
+    return Priors(arrays, transform, _beta_moments(layout, priors), constant, states_beta, priors, described)
 
 
 def _padded_prior(prior: Any, rows: np.ndarray, width: int) -> dist.Distribution:

@@ -7,7 +7,7 @@ from mixjax.plots.fitted_distribution import distribution
 from mixjax.plots.mean_curves import means
 from mixjax.plots.prediction_limits import bands, boxplots
 from mixjax.plots.smooths import smooth
-from mixjax.plots.studies import study
+from mixjax.plots.studies import ranks, study
 
 __all__ = [
     "bands",
@@ -18,6 +18,7 @@ __all__ = [
     "group_effects",
     "means",
     "qq",
+    "ranks",
     "residuals",
     "rootogram",
     "smooth",

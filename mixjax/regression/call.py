@@ -3,7 +3,10 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from mixjax import limits
 from mixjax.errors import InputError, choose, whole_number
@@ -18,6 +21,16 @@ from mixjax.model.specification import check_components, check_seed
 ROW_ARGUMENTS = ("trials", "offset", "weights", "cluster", "censored", "sampling_weights", "strata")
 
 
+def _checked_acceptance(plan: Plan, method: Method) -> float | None:
+    if plan.target_accept is None:
+        return None
+    if not isinstance(plan.target_accept, Real) or not 0 < plan.target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, such as 0.95, not {plan.target_accept!r}.")
+    if not method.has_step_size:
+        raise InputError(f"target_accept sets the steps of NUTS, and method={method.name!r} has none. Leave it out.")
+    return float(plan.target_accept)
+
+
 def checked_plan(plan: Plan, method: Method) -> Plan:
     if plan.chain_method is not None:
         choose("chain_method", plan.chain_method, ("parallel", "vectorized"))
@@ -27,6 +40,13 @@ def checked_plan(plan: Plan, method: Method) -> Plan:
     if method.uses_priors:
         whole_number(f"For method={method.name!r}, chains times draws", chains * (draws or 1), 1, method.draws_limit)
         whole_number("chains times warmup", chains * (warmup or 0), 0, limits.MCMC_DRAWS)
+    if not isinstance(plan.prior_only, bool | np.bool_):
+        raise InputError(f"`prior_only` must be True or False, not {plan.prior_only!r}.")
+    if plan.prior_only and not method.uses_priors:
+        raise InputError(
+            f"method={method.name!r} has no priors to draw from. With prior_only=True, leave out `method`."
+        )
+    plan = replace(plan, prior_only=bool(plan.prior_only), target_accept=_checked_acceptance(plan, method))
     return replace(plan, chains=chains, draws=draws, warmup=warmup, seed=check_seed(plan.seed))
 
 

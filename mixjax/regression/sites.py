@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
+from mixjax.errors import InputError
 from mixjax.model.layout import Block, Layout
 from mixjax.model.model import Model
 from mixjax.model.normalising import is_exchangeable
@@ -19,6 +20,7 @@ from mixjax.model.priors import Priors, correlation_powers
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows
 from mixjax.model.specification import partial_correlations
+from mixjax.model.stated_priors import checked_prior
 from mixjax.model.structures import by_structure
 from mixjax.model.transforms import SearchTransform, Sizes
 from mixjax.regression import outcome
@@ -83,7 +85,9 @@ def priors_by_site(problem: Problem, priors: Priors, given: Mapping[str, Any], f
     assert isinstance(transform, SearchTransform)
     found = {name: x for name, x in priors.distributions.items() if name in given or name in layout.slices}
     if layout.groupings:
-        found["sd"] = given.get("sd", dist.Exponential(1 / transform.units[problem.sizes.scalars :]))
+        found["sd"] = dist.Exponential(1 / transform.units[problem.sizes.scalars :])
+        if "sd" in given:
+            found["sd"] = checked_prior(layout, "sd", given["sd"])
     if "cor" in layout.slices:
         least, shapes = problem.sizes.least_partials, correlation_powers(layout) + 1
         stretch = transforms.AffineTransform(least, 1 - least, domain=constraints.unit_interval)
@@ -130,25 +134,30 @@ def _block(block: Block, priors: Mapping[str, Any], name: str) -> Any:
         prior = priors[label]
         return numpyro.sample(site, prior) if isinstance(prior, dist.Distribution) else prior
 
+    def several(site: str, prior: dist.Distribution, size: int) -> Any:
+        return numpyro.sample(site, prior if prior.event_shape else prior.expand([size]).to_event(1))
+
+    def site_of(label: str) -> str:
+        return label if label.startswith(f"{block.name}[") else f"{block.name}[{label}]"
+
     if block.is_scalar:
         found = value(name, name)
         return found if isinstance(priors[name], dist.Distribution) else _derived(name, found)
     size = len(block.labels)
     own = {i: label for i, label in enumerate(block.labels) if label in priors}
+    sets = [(label, np.array(run)) for label, run in block.sets if label in priors]
     values = jnp.zeros(size)
     if len(own) < size:
         prior = priors[block.name]
         if block.name == "pi":
             prior = _Site(_Ascending.codomain, prior.log_prob, functools.partial(_ordered_draw, prior), (), (size,))
-        values = numpyro.sample(
-            f"{name}_prior" if own else name, prior if prior.event_shape else prior.expand([size]).to_event(1)
-        )
-        if not own:
+        values = several(f"{name}_prior" if own or sets else name, prior, size)
+        if not (own or sets):
             return values
+    for label, run in sets:
+        values = values.at[run].set(several(site_of(label), priors[label], len(run)))
     for i, label in own.items():
-        values = values.at[i].set(
-            value(label, label if label.startswith(f"{block.name}[") else f"{block.name}[{label}]")
-        )
+        values = values.at[i].set(value(label, site_of(label)))
     return _derived(name, values)
 
 
@@ -183,12 +192,27 @@ def _parameters(layout: Layout, priors: Mapping[str, Any]) -> tuple[dict[str, Ar
     return params, _effects(layout, params, params.get("cor", jnp.zeros(0))) if layout.groupings else []
 
 
-def draw_prior(layout: Layout, priors: Mapping[str, Any], key: Array) -> dict[str, Array]:
-    """One value of every parameter, and of each smooth's coefficients."""
-    with numpyro.handlers.block():
-        sites = numpyro.handlers.trace(numpyro.handlers.seed(_parameters, key)).get_trace(layout, priors)
-    names = [*layout.slices, *(effect_name(grouping) for grouping in layout.groupings if grouping.is_smooth)]
+def draw_prior(layout: Layout, priors: Mapping[str, Any], key: Array, all_effects: bool = False) -> dict[str, Array]:
+    """One value of every parameter, and of each smooth's coefficients or of all the effects."""
+    try:
+        with numpyro.handlers.block():
+            sites = numpyro.handlers.trace(numpyro.handlers.seed(_parameters, key)).get_trace(layout, priors)
+    except NotImplementedError as error:
+        raise InputError(
+            "One of these priors cannot be drawn from, as an improper one cannot. State another."
+        ) from error
+    names = [*layout.slices, *(effect_name(each) for each in layout.groupings if each.is_smooth or all_effects)]
     return {name: jnp.asarray(sites[name]["value"], float) if name in sites else jnp.zeros(0) for name in names}
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _prior_draws(layout: Layout, priors: Mapping[str, Any], keys: Array, all_effects: bool) -> dict[str, Array]:
+    return jax.vmap(lambda key: draw_prior(layout, priors, key, all_effects))(keys)
+
+
+def prior_draws(layout: Layout, priors: Mapping[str, Any], keys: Array, all_effects: bool = True) -> dict[str, Any]:
+    """`draw_prior` for each key, in NumPy."""
+    return jax.tree.map(np.array, _prior_draws(layout, priors, keys, all_effects))  # type: ignore[no-any-return]
 
 
 def run_model(model: Model, layout: Layout, rows: Rows, priors: Mapping[str, Any]) -> Array:

@@ -121,4 +121,5 @@ def _as_bernoulli(design: Design, model: Model) -> tuple[Design, Model]:
 
 
 def layout_of(model: Model, design: Design) -> Layout:
-    return Layout.of(model, {name: terms.columns for name, terms in design.predictors.items()}, design.groupings)
+    layout = Layout.of(model, {name: each.columns for name, each in design.predictors.items()}, design.groupings)
+    return layout.with_terms({name: each.terms for name, each in design.predictors.items()})

@@ -19,6 +19,7 @@ from scipy.special import expit
 import mixjax
 from mixjax import plots
 from mixjax.analysis.parameters import at_estimate
+from mixjax.analysis.sensitivity import CONFLICT, PRIOR_DECIDES
 from mixjax.errors import InputError
 from mixjax.plots.fitted_distribution import usual_models
 from mixjax.plots.observations import MAX_RESIDUALS, has_estimates, sample_of
@@ -69,8 +70,15 @@ def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
         "tests": Fit.test_terms,
         "effects": Fit.marginal_effects,
         "groups": _group_table,
+        "sensitivity": Fit.prior_sensitivity,
     }
     return {name: display.formatted(table) for name, table in _available(fit, makers) if len(table)}
+
+
+def _sensitive(tables: Mapping[str, pd.DataFrame]) -> dict[str, str]:
+    """The parameters under each diagnosis of the priors."""
+    found = tables["sensitivity"].diagnosis if "sensitivity" in tables else pd.Series()
+    return {key: ", ".join(found.index[found == x]) for key, x in (("conflict", CONFLICT), ("weak", PRIOR_DECIDES))}
 
 
 def _typical_distribution(fit: Fitted, others: Mapping[str, Fit]) -> Figure:
@@ -132,6 +140,7 @@ def _page(fit: Fitted, fits: Mapping[str, Fit], refitted: bool) -> str:
     if len(fits) > 1 and (single is fit or not refitted) and record.design.rows.response.survey is None:
         table, notes = for_reading(compare(fits))
         ranking = display.formatted(table)
+    tables = _tables(single)
     template = files(__package__).joinpath("report.html").read_text("utf-8")
     return jinja2.Template(template, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).render(
         fit=single,
@@ -143,7 +152,8 @@ def _page(fit: Fitted, fits: Mapping[str, Fit], refitted: bool) -> str:
         estimates=estimates,
         has_groups=bool(record.design.grouping_factors),
         zero_shares=dict(_available(single, {"shares": _zero_shares})).get("shares"),
-        tables=_tables(single),
+        tables=tables,
+        sensitive=_sensitive(tables),
         ranking=ranking,
         notes=notes,
         refitted=refitted,
@@ -179,7 +189,8 @@ def report(
     check_not_input(os.path.expanduser(path), fit._record.source)
     # Opened first, so that a path that cannot be written is refused before the slow work.
     with atomic_write(path) as file, showing(progress):
-        fits = usual_models(fit) if compare is True else dict(compare or {})
+        is_prior = fit._record.call.plan.prior_only
+        fits = usual_models(fit) if compare is True and not is_prior else dict({} if compare is True else compare or {})
         if isinstance(fit, Fit) and fit not in fits.values():
             fits[THIS if THIS not in fits else f"{THIS} (reported)"] = fit
         file.write(_page(fit, fits, refitted=compare is True).encode(errors="backslashreplace"))

@@ -90,6 +90,9 @@ def _check_normality(fit: Fitted, residuals: np.ndarray) -> Failure | None:
 
 def verdict_on_fit(fit: Fitted) -> Verdict:
     """Run the tests, most serious first. The first failure gives the headline."""
+    if fit._record.call.plan.prior_only:
+        reason = "Ask whether the predictions below cover the outcomes that are plausible, and few that are absurd."
+        return Verdict(True, "There is no fit to check.", [reason])
     if fit.n_obs < MIN_OBSERVATIONS or not has_estimates(fit):
         reason = f"The checks need finite estimates and at least {MIN_OBSERVATIONS} observations."
         return Verdict(False, "The fit cannot be checked.", [reason])

@@ -13,7 +13,16 @@ from mixjax.analysis.record import Record
 from mixjax.model.response import LEFT, RIGHT
 from mixjax.text import printable
 
-_FORMATS = {"ess_bulk": ",.0f", "ess_tail": ",.0f", "r_hat": ".3f", "p": ".2g", "df": ".4g", "df_residual": ".4g"}
+_FORMATS = {
+    "ess_bulk": ",.0f",
+    "ess_tail": ",.0f",
+    "r_hat": ".3f",
+    "p_positive": ".3f",
+    "p_negative": ".3f",
+    "p": ".2g",
+    "df": ".4g",
+    "df_residual": ".4g",
+}
 _CRITERIA = ("log_likelihood", "aic", "bic", "dic", "elpd_loo", "elpd_se", "p_loo", "elpd_diff", "diff_se")
 _FORMATS |= dict.fromkeys(_CRITERIA + ("edf", "pareto_k", "z", "t", "statistic"), ".2f")
 # For each treatment of zeros: what its formula is for, and what β describes.
@@ -89,6 +98,8 @@ def _model_facts(record: Record) -> dict[str, str]:
 
 
 def _criteria_line(record: Record) -> str:
+    if record.call.plan.prior_only:
+        return ""
     text = f"{'marginal ' if record.design.groupings else ''}log-likelihood {record.log_likelihood:.2f}"
     if record.design.rows.response.survey is not None:
         return f"weighted {text}, which gives no AIC"
@@ -114,7 +125,7 @@ def facts(record: Record) -> dict[str, str]:
 
 def tables(record: Record, summary: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The formatted tables, by caption."""
-    summary = summary.assign(**record.result.test_columns(record, summary))
+    summary = summary.assign(**record.result.test_columns(record, summary)).drop(columns="p_negative", errors="ignore")
     shown = {"Estimates, with 95% intervals": formatted(summary).rename_axis(None)}
     if record.selection is not None:
         shown["Choice of components"] = formatted(record.selection)

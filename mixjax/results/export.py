@@ -16,6 +16,7 @@ from mixjax.runtime import arviz_adapter
 
 # 2 GiB of floats.
 MAX_POINTWISE_VALUES = 2**28
+COUNTED = ("n_steps", "tree_depth")
 
 
 def _posterior(record: Record, result: Posterior) -> tuple[dict[str, Any], dict[str, Any], dict[str, list[str]]]:
@@ -67,18 +68,26 @@ def to_arviz(record: Record, log_likelihood: bool, posterior_predictive: bool, s
     coords["observation"] = _labels(observations.index)
     # ArviZ tells counts from measurements by their type.
     outcome_type = np.int64 if record.model.family.outcome.discrete and posterior_predictive else float
+    statistics = {name: x.astype(np.int64 if name in COUNTED else float) for name, x in result.statistics.items()}
+    log_prior = statistics.pop("log_prior", None)
     groups = {
         "posterior": variables,
-        "sample_stats": {"diverging": result.diverging.copy()},
+        "sample_stats": {"diverging": result.diverging.copy(), **statistics},
         "observed_data": {"y": rows.y[repeated].astype(outcome_type)},
     }
     if (sides := observations.response.censoring) is not None:
         groups["constant_data"], dims["censoring"] = {"censoring": sides.astype(np.int64)}, ["observation"]
-    if log_likelihood:
+    if log_prior is not None:
+        groups["log_prior"] = {"parameters": log_prior}
+    if log_likelihood and not record.call.plan.prior_only:
         each = pointwise.log_likelihood(sets, pointwise.without_own_effects(rows))[repeated]
         groups["log_likelihood"] = {"y": each.T.reshape(*result.diverging.shape, -1)}
     if posterior_predictive:
         generator = np.random.default_rng(seed)
         new = censored_alike(sample_outcomes(sets, observations, generator), observations.response, generator)
-        groups["posterior_predictive"] = {"y": new.reshape(*result.diverging.shape, -1).astype(outcome_type)}
+        is_whole = (np.abs(new) < 2**63).all()  # a prior's draws may not be
+        new = new.reshape(*result.diverging.shape, -1).astype(outcome_type if is_whole else float)
+        groups["posterior_predictive"] = {"y": new}
+    if record.call.plan.prior_only:
+        groups |= {name.replace("posterior", "prior"): x for name, x in groups.items() if "posterior" in name}
     return arviz_adapter.inference_data(groups, coords, dims)

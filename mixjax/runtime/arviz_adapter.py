@@ -103,5 +103,9 @@ def inference_data(groups: dict[str, dict[str, np.ndarray]], coords: dict[str, A
     """An InferenceData, or from ArviZ 1.0 a DataTree."""
     arviz, arrays = load()
     if arrays is None:
-        return arviz.from_dict(**groups, coords=coords, dims=dims)
+        # Its `from_dict` silently drops a log prior.
+        data = arviz.from_dict(**{k: x for k, x in groups.items() if k != "log_prior"}, coords=coords, dims=dims)
+        if "log_prior" in groups:
+            data.add_groups(log_prior=arviz.dict_to_dataset(groups["log_prior"]))
+        return data
     return arviz.from_dict(groups, coords=coords, dims=dims)

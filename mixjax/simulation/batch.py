@@ -1,6 +1,6 @@
 """One batch of replicates: the unit of work that goes to a thread or a worker, and into a checkpoint."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from mixjax.inference.replicates import Batch, fit_replicates
 from mixjax.runtime.devices import in_float64
 from mixjax.runtime.progress import showing
 from mixjax.simulation.scenario import Scenario
+from mixjax.simulation.truths import ranks_among, wald_ranks
 
 Results = dict[str, np.ndarray]
 
@@ -50,7 +51,12 @@ def run_batch(scenario: Scenario, settings: Settings, indices: np.ndarray, shown
         chains, warmup, draws = settings.sampling
         plan, priors = Plan(chains, draws, warmup), scenario.priors
     with showing(shown), np.errstate(all="ignore"):
-        y = scenario.simulate(settings.seed, indices)[:, scenario.regression._frozen.positions]
+        y, truths = scenario.simulate(settings.seed, indices)
+        if (is_lost := np.isnan(y).any(1) & bool(scenario.source.truths)).any():
+            # Harmless outcomes keep such a replicate from holding up its batch.
+            typical = replace(scenario, source=replace(scenario.source, truths=None))
+            y[is_lost] = typical.simulate(settings.seed, indices[is_lost])[0]
+        y = y[:, scenario.regression._frozen.positions]
         seeds = np.array([np.random.SeedSequence([settings.seed, index, 1]).generate_state(2) for index in indices])
         batch = Batch(scenario.problem, scenario.units, priors, y, seeds)
         fits, checks = fit_replicates(method, settings.covariance, plan, check_level(settings.level), batch)
@@ -58,13 +64,20 @@ def run_batch(scenario: Scenario, settings: Settings, indices: np.ndarray, shown
             table = np.stack([fits.values, fits.std_errors, *fits.spread.swapaxes(0, 1)])
         else:
             table = wald_columns(scenario.layout, fits.values, fits.std_errors, settings.level, fits.spread)
-    return {
+        drawn = {}
+        if scenario.source.truths:
+            if method.uses_priors:
+                ranks = ranks_among(fits.draws, truths, settings.seed, indices)
+            else:
+                ranks = wald_ranks(scenario.layout, fits.values, fits.std_errors, fits.spread, truths)
+            drawn = {"truth": truths, "rank": np.where(is_lost[:, None], np.nan, ranks)}
+    return drawn | {
         "replicate": indices,
-        "table": table.swapaxes(0, 1),
-        "converged": fits.converged,
-        "log_likelihood": fits.log_likelihood,
-        "far_from_glm": checks.drifted.any(1),
-        "shape_warning": checks.drifted.any(1) | checks.beaten,
+        "table": np.where(is_lost[:, None, None], np.nan, table.swapaxes(0, 1)),
+        "converged": fits.converged & ~is_lost,
+        "log_likelihood": np.where(is_lost, np.nan, fits.log_likelihood),
+        "far_from_glm": checks.drifted.any(1) & ~is_lost,
+        "shape_warning": (checks.drifted.any(1) | checks.beaten) & ~is_lost,
     }
 
 

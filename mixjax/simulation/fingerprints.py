@@ -46,13 +46,18 @@ def fingerprint(scenarios: Sequence[Scenario], settings: Settings) -> str:
         digest.update(repr((models, source.layout.labels, blocks, tuple(call.fixed), described)).encode())
         arrays: list[Any] = [*rows.covariates(), rows.weights, [] if rows.cluster is None else rows.cluster]
         arrays += source.curves.values()
+        if (truths := source.truths) is not None:
+            digest.update(f"drawn {truths.described}".encode())
+            # A point fit's pool is rounded, so that another machine agrees.
+            pool = [x.astype(np.float32) for x in jax.tree.leaves(truths.pool)]
+            arrays += [source.overrides, *pool, *_sorted_leaves(truths.sites)]
         _update(digest, scenario, [*arrays, source.layout.flatten(source.truth), *_sorted_leaves(call.priors)])
     return digest.hexdigest()
 
 
 def first_fingerprint(scenarios: Sequence[Scenario], settings: Settings) -> str:
     """The digest that version 0.2 gave the same study."""
-    digest = _begin("0.1.0", settings)
+    digest = _begin("0.1.0" + "drawn" * any(each.source.truths for each in scenarios), settings)
     for scenario in scenarios:
         source = scenario.source
         model = scenario.model

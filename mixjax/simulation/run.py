@@ -33,6 +33,7 @@ from mixjax.simulation.batch import Results, Settings, joined, run_batch, with_c
 from mixjax.simulation.checkpoint import MARKER, Checkpoint
 from mixjax.simulation.scenario import Scenario, build_scenario
 from mixjax.simulation.study import Cell, Study
+from mixjax.simulation.truths import KINDS, Truths
 
 GRID_ARGUMENTS = ("X", "trials", "copies", "fit_family", "fit_components")
 # On a CPU, a default batch has about this many rows in all, within these limits on its replicates. Posteriors, and fits
@@ -165,7 +166,7 @@ def simulation_study(
     X: Any,
     family: str | None = None,
     *,
-    truth: Mapping[str, Any] | None = None,
+    truth: Mapping[str, Any] | Literal["posterior", "prior"] | None = None,
     trials: Any = None,
     offset: Any = None,
     link: str | InverseLink | None = None,
@@ -196,7 +197,8 @@ def simulation_study(
         family: With a matrix, the family that makes the data. It is "binomial" by default.
         truth: With a matrix, "beta" and the family's other parameters; the length of "pi" is the number of
             components. With a fit, any values to replace, under a row's name in its summary, or a block's such as "pi".
-            One number for "sd" sets every group SD.
+            One number for "sd" sets every group SD. Or "posterior" or "prior", to draw a truth for each replicate from
+            the fit's. The rate of rejection is then the assurance, and the truths' ranks check the calibration.
         trials: A Binomial's trials, as a number or an array.
         offset: With a matrix, a number or an array.
         link: With a matrix, the link, as in `fit`.
@@ -208,7 +210,8 @@ def simulation_study(
         fit_components: The same for the number of components.
         grid: Lists of values to cross, under a name that `truth` takes, "X", "trials", "copies", "fit_family" or
             "fit_components".
-        priors: For a posterior, as in `fit`. A fit's own priors are not carried over.
+        priors: For a posterior, as in `fit`. A fit's own priors are carried over only with truth="prior", where these
+            replace them, for the truth too.
         level: Of the intervals.
         covariance: How the standard errors are made, as in `Fit.summary`. "hessian" is the quickest.
         chains: For MCMC, the number of chains. Importance sampling takes `chains` times `draws` in all.
@@ -236,13 +239,17 @@ def simulation_study(
             f"such as selection.fits[{X.table.index[0]!r}]."
         )
     record = X._record if isinstance(X, Fit) else None
+    drawn = choose("truth", truth, KINDS) if isinstance(truth, str) else None
+    if drawn and not record:
+        raise InputError(f"truth={drawn!r} needs a fit in place of the matrix. Make one, perhaps with prior_only=True.")
+    truth = None if isinstance(truth, str) else truth
     if not isinstance({} if record and truth is None else truth, Mapping) or not isinstance(priors, Mapping | None):
         raise InputError("truth and priors must be dicts, such as {'beta': [0, 1], 'pi': [0.3, 0.7], 'kappa': 1.5}.")
     usual = (record.method if record and not record.method.uses_priors else MLE).name
     settings = _settings(usual if method is None else method, seed, level, chains, warmup, draws)
     kind = check_covariance(covariance, settings.estimator, bool(record and record.design.groupings))
     settings = replace(settings, covariance=kind)
-    if priors and settings.sampling is None:
+    if priors and settings.sampling is None and drawn != "prior":
         raise InputError("Maximum likelihood and quasi-likelihood use no priors. Leave them out, or use method='nuts'.")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError("executor must be a dask.distributed.Client or a concurrent.futures executor.")
@@ -256,17 +263,28 @@ def simulation_study(
         check_method(record.design, record.model, settings.estimator)
         keys = [*sources.truth_names(record.layout), *GRID_ARGUMENTS[1:]]
 
+    truths, inherited = None, None
+    if record and drawn == "prior":
+        (truths, inherited), priors = sources.from_priors(record, priors), None
+    elif record and drawn:
+        truths = Truths.of_posterior(record)
+
     def scenario(values: Mapping[str, Any]) -> Scenario:
         given = {"X": X, "trials": trials, "copies": copies, "fit_family": fit_family, "fit_components": fit_components}
         given |= {key: x for key, x in values.items() if key in GRID_ARGUMENTS}
         true = dict(truth or {}) | {key: x for key, x in values.items() if key not in GRID_ARGUMENTS}
         if record:
-            source = sources.from_fit(record, true, given["trials"])
+            source = sources.from_fit(record, true, given["trials"], truths)
         else:
             source = sources.from_matrix(given["X"], family or "binomial", true, given["trials"], offset, link)
         fixed = record.fixed if record else ()
         return build_scenario(
-            sources.copied(source, given["copies"]), given["fit_family"], given["fit_components"], fixed, priors
+            sources.copied(source, given["copies"]),
+            given["fit_family"],
+            given["fit_components"],
+            fixed,
+            priors,
+            inherited,
         )
 
     with showing(progress):
@@ -275,7 +293,7 @@ def simulation_study(
             raise InputError(f"The grid has over {limits.SCENARIOS:,} combinations, which is the limit. Give it fewer.")
         whole_number("replicates times the grid's combinations", replicates * len(crossed), 1, limits.REPLICATES)
         scenarios = [scenario(values) for values, _ in crossed]
-        if record:
+        if record and drawn != "prior" and not record.call.plan.prior_only:
             _check_pilot(record, checkpoint)
         store = None if checkpoint is None else Checkpoint(checkpoint, scenarios, settings)
         results = _run(scenarios, settings, replicates, size, executor, store, progress)

@@ -1,12 +1,13 @@
 """One cell of a study's grid, checked, as plain data that can be sent to another process."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from mixjax.analysis.parameters import beyond_range
 from mixjax.errors import InputError
 from mixjax.families.registry import resolve_family
 from mixjax.model import moments
@@ -21,6 +22,7 @@ from mixjax.model.specification import build_model, check_components
 from mixjax.regression.call import Call
 from mixjax.regression.frozen import freeze
 from mixjax.regression.regression import Regression
+from mixjax.simulation.truths import Truths
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,21 @@ class Source:
     truth: Values
     # The coefficients (1, q) of each smooth, by its position among the groupings. Every replicate has the same curve.
     curves: Mapping[int, np.ndarray] = field(default_factory=dict)
+    # If each replicate has its own truth: where that comes from, and which rows of `truth` override it.
+    truths: Truths | None = None
+    overrides: Any = False
 
     @property
     def values(self) -> dict[str, np.ndarray]:
         """The truth as one set."""
         return {name: np.asarray(x)[None] for name, x in self.truth.items()}
+
+    def of_replicate(self, seed: int, replicate: int) -> "Source":
+        if self.truths is None:
+            return self
+        values, curves = self.truths.draw(seed, replicate)
+        values = np.where(self.overrides, self.layout.flatten(self.truth), values)
+        return replace(self, truth=self.layout.unflatten(values), curves=curves, truths=None)
 
 
 def _targets(source: Source, model: Model) -> np.ndarray:
@@ -84,22 +96,26 @@ class Scenario:
         """Waiting for its outcomes, which it takes in the order of `Frozen.positions`."""
         return self.regression._frozen.problem(self.rows)
 
-    def simulate(self, seed: int, replicates: np.ndarray) -> np.ndarray:
-        """Outcomes (replicates, rows), with new group effects. Each depends on the seed and its number alone.
+    def simulate(self, seed: int, replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Outcomes (replicates, rows), with new group effects, and each replicate's `targets`.
 
-        They are drawn in NumPy, so that they are the same on every device, and the same as those in older checkpoints.
+        Each depends on the seed and its number alone. They are drawn in NumPy, so that they are the same on every
+        device, and the same as those in older checkpoints. A drawn truth that gives some row no mean gives NaN.
         """
-        values, layout = self.source.values, self.source.layout
+        layout, model = self.source.layout, self.source.model
         shapes = [(1, len(each.levels), len(each.columns)) for each in layout.groupings]
-        y = np.empty((len(replicates), len(self.rows.y)))
+        y, targets = np.full((len(replicates), len(self.rows.y)), np.nan), []
         for outcomes, replicate in zip(y, replicates, strict=True):
-            generator = np.random.default_rng([seed, replicate])
+            generator, source = np.random.default_rng([seed, replicate]), self.source.of_replicate(seed, replicate)
+            values = source.values
             effects = [
                 layout.draw_effects(values, k, generator.standard_normal(shape)) for k, shape in enumerate(shapes)
             ]
-            etas = self.rows.etas(values, [self.source.curves.get(k, drawn) for k, drawn in enumerate(effects)])
-            outcomes[:] = draw_outcomes(self.source.model, generator, self.rows.trials, etas, values)[0]
-        return y
+            etas = self.rows.etas(values, [source.curves.get(k, drawn) for k, drawn in enumerate(effects)])
+            if source is self.source or not beyond_range(model, etas["beta"]).any():
+                outcomes[:] = draw_outcomes(model, generator, self.rows.trials, etas, values)[0]
+            targets.append(_targets(source, self.model))
+        return y, np.array(targets)
 
 
 def _fitted_model(source: Model, family: str | None, components: int | None) -> Model:
@@ -122,7 +138,9 @@ def build_scenario(
     fit_components: int | None,
     fixed: Sequence[str],
     priors: Mapping[str, Any] | None,
+    inherited: Mapping[str, Any] | None = None,
 ) -> Scenario:
+    """`inherited` priors are those that the truth is drawn from. Another model takes those that it can."""
     model = _fitted_model(source.model, fit_family, fit_components)
     outcome = model.family.outcome
     etas = source.rows.etas(source.values)
@@ -145,7 +163,9 @@ def build_scenario(
     # What the fit held fixed is held at its true value.
     true = dict(zip(layout.labels, targets, strict=True)) | {"pi": layout.unflatten(targets).get("pi", np.nan)}
     held = {name: true[name] for name in fixed if not np.isnan(true.get(name, np.nan)).any()}
-    call = Call("", priors=priors or {}, fixed=held)
+    lacking = () if model == source.model else source.model.shape_names
+    priors = {name: x for name, x in (inherited or {}).items() if name not in lacking} | dict(priors or {})
+    call = Call("", priors=priors, fixed=held)
     regression = Regression._of(call, model, layout, rows)
     regression._frozen = freeze(call, model, layout, rows, (scale, eta_unit, float(np.mean(mean**2) + variance) ** 0.5))
     return Scenario(source, regression, (scale, eta_unit))

@@ -1,5 +1,6 @@
 """Builds the model that generates a study's data, from a design matrix and true values, or from a fit."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -11,7 +12,7 @@ import pandas as pd
 from mixjax import limits
 from mixjax.analysis.record import Record
 from mixjax.analysis.smooths import fitted_curves
-from mixjax.errors import InputError, choose, whole_number
+from mixjax.errors import InputError, MeaningWarning, choose, whole_number
 from mixjax.families.registry import resolve_family
 from mixjax.formula.checks import check_rank
 from mixjax.formula.language.groups import check_effect_counts
@@ -21,6 +22,7 @@ from mixjax.model.response import Response
 from mixjax.model.rows import Rows
 from mixjax.model.specification import build_model, check_components, check_value, finite_numbers, single_names
 from mixjax.simulation.scenario import Source
+from mixjax.simulation.truths import Truths
 
 
 def _matrix(X: Any) -> np.ndarray:
@@ -66,6 +68,7 @@ def from_matrix(X: Any, family: str, truth: Mapping[str, Any], trials: Any, offs
     components = check_components(chosen, np.size(truth.get("pi", 1)) if chosen.max_components else 1)
     model = build_model(chosen, components, link)
     layout = Layout.of(model, {"beta": [f"beta[{i}]" for i in range(width)]})
+    layout = layout.with_terms({"beta": {"Intercept": tuple(np.flatnonzero(np.ptp(matrix, axis=0) == 0).tolist())}})
     names = [block.name for block in layout.blocks]
     if absent := [name for name in names if name not in truth]:
         raise InputError(f"truth lacks {absent[0]!r}. This model has {', '.join(names)}.")
@@ -99,9 +102,9 @@ def truth_names(layout: Layout) -> list[str]:
     return list(dict.fromkeys([*(block.name for block in layout.blocks), *single_names(layout)]))
 
 
-def from_fit(record: Record, truth: Mapping[str, Any], trials: Any) -> Source:
+def from_fit(record: Record, truth: Mapping[str, Any], trials: Any, truths: Truths | None = None) -> Source:
     layout = record.layout
-    values = layout.flatten(record.values).copy()
+    values, overrides = layout.flatten(record.values).copy(), np.zeros(len(layout.labels), bool)
     # Blocks are set first, so that a value for a single parameter overrides its block's.
     for name in sorted(truth, key=lambda name: name in layout.labels):
         value = truth[choose("name in truth", name, truth_names(layout))]
@@ -109,7 +112,7 @@ def from_fit(record: Record, truth: Mapping[str, Any], trials: Any) -> Source:
             count = len(layout[name].labels)
             value = [value] * count if count == 1 or name in ("sd", "cor") else value
         rows, numbers = check_value(layout, name, value)
-        values[rows] = numbers
+        values[rows], overrides[rows] = numbers, True
     if not np.isfinite(values).all():
         raise InputError("The fit did not reach finite estimates, so it cannot make data. Give them in `truth`.")
     for covariance in layout.group_covariances(layout.unflatten(values)):
@@ -120,4 +123,24 @@ def from_fit(record: Record, truth: Mapping[str, Any], trials: Any) -> Source:
         if not record.design.kind.has_trials:
             raise InputError("`trials` is for a Binomial family, and for no other.")
         design = design.with_response(trials=_trials(trials, len(design.y)) * design.informative)
-    return Source(record.model, layout, design, layout.unflatten(values), fitted_curves(record))
+    return Source(record.model, layout, design, layout.unflatten(values), fitted_curves(record), truths, overrides)
+
+
+def from_priors(record: Record, given: Mapping[str, Any] | None) -> tuple[Truths, dict[str, Any]]:
+    """Truths from the fit's priors, or from those `given` in their place, and the priors that are then calibrated.
+
+    A default prior can depend on the outcome's scale, so the replicates' fits are given those of this fit's own data.
+    """
+    stated = dict(record.call.priors if given is None else given)
+    regression = record.regression(priors=stated)._frozen_now(record.priors if given is None else None)
+    if (resolved := regression._frozen.priors) is None:
+        raise InputError("This fit had priors of your own, and a file holds only their descriptions. Pass `priors`.")
+    if not record.layout.covers_beta(stated):
+        warnings.warn(
+            "The default prior on beta is so wide that most of its draws give data that nobody would observe, and "
+            "their fits fail. State priors, such as priors={'beta': Normal(0, 1)}.",
+            MeaningWarning,
+            stacklevel=4,
+        )
+    defaults = {name: x for name, x in resolved.distributions.items() if name == "pi" or not x.shape()}
+    return Truths(record.layout, sites=regression._sites(), described=repr(resolved.described)), defaults | stated

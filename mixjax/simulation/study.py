@@ -29,14 +29,16 @@ def _mean(name: str, values: np.ndarray) -> dict[str, float]:
     return {name: values.mean() if count else np.nan, f"{name}_mcse": error}
 
 
-def _measures(is_coefficient: bool, truth: float, table: np.ndarray, converged: np.ndarray) -> dict[str, Any]:
+def _measures(is_coefficient: bool, truths: Any, table: np.ndarray, converged: np.ndarray) -> dict[str, Any]:
+    """`truths` is one number, or one for each replicate."""
     estimate, _, lower, upper = table[converged].T
+    truth = np.broadcast_to(truths, converged.shape)[converged]
     errors = estimate - truth
-    lower, upper = lower[~np.isnan(lower)], upper[~np.isnan(lower)]
+    truth, lower, upper = (x[~np.isnan(lower)] for x in (truth, lower, upper))
     squares = _mean("square", errors**2)
     rmse = np.sqrt(squares["square"])
     return {
-        "truth": truth,
+        "truth": np.mean(truths),
         **_mean("bias", errors),
         "rmse": rmse,
         "rmse_mcse": squares["square_mcse"] / (2 * rmse),
@@ -71,16 +73,21 @@ class Study:
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """A row for each replicate, failed ones included: its status, and each estimate with its error and interval."""
+        """A row for each replicate, failed ones included: its status, and each estimate with its error and interval.
+
+        Where the truth is drawn, each also has its `_truth`, and that truth's `_rank` from 0 to 1: the share of the
+        posterior, or of the distribution behind a point estimate's intervals, that lies below it.
+        """
         frames = []
         for settings, labels, _, _, results in self._cells:
             # A grid's column is renamed true_kappa, say, where it would clash with the column of estimates.
             reserved = {*labels, "kappa", "sigma", "rho", "shape"}
             columns = {f"true_{key}" if key in reserved else key: x for key, x in settings.items()}
-            columns |= {name: x for name, x in results.items() if name != "table"}
+            columns |= {name: x for name, x in results.items() if x.ndim == 1}
             for i, label in enumerate(labels):
                 table = results["table"][..., i]
                 columns |= {f"{label}_{name}" if k else label: table[:, k] for k, name in enumerate(COLUMNS)}
+                columns |= {f"{label}_{name}": results[name][:, i] for name in ("truth", "rank") if name in results}
             frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
 
@@ -88,7 +95,8 @@ class Study:
         """A row for each parameter of each scenario. Each measure has its Monte Carlo error beside it, as `_mcse`.
 
         `converged` is the share of all replicates. The other measures are over those that converged, and coverage,
-        width and rejection (of β = 0) over the number in `intervals` that also have an interval.
+        width and rejection (of β = 0) over the number in `intervals` that also have an interval. Where the truth is
+        drawn, `truth` is its mean.
 
         Returns:
             A table of the truth, bias, rmse, coverage, width, rejection and converged.
@@ -105,7 +113,12 @@ class Study:
                 {
                     "parameter": label,
                     **settings,
-                    **_measures(i < n_coefficients, truth[i], results["table"][..., i], results["converged"]),
+                    **_measures(
+                        i < n_coefficients,
+                        results.get("truth", truth)[..., i],
+                        results["table"][..., i],
+                        results["converged"],
+                    ),
                 }
                 for settings, labels, n_coefficients, truth, results in self._cells
                 for i, label in enumerate(labels)

@@ -165,4 +165,4 @@ def test_a_mixtures_errors_are_no_less_than_the_quasi_ones_when_it_varies_less_t
 
 def test_float32_warns_of_a_shape_that_it_cannot_serve():
     with jax.enable_x64(False), pytest.warns(UserWarning, match="shapes above 10,000"):
-        MixLinkGamma(3.0, [1.0], 2.0, 1e5).log_prob(3.0)
+        mixjax.MixLinkGamma(3.0, [1.0], 2.0, 1e5).log_prob(3.0)

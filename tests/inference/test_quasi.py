@@ -134,6 +134,6 @@ def test_weights_that_tie_at_the_first_beta_can_part_at_the_next(float64):
     X = np.c_[np.ones(40), np.random.default_rng(0).normal(size=(40, 7))]
     truth = {"beta": [3.0, *[0.2] * 7], "pi": [0.33, 0.67], "kappa": 1.0}
     scenario = build_scenario(from_matrix(X, "poisson", truth, None, None, None), None, None, (), None)
-    for y in scenario.simulate(0, np.arange(400)):
+    for y in scenario.simulate(0, np.arange(400))[0]:
         prepared = Prepared.of(scenario.problem.with_y(y), scenario.units)
         assert fit_quasi(prepared.search(moves_beta=False), prepared.starts())[0].converged

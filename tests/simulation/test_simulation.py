@@ -185,7 +185,7 @@ def test_a_study_measures_the_estimator_of_fit(family, method, covariance):
     options = {"truth": truth, "trials": trials, "method": method, "covariance": covariance}
     estimates = mixjax.simulation_study(X, family, replicates=4, **options).estimates
     scenario = build_scenario(from_matrix(X, family, truth, trials, None, None), None, None, (), None)
-    for row, y in zip(estimates.to_dict("records"), scenario.simulate(0, np.arange(4)), strict=True):
+    for row, y in zip(estimates.to_dict("records"), scenario.simulate(0, np.arange(4))[0], strict=True):
         fit = mixjax.fit("y ~ x", {"y": y, "x": X[:, 1]}, family, trials=trials, method=method)
         expected = fit.summary(covariance=covariance).loc["x"]
         assert_allclose([row[f"beta[1]{end}"] for end in ("", "_std_error", "_lower", "_upper")], expected, rtol=5e-3)
@@ -202,7 +202,7 @@ def test_a_study_warns_of_the_shape_where_fit_does(method):
     scenario = build_scenario(from_matrix(X, "beta-binomial", truth, 60, None, None), None, None, (), None)
     fits = [
         mixjax.fit("y ~ x", {"y": y, "x": X[:, 1]}, trials=60, method=method)
-        for y in scenario.simulate(0, np.arange(16))
+        for y in scenario.simulate(0, np.arange(16))[0]
     ]
     assert warned.tolist() == [bool(re.search("clearly better|further from", str(fit.warnings))) for fit in fits]
     assert 0 < warned.sum() < 16

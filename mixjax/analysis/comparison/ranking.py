@@ -19,6 +19,8 @@ Orders = Mapping[Any, np.ndarray]
 
 
 def _row_orders(fits: Mapping[Any, Record]) -> Orders:
+    for name, fit in fits.items():
+        fit.require_data("be ranked by", name)
     first_name, first = next(iter(fits.items()))
     return {name: alignment.row_order(name, fit, first_name, first) for name, fit in fits.items()}
 

@@ -140,4 +140,5 @@ def pairwise_contrasts(record: Record, grid: ReferenceGrid, level: float, contra
         index = pd.MultiIndex.from_arrays(
             [*(cells.get_level_values(k)[first] for k in range(cells.nlevels - 1)), index]
         )
-    return means.named_estimates(_table(columns, index, estimable, grid), record)
+    directions = {name: np.where(estimable, x, np.nan) for name, x in spread.directions(differences).items()}
+    return means.named_estimates(_table(columns, index, estimable, grid).assign(**directions), record)

@@ -48,6 +48,9 @@ class DeltaMethod(NamedTuple):
     def statistics(self, results: np.ndarray) -> np.ndarray:
         return results[0] / self.errors(results)
 
+    def directions(self, results: np.ndarray) -> dict[str, np.ndarray]:
+        return {}
+
     def freedom(self, results: np.ndarray) -> np.ndarray:
         """The degrees of freedom (n,) of results (sets, n)."""
         return self.freedom_of(self._slopes(results)[1])

@@ -38,3 +38,9 @@ def shares_of(members: Members, count: int, start: float = 0.5) -> np.ndarray:
     """Divide `count` draws among the members by systematic sampling. A uniform `start` makes that unbiased."""
     ends = np.floor(count * np.cumsum([member.weight for member in members[:-1]]) + start)
     return np.diff(np.r_[0, np.minimum(ends, count), count]).astype(int)
+
+
+def owners_of_draws(members: Members, count: int, generator: np.random.Generator) -> np.ndarray:
+    """For each of `count` draws, the member that makes it. The generator's own stream is left as it was."""
+    (chooser,) = generator.spawn(1)
+    return chooser.permutation(np.repeat(np.arange(len(members)), shares_of(members, count, chooser.uniform())))

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixjax.analysis.parameters import ParameterSets, blocks
+from mixjax.analysis.parameters import ParameterSets, beyond_range, blocks
 from mixjax.analysis.prediction.means import check_means
-from mixjax.analysis.prediction.members import Members, shares_of, take
+from mixjax.analysis.prediction.members import Members, owners_of_draws, take
+from mixjax.errors import warn
 from mixjax.model.draws import draw_outcomes
 from mixjax.model.predictor import NEW_LEVEL, RandomTerm
 from mixjax.model.rows import Rows
@@ -16,23 +17,34 @@ from mixjax.numerics import linalg
 WIDE_TERM = 8
 
 
-def _random_effects(
-    sets: ParameterSets, rows: Rows, labels: Sequence[np.ndarray], generator: np.random.Generator
+def values_per_set(rows: Rows) -> int:
+    """The floats of memory, for `blocks`, that one set's effects on these rows take."""
+    return len(rows.y) * max([1, *(group.Z.shape[1] // WIDE_TERM for group in rows.groups)])
+
+
+def _new_shift(
+    sets: ParameterSets, number: int, Z: np.ndarray, labels: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """What new levels' effects add (sets, rows), drawn once for each label."""
+    levels, place = np.unique(labels, return_inverse=True)
+    normals = generator.standard_normal((len(sets), len(levels), Z.shape[1]))
+    return RandomTerm(place, Z).shift(sets.record.layout.draw_effects(sets.values, number, normals))
+
+
+def unfixed_effects(
+    sets: ParameterSets, rows: Rows, generator: np.random.Generator, labels: Sequence[np.ndarray] | None = None
 ) -> dict[str, np.ndarray]:
     """Draw the part of each predictor's effects that the sets do not fix, (sets, rows), once for each level.
 
-    For a new level that is the whole effect. For a known level without posterior draws, it is the effect's deviation
-    from its conditional mean.
+    For a known level without posterior draws, that is the effect's deviation from its conditional mean. For a new level
+    it is the whole effect, which is left out unless `labels` say which rows share a level.
     """
     result = sets.record.result
     totals = {name: np.zeros((len(sets), len(rows.y))) for name in rows.shifted}
     for number, group in enumerate(rows.groups):
         total, new = totals[rows.owners[number]], group.codes == NEW_LEVEL
-        if new.any():
-            levels, place = np.unique(labels[number][new], return_inverse=True)
-            normals = generator.standard_normal((len(sets), len(levels), group.Z.shape[1]))
-            effects = sets.record.layout.draw_effects(sets.values, number, normals)
-            total[:, new] += RandomTerm(place, group.Z[new]).shift(effects)
+        if new.any() and labels is not None:
+            total[:, new] += _new_shift(sets, number, group.Z[new], labels[number][new], generator)
         if (remaining := result.remaining_covariance(number)) is not None and not (new.all() or group.is_smooth):
             levels, place = np.unique(group.codes[~new], return_inverse=True)
             normals = generator.standard_normal((len(levels), len(sets), group.Z.shape[1]))
@@ -47,12 +59,24 @@ def sample_outcomes(
     """Draw outcomes (sets, rows). For each grouping, `labels` (rows,) says which rows share a new level."""
     model = sets.record.model
     outcomes = np.empty((len(sets), len(rows.y)))
-    for part in blocks(len(sets), len(rows.y) * max([1, *(group.Z.shape[1] // WIDE_TERM for group in rows.groups)])):
+    for part in blocks(len(sets), values_per_set(rows)):
         own = sets.take(part)
         at = sets.record.result.sampled_predictors(own, rows)
-        etas = at.shifted(model, **_random_effects(own, rows, labels, generator))
-        outcomes[part] = draw_outcomes(model, generator, rows.trials, etas, at.shape)
+        shifts = unfixed_effects(own, rows, generator, labels)
+        outcomes[part] = draw_outcomes(model, generator, rows.trials, at.shifted(model, **shifts), at.shape)
+        if sets.record.call.plan.prior_only:
+            outcomes[part] += beyond_range(model, at.etas["beta"] + shifts.get("beta", 0.0))
     return outcomes
+
+
+def with_warning_of_lost(table: np.ndarray, complete: np.ndarray) -> np.ndarray:
+    """The draws (draws, rows), after a warning if any are not finite."""
+    if lost := (~np.isfinite(table) & complete).any(1).sum():
+        warn(
+            f"In {lost:,} of {len(table):,} draws a mean overflows, which gives inf, or leaves the outcome's range, "
+            "which gives NaN."
+        )
+    return table
 
 
 def sample_predictive(
@@ -63,11 +87,10 @@ def sample_predictive(
     if not complete.any():
         return table
     generator = np.random.default_rng(seed)
-    (chooser,) = generator.spawn(1)
-    owners = chooser.permutation(np.repeat(np.arange(len(members)), shares_of(members, count, chooser.uniform())))
+    owners = owners_of_draws(members, count, generator)
     for number, (_, record, rows) in enumerate(take(members, complete)):
         if len(own := np.flatnonzero(owners == number)):
             check_means(record, rows)
             sets = record.result.sample(record, len(own), generator)
             table[np.ix_(own, complete)] = sample_outcomes(sets, rows, generator, [each[complete] for each in labels])
-    return table
+    return with_warning_of_lost(table, complete)

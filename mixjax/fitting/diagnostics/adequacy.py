@@ -36,7 +36,7 @@ def of_separation(record: Record, baseline: Baseline) -> Iterator[Finding]:
         extreme += " or all successes" if record.design.kind.has_trials else ""
         if record.design.rows.response.censoring is not None:
             extreme = "all censored on one side" + f", or {extreme}" * record.model.family.outcome.discrete
-        has_prior = bool(record.call.priors.keys() & {"beta", *labels})
+        has_prior = layout.covers_beta(record.call.priors)
         prior = remedies.prior(record, "an informative prior on it")
         remedy = "Merge that level with another, or drop the term." + advice(prior, verb="Or use")
         yield Finding(

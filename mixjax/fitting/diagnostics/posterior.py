@@ -32,6 +32,8 @@ FAR_INTO_TAIL = 12
 # A prior drives a coefficient if it moves it by this many standard errors, or shrinks its error to this fraction.
 MAX_PRIOR_SHIFT = 0.5
 MIN_ERROR_RATIO = 0.8
+# With fewer observations than this for each coefficient, a mixture's posterior intervals cover under 92%.
+FEW_ROWS = 10
 
 
 def _widens(beta: np.ndarray, chosen: np.ndarray) -> bool:
@@ -67,7 +69,8 @@ def of_chains(record: Record, posterior: Posterior) -> Iterator[Finding]:
         check = remedies.method(record, "rwmh", "as a check") or remedies.method(record, "mle", "as a check")
         yield Finding(
             f"{posterior.diverging.sum():,} of {chains * draws:,} transitions diverged ({share:.2%}), so NUTS may have "
-            f"missed a sharply curved part of the posterior.{advice(check, remedies.fewer_components(record))}",
+            "missed a sharply curved part of the posterior."
+            + advice(remedies.shorter_steps(record), check, remedies.fewer_components(record)),
             fatal=share > MAX_DIVERGING,
         )
     if record.model.family.loses_mean and "pi" in posterior.draws and "pi" not in record.fixed:
@@ -79,6 +82,22 @@ def of_chains(record: Record, posterior: Posterior) -> Iterator[Finding]:
             "The posterior mean fits worse than a typical draw, because it falls between modes or past a jump. DIC, "
             "AIC, BIC and plug-in residuals rest on it, and are unreliable. Use LOO, from mixjax.compare, and "
             "residuals(kind='averaged')."
+        )
+
+
+def of_few_rows(record: Record) -> Iterator[Finding]:
+    """A mixture's edges let a few rows seem to fix β closely, and under a wide prior the posterior follows them."""
+    count = int((~record.is_fixed[record.layout.slices["beta"]]).sum())
+    has_edges = record.model.n_weights and not record.model.family.closed_form
+    if has_edges and count > 1 and record.n_obs < FEW_ROWS * count:
+        yield Finding(
+            f"There are only {record.n_obs / count:.0f} observations for each coefficient. With so few, a mixture can "
+            "fit the rows' chance pattern, and its posterior's 95% intervals for the coefficients cover about 90% of "
+            "the time."
+            + advice(
+                remedies.method(record, "quasi", "for intervals that cover"),
+                remedies.family(record, record.model.family.outcome.overdispersed),
+            )
         )
 
 

@@ -19,6 +19,8 @@ from mixjax.model.specification import build_model
 
 # A Dirichlet prior with this concentration keeps every weight away from 0.
 WEIGHT_CONCENTRATION = 3
+# The values of `target_accept` that answer divergences, in turn.
+ACCEPTANCES = (0.99, 0.999)
 
 
 def advice(*phrases: str, verb: str = "Use") -> str:
@@ -47,7 +49,16 @@ def method(record: Record, name: str, purpose: str = "") -> str:
     if name == record.method.name or not _allows(record.design, record.model, name):
         return ""
     needless = ["`priors`"] if record.call.priors and not METHODS[name].uses_priors else []
+    needless += ["`target_accept`"] if record.call.plan.target_accept and not METHODS[name].has_step_size else []
     return f"method={name!r}{_without(needless)}{purpose and ' '}{purpose}"
+
+
+def shorter_steps(record: Record) -> str:
+    higher = [rate for rate in ACCEPTANCES if rate > (record.call.plan.target_accept or 0)]
+    if not higher:
+        return ""
+    method = "" if record.call.method.has_step_size else f" with method={record.method.name!r}"
+    return f"target_accept={higher[0]}{method}, for shorter steps"
 
 
 def _model(record: Record, phrase: str, left_out: tuple[str, ...] = (), **changes: Any) -> str:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from mixjax.inference.posterior.geometry import Geometry
 from mixjax.inference.posterior.sample import PosteriorMethod
-from mixjax.inference.posterior.target import Target, unpack
+from mixjax.inference.posterior.target import Target, stated_prior, unpack
 
 BLOCK = 25
 # Robbins and Monro (1951): warm-up step n adds GAIN·(n + DELAY)^-DECAY times the acceptance error to each log scale.
@@ -35,6 +35,7 @@ class Position(NamedTuple):
 class StepInfo(NamedTuple):
     errors: Array  # for each tuned scale, the acceptance rate minus its target
     diverging: Any = False
+    statistics: Any = None  # a dict of the sampler's own, under ArviZ's names
 
 
 Step = Callable[[Array, Position, Array], tuple[Position, StepInfo]]
@@ -62,6 +63,7 @@ class Steps(NamedTuple):
     log_kernel: Any  # the log-likelihood minus the outcome's constant
     diverging: Any
     effects: list[Any]  # (draws, q, levels) for each grouping
+    statistics: dict[str, Any]
 
 
 def tuning_gains(first: Any, warmup: int) -> Any:
@@ -81,7 +83,9 @@ def advance(
         position, info = step(key, state.position, jnp.exp(state.log_scales))
         _, prior, effects = unpack(target, position.x)
         in_float32 = [effect.astype(jnp.float32) for effect in effects]
-        draw = Steps(position.x[: target.size], position.value - prior, jnp.asarray(info.diverging), in_float32)
+        z, stated = position.x[: target.size], (target.priors, target.transform, target.basis, target.origin)
+        statistics = {"lp": position.value, "log_prior": stated_prior(*stated, z), **(info.statistics or {})}
+        draw = Steps(z, position.value - prior, jnp.asarray(info.diverging), in_float32, statistics)
         return ChainState(position, state.log_scales + inputs[1] * info.errors), draw
 
     return lax.scan(one_step, state, (keys, gains))

@@ -51,6 +51,7 @@ class Geometry(NamedTuple):
     walk_roots: Any  # (blocks, size, size): scales each block's random walk by its covariance given the other blocks
     walk_acceptance: Any  # each block's target acceptance rate
     mixture: ProposalMixture
+    target_accept: Any  # the user's rate of acceptance for a trajectory, or 0 for the sampler's own
 
     def standardise(self, z: Array) -> Array:
         """z in the coordinates of each mode: (modes, size)."""
@@ -80,6 +81,7 @@ class Adaptation:
     target: Target
     modes: Modes
     draws_per_effective: int
+    target_accept: float = 0.0
 
     @cached_property
     def _places(self) -> np.ndarray:
@@ -159,4 +161,5 @@ class Adaptation:
             self._embedded(inverse),
             *self._walks(inverse),
             mixture,
+            xp.asarray(self.target_accept, float),
         )

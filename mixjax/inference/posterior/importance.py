@@ -19,7 +19,7 @@ from mixjax.inference.posterior.proposal import TMixture, degrees_of_freedom
 from mixjax.inference.posterior.sample import Posed, PosteriorMethod, Sample
 from mixjax.inference.posterior.scouts import Sightings, scout
 from mixjax.inference.posterior.stage import Space, Stage
-from mixjax.inference.posterior.target import build_target
+from mixjax.inference.posterior.target import build_target, log_volume
 from mixjax.numerics.control_flow import put, when, while_loop
 from mixjax.numerics.special import log_sum_exp, softmax
 from mixjax.runtime import controls
@@ -142,11 +142,15 @@ def sample_by_importance(method: PosteriorMethod, posed: Posed, plan: Plan, seed
     chosen, is_faithful = stage.resampled(space.noise((0, 3, 0), 1 + shape[0] * shape[1])[0])
     ess, constant = weights.effective_size(stage.log_weights), problem.log_constant()
     evidence = log_sum_exp(stage.log_weights) - xp.log(stage.size) + constant + posed.priors.log_constant
+    points = stage.z[chosen] @ space.places
+    posterior = stage.log_weights[chosen] + last.proposal.log_density(stage.z[chosen])
+    prior = posterior - stage.log_kernel[chosen] - log_volume(target.priors, target.transform, points)
     return Sample(
         values=space.values(stage.z[chosen]).reshape(*shape, -1),
         log_likelihood=stage.log_kernel[chosen].reshape(shape) + constant,
         diverging=xp.zeros(shape, bool),
         effects=(),
+        statistics={"lp": posterior.reshape(shape) + constant, "log_prior": prior.reshape(shape)},
         diagnostics=xp.where(problem.is_fixed[:, None], np.nan, ess * np.array([1, 1, np.nan])),
         is_trusted=last.is_trusted & is_faithful,
         log_evidence=xp.stack([evidence, xp.where(xp.isnan(evidence), np.nan, xp.sqrt(1 / ess - 1 / stage.size))]),

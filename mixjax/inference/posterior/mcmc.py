@@ -27,16 +27,19 @@ ESS_MARGIN = 1.2
 GROWTH_RANGE = (1.5, 3)
 
 
-def _summarised(problem: Problem, run: Steps, superchain: np.ndarray | None = None) -> Sample:
+def _summarised(posed: Posed, run: Steps, superchain: np.ndarray | None = None) -> Sample:
     """Put the draws on the user's scale, and compute ESS and R-hat for the free parameters."""
-    values = problem.values(run.z[..., : problem.size])
+    problem = posed.prepared.problem
+    values = problem.values(posed.priors.arrays.inside(run.z[..., : problem.size]))
     table = (arviz_adapter.diagnostics if problem.xp is np else traced_diagnostics)(values[..., ~problem.is_fixed])
     if superchain is not None:
         table[:, 2] = nested_r_hat(values[..., ~problem.is_fixed], superchain)
     pairs = zip(run.effects, problem.layout.groupings, strict=True)
     effects = tuple(effect[..., : len(grouping.levels)].swapaxes(2, 3) for effect, grouping in pairs)
     table = put(np.full((values.shape[-1], 3), np.nan), ~problem.is_fixed, table)
-    return Sample(values, run.log_kernel + problem.log_constant(), run.diverging, effects, table)
+    constant = problem.log_constant()
+    statistics = run.statistics | {"lp": run.statistics["lp"] + constant}
+    return Sample(values, run.log_kernel + constant, run.diverging, effects, statistics, table)
 
 
 def _initial_draws(sampler: Sampler, problem: Problem, plan: Plan) -> int:
@@ -48,13 +51,14 @@ def _initial_draws(sampler: Sampler, problem: Problem, plan: Plan) -> int:
 def sample_chains(sampler: Sampler, posed: Posed, plan: Plan, seed: Any) -> Sample:
     """Traced chains have the length that was planned. Others go on until they pass, unless that was given."""
     problem, likelihood = posed.prepared.problem, posed.prepared.likelihood
-    groups, order = approximate(likelihood, posed.modes.centres[0]) if problem.rows.groups else ((), ())  # type: ignore[arg-type]
+    mode = posed.priors.arrays.inside(posed.modes.centres[0])
+    groups, order = approximate(likelihood, mode) if problem.rows.groups else ((), ())  # type: ignore[arg-type]
     target = build_target(problem, posed.priors, groups, order, tight=sampler.latent is not None)
-    adaptation = Adaptation(problem, target, posed.modes, sampler.draws_per_effective)
+    adaptation = Adaptation(problem, target, posed.modes, sampler.draws_per_effective, plan.target_accept or 0.0)
     warmup = sampler.warmup if plan.warmup is None else plan.warmup
     draws = plan.draws or _initial_draws(sampler, problem, plan)
     if problem.xp is not np:
-        return _summarised(problem, scan_chains(sampler, adaptation, seed, plan.chains, warmup, draws))
+        return _summarised(posed, scan_chains(sampler, adaptation, seed, plan.chains, warmup, draws))
     starts = np.arange(plan.chains) % (SUPERCHAINS if plan.nested else plan.chains)
     chains = [Chain(sampler, adaptation, seed, start, i) for i, start in enumerate(starts.tolist())]
     wanted, free = controls.current().min_ess, ~problem.is_fixed
@@ -62,7 +66,7 @@ def sample_chains(sampler: Sampler, posed: Posed, plan: Plan, seed: Any) -> Samp
         while True:
             bar.total = plan.chains * BLOCK * -(-(warmup + draws) // BLOCK)
             run = run_chains(sampler, chains, warmup, draws, plan.vectorized, bar.update)
-            found = _summarised(problem, run, starts if plan.nested else None)
+            found = _summarised(posed, run, starts if plan.nested else None)
             least = found.diagnostics[free, :2].min()
             passes = least >= wanted and found.diagnostics[free, 2].max() <= MAX_R_HAT
             if plan.draws or passes or draws >= sampler.max_draws:

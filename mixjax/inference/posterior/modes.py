@@ -75,7 +75,8 @@ class LogPosterior:
     def _prior_arguments(self) -> tuple[Any, ...]:
         width = padded_coefficients(self.problem.layout)
         basis, origin = padded(self.problem.basis, width, width), padded(self.problem.origin, width)
-        return jax.device_put((self.priors.arrays, self.priors.transform, basis, origin))
+        arrays = self.priors.arrays.padded(self.problem.n_bounded + width)
+        return jax.device_put((arrays, self.priors.transform, basis, origin))
 
     def _prior(self, z: Any) -> tuple[Any, Any]:
         problem = self.problem
@@ -89,7 +90,9 @@ class LogPosterior:
         likelihood = self.likelihood.evaluator(bandwidth, exploring)
 
         def evaluate(z: np.ndarray, wants_information: bool) -> Evaluation:
-            value, gradient, information = likelihood(z, wants_information)
+            value, gradient, information = likelihood(self.priors.arrays.inside(z), wants_information)
+            if (bounds := self.priors.arrays.bounds) is not None:
+                gradient = gradient @ bounds.jacobian(z)
             prior, d_prior = self._prior(z)
             return Evaluation(value + prior, gradient + d_prior, information).defined()
 
@@ -100,7 +103,11 @@ class LogPosterior:
         points = z + xp.vstack([-steps, steps])
         gradients = for_loop(len(points), lambda i, found: put(found, i, self._prior(points[i])[1]), 0 * points)
         of_prior = xp.linalg.pinv(steps) @ xp.subtract(*xp.split(gradients, 2)) / 2
-        return self.likelihood.curvature(z) + (of_prior + of_prior.T) / 2
+        inside = self.priors.arrays.inside(z)
+        curvature = self.likelihood.curvature(inside)
+        if (bounds := self.priors.arrays.bounds) is not None:
+            curvature = bounds.curvature(z, self.likelihood.evaluator(SEARCH_BANDWIDTH)(inside, False)[1], curvature)
+        return curvature + (of_prior + of_prior.T) / 2
 
 
 def beta_penalty(prepared: Prepared, priors: Priors) -> Penalty:

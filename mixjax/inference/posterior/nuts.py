@@ -23,7 +23,9 @@ from mixjax.numerics.special import namespace
 TARGET_ACCEPTANCE = 0.85
 # A measurement's components can grow narrow, and the effects' posterior narrows with them, which needs shorter steps.
 NARROW_ACCEPTANCE = 0.95
-MAX_DEPTH = 8
+# A trajectory doubles at most so many times: by default, and when the user asks for shorter steps.
+USUAL_DEPTH = 8
+MAX_DEPTH = 10
 # The smoothing bandwidth is tuned, within these limits, so that the correction accepts this share of trajectories.
 CORRECTION_ACCEPTANCE = 0.7
 BANDWIDTHS = (0.004, 0.15)
@@ -55,7 +57,7 @@ def _multiply_z(matrix: Array, x: Array) -> Array:
 def _trajectory(
     target: Target, key: Array, position: Position, metric: Metric, step_size: Array, bandwidth: Array, depth: Any
 ) -> tuple[Position, Position, StepInfo]:
-    """One NUTS transition. Returns its start and its end, both with the smoothed log density."""
+    """One NUTS transition. Returns its start and its end, with the smoothed log density, and its rate of acceptance."""
     x = position.x
 
     def potential_and_gradient(u: Array) -> tuple[Array, Array]:
@@ -77,11 +79,14 @@ def _trajectory(
     _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
     unit_mass, depths = jnp.ones_like(x), (depth, MAX_DEPTH)
     tree = build_tree(leapfrog, euclidean_kinetic_energy, start, unit_mass, step_size, tree_key, max_tree_depth=depths)
-    narrows = target.groups and target.model.n_weights and not target.model.family.outcome.discrete
-    info = StepInfo(
-        tree.sum_accept_probs / tree.num_proposals - (NARROW_ACCEPTANCE if narrows else TARGET_ACCEPTANCE),
-        tree.diverging,
-    )
+    statistics = {
+        "energy": tree.z_proposal_energy,
+        "step_size": step_size,
+        "n_steps": tree.num_proposals,
+        "tree_depth": tree.depth,
+        "acceptance_rate": tree.sum_accept_probs / tree.num_proposals,
+    }
+    info = StepInfo(statistics["acceptance_rate"], tree.diverging, statistics)
     moved = x + _multiply_z(metric.root, tree.z_proposal)
     end = Position(moved, -tree.z_proposal_pe, -_multiply_z(metric.inverse.T, tree.z_proposal_grad))
     return Position(x, value, gradient), end, info
@@ -95,6 +100,11 @@ def _kernel(target: Target, geometry: Geometry) -> Step:
     roots = geometry.roots.at[0].set(geometry.adapted_root)
     inverses = geometry.inverse_roots.at[0].set(geometry.adapted_inverse)
     size = target.size
+    narrows = target.groups and target.model.n_weights and not target.model.family.outcome.discrete
+    usual = NARROW_ACCEPTANCE if narrows else TARGET_ACCEPTANCE
+    wanted = jnp.where(geometry.target_accept > 0, geometry.target_accept, usual)
+    # Near 1 the rate changes little with the step, so the tuning must react more strongly.
+    gain = jnp.sqrt((1 - usual) / (1 - jnp.maximum(wanted, usual)))
 
     def step(key: Array, position: Position, scales: Array) -> tuple[Position, StepInfo]:
         tree_key, move_key, mode_key = jax.random.split(key, 3)
@@ -102,7 +112,7 @@ def _kernel(target: Target, geometry: Geometry) -> Step:
         step_size, tuned_bandwidth, rate = scales
         bandwidth = jnp.clip(tuned_bandwidth, *BANDWIDTHS)
         is_short = (target.model.jumps and not target.groups) & (rate > INDEPENDENT_RATE)
-        depth = jnp.where(is_short, SHORT_DEPTH, MAX_DEPTH)
+        depth = jnp.where(is_short, SHORT_DEPTH, USUAL_DEPTH) + (wanted > usual) * (MAX_DEPTH - USUAL_DEPTH)
         # Each mode has its own mass matrix. Accepting by the ratio of its responsibilities keeps the step reversible.
         uniform = jax.random.uniform(mode_key, (2,))
         log_responsibilities = geometry.log_responsibilities(position.x[:size])
@@ -124,12 +134,12 @@ def _kernel(target: Target, geometry: Geometry) -> Step:
             n_moves = jnp.where(mixes_slowly, len(proposals) + n_independent, count)
             x, value, accepted = metropolis(x, value, proposals + independent, n_moves)
         errors = [
-            info.errors,
+            gain * (info.errors - wanted),
             accepted[0] - CORRECTION_ACCEPTANCE + jnp.log(bandwidth / tuned_bandwidth) if target.model.jumps else 0.0,
             mixes_slowly * (accepted[len(proposals) :].sum() / n_independent - rate) if independent else 0.0,
         ]
         gradient = jnp.where((x == end.x).all(), end.gradient, jnp.nan)
-        return Position(x, value, gradient), StepInfo(jnp.array(errors), info.diverging)
+        return Position(x, value, gradient), info._replace(errors=jnp.array(errors))
 
     return step
 
@@ -147,4 +157,5 @@ NUTS = Sampler(
     draws=1000,
     max_draws=10_000,
     draws_per_effective=1,
+    has_step_size=True,
 )

@@ -1,6 +1,7 @@
 """Advancing chains by blocks. Traced, the blocks are scanned. Otherwise Python loops over them, and can go on later."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from threading import Event
 from typing import Any
 
@@ -39,7 +40,7 @@ def _first_state(
     xp, mode = problem.xp, index % problem.xp.maximum(modes.n_found, 1)
     x = geometry.moving * normals(len(geometry.moving))
     z = modes.centres[mode] + np.eye(problem.size)[:, problem.free] @ modes.roots[mode] @ normals(problem.free.sum())
-    mean = link_terms(problem.model.link, problem.etas(z)["beta"])[0]
+    mean = link_terms(problem.model.link, problem.etas(target.priors.inside(padded(z, target.size)))["beta"])[0]
     low, high = problem.model.family.outcome.bounds
     z = select(((mean > low) & (mean < high)).all(), z, modes.centres[mode])
     x = put(x, slice(target.size), padded(z, target.size))
@@ -52,7 +53,7 @@ def scan_chains(sampler: Sampler, adaptation: Adaptation, key: Array, chains: in
     blocks = -(-(warmup + draws) // BLOCK)
 
     def one_chain(problem: Any, target: Any, modes: Any, key: Array, index: Array) -> Steps:
-        own = Adaptation(problem, target, modes, adaptation.draws_per_effective)
+        own = replace(adaptation, problem=problem, target=target, modes=modes)
         keys = iter(jax.random.split(key, 3))
 
         def block(carry: tuple[ChainState, Moments], inputs: tuple[Array, Array]) -> tuple[Any, Steps]:

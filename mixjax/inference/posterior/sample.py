@@ -1,7 +1,7 @@
 """What every method for a posterior is given, and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -38,16 +38,20 @@ class Posed(NamedTuple):
     @classmethod
     def of(cls, prepared: Prepared, priors: Priors) -> "Posed":
         sampling = under_priors(prepared, priors)
+        if (bounds := priors.arrays.bounds) is not None:
+            bounds = bounds.scaled_to(sampling.baseline.units(sampling.problem))
+            priors = replace(priors, arrays=priors.arrays._replace(bounds=bounds))
         return cls(sampling, priors, find_modes(sampling, priors))
 
 
 class Sample(NamedTuple):
-    """Equally weighted draws. The first four fields have the shape (chain, draw, ...)."""
+    """Equally weighted draws. The first five fields have the shape (chain, draw, ...)."""
 
     values: Any  # the parameters on the user's scale
     log_likelihood: Any
     diverging: Any
     effects: tuple[Any, ...]
+    statistics: dict[str, Any]  # the log prior, and any of the sampler's own, under ArviZ's names
     diagnostics: Any  # (parameters, 3): bulk ESS, tail ESS and R-hat; NaN for a fixed parameter
     is_trusted: Any = np.True_  # it has passed any checks of its method's own
     log_evidence: Any = np.full(2, np.nan)  # and its Monte Carlo error

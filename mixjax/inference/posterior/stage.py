@@ -43,7 +43,7 @@ class Space:
 
     def values(self, z: Any) -> Any:
         """The parameters (n, rows of the summary) at points (n, free)."""
-        return self.problem.values((z @ self.places)[:, : self.problem.size])
+        return self.problem.values(self.target.priors.inside(z @ self.places)[:, : self.problem.size])
 
     def free_values(self, z: Any) -> Any:
         """A draw so wild that a value overflows has no weight, and must not spoil a sum."""

@@ -100,15 +100,26 @@ def build_target(
         basis=padded(problem.basis, n_coefficients, width),
         origin=padded(problem.origin, n_coefficients),
         transform=priors.transform,
-        priors=priors.arrays,
+        priors=priors.arrays.padded(problem.n_bounded + width),
         groups=tuple(group.padded(source.ravel(), is_real.ravel()) for group in groups),
     )
 
 
+def stated_prior(priors: PriorArrays, transform: SamplerTransform, basis: Array, origin: Array, z: Array) -> Array:
+    """The log prior density of the parameters at a sampler's padded z, on the scale on which the priors are stated."""
+    free, gamma = jnp.split(priors.inside(z), [transform.sizes.coordinates])
+    return priors.log_density(transform.constrain(free), origin + basis @ gamma)
+
+
+def log_volume(priors: PriorArrays, transform: SamplerTransform, z: Any) -> Any:
+    """The log Jacobian from a sampler's z (..., size) to those parameters, in NumPy or JAX."""
+    of_bounds = 0.0 if priors.bounds is None else priors.bounds.log_slopes(z).sum(-1)
+    return transform.log_volume(z[..., : transform.sizes.coordinates]) + of_bounds
+
+
 def log_prior(priors: PriorArrays, transform: SamplerTransform, basis: Array, origin: Array, z: Array) -> Array:
-    """The log prior density of the padded z, including the Jacobian of the transform."""
-    free, gamma = jnp.split(z, [transform.sizes.coordinates])
-    return priors.log_density(transform.constrain(free), origin + basis @ gamma) + transform.log_volume(free)
+    """The log prior density of the padded z."""
+    return stated_prior(priors, transform, basis, origin, z) + log_volume(priors, transform, z)
 
 
 class Unpacked(NamedTuple):
@@ -123,7 +134,7 @@ def unpack(target: Target, x: Array) -> tuple[Unpacked, Array, list[Array]]:
     """Split x into the likelihood's parameters, the log prior (that of the effects included), and the group effects."""
     z, standardised = jnp.split(x, [target.size])
     bounded = target.transform.constrain(z[: target.n_bounded])
-    gamma, shape = z[target.n_bounded :], target.model.shape_from(bounded)
+    gamma, shape = target.priors.inside(z)[target.n_bounded :], target.model.shape_from(bounded)
     prior = log_prior(target.priors, target.transform, target.basis, target.origin, z)
     if not target.groups:
         return Unpacked(gamma, shape, {}), prior, []

@@ -77,6 +77,11 @@ class Attributes:
         return self._record.design.cluster
 
     @property
+    def prior_only(self) -> bool:
+        """Whether the draws are those of the priors alone. `params` then holds their medians."""
+        return self._record.call.plan.prior_only
+
+    @property
     def priors(self) -> dict[str, str]:
         """A description of each prior. Empty for "mle" and "quasi"."""
         return dict(self._record.priors)

@@ -70,7 +70,8 @@ class EffectMethods(Attributes):
             covariance: As for `summary`.
 
         Returns:
-            A row for each level or pair, with estimate, std_error, lower and upper, and for pairs p. With `by`, the
+            A row for each level or pair, with estimate, std_error, lower and upper, and for pairs p. A posterior
+            adds p_positive and p_negative, the probabilities that the first is the greater and the less. With `by`, the
             index has its levels first. A row is NaN if an empty cell leaves it not estimable. `attrs["at"]` has the
             values at which the covariates and the exposure were held.
 

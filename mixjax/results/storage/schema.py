@@ -47,6 +47,7 @@ def _encode_result(result: Uncertainty) -> tuple[str, Arrays]:
             "posterior/diverging": np.asarray(result.diverging, bool),
             "posterior/diagnostics": np.asarray(result.diagnostics, float),
             **under("draws", result.draws),
+            **under("statistics", {name: np.asarray(x, float) for name, x in result.statistics.items()}),
             **{f"groups/{number}/draws": np.asarray(x, np.float32) for number, x in enumerate(result.effects)},
         }
     assert isinstance(result, Estimate)
@@ -154,6 +155,7 @@ def _decode_result(header: Header, arrays: Arrays, layout: Layout, strata: int) 
         require(chains > 0 and draws > 1, "it has no draws")
         evidence, error = _array(arrays, "posterior/log_evidence", (2,)).tolist()
         return Posterior(
+            statistics={name: _array(arrays, f"statistics/{name}", run) for name in within("statistics", arrays)},
             log_evidence=evidence,
             log_evidence_error=error,
             draws=_values(arrays, "draws", layout, run),
