@@ -19,6 +19,7 @@ nav:
       - Groups: groups.md
       - Medical costs: positive.md
       - Hospital stays, by NUTS: nuts.md
+      - From priors to a decision: workflow.md
       - Power: power.md
   - Guide:
       - The model: model.md

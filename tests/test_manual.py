@@ -20,7 +20,7 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S |
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?")
 # These print a sampler's results. Rounding on another processor sends a Markov chain another way. Likewise,
 # another version of JAX gives other draws for a key.
-SAMPLED = ("nuts.md",)
+SAMPLED = ("nuts.md", "workflow.md")
 FENCED = re.compile(r"^```.*?^```", re.S | re.M)
 
 

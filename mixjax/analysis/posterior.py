@@ -52,7 +52,7 @@ class OverDraws(NamedTuple):
     medians: Any = False  # which results take their median, and the scaled median absolute deviation
 
     def by_median(self, chosen: Any) -> "OverDraws":
-        return self._replace(medians=chosen)
+        return self._replace(medians=chosen | self.medians)
 
     def statistics(self, results: np.ndarray) -> np.ndarray:
         return np.array([_normal_equivalent(draws) for draws in results.T])
@@ -145,7 +145,8 @@ class Posterior(Uncertainty):
         return np.linspace(0, self.diverging.size, min(limit, self.diverging.size), endpoint=False).astype(int)
 
     def spread(self, record: Record, max_draws: int) -> OverDraws:
-        return OverDraws(self.averaged(record, max_draws))
+        # Under a wide prior, the mean of a prediction can be far outside its interval.
+        return OverDraws(self.averaged(record, max_draws), record.call.plan.prior_only)
 
     def averaged(self, record: Record, max_draws: int) -> ParameterSets:
         return self.at(record, self._evenly(max_draws))

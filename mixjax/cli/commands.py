@@ -100,7 +100,7 @@ def _answer(question: Callable[[Fitted, Namespace], pd.DataFrame], options: Name
     table = question(loaded, options)
     deliver(as_table(table, form_of(options.output, options.form)), options.output)
     if "estimate" in table.attrs:
-        say(f"Each mean over groups is given by its {table.attrs['estimate']}.")
+        say(f"Each mean is given by its {table.attrs['estimate']}.")
     return _warned({options.fit: loaded})
 
 

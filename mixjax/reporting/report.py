@@ -189,8 +189,7 @@ def report(
     check_not_input(os.path.expanduser(path), fit._record.source)
     # Opened first, so that a path that cannot be written is refused before the slow work.
     with atomic_write(path) as file, showing(progress):
-        is_prior = fit._record.call.plan.prior_only
-        fits = usual_models(fit) if compare is True and not is_prior else dict({} if compare is True else compare or {})
+        fits = usual_models(fit) if compare is True else dict(compare or {})
         if isinstance(fit, Fit) and fit not in fits.values():
             fits[THIS if THIS not in fits else f"{THIS} (reported)"] = fit
         file.write(_page(fit, fits, refitted=compare is True).encode(errors="backslashreplace"))

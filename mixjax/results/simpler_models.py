@@ -56,7 +56,7 @@ def simpler_fits(fit: Fit) -> dict[str, Fit]:
     record = fit._record
     method = METHODS.get(record.call.method.simpler, record.call.method)
     fits = {}
-    for model in _simpler_models(record):
+    for model in () if record.call.plan.prior_only else _simpler_models(record):
         design = _design_for(record.design, model)
         call = call_of(design, model, method=method, plan=Plan(seed=record.call.plan.seed))
         fits[name_of(model, record.design)] = Fit(estimate(Regression._on(call, design, model)))

@@ -144,7 +144,7 @@ def test_draws_that_overflow_are_reported_and_not_clipped():
     for draws in (fit.mean_draws, lambda: fit.sample_predictive(draws=4000)):
         with pytest.warns(UserWarning, match="overflows"):
             assert (np.isinf(draws()) == (eta > 300)).all()
-    assert np.isinf(fit.predict({"x": [3.0]}).loc[0, ["mean", "mean_upper", "upper"]]).all()
+    assert np.isinf(fit.predict({"x": [3.0]}).loc[0, ["mean_upper", "upper"]]).all()
     fit = prior("y ~ 1", link="identity")
     with pytest.warns(UserWarning, match="leaves the outcome's range"):
         assert (np.isnan(fit.mean_draws()[:, 0]) == (fit.draws["beta"].ravel() < 0)).all()

@@ -199,4 +199,4 @@ def predict(members: Members, complete: np.ndarray, level: float, seed: int) -> 
         table[complete] = np.hstack([distinct[0].rows.trials[:, None] * means, ends])[number]
     _, record, rows = members[0]
     frame = pd.DataFrame(table, index=rows.index, columns=COLUMNS)
-    return named_estimates(frame, record) if any((x.codes[complete] == NEW_LEVEL).any() for x in rows.groups) else frame
+    return named_estimates(frame, record, any((x.codes[complete] == NEW_LEVEL).any() for x in rows.groups))

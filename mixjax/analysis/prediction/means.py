@@ -54,11 +54,12 @@ def lacks_mean_over_groups(record: Record) -> bool:
     return has_groups and record.model.link.name != "identity" and record.model.family.outcome.bounds[1] == np.inf
 
 
-def named_estimates(table: pd.DataFrame, record: Record) -> pd.DataFrame:
-    """A table of averages over the groups, with a note of what its estimates are where those are medians."""
-    if record.method.uses_priors and lacks_mean_over_groups(record):
-        table.attrs["estimate"] = "posterior median"
-        table.columns = table.columns.rename("(posterior medians)")
+def named_estimates(table: pd.DataFrame, record: Record, over_groups: bool = True) -> pd.DataFrame:
+    """A table of means, with a note of what its estimates are where those are medians."""
+    is_prior = record.call.plan.prior_only
+    if is_prior or (over_groups and record.method.uses_priors and lacks_mean_over_groups(record)):
+        table.attrs["estimate"] = "prior median" if is_prior else "posterior median"
+        table.columns = table.columns.rename(f"({table.attrs['estimate']}s)")
     return table
 
 
