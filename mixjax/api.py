@@ -50,12 +50,14 @@ def fit(
     """Fit a regression whose mean is linked to `formula`.
 
     Args:
-        formula: Such as "t ~ x + I(x**2)". It may hold group terms, such as (1 | site) or ar1(0 + factor(week) | site),
-            and smooths, such as s(x). So may the formulas for zeros and dispersion. R's spellings work too.
+        formula: Such as "t ~ x + I(x**2)". It may hold group terms, such as (1 | site); a series, ar1(t) or
+            ar1(t | site); and smooths, such as s(x), s(month, bs="cc", period=12) or s(long, lat). But for a series, so
+            may the formulas for zeros and dispersion. R's spellings work too.
         data: A pandas or Polars frame, a dict of columns, or the path of a table.
         family: "binomial", "poisson", "normal" or "gamma"; or, to compare with them, "beta-binomial",
-            "clumped-binomial", "negative-binomial", "negative-binomial-1" or "generalized-poisson". By default it is
-            "binomial", unless the outcome has counts above 1 and no trials. Then it is "poisson", and the fit says so.
+            "clumped-binomial", "negative-binomial", "negative-binomial-1", "generalized-poisson" or "lognormal"; or
+            "beta", for proportions without trials. By default it is "binomial", unless the outcome has counts above 1
+            and no trials. Then it is "poisson", and the fit says so.
         components: J, 2 by default. 1 is the ordinary GLM, and "auto" takes the smallest J that the data
             support. The comparison families take none.
         method: "nuts", "importance", "mle", "quasi", "rwmh" or "gibbs". "quasi" takes β from the mean and variance
@@ -67,9 +69,10 @@ def fit(
         link: "logit", "probit", "cloglog", "log", "identity", or a JAX function from the linear predictor to
             the mean.
         dispersion: A formula such as "~ x" for log κ or logit ρ. For the Normal it is the log of a factor on σ and κ,
-            and for the Gamma on the shape and κ.
+            for the Gamma on the shape and κ, for the lognormal on σ, and for the Beta on φ.
         zero_inflation: A formula such as "~ 1" for the logit of the chance of an extra zero.
-        hurdle: A formula for the logit of P(Y = 0). The other counts are truncated. A Gamma needs it to take zeros.
+        hurdle: A formula for the logit of P(Y = 0). The other counts are truncated. Amounts and proportions
+            need it to take zeros.
         truncated: Zeros cannot be observed.
         marginalized: With `zero_inflation`, link β to the overall mean, and not to that of the count part.
         cluster: A column whose groups of rows may be dependent. It gives "mle" and "quasi" cluster-robust errors.

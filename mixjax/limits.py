@@ -21,7 +21,10 @@ GROUP_LEVELS = 200_000
 CORRELATED_COLUMNS = 12
 GROUP_COLUMNS = 100
 SMOOTH_BASIS = 100
-# The steps from an AR(1) term's first time to its last.
+# Of ar1(t) or ar1(t | site): the times of all its series, and those times the model's other effects.
+SERIES_TIMES = 200_000
+SERIES_PRODUCTS = 30_000_000
+# The steps from an AR(1) term's first time to its last, in glmmTMB's spelling with up to GROUP_COLUMNS times.
 TIME_STEPS = 2_000
 GROUP_FACTORS = 6
 # The largest factor's effects form a block diagonal. Those of the others share one dense matrix of this order.

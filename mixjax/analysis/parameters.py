@@ -19,6 +19,7 @@ from mixjax.model.model import Model
 from mixjax.model.moments import link_terms
 from mixjax.model.predictor import NEW_LEVEL, nonzeros
 from mixjax.model.rows import Rows, distinct_rows
+from mixjax.model.series import Neighbours
 
 # An array of this many floats takes 4 MiB. The kernel holds a few dozen such arrays at once.
 VALUES_AT_ONCE = 2**19
@@ -99,6 +100,23 @@ class ParameterSets:
         columns = np.arange(len(self.record.layout.groupings[grouping].columns))
         return self.effects(grouping, np.zeros((1, 1), int), columns[None])[:, 0]
 
+    def _forecast(self, number: int, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+        """A series' effects at times that were not fitted, given the nearest that were.
+
+        Returns their means and variances (sets, n), and the variance (n,) that a point fit's doubt of those adds.
+        """
+        layout = self.record.layout
+        sd, rho = layout.group_parameters(self.values)[number]
+        near = Neighbours.of(layout.groupings[number].position_array, positions)
+        weights, share = near.regression(rho)
+        known = self.effects(number, near.levels.reshape(-1, 1), np.zeros((1, 1), int)).reshape(weights.shape)
+        doubt = 0.0
+        if (remaining := self.record.result.remaining(number)) is not None:
+            own = near.regression(layout.group_parameters(self.record.values)[number][1])[0]
+            doubt = (own**2 * remaining.covariance[near.levels, 0, 0]).sum(0)
+            doubt += 2 * own.prod(0) * remaining.following[near.levels[0]]
+        return (weights * known).sum(1), sd**2 * share, doubt
+
     def at(self, rows: Rows) -> Predictors:
         """The predictors of these rows."""
         etas, layout, result = rows.etas(self.values), self.record.layout, self.record.result
@@ -111,12 +129,18 @@ class ParameterSets:
             if grouping.is_smooth:
                 etas[name] += self.curve(number) @ group.Z.T
                 continue
-            new_variances[name][:, new] += grouping.structure.variances(*own, *nonzeros(group.Z[new]))
+            remaining = result.remaining(number)
+            if group.positions is None:
+                new_variances[name][:, new] += grouping.structure.variances(*own, *nonzeros(group.Z[new]))
+            elif new.any():
+                mean, of_innovations, of_neighbours = self._forecast(number, group.positions[new])
+                etas[name][:, new] += mean
+                new_variances[name][:, new] += of_innovations
+                variances[name][new] += of_neighbours
             (columns, Z), levels = nonzeros(group.Z[~new]), group.codes[~new, None]
             etas[name][:, ~new] += np.einsum("snk,nk->sn", self.effects(number, levels, columns), Z)
-            remaining = result.remaining_covariance(number)
             if remaining is not None and (self.integrates_known or self.effect_scores is not None):
-                covariance = remaining[levels[..., None], columns[..., None], columns[:, None]]
+                covariance = remaining.covariance[levels[..., None], columns[..., None], columns[:, None]]
                 variances[name][~new] += np.einsum("ni,nij,nj->n", Z, covariance, Z)
         if self.integrates_known:
             new_variances |= {name: new_variances[name] + variance for name, variance in variances.items()}

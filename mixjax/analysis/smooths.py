@@ -34,7 +34,9 @@ def coefficients(record: Record, number: int) -> tuple[np.ndarray, np.ndarray]:
     coding, result = record.design.recipe.smooths[number], record.result
     columns = record.design.predictors[coding.predictor].columns
     # A column that other terms span has been left out of the design, and counts as 0.
-    chosen = np.array([[name == column for column in columns] for name in coding.fixed_columns], float)
+    chosen = np.array([[name == column for column in columns] for name in coding.fixed_columns], float).reshape(
+        -1, len(columns)
+    )
     estimate = np.r_[chosen @ record.values[coding.predictor], at_estimate(record).curve(number)[0]]
     # A coefficient without a standard error must not spoil those that are not chosen with it.
     used = chosen.any(0)
@@ -45,7 +47,7 @@ def coefficients(record: Record, number: int) -> tuple[np.ndarray, np.ndarray]:
 def basis_at(record: Record, number: int, x: np.ndarray) -> np.ndarray:
     """The columns that `coefficients` multiply, at these values of the smooth's variable."""
     coding = record.design.recipe.smooths[number]
-    straight = np.column_stack([x - coding.smooth.basis.centre, np.ones(len(x))])[:, : len(coding.fixed_columns)]
+    straight = np.column_stack([*coding.smooth.basis.straight(x), np.ones(len(x))])[:, : len(coding.fixed_columns)]
     return np.hstack([straight, coding.smooth.basis.curved(x)])
 
 
@@ -61,7 +63,7 @@ def tests(record: Record) -> Iterator[tuple[str, float, int]]:
         estimate, factor = coefficients(record, number)
         weights = np.sqrt(rows.weights * rows.informative) * coding.multiplier(scope)
         R = np.linalg.qr(weights[:, None] * basis_at(record, number, coding.x(scope)), mode="r")
-        rank = min(int(np.ceil(freedom - ROUNDING)), len(R))
+        rank = int(np.clip(np.ceil(freedom - ROUNDING), 1, len(R)))
         axes, errors, directions = np.linalg.svd(np.nan_to_num(R @ factor), full_matrices=False)
         with np.errstate(all="ignore"):
             statistic = record.result.test_statistic(

@@ -106,8 +106,8 @@ class Uncertainty(ABC):
     def effects_at(self, sets: ParameterSets, grouping: int, levels: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """One grouping's effects (sets, n, k) at levels (n, 1) and columns (n, k)."""
 
-    def remaining_covariance(self, grouping: int) -> np.ndarray | None:
-        """The covariance (levels, q, q) of the effects about `effects_at`, or None if each set fixes them."""
+    def remaining(self, grouping: int) -> Any:
+        """The `GroupEstimates` that say how the effects vary about `effects_at`, or None if each set fixes them."""
         return None
 
     @abstractmethod

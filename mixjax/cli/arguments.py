@@ -8,7 +8,7 @@ import mixjax
 DEMO_REPORT = "mixjax-demo.html"
 FAMILIES = (
     "binomial (the default), poisson (the default for counts without --trials), normal, gamma, beta-binomial, "
-    "clumped-binomial, negative-binomial, negative-binomial-1 or generalized-poisson"
+    "clumped-binomial, negative-binomial, negative-binomial-1, generalized-poisson, lognormal or beta"
 )
 CENSORED = 'true where the outcome is at least its value, as in "visits >= 10"; or left, right and none'
 READING = {
@@ -44,6 +44,7 @@ EXAMPLES = {
     "group-effects": ["group-effects stays.mixjax --output hospitals.csv"],
     "mean-draws": ["mean-draws stays.mixjax new.csv --output means.csv"],
     "prior-sensitivity": ["prior-sensitivity stays.mixjax"],
+    "r2": ["r2 stays.mixjax"],
     "covariance": ["covariance stays.mixjax --csv"],
     "compare": ["compare stays.mixjax other.mixjax"],
     "report": ["report stays.mixjax --output stays.html"],
@@ -156,7 +157,7 @@ def _select(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("formula", help='such as "y ~ x + treatment + (1 | site)"')
     add("data", help="a CSV, TSV, Excel, Parquet, Stata or SAS file")
-    add("--family", help="poisson for counts, binomial for successes, gamma or normal; by default, from the data")
+    add("--family", help="poisson for counts, binomial for successes, gamma, beta or normal; by default, from the data")
     add("--link", help="logit, probit, cloglog, log or identity")
     add("--weights", metavar="COLUMN", help="frequency weights")
     add("--cluster", metavar="COLUMN", help="cluster-robust errors")
@@ -172,6 +173,7 @@ def _cross_validate(parser: ArgumentParser) -> None:
     add("fits", nargs="+", metavar="fit", help="files from fit --save or select --save")
     add("--folds", type=int, help="how many (5)")
     add("--by", metavar="COLUMN", help="hold out this column's groups whole; the first model must use it")
+    add("--forward", metavar="COLUMN", help="roll forward in this time column, fitting only to earlier rows")
     add("--pointwise", action="store_true", help="give each row's score in place of the totals")
     _seed(parser)
     _writing(parser)
@@ -280,6 +282,7 @@ COMMANDS = {
     "group-effects": ("give each group's effects", _group_effects),
     "mean-draws": ("give draws of each row's mean, a column for each row", _mean_draws),
     "prior-sensitivity": ("say how much each parameter depends on the priors", _of_saved_fit),
+    "r2": ("give the marginal and conditional R2, and the intraclass correlation", _of_saved_fit),
     "covariance": ("give the covariance of the estimates", _from_covariance),
     "compare": ("rank saved fits of the same rows", _compare),
     "cross-validate": ("refit saved models, and score them on held-out rows", _cross_validate),

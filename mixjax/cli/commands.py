@@ -210,7 +210,7 @@ def compare(options: Namespace) -> bool:
 def cross_validate(options: Namespace) -> bool:
     check_outputs([options.output], options.fits, options.force)
     models = {path: mixjax.load(path) for path in options.fits}
-    given = _given(options, "folds", "by", "pointwise", "seed")
+    given = _given(options, "folds", "by", "forward", "pointwise", "seed")
     table = mixjax.cross_validate(models, progress=not options.quiet, **given)
     if options.pointwise:
         table = _beside_data(table, models[options.fits[0]], None)
@@ -327,6 +327,7 @@ COMMANDS: dict[str, Callable[[Namespace], bool]] = {
     "group-effects": partial(_answer, _method("group_effects")),
     "mean-draws": partial(_answer, _mean_draws),
     "prior-sensitivity": partial(_answer, _method("prior_sensitivity")),
+    "r2": partial(_answer, lambda loaded, _: _mean_fit(loaded).r2().to_frame()),
     "covariance": partial(_answer, _covariance),
     "compare": compare,
     "cross-validate": cross_validate,

@@ -57,6 +57,7 @@ class Outcome:
     log_constant: Callable[[Any, Any], Any]  # the part of log p(y) that no parameter changes, from y and trials
     # The scale at which the GLM's likelihood is greatest, from y, θ and a function that averages over the rows.
     likeliest_scale: Callable[[Any, Any, Callable[[Any], Any]], Any] = lambda *_: 1.0
+    is_exponential: bool = True  # the GLM's estimating equations are those of its family's likelihood
 
     def __repr__(self) -> str:
         return f"Outcome({self.name!r})"
@@ -165,7 +166,23 @@ POSITIVE = Outcome(
     log_constant=lambda y, _: namespace(y).zeros_like(y),
     likeliest_scale=_gamma_scale,
 )
-OUTCOMES = {outcome.name: outcome for outcome in (SUCCESSES, COUNT, REAL, POSITIVE)}
+PROPORTION = Outcome(
+    name="proportion",
+    noun="proportions",
+    ratio="mean",
+    discrete=False,
+    has_scale=True,
+    glm="beta",
+    overdispersed=None,
+    default_link="logit",
+    bounds=(0, 1),
+    treatments=(zeros.HURDLE,),
+    variance=SUCCESSES.variance,
+    glm_log_kernel=SUCCESSES.glm_log_kernel,  # a quasi-likelihood, which serves to start a fit
+    log_constant=REAL.log_constant,
+    is_exponential=False,
+)
+OUTCOMES = {outcome.name: outcome for outcome in (SUCCESSES, COUNT, REAL, POSITIVE, PROPORTION)}
 
 
 def _named(name: str) -> Outcome:

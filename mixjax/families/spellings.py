@@ -16,6 +16,8 @@ _SYNONYMS = {
     **dict.fromkeys(("nbinom1", "nb1"), "negative-binomial-1"),
     **dict.fromkeys(("genpois", "generalisedpoisson"), "generalized-poisson"),
     **dict.fromkeys(("betabinom", "betabin"), "beta-binomial"),
+    **dict.fromkeys(("betafamily", "betar"), "beta"),
+    "lnorm": "lognormal",
 }
 _ZEROS = {
     "(?:zero)?truncated": "truncated=True, or with hurdle='~ 1' if the data have zeros",
@@ -23,18 +25,14 @@ _ZEROS = {
     "zeroinflated|zi": "zero_inflation='~ 1'",
 }
 _SHORT_NAMES = {"p": "poisson", "b": "binomial"}  # as in zip and zib
-_POSITIVE = "For a positive measurement, use family='gamma', or family='normal' with log(y) as the outcome."
+_POSITIVE = "For a positive measurement, use family='gamma' or 'lognormal'."
 # For each family that is not available, its usual name and the nearest thing that is.
 _ABSENT = {
     "inversegaussian": ("inverse Gaussian", _POSITIVE),
     "exponential": ("exponential", "Use family='gamma' with components=1 and fixed={'shape': 1}."),
     "weibull": ("Weibull", _POSITIVE),
-    "lognormal": ("lognormal", "Use family='normal', with log(y) as the outcome."),
     "tweedie": ("Tweedie", "For costs with exact zeros, use family='gamma' with hurdle='~ 1'."),
-    **dict.fromkeys(
-        ("beta", "betafamily", "betar", "ordbeta"),
-        ("Beta", "For successes out of known trials, use family='beta-binomial'."),
-    ),
+    "ordbeta": ("ordered Beta", "For proportions below 1, use family='beta', with hurdle='~ 1' for any zeros."),
     "compois": ("Conway-Maxwell-Poisson", "family='generalized-poisson' also allows for underdispersion."),
     "nbinom12": ("nbinom12", "Compare family='negative-binomial' with family='negative-binomial-1'."),
     "geometric": ("geometric", "Use family='negative-binomial' with fixed={'kappa': 1}."),
@@ -65,7 +63,7 @@ def family_name(given: object, names: Collection[str]) -> str:
         match = re.fullmatch(f"(?:{prefix})(.+)", key)
         if match and (name := (known | _SHORT_NAMES).get(match[1])):
             single = " and components=1," if name in (*_SHORT_NAMES.values(), "gamma") else ""
-            arguments = _ZEROS["hurdle"] if name == "gamma" else arguments
+            arguments = _ZEROS["hurdle"] if name in ("gamma", "lognormal", "beta") else arguments
             raise InputError(f"For {given!r}, write family={name!r}{single} with {arguments}.")
         if match and match[1] in _ABSENT and key not in _ABSENT:
             key = match[1]

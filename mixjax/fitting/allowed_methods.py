@@ -32,6 +32,8 @@ def check_method(design: Design, model: Model, method: Method) -> None:
             "A smooth's penalty is estimated from the likelihood of independent rows, so it takes no `cluster`. Use a "
             "group term for any clusters; or write an unpenalised spline, such as ns(x, df=4)."
         )
+    if method.groups_refusal and (series := [each.name for each in design.groupings if each.positions]):
+        raise InputError(f"{subject} cannot fit the effects of {series[0]}. Use method='mle' or 'nuts'.")
     if design.grouping_factors and method.groups_refusal:
         raise InputError(f"{subject} {method.groups_refusal.format(factor=next(iter(design.grouping_factors)))}")
     if design.cluster is not None and (method.uses_priors or design.groupings):

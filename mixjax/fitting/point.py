@@ -53,7 +53,9 @@ def _with_effects(result: Estimate, marginal: MarginalLikelihood, fit: PointFit,
             if own.joint_root is not None and grouping.is_smooth
             else np.zeros((*own.mean.shape, extra))
         )
-        groups.append(GroupEstimates(own.mean, own.covariance, np.concatenate([slopes @ fit.z_factor, alone], -1)))
+        groups.append(
+            GroupEstimates(own.mean, own.covariance, np.concatenate([slopes @ fit.z_factor, alone], -1), own.following)
+        )
     return replace(result, covariance_factor=np.pad(fit.factor, ((0, 0), (0, extra))), groups=tuple(groups))
 
 

@@ -51,9 +51,7 @@ def check_rows(table: pd.DataFrame, kind: Outcome, values: dict[str, np.ndarray]
             f"{outcome} cannot be negative: {name_rows(table, y < 0, y)}. Correct those rows, or use family='normal'."
         )
     if not kind.discrete and (over := y >= kind.bounds[1]).any():
-        raise InputError(
-            f"{outcome} must be below {kind.bounds[1]:g}: {name_rows(table, over, y)}. Correct those rows."
-        )
+        raise InputError(f"{outcome} must be below 1: {name_rows(table, over, y)}. {_remedy_for_ones(y, names['y'])}")
     if kind.discrete:
         check_counts(table, y, outcome, _remedy_for_fractions(y, kind, names))
         y = values["y"] = np.abs(np.rint(y))
@@ -78,6 +76,18 @@ def check_rows(table: pd.DataFrame, kind: Outcome, values: dict[str, np.ndarray]
         )
 
 
+def _remedy_for_ones(y: np.ndarray, name: str) -> str:
+    if y.max() > 100:
+        return "Correct those rows. For amounts with no upper limit, use family='gamma'."
+    if y.max() > 1:
+        return f"If they are percentages, write I({_operand(name)} / 100) ~ x. Otherwise correct those rows."
+    return (
+        "If the trials are known, give the successes, with family='beta-binomial'. If no value is 0, model "
+        f"I(1 - {_operand(name)}) with hurdle='~ 1'. Or move every value slightly inside, as "
+        f"I(({_operand(name)} * {max(len(y), 2) - 1} + 0.5) / {max(len(y), 2)})."
+    )
+
+
 def _remedy_for_fractions(y: np.ndarray, kind: Outcome, names: Mapping[str, str]) -> str:
     if y.min() < 0:
         return ""
@@ -86,7 +96,7 @@ def _remedy_for_fractions(y: np.ndarray, kind: Outcome, names: Mapping[str, str]
     if y.max() <= 1:
         return (
             f"These look like proportions. To get counts, {_as_counts(names, 1)} R's `proportion ~ x, weights=m` "
-            "does not carry over, since `weights` here are frequencies."
+            "does not carry over, since `weights` here are frequencies. Without trials, use family='beta'."
         )
     if y.max() <= 100:
         return f"Correct those rows. If they are percentages, {_as_counts(names, 100)}"

@@ -17,10 +17,12 @@ from mixjax.formula.language.expressions import categories
 from mixjax.formula.language.factors import combine
 from mixjax.formula.language.request import columns_read, read_argument
 from mixjax.formula.language.scope import Scope
+from mixjax.formula.language.series import SeriesCoding
 from mixjax.formula.recipe import Recipe, evaluate_sum, row_values, with_defaults
 from mixjax.model.predictor import NEW_LEVEL, Predictor, RandomTerm
 from mixjax.model.response import Response
 from mixjax.model.rows import Rows
+from mixjax.model.series import NOWHERE
 from mixjax.tables.columns import tidy
 from mixjax.tables.labels import match_labels
 from mixjax.tables.names import match_names
@@ -77,7 +79,7 @@ def new_rows(
         for key, column in row_values(scope, sources, kept.arrays, ["trials", "offset"]).items():
             values[key][complete] = column
         check_counts(table, values["trials"], "The trials")
-        codes = recipe.codes(scope) if need_groups else recipe.new_codes(len(frame))
+        codes: Sequence[Any] = recipe.codes(scope) if need_groups else recipe.new_codes
         if need_groups:
             _report_new_groups(recipe, scope, len(table))
         for smooth in recipe.smooths.values():
@@ -101,6 +103,12 @@ def _require_groups(recipe: Recipe, table: pd.DataFrame) -> None:
 
 def _report_new_groups(recipe: Recipe, scope: Scope, n_rows: int) -> None:
     """Count the rows whose group was not fitted, since a misspelt id would otherwise pass unnoticed."""
+    for series in (coding for coding in recipe.random if isinstance(coding, SeriesCoding)):
+        if (new := series.new_sites(scope)).any():
+            warn(
+                f"{new.sum():,} of {n_rows:,} rows are in a series of {series.name} that was not fitted, such as row "
+                f"{scope.table.index[new][0]}. Its effects are integrated out. If that is meant, pass {_AVERAGE}."
+            )
     for group in {group.grouping.factor: group for group in recipe.groups}.values():
         if (new := group.codes(scope) == NEW_LEVEL).any():
             cells = combine([categories(scope, node)[new] for node in group.factor])[1]
@@ -123,7 +131,8 @@ def rows_in(recipe: Recipe, fitted: Rows, frame: pd.DataFrame, scope: Scope) -> 
     offset = evaluate_sum(scope, nodes)
     if recipe.request.arguments.get("offset", "") is None:
         offset += fitted.offset - evaluate_sum(recipe.scope.on(frame), nodes)
-    codes = [group.codes for group in fitted.groups]
+    # Only the columns of a series could move its rows, and they are taken as in a new one.
+    codes = [group.codes if group.positions is None else None for group in fitted.groups]
     matrices = recipe.matrices(scope, fitted.informative)
     return replace(fitted, predictors=recipe.predictors(scope, matrices, offset, codes))
 
@@ -147,9 +156,15 @@ def _sources(recipe: Recipe, given: Mapping[str, Any], names: list[str]) -> tupl
 
 def _blank_predictors(recipe: Recipe, n: int) -> dict[str, Predictor]:
     def terms(key: str) -> tuple[RandomTerm, ...]:
-        pairs = zip(recipe.groupings, recipe.new_codes(n), strict=True)
         return tuple(
-            RandomTerm(codes, np.zeros((n, len(g.columns))), g.is_smooth) for g, codes in pairs if g.predictor == key
+            RandomTerm(
+                np.full(n, 0 if each.is_smooth else NEW_LEVEL),
+                np.zeros((n, len(each.columns))),
+                each.is_smooth,
+                np.full(n, NOWHERE) if each.positions else None,
+            )
+            for each in recipe.groupings
+            if each.predictor == key
         )
 
     return {key: Predictor(np.zeros((n, len(kept))), np.zeros(n), terms(key)) for key, kept in recipe.kept.items()}

@@ -16,10 +16,11 @@ from mixjax.formula.language.groups import GroupCoding, check_effect_counts, cod
 from mixjax.formula.language.matrix import Coding
 from mixjax.formula.language.request import Formulas, Request
 from mixjax.formula.language.scope import Scope
+from mixjax.formula.language.series import SeriesCoding
 from mixjax.formula.language.smooths import SmoothCoding, code_smooths
 from mixjax.formula.language.syntax import called, column_name
 from mixjax.formula.outcome import outcome_values
-from mixjax.model.predictor import NEW_LEVEL, Predictor
+from mixjax.model.predictor import Predictor
 from mixjax.tables.columns import as_numbers, as_scalar, drop_unused, name_rows
 
 # A column of the Normal's dispersion formula is centred if its mean is more than this many SDs from 0.
@@ -48,7 +49,7 @@ class Recipe:
         self.aliases: dict[str, Aliases] = {}
         self.codings = codings
         # The random terms, in the order of `Rows.groups`.
-        self.random: list[GroupCoding | SmoothCoding] = []
+        self.random: list[GroupCoding | SeriesCoding | SmoothCoding] = []
         for key, side in formulas.sides.items():
             self.random += [*code_groups(side.groups, scope, informative, key), *code_smooths(side.terms, scope, key)]
         self.groupings = tuple(coding.grouping for coding in self.random)
@@ -124,7 +125,11 @@ class Recipe:
         return matrices
 
     def predictors(
-        self, scope: Scope, matrices: Mapping[str, np.ndarray], mean_offset: np.ndarray, codes: Sequence[np.ndarray]
+        self,
+        scope: Scope,
+        matrices: Mapping[str, np.ndarray],
+        mean_offset: np.ndarray,
+        codes: Sequence[np.ndarray | None],
     ) -> dict[str, Predictor]:
         """Drop the unfitted columns, and add offsets and random terms. `codes` has the rows' levels of each term."""
         predictors = {}
@@ -141,9 +146,10 @@ class Recipe:
     def codes(self, scope: Scope) -> list[np.ndarray]:
         return [coding.codes(scope) for coding in self.random]
 
-    def new_codes(self, count: int) -> list[np.ndarray]:
-        """Of rows that are all in new groups."""
-        return [np.full(count, 0 if grouping.is_smooth else NEW_LEVEL) for grouping in self.groupings]
+    @property
+    def new_codes(self) -> list[None]:
+        """For rows that are all in new groups."""
+        return [None] * len(self.random)
 
     def _require_estimable(self, scope: Scope, key: str, faulty: np.ndarray) -> None:
         def message() -> str:

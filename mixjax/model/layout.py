@@ -181,7 +181,9 @@ class Layout:
 
     def draw_effects(self, values: Mapping[str, Any], number: int, normals: Any) -> Any:
         """One grouping's effects (..., levels, q) for new levels, from as many standard Normals."""
-        return self.structures[number].draw(*self.group_parameters(values)[number], normals)
+        return self.structures[number].draw(
+            *self.group_parameters(values)[number], normals, self.groupings[number].gaps
+        )
 
     @cached_property
     def ranges(self) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
+from mixjax.model.series import NOWHERE, gaps_along
 from mixjax.model.structures import Structure
 
 # The code of a group that was not seen in fitting.
@@ -29,6 +31,17 @@ class Grouping:
     structure: Structure
     levels: tuple[Any, ...]
     predictor: str = "beta"
+    # For a series, as in `series.py`: each level's position, and the term as it was written.
+    positions: tuple[int, ...] = ()
+    written: str = ""
+
+    @cached_property
+    def position_array(self) -> np.ndarray:
+        return np.array(self.positions, np.int64)
+
+    @cached_property
+    def gaps(self) -> np.ndarray | None:
+        return gaps_along(self.position_array) if self.positions else None
 
     @property
     def is_smooth(self) -> bool:
@@ -41,17 +54,19 @@ class Grouping:
     @property
     def name(self) -> str:
         """What tells it from the model's other terms, such as "site", "zero: site" or "ar1(site)"."""
-        return self._prefix + self.structure.term_name(self.factor)
+        return self.written or self._prefix + self.structure.term_name(self.factor)
 
     @property
     def sd_labels(self) -> list[str]:
-        if self.is_smooth:
+        if self.is_smooth or self.positions:
             return [f"sd[{self.name}]"]
         subjects = [self.structure.name] if self.structure.shares_deviation else self.columns
         return [f"sd[{self._prefix}{subject} | {self.factor}]" for subject in subjects]
 
     @property
     def cor_labels(self) -> list[str]:
+        if self.positions:
+            return [f"cor[{self.name}]"]
         subjects = self.structure.correlation_names(self.columns)
         return [f"cor[{self._prefix}{subject} | {self.factor}]" for subject in subjects]
 
@@ -68,6 +83,7 @@ class RandomTerm:
     codes: Any  # (rows,): positions in `Grouping.levels`, or NEW_LEVEL
     Z: Any  # (rows, q)
     is_smooth: bool = field(default=False, metadata={"static": True})
+    positions: Any = None  # (rows,), for a series: where each row lies in time, which informs a new level
 
     def shift(self, effects: Any) -> Any:
         """Z·b (..., rows), for effects b (..., levels, q). A new level adds nothing."""
@@ -75,7 +91,8 @@ class RandomTerm:
 
     def in_new_levels(self) -> "RandomTerm":
         """As if no row's level had been seen. A smooth is the same curve for every row."""
-        return replace(self, codes=np.full(len(self.Z), 0 if self.is_smooth else NEW_LEVEL))
+        positions = None if self.positions is None else np.full(len(self.Z), NOWHERE)
+        return replace(self, codes=np.full(len(self.Z), 0 if self.is_smooth else NEW_LEVEL), positions=positions)
 
 
 def nonzeros(Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,4 +120,5 @@ class Predictor:
 
     def arrays(self) -> list[np.ndarray]:
         """Every array that has a value for each row."""
-        return [self.X, self.offset, *(array for term in self.terms for array in (term.codes, term.Z))]
+        of_terms = (array for term in self.terms for array in (term.codes, term.Z, term.positions))
+        return [self.X, self.offset, *(array for array in of_terms if array is not None)]

@@ -32,6 +32,7 @@ class Structure(ABC):
     keeps_sign: ClassVar[bool] = False  # its SDs must stay positive in a search, since a negative one is another model
     is_curve: ClassVar[bool] = False  # its effects are the coefficients of one function, and not those of many groups
     is_serial: ClassVar[bool] = False  # its effects are a series in time
+    joins_levels: ClassVar[bool] = False  # its levels are the times of a series, and so are not independent
     unit: ClassVar[float] = 1.0  # the SD, on the predictor's scale, that counts as a large effect
     size: int
 
@@ -97,8 +98,12 @@ class Structure(ABC):
         covariance = self.covariance(sd, cor, (patterns[:, :, None], patterns[:, None, :]))
         return np.sum([np.einsum("snk,nk->sn", covariance[:, place, i], Z) * Z[:, i] for i in range(Z.shape[1])], 0)
 
-    def draw(self, sd: Any, cor: Any, normals: Any) -> Any:
-        """Effects (..., levels, size), from as many independent standard Normals."""
+    def from_factor(self, factor: Any, normals: Any, gaps: Any) -> Any:
+        """As `draw`, from a `factor`."""
+        return normals @ factor.mT
+
+    def draw(self, sd: Any, cor: Any, normals: Any, gaps: Any = None) -> Any:
+        """Effects (..., levels, size), from as many independent standard Normals. A series needs its levels' gaps."""
         return normals @ linalg.root(self.covariance(sd, cor)).mT
 
     def unit_factor(self, Z: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -10,7 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mixjax.errors import InputError, choose
-from mixjax.plots.canvas import BLUE, GREY, LEGEND_BESIDE, NotebookFigure, colour, escape_math, finish, panel
+from mixjax.model.predictor import Grouping
+from mixjax.model.series import SPAN
+from mixjax.plots.canvas import BLUE, COLOURS, GREY, LEGEND_BESIDE, NotebookFigure, colour, escape_math, finish, panel
 from mixjax.plots.observations import by_name, record_of
 from mixjax.results.fit import Fit
 from mixjax.selection.selection import Fitted
@@ -103,6 +105,18 @@ def coefficients(
     return finish(ax, legend if isinstance(fits, Mapping) else None, **LEGEND_BESIDE)
 
 
+def _series(table: pd.DataFrame, grouping: Grouping, level: float, ax: Axes | None) -> Figure:
+    """The effects against time, for the first few series."""
+    sites, steps = np.divmod(grouping.position_array, SPAN)
+    note = f"the first {len(COLOURS)} of {sites[-1] + 1:,} series" if sites[-1] >= len(COLOURS) else ""
+    ax = panel(ax, "Steps from the first time", f"{grouping.name}, with its {100 * level:g}% band", note)
+    for site, own in table[sites < len(COLOURS)].groupby(sites[sites < len(COLOURS)]):
+        ax.plot(steps[sites == site], own.estimate, color=colour(site), linewidth=1)
+        ax.fill_between(steps[sites == site], own.lower, own.upper, color=colour(site), alpha=0.15, linewidth=0)
+    ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
+    return finish(ax)
+
+
 def group_effects(
     fit: Fitted, group: str | None = None, term: str | None = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Figure:
@@ -129,6 +143,8 @@ def group_effects(
     group = table.group.iloc[0] if group is None else choose("group", group, table.group.unique().tolist())
     table = table[table.group == group]
     term = table.term.iloc[0] if term is None else choose("term", term, table.term.unique().tolist())
+    if series := [each for each in fit._record.layout.groupings if each.name == group and each.positions]:
+        return _series(table, series[0], level, ax)
     table = table[table.term == term].sort_values("estimate")
 
     is_named = len(table) <= MAX_NAMED_LEVELS

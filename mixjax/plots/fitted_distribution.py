@@ -64,7 +64,9 @@ def _row_of(record: Record, row: Any, given: Mapping[str, Any]) -> tuple[Rows, p
 def _outcome_grid(members: Members) -> np.ndarray:
     """The outcome values to draw: the central 99% of the distribution, extended to 0 if a count starts near it."""
     low, high = limits.predict(members, ONE_ROW, SHOWN_PROBABILITY, 0).iloc[0][["lower", "upper"]]
-    if members[0].record.design.kind.needs_hurdle:
+    if (kind := members[0].record.design.kind).needs_hurdle and not kind.is_amount:
+        return np.linspace(0, 1, MAX_BARS + 2)[1:-1] * (high - low) + low
+    if kind.needs_hurdle:
         # A hurdle's zeros have a probability, which cannot be drawn beside a density.
         high = high or 1.0
         return np.geomspace(max(low, high / MAX_RANGE), high, MAX_BARS)
@@ -200,7 +202,7 @@ def distribution(
     if record.model.zeros and not is_discrete:
         note = "; ".join(filter(None, [note, f"0 has probability {_total(members, np.zeros(1))[0]:.2g}"]))
     outcome = f"{design.outcome}, of {rows.trials[0]:,.0f} trials" if design.kind.has_trials else design.outcome
-    is_log = design.kind.needs_hurdle and y[-1] > LOG_RANGE * y[0]
+    is_log = design.kind.needs_hurdle and design.kind.is_amount and y[-1] > LOG_RANGE * y[0]
     # On a log axis the density is that of log y, so that areas are still probabilities.
     jacobian = y if is_log else 1.0
     ax = panel(ax, outcome, "Probability" if is_discrete else "Density of its log" if is_log else "Density", note)

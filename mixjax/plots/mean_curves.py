@@ -118,7 +118,7 @@ def means(fit: Fitted, x: str, by: str | None = None, *, level: float = 0.95, ax
     if not design.variables:
         raise InputError("The model has no variables to plot the mean against. Use predict().")
     is_curve = _is_continuous(design, choose("variable", x, design.variables))
-    groupings = list(design.grouping_factors)
+    groupings = [name for name, k in design.grouping_factors.items() if not design.groupings[k].positions]
     if by is not None:
         choose("variable or grouping factor", by, [name for name in (*design.variables, *groupings) if name != x])
     settings: list[dict[str, Any]] = [{}]

@@ -181,7 +181,12 @@ def _effects(layout: Layout, params: dict[str, Array], partials: Array) -> list[
     for grouping, factor in zip(layout.groupings, factors, strict=True):
         standard = dist.Normal().expand([len(grouping.levels), len(factor)]).to_event(2)
         name = effect_name(grouping)
-        effects.append(_derived(name, numpyro.sample(f"standard_{name}", standard) @ factor.T))
+        effects.append(
+            _derived(
+                name,
+                grouping.structure.from_factor(factor, numpyro.sample(f"standard_{name}", standard), grouping.gaps),
+            )
+        )
     return effects
 
 

@@ -70,6 +70,7 @@ def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
         "tests": Fit.test_terms,
         "effects": Fit.marginal_effects,
         "groups": _group_table,
+        "r2": lambda fit: fit.r2().to_frame(),
         "sensitivity": Fit.prior_sensitivity,
     }
     return {name: display.formatted(table) for name, table in _available(fit, makers) if len(table)}

@@ -78,8 +78,10 @@ def _check_normality(fit: Fitted, residuals: np.ndarray) -> Failure | None:
     p = stats.shapiro(residuals).pvalue
     if not p < ALPHA:
         return None
-    is_robust = fit._record.method.is_robust or fit._record.model.is_glm
-    remedy = "More components may help." if isinstance(fit, Fit) else TRIED_ALL
+    model = fit._record.model
+    is_robust = fit._record.method.is_robust or (model.is_glm and model.family.outcome.is_exponential)
+    remedy = "More components may help." if model.family.max_components else "Another family may help."
+    remedy = remedy if isinstance(fit, Fit) else TRIED_ALL
     harm = "The coefficients do not rest on it" if is_robust else "It can bias the coefficients too"
     return Failure(
         "The outcome's shape differs from the model's.",

@@ -42,8 +42,8 @@ def select(
     Args:
         formula: As for `mixjax.fit`, with any group terms.
         data: As for `mixjax.fit`.
-        family: The kind of outcome: "poisson" for counts, "binomial" for successes, "gamma" for positive amounts, or
-            "normal" for other measurements. Any other family stands for its kind.
+        family: The kind of outcome: "poisson" for counts, "binomial" for successes, "gamma" for positive amounts,
+            "beta" for proportions, or "normal" for other measurements. Any other family stands for its kind.
             By default it is read from the data.
         trials: As for `mixjax.fit`.
         offset: As for `mixjax.fit`.

@@ -69,9 +69,10 @@ SINGLE_COMPONENTS: dict[str, dict[str, tuple[Modifiers, ...]]] = {
         "binomial": EXTRA_ZEROS,
     },
     "normal": {"normal": DISPERSIONS},
-    "gamma": {"gamma": DISPERSIONS},
+    "gamma": {"gamma": DISPERSIONS, "lognormal": DISPERSIONS},
+    "beta": {"beta": DISPERSIONS},
 }
-COMPONENTS = {"poisson": (5, 3, 2), "binomial": (3, 2), "normal": (2,), "gamma": (5, 3, 2)}
+COMPONENTS = {"poisson": (5, 3, 2), "binomial": (3, 2), "normal": (2,), "gamma": (5, 3, 2), "beta": ()}
 # A second formula with the mean's terms is tried only with this many observations for each coefficient of the two.
 MIN_ROWS_PER_COEFFICIENT = 4
 

@@ -39,7 +39,7 @@ AIC_SCALE = 12.0
 MIN_WEIGHT = 1e-3
 # A mixture's tail ends just past its data, and a zero formula can rule out a value. These families have long tails
 # and no such formula, so each keeps at least the weight of one observation, in case a new row is a surprise.
-SAFEGUARDS = ("negative-binomial", "generalized-poisson", "beta-binomial", "gamma")
+SAFEGUARDS = ("negative-binomial", "generalized-poisson", "beta-binomial", "gamma", "lognormal")
 
 
 def weights_of(aics: Mapping[str, float], n_obs: int) -> dict[str, float]:

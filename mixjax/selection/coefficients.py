@@ -26,6 +26,7 @@ WORKING_FAMILIES = (
     "beta-binomial",
     "normal",
     "gamma",
+    "beta",
 )
 
 

@@ -15,6 +15,7 @@ MEANINGS = {
     "generalized-poisson": "a variance proportional to the mean, which may be below it",
     "beta-binomial": "a chance of success that varies between rows",
     "clumped-binomial": "trials that share their outcomes",
+    "lognormal": "a log that is Normal",
     "extra zeros": "extra zeros",
     "extra zeros by terms": "extra zeros whose chance depends on the terms",
     "hurdle by terms": "zeros with a regression of their own",

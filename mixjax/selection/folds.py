@@ -8,7 +8,9 @@ import pandas as pd
 from mixjax.errors import InputError
 from mixjax.formula.arguments import aligned
 from mixjax.formula.design import Design
+from mixjax.formula.language.clock import reader_for
 from mixjax.formula.language.functions import require_column
+from mixjax.tables.columns import level_text
 
 
 class Holdout(NamedTuple):
@@ -60,6 +62,27 @@ def divide(weights: np.ndarray, groups: np.ndarray | None, folds: int, seed: int
     turn = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
     first_fold = (np.cumsum(counts) - counts)[owner]
     return Holdout(rows[owner], (first_fold + turn) % folds, counts[owner] // folds + (turn < counts[owner] % folds))
+
+
+def time_ranks(design: Design, time: Any, data: Any) -> np.ndarray:
+    """For each fitted row, how many distinct times come before its own."""
+    column = aligned(
+        _named_column(design, time, data) if isinstance(time, str) else time, "forward", design.frame.index
+    )
+    codes, values = pd.factorize(column)
+    texts = list(map(level_text, values))
+    if (codes < 0).any() or len(texts) < 2 or (reader := reader_for(texts)) is None:
+        raise InputError("`forward` must give every row a time: a number, an ISO date or a pandas Period.")
+    return np.unique(reader(texts)[codes], return_inverse=True)[1]
+
+
+def roll_forward(weights: np.ndarray, ranks: np.ndarray, folds: int) -> Holdout:
+    """The later half of the times, in runs. A fold's model is fitted to every earlier row."""
+    times = np.unique(ranks[weights > 0])
+    later = times[-(-len(times) // 2) :]
+    _check_enough(len(later), "times in the later half", folds)
+    rows = np.flatnonzero((weights > 0) & (ranks >= later[0]))
+    return Holdout(rows, np.searchsorted(later, ranks[rows]) * folds // len(later), weights[rows])
 
 
 def _check_enough(count: int, units: str, folds: int) -> None:

@@ -37,7 +37,11 @@ def _from_values(design: Design) -> str:
             raise _ask(design, finding, f"{measurement} For counts pass family='poisson', and for successes `trials`.")
         return "binomial" if y.max() == 1 else "poisson"
     if y.min() >= 0 and y.max() <= 1:
-        raise _ask(design, "lies between 0 and 1", f"For proportions, give the successes and `trials`. {measurement}")
+        raise _ask(
+            design,
+            "lies between 0 and 1",
+            f"For proportions, give the successes and `trials`, or pass family='beta'. {measurement}",
+        )
     is_count = is_whole & (y >= 0)
     if weights @ is_count >= MOSTLY_WHOLE:
         finding = f"looks like counts but for values such as {y[~is_count][0]:g}, in row {rows.index[~is_count][0]}"

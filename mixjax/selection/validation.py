@@ -13,13 +13,14 @@ from mixjax.errors import InputError, NewDataWarning, warn, whole_number
 from mixjax.fitting.estimation import estimate
 from mixjax.formula.refitting import refit_arguments, row_arguments, unpredictable
 from mixjax.model.specification import check_seed
+from mixjax.numerics.control_flow import put
 from mixjax.regression.regression import Regression
 from mixjax.results.fit import Fit
 from mixjax.results.methods.predictions import Predictions
 from mixjax.runtime.devices import in_float64
 from mixjax.runtime.progress import progress_bar, showing
 from mixjax.selection.choosing import average_candidates
-from mixjax.selection.folds import Holdout, divide, group_codes
+from mixjax.selection.folds import Holdout, divide, group_codes, roll_forward, time_ranks
 from mixjax.selection.selection import Fitted
 
 
@@ -51,7 +52,7 @@ def _trained(model: Fitted, weights: np.ndarray) -> tuple[Predictions, bool]:
     return chosen, all(record.converged for _, record in chosen._weighted)
 
 
-def _score(model: Fitted, cells: Holdout, folds: int, bar: Any) -> _HeldOutScores:
+def _score(model: Fitted, cells: Holdout, folds: int, is_forward: bool, bar: Any) -> _HeldOutScores:
     design = model._design
     values = np.full(len(cells.row), np.nan)
     failures: list[str] = []
@@ -59,7 +60,8 @@ def _score(model: Fitted, cells: Holdout, folds: int, bar: Any) -> _HeldOutScore
     for fold in range(folds):
         held = np.flatnonzero(cells.fold == fold)
         weights = design.rows.weights * design.rows.informative
-        weights[cells.row[held]] -= cells.size[held]
+        unseen_cells = cells.fold >= fold if is_forward else held
+        weights[cells.row[unseen_cells]] -= cells.size[unseen_cells]
         try:
             trained, converged = _trained(model, weights)
             is_unseen = unpredictable(trained._design, design.frame.iloc[cells.row[held]])
@@ -122,6 +124,7 @@ def cross_validate(
     folds: int = 5,
     by: Any = None,
     *,
+    forward: Any = None,
     pointwise: bool = False,
     seed: int = 0,
     progress: bool = True,
@@ -139,6 +142,8 @@ def cross_validate(
         folds: How many. The observations that a frequency weight counts are shared among them.
         by: A column's name, a Series or an array. Its groups are held out whole, so the score is for new groups, and
             its standard error allows for dependence within them. By default, the first model's `cluster`, if any.
+        forward: Times, in the forms of `by`, through which to roll forward. The later half of the times is cut into
+            `folds` runs, and each is forecast from a fit to all the earlier rows. The earlier half is not scored.
         pointwise: Give each row's held-out score in place of the totals, with a column for each model.
         seed: For the folds.
         progress: Show a bar on standard error, and say when something compiles.
@@ -166,7 +171,14 @@ def cross_validate(
     design = first._design
     groups = group_codes(design, by, first._data)
     weights = (design.rows.weights * design.rows.informative).astype(np.int64)
-    cells = divide(weights, groups, whole_number("folds", folds, 2), check_seed(seed))
+    if forward is None:
+        cells = divide(weights, groups, whole_number("folds", folds, 2), check_seed(seed))
+    else:
+        if by is not None:
+            raise InputError("`by` holds out groups and `forward` later times. Give one of them.")
+        cells = roll_forward(weights, time_ranks(design, forward, first._data), whole_number("folds", folds, 2))
+        # The forecasts of one run share their errors.
+        groups = put(np.zeros(len(weights), int), cells.row, cells.fold)
     with (
         showing(progress),
         progress_bar(folds * len(named), "Cross-validating", "fold") as bar,
@@ -174,7 +186,7 @@ def cross_validate(
     ):
         warnings.simplefilter("ignore", NewDataWarning)  # held-out rows are meant to be new
         scores = {
-            name: _score(model, cells._replace(row=orders[name][cells.row]), folds, bar)
+            name: _score(model, cells._replace(row=orders[name][cells.row]), folds, forward is not None, bar)
             for name, model in named.items()
         }
     notes = " ".join(f"{name}: {note}" for name, own in scores.items() for note in own.notes)
@@ -185,5 +197,5 @@ def cross_validate(
         )
     if unscored.any():
         count = cells.size[unscored].sum()
-        warn(f"The totals leave out {count:,} of {weights.sum():,} observations. {notes}")
+        warn(f"The totals leave out {count:,} of {cells.size.sum():,} observations. {notes}")
     return _by_row(scores, cells, design.frame.index) if pointwise else _table(scores, cells, groups)

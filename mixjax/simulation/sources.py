@@ -20,6 +20,7 @@ from mixjax.model.layout import Layout
 from mixjax.model.predictor import Predictor
 from mixjax.model.response import Response
 from mixjax.model.rows import Rows
+from mixjax.model.series import SPAN
 from mixjax.model.specification import build_model, check_components, check_value, finite_numbers, single_names
 from mixjax.simulation.scenario import Source
 from mixjax.simulation.truths import Truths
@@ -90,6 +91,11 @@ def copied(source: Source, copies: Any) -> Source:
     groupings, groups = [], []
     for grouping, group in zip(source.layout.groupings, rows.groups, strict=True):
         added = 0 if grouping.is_smooth else len(grouping.levels)
+        if grouping.positions:
+            span = SPAN * (grouping.positions[-1] // SPAN + 2)
+            positions = (grouping.position_array + span * np.arange(count)[:, None]).ravel()
+            grouping = replace(grouping, positions=tuple(positions.tolist()))
+            group = replace(group, positions=group.positions + span * copy)
         groupings.append(replace(grouping, levels=tuple(range(count * added or 1))))
         groups.append(replace(group, codes=np.where(group.codes < 0, group.codes, group.codes + added * copy)))
     check_effect_counts(groupings)

@@ -81,7 +81,7 @@ class Study:
         frames = []
         for settings, labels, _, _, results in self._cells:
             # A grid's column is renamed true_kappa, say, where it would clash with the column of estimates.
-            reserved = {*labels, "kappa", "sigma", "rho", "shape"}
+            reserved = {*labels, "kappa", "sigma", "rho", "shape", "phi"}
             columns = {f"true_{key}" if key in reserved else key: x for key, x in settings.items()}
             columns |= {name: x for name, x in results.items() if x.ndim == 1}
             for i, label in enumerate(labels):

@@ -13,6 +13,7 @@ from mixjax.errors import InputError
 from mixjax.model import density
 from mixjax.model.predictor import NEW_LEVEL
 from mixjax.model.rows import Rows
+from mixjax.model.series import Neighbours
 
 # The sampler starts from an approximate draw and its sweeps are nearly independent, so a few are enough.
 SWEEPS = 12
@@ -39,11 +40,18 @@ def group_effects(record: Record, level: float) -> pd.DataFrame:
 
 
 def _elliptical_slice(
-    record: Record, rows: Rows, at: Predictors, number: int, effects: np.ndarray, generator: np.random.Generator
+    record: Record,
+    rows: Rows,
+    at: Predictors,
+    number: int,
+    effects: np.ndarray,
+    generator: np.random.Generator,
+    sweep: int,
 ) -> np.ndarray:
     """Update one grouping's effects (levels, q) by an elliptical slice step (Murray, Adams and MacKay, 2010).
 
-    `at` holds the predictors under the current effects, and is updated in place.
+    `at` holds the predictors under the current effects, and is updated in place. A sweep moves every other time of a
+    series, since those are independent given the rest.
     """
     model = record.model
     group, name = rows.groups[number], rows.owners[number]
@@ -55,15 +63,23 @@ def _elliptical_slice(
         each = density.log_observed(model, jax.tree.map(lambda x: x[chosen], rows.response), etas, at.shape)[0]
         return np.bincount(codes, rows.weights[chosen] * each, n_levels)
 
-    direction = record.layout.draw_effects(record.values, number, generator.standard_normal(effects.shape))
+    normals, grouping = generator.standard_normal(effects.shape), record.layout.groupings[number]
+    pending = np.bincount(group.codes, minlength=n_levels) > 0
+    if grouping.positions:
+        sd, rho = record.layout.group_parameters(record.values)[number]
+        near = Neighbours.of(grouping.position_array, grouping.position_array)
+        weights, share = near.regression(rho)
+        centre, direction = (weights[..., None] * effects[near.levels]).sum(0), sd * share[:, None] ** 0.5 * normals
+        pending &= np.arange(n_levels) % 2 == sweep % 2
+    else:
+        centre, direction = 0.0, record.layout.draw_effects(record.values, number, normals)
     slice_level = log_likelihoods(effects, np.arange(len(rows.y))) - generator.exponential(size=n_levels)
     angle = generator.uniform(0, 2 * np.pi, n_levels)
     low = angle - 2 * np.pi
     high = angle
     updated = effects.copy()
-    pending = np.bincount(group.codes, minlength=n_levels) > 0
     for _ in range(MAX_SHRINKS):
-        proposed = effects * np.cos(angle)[:, None] + direction * np.sin(angle)[:, None]
+        proposed = centre + (effects - centre) * np.cos(angle)[:, None] + direction * np.sin(angle)[:, None]
         accepted = pending & (log_likelihoods(proposed, np.flatnonzero(pending[group.codes])) > slice_level)
         updated[accepted] = proposed[accepted]
         pending &= ~accepted
@@ -86,7 +102,7 @@ def draw_given_data(record: Record, generator: np.random.Generator) -> tuple[np.
     rows = record.design.rows
     rows = rows.take(rows.informative & np.all([group.codes != NEW_LEVEL for group in rows.groups], 0))
     at = replace(at_estimate(record), given_effects=tuple(effects)).at(rows)
-    for _ in range(SWEEPS):
+    for sweep in range(SWEEPS):
         for number, current in enumerate(effects):
-            effects[number] = _elliptical_slice(record, rows, at, number, current, generator)
+            effects[number] = _elliptical_slice(record, rows, at, number, current, generator, sweep)
     return tuple(effects)

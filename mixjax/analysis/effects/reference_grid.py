@@ -81,7 +81,7 @@ def _predictors(design: Design, scope: Scope) -> tuple[dict[str, Predictor], dic
         offset += np.average(array, weights=design.rows.weights * design.rows.informative)
     # An average can be estimable although the rows that it averages are not, so they are not checked here.
     matrices = recipe.matrices(scope, checked=False)
-    return recipe.predictors(scope, matrices, offset, recipe.new_codes(len(offset))), matrices
+    return recipe.predictors(scope, matrices, offset, recipe.new_codes), matrices
 
 
 def _trials(design: Design, table: pd.DataFrame, varied: Sequence[str]) -> np.ndarray:

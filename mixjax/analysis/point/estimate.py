@@ -17,7 +17,8 @@ from mixjax.analysis.uncertainty import Uncertainty
 from mixjax.inference.point.covariance import leverage
 from mixjax.inference.point.covariance.leverage import Leverage
 from mixjax.model.rows import Rows
-from mixjax.numerics import linalg
+from mixjax.model.series import MARGIN
+from mixjax.numerics import chains, linalg
 from mixjax.runtime.progress import tick
 
 # Degrees of freedom are computed for as many contrasts at once as need about this many numbers.
@@ -32,6 +33,19 @@ class GroupEstimates(NamedTuple):
     # (levels, q, k): how the mean moves with the parameters. Its last axis is that of `Estimate.covariance_factor`.
     # With smooths, that has further axes along which they alone move, by their covariance given the parameters.
     sensitivity: np.ndarray
+    following: np.ndarray | None = None  # (levels,), for a series: the covariance of each level with the next
+
+    def deviations(self, generator: np.random.Generator, count: int, levels: np.ndarray) -> np.ndarray:
+        """Draws (count, n, q) of these levels' effects about their means."""
+        if self.following is None:
+            normals = generator.standard_normal((len(levels), count, self.mean.shape[1]))
+            return (normals @ linalg.root(self.covariance[levels]).mT).swapaxes(0, 1)
+        run = np.arange(levels.min(), levels.max() + 1)
+        sd = np.sqrt(np.maximum(self.covariance[run, 0, 0], np.finfo(float).tiny ** 0.5))
+        links = np.append(np.clip(self.following[run[:-1]] / sd[:-1] / sd[1:], MARGIN - 1, 1 - MARGIN), 0)
+        return (sd * chains.draw_standard(links, generator.standard_normal((count, len(run)))))[
+            :, levels - run[0], None
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +153,8 @@ class Estimate(Uncertainty):
             return effects
         return effects + np.tensordot(sets.scores, np.nan_to_num(own.sensitivity[levels, columns]), (1, 2))
 
-    def remaining_covariance(self, grouping: int) -> np.ndarray:
-        return self.groups[grouping].covariance
+    def remaining(self, grouping: int) -> GroupEstimates:
+        return self.groups[grouping]
 
     def effect_columns(self, grouping: int, level: float) -> np.ndarray:
         own = self.groups[grouping]
@@ -150,6 +164,9 @@ class Estimate(Uncertainty):
     def sample_effects(self, generator: np.random.Generator, count: int, evenly: bool = False) -> list[np.ndarray]:
         draws = []
         for own in self.groups:
+            if own.following is not None:
+                draws.append(own.mean + own.deviations(generator, count, np.arange(len(own.mean))))
+                continue
             normals = generator.standard_normal((count, *own.mean.shape))
             draws.append(own.mean + np.einsum("gij,sgj->sgi", linalg.root(own.covariance), normals))
         return draws

@@ -104,10 +104,10 @@ def linked_mean(record: Record, trials: np.ndarray, at: Predictors) -> np.ndarra
     """E[Y] per trial (sets, rows), on the scale of `interval_link`."""
     if _mean_is_linked(record):
         return at.etas["beta"]
-    return _linked(interval_link(record).name, expected(record.model, trials, at))
+    return to_link(interval_link(record).name, expected(record.model, trials, at))
 
 
-def _linked(name: str, mean: np.ndarray) -> np.ndarray:
+def to_link(name: str, mean: np.ndarray) -> np.ndarray:
     """The identity, the log or the logit of a mean, kept finite."""
     if name == "identity":
         return mean
@@ -146,7 +146,7 @@ def mean_columns(record: Record, rows: Rows, level: float, quantity: Quantity | 
             found = own.columns(linked_mean(record, block.trials, at), level, interval_link(record))
             parts.append(np.clip(found, *model.family.outcome.bounds))
         else:
-            linked = _linked(quantity.link, quantity.value(model, block.trials, at))
+            linked = to_link(quantity.link, quantity.value(model, block.trials, at))
             own = spread.by_median(np.any(list(at.new_sds.values()), (0, 1)) & (quantity.link == "log"))
             parts.append(own.columns(linked, level, LINKS[quantity.link]))
     columns = np.hstack(parts)[[0, 2, 3]].T
@@ -166,7 +166,7 @@ def averaged_mean_columns(members: Members, level: float, quantity: Quantity | N
         return columns[0]
     weights, tail = np.array([member.weight for member in members]), check_level(level)
     link = LINKS[quantity.link if quantity else members[0].record.model.family.outcome.default_link]
-    linked = _linked(link.name, columns)
+    linked = to_link(link.name, columns)
     centres, ends = linked[..., :1], linked[..., 1:]
     errors = np.maximum(np.abs(ends - centres), np.finfo(float).eps) / -ndtri(tail)
     low, high = ends.min(0), ends.max(0)

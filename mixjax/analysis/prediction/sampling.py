@@ -11,7 +11,7 @@ from mixjax.errors import warn
 from mixjax.model.draws import draw_outcomes
 from mixjax.model.predictor import NEW_LEVEL, RandomTerm
 from mixjax.model.rows import Rows
-from mixjax.numerics import linalg
+from mixjax.model.series import Neighbours, gaps_along
 
 # Fewer sets are drawn at once if a term has a multiple of this many columns, which bounds the memory.
 WIDE_TERM = 8
@@ -19,7 +19,9 @@ WIDE_TERM = 8
 
 def values_per_set(rows: Rows) -> int:
     """The floats of memory, for `blocks`, that one set's effects on these rows take."""
-    return len(rows.y) * max([1, *(group.Z.shape[1] // WIDE_TERM for group in rows.groups)])
+    # The known times of a series are drawn with all those between them.
+    runs = [np.ptp(group.codes) for group in rows.groups if group.positions is not None]
+    return int(max([len(rows.y) * max([1, *(group.Z.shape[1] // WIDE_TERM for group in rows.groups)]), *runs]))
 
 
 def _new_shift(
@@ -29,6 +31,30 @@ def _new_shift(
     levels, place = np.unique(labels, return_inverse=True)
     normals = generator.standard_normal((len(sets), len(levels), Z.shape[1]))
     return RandomTerm(place, Z).shift(sets.record.layout.draw_effects(sets.values, number, normals))
+
+
+def _series_shift(
+    sets: ParameterSets, number: int, group: RandomTerm, labels: np.ndarray | None, generator: np.random.Generator
+) -> np.ndarray:
+    """`unfixed_effects` for a series. The `labels` are its rows' positions.
+
+    A path is drawn from the prior, and what its fitted neighbours predict of it is taken off. The rest is independent
+    of them, and has the right joint distribution.
+    """
+    layout, new = sets.record.layout, group.codes == NEW_LEVEL
+    grouping, (sd, rho) = layout.groupings[number], layout.group_parameters(sets.values)[number]
+    near = Neighbours.of(grouping.position_array, group.positions)
+    levels = np.where(new, near.levels, group.codes)
+    weights = np.where(new, near.regression(rho)[0], 0.5)
+    total = np.zeros((len(sets), len(new)))
+    if (remaining := sets.record.result.remaining(number)) is not None:
+        total += (weights * remaining.deviations(generator, len(sets), levels.ravel()).reshape(weights.shape)).sum(1)
+    if new.any() and labels is not None:
+        times, place = np.unique([labels[new], *grouping.position_array[levels[:, new]]], return_inverse=True)
+        normals = generator.standard_normal((len(sets), len(times), 1))
+        path = grouping.structure.draw(sd, rho, normals, gaps_along(times))[:, place.reshape(3, -1), 0]
+        total[:, new] += path[:, 0] - (weights[..., new] * path[:, 1:]).sum(1)
+    return total
 
 
 def unfixed_effects(
@@ -43,13 +69,14 @@ def unfixed_effects(
     totals = {name: np.zeros((len(sets), len(rows.y))) for name in rows.shifted}
     for number, group in enumerate(rows.groups):
         total, new = totals[rows.owners[number]], group.codes == NEW_LEVEL
+        if group.positions is not None:
+            total += _series_shift(sets, number, group, labels[number] if labels else None, generator)
+            continue
         if new.any() and labels is not None:
             total[:, new] += _new_shift(sets, number, group.Z[new], labels[number][new], generator)
-        if (remaining := result.remaining_covariance(number)) is not None and not (new.all() or group.is_smooth):
+        if (remaining := result.remaining(number)) is not None and not (new.all() or group.is_smooth):
             levels, place = np.unique(group.codes[~new], return_inverse=True)
-            normals = generator.standard_normal((len(levels), len(sets), group.Z.shape[1]))
-            distances = normals @ linalg.root(remaining[levels]).mT
-            total[:, ~new] += RandomTerm(place, group.Z[~new]).shift(distances.swapaxes(0, 1))
+            total[:, ~new] += RandomTerm(place, group.Z[~new]).shift(remaining.deviations(generator, len(sets), levels))
     return totals
 
 

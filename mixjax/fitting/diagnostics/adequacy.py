@@ -63,7 +63,15 @@ def against_glm(record: Record, baseline: Baseline) -> Iterator[Finding]:
     dispersion = baseline.glm.dispersion
     excess = (dispersion - 1) / np.sqrt(2 / max(record.n_obs - record.layout.n_coefficients, 1))
     gain = (record.log_likelihood - baseline.log_likelihood) / response.weighting_effect
-    if gain < NEGLIGIBLE_GAIN and (outcome.has_scale or excess < CLEAR_DISPERSION):
+    if outcome.has_scale and not model.n_weights:
+        # Such a family does not hold the GLM as a special case, so it can fit worse.
+        if gain < -NEGLIGIBLE_GAIN:
+            yield Finding(
+                f"The {outcome.glm} GLM fits clearly better, by {-gain:.1f} in log-likelihood, and a wrong shape can "
+                "bias these coefficients."
+                + advice(remedies.family(record, outcome.glm), remedies.quasi_likelihood(record))
+            )
+    elif gain < NEGLIGIBLE_GAIN and (outcome.has_scale or excess < CLEAR_DISPERSION):
         name = model.scalars[0].name
         remedy = advice(remedies.family(record, outcome.glm))
         if model.family.underdispersion:

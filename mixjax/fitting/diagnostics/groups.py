@@ -58,6 +58,8 @@ def of_groups(record: Record) -> Iterator[Finding]:
     yield from differing
     for number in record.design.grouping_factors.values():
         grouping, group = record.design.groupings[number], rows.groups[number]
+        if grouping.positions:
+            continue
         if len(grouping.levels) < FEW_LEVELS and not grouping.structure.shares_deviation:
             yield Finding(
                 f"{grouping.factor} has only {len(grouping.levels)} levels, too few to estimate how much its groups "
@@ -122,7 +124,7 @@ def _of_correlations(record: Record, rows: Rows, flat: np.ndarray, nuts: str) ->
         yield Finding(
             f"{listed(labels, at_end)} is on its boundary, at an end of its range, so it has no standard error. The "
             "coefficients' still hold. At 1, the times of a group move as one."
-            + advice("an ordinary group term, such as (1 | g), in its place", nuts)
+            + advice("an ordinary group term, such as (1 | g), in its place, or for one series s(t)", nuts)
         )
     elif is_singular_fit and not is_shared.all():
         subject = f"{listed(labels, extreme)} is" if extreme.any() else "The group effects' correlations are"

@@ -151,9 +151,9 @@ def _of_series(
             length = max(round(len(design.frame) ** 0.5), 2)
             yield Finding(
                 f"Neighbouring rows are correlated: {description}, the residuals' correlation is {correlation:.2f}, so "
-                "the standard errors are too small. If they share a group, add (1 | g); for times within groups, "
-                f"ar1(0 + factor(time) | g). For one long series, give runs of about {length} rows as `cluster`, with "
-                "method='mle' or 'quasi'."
+                "the standard errors are too small. If they share a group, add (1 | g). For one series, add ar1(time), "
+                f"and for several ar1(time | g). Or give runs of about {length} rows as `cluster`, with method='mle' "
+                "or 'quasi'."
             )
             return
 

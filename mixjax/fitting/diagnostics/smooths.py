@@ -3,8 +3,6 @@
 import ast
 from collections.abc import Iterator
 
-import numpy as np
-
 from mixjax import limits
 from mixjax.analysis.record import Record
 from mixjax.fitting.diagnostics.finding import Finding
@@ -18,23 +16,32 @@ def of_smooths(record: Record) -> Iterator[Finding]:
     for (number, coding), (freedom, _) in zip(recipe.smooths.items(), record.smoothness, strict=False):
         grouping = layout.groupings[number]
         size, row = len(grouping.columns), layout.labels.index(grouping.sd_labels[0])
-        has_more_values = len(np.unique(coding.x(recipe.scope))) > size + 2
-        if freedom - len(coding.fixed_columns) > FULL_SHARE * size and has_more_values:
-            variable, doubled = ast.unparse(coding.node.args[0]), 2 * (size + 2)
-            remedy = "Double k" if doubled <= limits.SMOOTH_BASIS else f"Raise k to its limit of {limits.SMOOTH_BASIS}"
-            if size + 2 >= limits.SMOOTH_BASIS:
-                remedy = f"That is the limit of k, so write ns({variable}, df={doubled}) in its place"
+        k, x = size + 1 + coding.x(recipe.scope).ndim, coding.x(recipe.scope)
+        is_cycle = not coding.smooth.basis.names
+        if (
+            freedom - len(coding.fixed_columns) > FULL_SHARE * size
+            and (count := coding.smooth.basis.count_distinct(x)) > k
+        ):
+            remedy = "Double k" if 2 * k <= limits.SMOOTH_BASIS else f"Raise k to its limit of {limits.SMOOTH_BASIS}"
+            if count < min(2 * k, limits.SMOOTH_BASIS):
+                remedy = f"Raise k to {count}, the number of its values"
+            if k >= limits.SMOOTH_BASIS:
+                splines = (f"ns({ast.unparse(each)}, df={2 * k if x.ndim == 1 else 12})" for each in coding.node.args)
+                remedy = f"That is the limit of k, so write {' * '.join(splines)} in its place"
             yield Finding(
-                f"{grouping.name} uses nearly all the flexibility that k={size + 2} gives it ({freedom:.1f} effective "
+                f"{grouping.name} uses nearly all the flexibility that k={k} gives it ({freedom:.1f} effective "
                 f"degrees of freedom), so the true curve may bend more. {remedy}, and see whether the curve changes.",
                 is_of_mean=True,
             )
         if not record.result.undetermined[row]:
             continue
-        if layout.flatten(record.values)[row] == 0:
+        if layout.flatten(record.values)[row] == 0 and is_cycle:
+            yield Finding(f"{grouping.name} is flat: its SD is on its boundary at 0. The data show no cycle.")
+        elif layout.flatten(record.values)[row] == 0:
             yield Finding(
-                f"{grouping.name} is a straight line: its SD is on its boundary at 0, and has no standard error. Its "
-                "band does not allow for a slight bend that the data have missed. Its variable can be an ordinary term."
+                f"{grouping.name} is {'a straight line' if x.ndim == 1 else 'a plane'}: its SD is on its boundary at "
+                "0, and has no standard error. Its band does not allow for a slight bend that the data have missed. "
+                "Its variable can be an ordinary term."
             )
         else:
             yield Finding(

@@ -88,7 +88,9 @@ def groups_that_differ(record: Record) -> Iterator[tuple[str, float]]:
     p = _probabilities_of_zero(record, rows)
     variance = p * (1 - p)
     by_row = rows.weights * np.array([(rows.y == 0) - p, variance, variance * (1 - 6 * variance)])
-    modelled = {grouping.factor for grouping in record.design.groupings if grouping.predictor == "zero"}
+    modelled = {
+        grouping.factor for grouping in record.design.groupings if grouping.predictor == "zero" or grouping.positions
+    }
     numbers = [number for factor, number in record.design.grouping_factors.items() if factor not in modelled]
     pairs = [(record.design.groupings[number], rows.groups[number]) for number in numbers]
     for grouping, group in sorted(pairs, key=lambda pair: len(pair[0].levels)):

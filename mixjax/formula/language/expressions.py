@@ -11,13 +11,15 @@ import pandas as pd
 from mixjax.errors import Caution, InputError
 from mixjax.formula.language import factors
 from mixjax.formula.language.calendar import as_date, day_numbers, holds_dates
+from mixjax.formula.language.cyclic import Cyclic
 from mixjax.formula.language.functions import CONDITIONALS, CONSTANTS, FACTOR_FUNCTIONS, MATHS, OPERATORS, operands
 from mixjax.formula.language.logic import compare, is_member, logical_operation
 from mixjax.formula.language.options import CASTS, SUMMARIES, listed, literal, options, smooth_options
 from mixjax.formula.language.scope import Scope, as_floats
 from mixjax.formula.language.splines import BSpline, NaturalSpline, RegressionSpline
+from mixjax.formula.language.surface import Surface
 from mixjax.formula.language.syntax import called, column_name, label, quote_long_integers
-from mixjax.formula.language.thin_plate import ThinPlate
+from mixjax.formula.language.thin_plate import Basis, ThinPlate
 from mixjax.formula.language.transforms import Polynomial, Scaling, summarise
 from mixjax.tables.columns import drop_unused, level_text, looks_numeric, map_levels, name_rows, with_levels
 
@@ -71,9 +73,12 @@ class Smooth:
     """
 
     def __init__(self, scope: Scope, node: ast.Call, has_common_curve: bool = False) -> None:
-        self.variable = node.args[0]
-        size, self.by = smooth_options(node)
-        self.basis = ThinPlate(scope.sample(numbers(scope, self.variable)), size)
+        self.variables = node.args
+        size, self.by, is_cyclic, period = smooth_options(node)
+        sample = scope.sample(self.x(scope))
+        kind = Surface if len(node.args) > 1 else ThinPlate
+        self.basis: Basis = Cyclic(sample, size, period) if is_cyclic else kind(sample, size)
+        scope.warn(node, self.basis.warning)
         value = None if self.by is None else evaluate(scope, self.by)
         self.levels = list(map(level_text, drop_unused(value).categories)) if isinstance(value, pd.Categorical) else []
         self.baseline: list[str] = []  # the level that has no curve of its own
@@ -81,13 +86,18 @@ class Smooth:
             if has_common_curve:
                 self.baseline, self.levels = self.levels[:1], self.levels[1:]
             else:
-                scope.warn(node, Caution(ORDERED_BY.format(x=ast.unparse(self.variable))))
+                scope.warn(node, Caution(ORDERED_BY.format(x=", ".join(map(ast.unparse, node.args)))))
+
+    def x(self, scope: Scope) -> np.ndarray:
+        """Its variable (rows,), or its two variables (rows, 2)."""
+        first, *others = (numbers(scope, variable) for variable in self.variables)
+        return np.column_stack([first, *others]) if others else first
 
     def keys(self, number: int) -> list[str]:
         """The names of one curve's unpenalised columns. A curve that multiplies a number is not centred."""
         if self.levels:
-            return [f"{self.levels[number]}, slope"]
-        return ["slope"] if self.by is None else ["slope", "level"]
+            return [f"{self.levels[number]}, {name}" for name in self.basis.names]
+        return [*self.basis.names, *["level"] * (self.by is not None)]
 
     def multipliers(self, scope: Scope) -> list[np.ndarray]:
         """For each curve, what it is multiplied by in each row."""
@@ -101,8 +111,8 @@ class Smooth:
 
     def straight(self, scope: Scope) -> dict[str, np.ndarray]:
         """The unpenalised columns."""
-        x, curves = numbers(scope, self.variable) - self.basis.centre, enumerate(self.multipliers(scope))
-        return {key: by * part for k, by in curves for key, part in zip(self.keys(k), (x, 1.0), strict=False)}
+        parts, curves = [*self.basis.straight(self.x(scope)), 1.0], enumerate(self.multipliers(scope))
+        return {key: by * part for k, by in curves for key, part in zip(self.keys(k), parts, strict=False)}
 
 
 def smooth_of(scope: Scope, node: ast.Call, has_common_curve: bool = False) -> Smooth:
@@ -112,9 +122,9 @@ def smooth_of(scope: Scope, node: ast.Call, has_common_curve: bool = False) -> S
 def learn_smooths(scope: Scope, nodes: Iterable[ast.expr]) -> None:
     """For the factors of one formula, since what a smooth's `by` means depends on the other smooths."""
     smooths = [node for node in nodes if isinstance(node, ast.Call) and called(node) == "s"]
-    common = {label(node.args[0]) for node in smooths if smooth_options(node)[1] is None}
+    common = {tuple(map(label, node.args)) for node in smooths if smooth_options(node).by is None}
     for node in smooths:
-        if scope.honours_levels and label(node.args[0]) in common and smooth_options(node)[1] is not None:
+        if scope.honours_levels and tuple(map(label, node.args)) in common and smooth_options(node).by is not None:
             with suppress(ValueError, ArithmeticError):  # `evaluate` meets it again, and explains it
                 smooth_of(scope, node, has_common_curve=True)
 

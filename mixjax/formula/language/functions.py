@@ -97,8 +97,8 @@ def operands(node: ast.expr) -> list[ast.expr]:
                 "dispersion='~ x + linear_predictor()'. It cannot be transformed, enter an interaction or go in "
                 "another formula. To hold its slope at 1, pass fixed={'dispersion[linear_predictor()]': 1}."
             )
-        case ast.Call(args=[x, *_]) if function == "s":
-            return [x, *filter(None, smooth_options(node)[1:])]
+        case ast.Call(args=[_, *_]) if function == "s":
+            return [*node.args, *filter(None, [smooth_options(node).by])]
         case ast.Call(args=[_, *_]) if function == "interaction":
             options(node)
             return node.args

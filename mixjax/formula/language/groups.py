@@ -6,17 +6,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixjax import limits
 from mixjax.errors import InputError
-from mixjax.formula.language.expressions import categories
+from mixjax.formula.language.expressions import categories, evaluate
 from mixjax.formula.language.factors import CellNames, combine
 from mixjax.formula.language.functions import FACTOR_FUNCTIONS
 from mixjax.formula.language.matrix import Coding
 from mixjax.formula.language.options import options
 from mixjax.formula.language.scope import Scope
+from mixjax.formula.language.series import SeriesCoding
 from mixjax.formula.language.syntax import called, label
-from mixjax.formula.language.terms import GroupTerm, term_label
+from mixjax.formula.language.terms import GroupTerm, Term, term_label, without_wrapper
 from mixjax.formula.language.times import time_steps
 from mixjax.model.predictor import NEW_LEVEL, Grouping, RandomTerm
 from mixjax.model.structures import Autoregressive, CompoundSymmetric, Structure, Unstructured
@@ -68,21 +70,58 @@ class GroupCoding:
         numbers, combinations = combine([categories(scope, node) for node in self.factor])
         return np.array([self.positions.get(_key(parts), NEW_LEVEL) for parts in combinations], np.int64)[numbers]
 
-    def term(self, scope: Scope, codes: np.ndarray) -> RandomTerm:
+    def term(self, scope: Scope, codes: np.ndarray | None) -> RandomTerm:
+        """Without codes, every row is in a new group."""
+        codes = np.full(len(scope.table), NEW_LEVEL) if codes is None else codes
         return RandomTerm(codes, np.hstack([coding.matrix(scope) for coding in self.codings]))
 
 
-def code_groups(terms: Sequence[GroupTerm], scope: Scope, informative: np.ndarray, predictor: str) -> list[GroupCoding]:
+def _series_of(term: GroupTerm, scope: Scope) -> tuple[ast.expr, Term] | None:
+    """The time and the sites of ar1(t | site), or of glmmTMB's spelling if it has too many times for a column each."""
+    if term.structure == "series":
+        return term.factor[-1], term.factor[:-1]
+    match term.structure, term.terms:
+        case "ar1", ((node,),) if isinstance(times := evaluate(scope, node), pd.Categorical):
+            if len(drop_unused(times).categories) > limits.GROUP_COLUMNS:
+                return without_wrapper(node), term.factor
+    return None
+
+
+def code_groups(
+    terms: Sequence[GroupTerm], scope: Scope, informative: np.ndarray, predictor: str
+) -> list[GroupCoding | SeriesCoding]:
     """In the order of the formula."""
     shared: dict[tuple[Any, ...], list[GroupTerm]] = {}
     for term in terms:
         key = frozenset(map(label, term.factor)), term.structure.replace("diag", "us")
         shared.setdefault(key, []).append(term)
-    return [GroupCoding(each, scope, informative, predictor) for each in shared.values()]
+    return [
+        SeriesCoding(*series, scope, informative, predictor)
+        if (series := _series_of(each[0], scope))
+        else GroupCoding(each, scope, informative, predictor)
+        for each in shared.values()
+    ]
+
+
+def _check_series(groupings: Sequence[Grouping]) -> None:
+    series = [grouping for grouping in groupings if grouping.positions]
+    if len(series) > 1:
+        raise InputError(
+            f"A model takes one series, not {series[0].name} and {series[1].name}. For a course that all the sites "
+            "share, write s(t) or (1 | t) beside ar1(t | site)."
+        )
+    others = sum(len(each.levels) * len(each.columns) for each in groupings if not each.positions)
+    if series and (others > limits.CROSSED_EFFECTS or others * len(series[0].levels) > limits.SERIES_PRODUCTS):
+        raise InputError(
+            f"{series[0].name} has {len(series[0].levels):,} times, and the other terms {others:,} effects. Those "
+            f"may be at most {limits.CROSSED_EFFECTS:,}, and the product at most {limits.SERIES_PRODUCTS:,}. Drop "
+            "a term, or merge times."
+        )
 
 
 def check_effect_counts(groupings: Sequence[Grouping]) -> None:
     """For the terms of all the formulas."""
+    _check_series(groupings)
     sizes: Counter[frozenset[str]] = Counter()
     for grouping in groupings:
         factor = frozenset([] if grouping.is_smooth else grouping.factor.split(":"))

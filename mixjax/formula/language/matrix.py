@@ -97,7 +97,7 @@ class Coding:
         name = label(factor)
         if not isinstance(value, pd.Categorical):
             self.numeric[factor] = [f"{name}[{key}]" for key in value] if isinstance(value, dict) else [name]
-            if not self.numeric[factor]:
+            if not self.numeric[factor] and called(factor) != "s":  # all of a cycle is penalised
                 raise InputError(f"{name} makes no columns. Give it a higher degree.")
             return
         present = {level_text(level): as_scalar(level) for level in drop_unused(value).categories.tolist()}

@@ -3,7 +3,7 @@
 import ast
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mixjax import limits
 from mixjax.errors import InputError
@@ -82,22 +82,34 @@ def options(call: ast.Call) -> dict[str, Any]:
     return values
 
 
-def smooth_options(call: ast.Call) -> tuple[int | None, ast.expr | None]:
-    """The k and the by of s(x, k=, by=)."""
+class SmoothOptions(NamedTuple):
+    size: int | None
+    by: ast.expr | None
+    is_cyclic: bool
+    period: float | None
+
+
+def smooth_options(call: ast.Call) -> SmoothOptions:
+    """Those of s(x, k=, by=, bs=, period=) or s(x, z, k=, by=)."""
     given = {str(keyword.arg): keyword.value for keyword in call.keywords}
     basis = literal(given.pop("bs", ast.Constant("tp")))
     if basis == "re":
         raise InputError(f"For the group effects of {label(call)}, write (1 | {ast.unparse(call.args[0])}).")
-    if len(call.args) != 1 or basis != "tp" or not set(given) <= {"k", "by"}:
+    is_known = basis in ("tp", "cc") and len(call.args) <= 1 + (basis == "tp")
+    has_number = any(isinstance(argument, ast.Constant) for argument in call.args)
+    if not is_known or has_number or not set(given) <= {"k", "by", "period" if basis == "cc" else "k"}:
         raise InputError(
-            f"{label(call)} is not supported. A smooth is a thin plate spline of one variable, as in s(x, k=20, by=f). "
-            "For a cycle of months, write cc(x, df=6, lower_bound=0.5, upper_bound=12.5). For a surface, write "
-            "ns(x, df=3) * ns(z, df=3)."
+            f"{label(call)} is not supported. A smooth is a thin plate spline, as in s(x, k=20, by=f) or s(x, z); or a "
+            'cycle, as in s(month, bs="cc", period=12).'
         )
-    size = literal(given["k"]) if "k" in given else None
-    if size is not None and not (type(size) is int and 3 <= size <= limits.SMOOTH_BASIS):
-        raise InputError(f"In {label(call)}, k must be a whole number from 3 to {limits.SMOOTH_BASIS}.")
-    return size, given.get("by")
+    size, period = (literal(given[name]) if name in given else None for name in ("k", "period"))
+    if size is not None and not (type(size) is int and 2 + len(call.args) <= size <= limits.SMOOTH_BASIS):
+        raise InputError(
+            f"In {label(call)}, k must be a whole number from {2 + len(call.args)} to {limits.SMOOTH_BASIS}."
+        )
+    if period is not None and not (type(period) in (int, float) and 0 < period < math.inf):
+        raise InputError(f"In {label(call)}, period must be a positive number, such as 12 for months.")
+    return SmoothOptions(size, given.get("by"), basis == "cc", period)
 
 
 def is_list(node: ast.expr) -> bool:

@@ -62,7 +62,7 @@ class Scope:
     def sample(self, x: np.ndarray) -> TrainingValues:
         """The non-missing values of x that have positive weight, for a transform to learn from."""
         weights = np.ones(len(x)) if self.weights is None or self.legacy else self.weights
-        informative = (weights > 0) & ~np.isnan(x)
+        informative = (weights > 0) & ~np.isnan(x).reshape(len(x), -1).any(1)
         return TrainingValues(x[informative], weights[informative])
 
     def warn(self, node: ast.expr, text: str) -> None:

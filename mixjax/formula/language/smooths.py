@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixjax.errors import warn
-from mixjax.formula.language.expressions import Smooth, numbers, smooth_of
+from mixjax.formula.language.expressions import Smooth, smooth_of
 from mixjax.formula.language.scope import Scope
 from mixjax.formula.language.syntax import called, label
 from mixjax.formula.language.terms import Term
@@ -26,7 +26,7 @@ class SmoothCoding:
 
     @property
     def grouping(self) -> Grouping:
-        size = self.smooth.basis.curves.c.shape[-1]
+        size = self.smooth.basis.size
         name = label(self.node) + (f"[{self.smooth.levels[self.number]}]" if self.smooth.levels else "")
         return Grouping(name, tuple(map(str, range(1, size + 1))), Penalised(size), ("curve",), self.predictor)
 
@@ -36,23 +36,27 @@ class SmoothCoding:
         return [f"{label(self.node)}[{key}]" for key in self.smooth.keys(self.number)]
 
     def x(self, scope: Scope) -> np.ndarray:
-        return numbers(scope, self.node.args[0])
+        return self.smooth.x(scope)
 
     def multiplier(self, scope: Scope) -> np.ndarray:
         return self.smooth.multipliers(scope)[self.number]
 
-    def term(self, scope: Scope, codes: np.ndarray) -> RandomTerm:
-        return RandomTerm(codes, self.smooth.basis.curved(self.x(scope)) * self.multiplier(scope)[:, None], True)
+    def term(self, scope: Scope, _: np.ndarray | None) -> RandomTerm:
+        return RandomTerm(
+            self.codes(scope), self.smooth.basis.curved(self.x(scope)) * self.multiplier(scope)[:, None], True
+        )
 
     def codes(self, scope: Scope) -> np.ndarray:
         return np.zeros(len(scope.table), np.int64)
 
     def warn_of_extrapolation(self, scope: Scope, fitted: Scope) -> None:
         seen, x = self.x(fitted)[self.multiplier(fitted) != 0], self.x(scope)
-        if (outside := ((x < seen.min()) | (x > seen.max())) & (self.multiplier(scope) != 0)).any():
+        outside, where = self.smooth.basis.beyond(seen, x)
+        if (outside := outside & (self.multiplier(scope) != 0)).any():
+            shown = x if x.ndim == 1 else np.array([f"({a:g}, {b:g})" for a, b in x], object)
             warn(
-                f"{self.grouping.name} is extrapolated in {outside.sum():,} row(s), since it was fitted from "
-                f"{seen.min():g} to {seen.max():g}: {name_rows(scope.table, outside, x)}. The data say nothing of the "
+                f"{self.grouping.name} is extrapolated in {outside.sum():,} row(s), since it was fitted {where}: "
+                f"{name_rows(scope.table, outside, shown)}. The data say nothing of the "
                 "curve there, and its interval does not allow for that."
             )
 

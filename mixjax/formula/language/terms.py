@@ -18,7 +18,10 @@ _Terms = dict[frozenset[ast.expr], Term]
 
 @dataclass(frozen=True)
 class GroupTerm:
-    """(terms | factor) has the structure "us", and (terms || factor) "diag". The others are "ar1" and "cs"."""
+    """(terms | factor) has the structure "us", and (terms || factor) "diag". Others are "ar1" and "cs".
+
+    ar1(t) and ar1(t | site) have the structure "series", and their time is the last part of `factor`.
+    """
 
     terms: tuple[Term, ...]
     factor: Term
@@ -69,6 +72,12 @@ def bar_of(node: ast.expr) -> tuple[ast.BinOp, str] | None:
     match node:
         case ast.BinOp(op=ast.BitOr() | ast.BitXor()):
             return node, "us" if isinstance(node.op, ast.BitOr) else "diag"
+        case ast.Call(func=ast.Name(id="ar1"), args=[time], keywords=[]) if not isinstance(time, ast.BinOp):
+            return ast.BinOp(ast.Constant(1), ast.BitOr(), time), "series"
+        case ast.Call(func=ast.Name(id="ar1"), args=[ast.BinOp(time, ast.BitOr(), sites)], keywords=[]) if isinstance(
+            time, ast.Name | ast.Call
+        ):
+            return ast.BinOp(ast.Constant(1), ast.BitOr(), ast.BinOp(sites, ast.MatMult(), time)), "series"
         case ast.Call(func=ast.Name(id=name), args=[ast.BinOp(op=ast.BitOr()) as bar]) if name in STRUCTURES:
             return bar, name
     return None
@@ -85,10 +94,12 @@ def _group_terms(bar: ast.BinOp, structure: str, names: Collection[str], dot: Se
     factors = [term for term in grouping.terms if term]
     if not slopes.terms or not factors:
         raise InputError("A group term needs terms before its bar and a column after it, as in (1 | g) or (x | g).")
-    return [GroupTerm(slopes.terms, tuple(map(_without_wrapper, term)), structure, term) for term in factors]
+    if structure == "series" and len(factors) > 1:
+        raise InputError("ar1() takes one time, and after its bar one factor or a:b, as in ar1(t | site).")
+    return [GroupTerm(slopes.terms, tuple(map(without_wrapper, term)), structure, term) for term in factors]
 
 
-def _without_wrapper(node: ast.expr) -> ast.expr:
+def without_wrapper(node: ast.expr) -> ast.expr:
     """Strip C() or factor() from a grouping factor, so that (1 | C(g)) means (1 | g)."""
     return node.args[0] if isinstance(node, ast.Call) and called(node) in FACTOR_FUNCTIONS else node
 

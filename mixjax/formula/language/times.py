@@ -1,13 +1,12 @@
 """Place the times of an AR(1) term in order, a whole number of steps apart."""
 
 import ast
-import re
 
 import numpy as np
-import pandas as pd
 
 from mixjax import limits
 from mixjax.errors import InputError
+from mixjax.formula.language.clock import is_regular, reader_for
 from mixjax.formula.language.expressions import categories
 from mixjax.formula.language.functions import FACTOR_FUNCTIONS
 from mixjax.formula.language.matrix import Coding
@@ -17,50 +16,10 @@ from mixjax.formula.language.syntax import called, label
 from mixjax.tables.columns import level_text
 
 MAX_SHOWN = 8
-# A time may be this share of a step from its place, as months written as 0.083 of a year are.
-SLACK = 0.02
-# Dates count in calendar months if none is nearer to the next than the shortest month.
-MONTH = pd.Timedelta(days=28)
-QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])")
-WEEK_END = re.compile(r"(?<=^\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$")
-ZONE = re.compile(r"(?<=:\d\d)[+-]\d\d:?\d\d$")
 
 
 def _listing(texts: list[str]) -> str:
     return ", ".join(texts[:MAX_SHOWN]) + (", ..." if len(texts) > MAX_SHOWN else "")
-
-
-def _is_regular(positions: np.ndarray) -> bool:
-    """Whether every gap is a whole multiple of the least."""
-    gaps = np.abs(np.diff(positions))
-    return bool(
-        gaps.min() > 0 and (np.abs((steps := gaps / gaps.min()) - steps.round()) <= SLACK * steps.round()).all()
-    )
-
-
-def _on_one_clock(texts: list[str]) -> np.ndarray | None:
-    dates = pd.to_datetime(pd.Index(texts), format="ISO8601", errors="coerce", utc=True)
-    if dates.isna().any():
-        return None
-    gaps = np.abs(dates[1:] - dates[:-1])
-    is_monthly = gaps.min() >= MONTH and (dates.day.nunique() == 1 or dates.is_month_end.all())
-    return np.asarray(12 * dates.year + dates.month if is_monthly else (dates - dates[0]).total_seconds(), float)
-
-
-def _positions(texts: list[str], reads_periods: bool) -> np.ndarray | None:
-    """The times as numbers, if they are numbers, ISO dates or pandas Periods."""
-    numbers = pd.to_numeric(pd.Series(texts), errors="coerce").to_numpy(float)
-    if np.isfinite(numbers).all():
-        return numbers
-    if reads_periods:
-        quarters = [match for text in texts if (match := QUARTER.fullmatch(text))]
-        if len(quarters) == len(texts):
-            return np.array([4.0 * int(match[1]) + int(match[2]) for match in quarters])
-        texts = [WEEK_END.sub("", text) for text in texts]
-    # Where the clocks change, hours are evenly spaced in universal time, and days in local time.
-    universal, local = _on_one_clock(texts), _on_one_clock([ZONE.sub("", text) for text in texts])
-    prefers_local = universal is not None and local is not None and not _is_regular(universal) and _is_regular(local)
-    return local if prefers_local else universal
 
 
 def _declared(scope: Scope, node: ast.expr, texts: list[str]) -> list[str]:
@@ -83,7 +42,7 @@ def time_steps(coding: Coding, scope: Scope, group: str) -> tuple[int, ...]:
     term = f"ar1(0 + {label(node)} | {group})"
     column = node.args[0] if isinstance(node, ast.Call) and node.args else node
     write = f"factor({ast.unparse(column)}, levels=c(...))"
-    if (positions := _positions(texts, scope.honours_levels)) is None:
+    if (reader := reader_for(texts, scope.honours_levels)) is None:
         declared = _declared(scope, node, texts)
         if not (called(node) and "levels" in label(node)):
             scope.warnings[term] = (
@@ -91,7 +50,7 @@ def time_steps(coding: Coding, scope: Scope, group: str) -> tuple[int, ...]:
                 f"{_listing(declared)}. If that is wrong, number them; or write {write}, which also confirms it."
             )
         return tuple(declared.index(text) - declared.index(texts[0]) for text in texts)
-    gaps = np.diff(positions)
+    gaps = np.diff(positions := reader(texts))
     if not ((gaps > 0).all() or (gaps < 0).all()):
         raise InputError(
             f"In {term}, the times are out of order: {_listing(texts)}. Store them as numbers, not as text; or write "
@@ -99,7 +58,7 @@ def time_steps(coding: Coding, scope: Scope, group: str) -> tuple[int, ...]:
         )
     steps = gaps / gaps[np.abs(gaps).argmin()]
     whole = steps.round().astype(int)
-    if not _is_regular(positions) or whole.sum() > limits.TIME_STEPS:
+    if not is_regular(positions) or whole.sum() > limits.TIME_STEPS:
         raise InputError(
             f"In {term}, the spacing of the times is unclear: {_listing(texts)}. Each gap must be a whole multiple of "
             f"the least, and there may be at most {limits.TIME_STEPS:,} such steps. Round the times, or number "

@@ -15,7 +15,7 @@ _STRUCTURES = {
     "homcs": "For one variance that the levels of a factor f share, write (1 | {g}/f). For one each, cs(0 + f | {g}).",
     **dict.fromkeys(
         ("exp", "gau", "mat"),
-        "For a smooth trend in space, write ns(x, df=4) * ns(y, df=4), and for sites that differ, (1 | site).",
+        "For a smooth trend in space, write s(x, y), and for sites that differ, (1 | site).",
     ),
     "homdiag": "For one variance that the levels of a factor f share, write (1 | {g}:f). For one each, (0 + f || {g}).",
     **dict.fromkeys(("rr", "propto", "equalto"), "For any variances and correlations, write ({terms} | {g})."),
@@ -27,7 +27,8 @@ _FUNCTIONS = {
     **dict.fromkeys(("pb", "ps", "lo", "loess", "pspline", "gp"), "For a penalised smooth, write s({x})."),
     **dict.fromkeys(
         ("te", "ti", "t2"),
-        "A smooth has one variable. For a product of natural splines, write ns({x}, df=3) * ns({z}, df=3).",
+        "For a surface over two variables on one scale, write s({x}, {z}). For a product of natural splines, write "
+        "ns({x}, df=3) * ns({z}, df=3).",
     ),
     **dict.fromkeys(("rcs", "nsk", "naturalSpline"), "For a restricted cubic spline, write ns({x}, df=4)."),
     **dict.fromkeys(("pol", "polym"), "Write poly({x}, 2)."),
@@ -35,7 +36,7 @@ _FUNCTIONS = {
     "cluster": "For cluster-robust errors, pass cluster={x!r}.",
     "strata": "For an intercept in each stratum, write C({x}). For a survey's strata, pass strata={x!r}.",
     **dict.fromkeys(("trials", "weights"), "Pass it as an argument: {function}={x!r}."),
-    **dict.fromkeys(("ar", "ar1", "arma", "corAR1"), "For serial correlation, write ar1(0 + factor(time) | g)."),
+    **dict.fromkeys(("ar", "ar1", "arma", "corAR1"), "For serial correlation, write ar1(time) or ar1(time | g)."),
     **dict.fromkeys(("diag", "us"), "It takes one group term, as in {function}(x | g)."),
     **dict.fromkeys(("lag", "lead", "diff", "cumsum", "rank"), "It depends on other rows, so compute it as a column."),
     **dict.fromkeys(("paste", "paste0"), "For the combinations of two columns, write interaction({x}, {z})."),

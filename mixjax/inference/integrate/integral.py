@@ -13,6 +13,7 @@ from mixjax.families.family import Shape
 from mixjax.model import density
 from mixjax.model.model import Etas, Model
 from mixjax.model.rows import Rows
+from mixjax.model.series import gaps_along
 from mixjax.numerics import linalg
 
 # If a mean is this many SDs from the centre of the nodes, most of the mass may lie beyond them.
@@ -35,6 +36,7 @@ class Effects(NamedTuple):
     covariance: np.ndarray  # (levels, q, q)
     conditional: np.ndarray  # for the largest factor, the covariance given the others' effects; else `covariance`
     joint_root: np.ndarray | None = None  # for a smooth, its rows (q, k) of a root of the covariance of all the smooths
+    following: np.ndarray | None = None  # (levels,), for a series: the covariance of each level with the next
 
 
 class Integral(NamedTuple):
@@ -57,9 +59,12 @@ class Factor(NamedTuple):
     columns: dict[int, slice]  # by its position in `Rows.groups`, each term's place among a level's effects
     size: int
     has_smooths: bool = False
+    gaps: np.ndarray | None = None  # for a series, which is a factor by itself: the steps from each level to the next
 
     def joined(self, factors: Sequence[np.ndarray]) -> np.ndarray:
         """Its block diagonal L, from those of all the groupings."""
+        if self.gaps is not None:
+            return factors[min(self.columns)]
         L = np.zeros((self.size, self.size))
         for member, part in self.columns.items():
             L[part, part] = factors[member]
@@ -67,15 +72,19 @@ class Factor(NamedTuple):
 
 
 def factors_of(rows: Rows) -> list[Factor]:
-    """The factor with the most effects comes first."""
+    """A series comes first, or else the factor with the most effects."""
     factors: list[Factor] = []
     for member, group in enumerate(rows.groups):
-        same = (k for k, factor in enumerate(factors) if np.array_equal(factor.codes, group.codes))
+        if group.positions is not None:
+            gaps = gaps_along(np.unique(group.positions))
+            factors.append(Factor(group.codes, len(gaps), {member: slice(0, None)}, 1, gaps=gaps))
+            continue
+        same = (k for k, each in enumerate(factors) if each.gaps is None and np.array_equal(each.codes, group.codes))
         if (k := next(same, len(factors))) == len(factors):
             factors.append(Factor(group.codes, int(group.codes.max()) + 1, {}, 0))
         part = factors[k].columns[member] = slice(factors[k].size, factors[k].size + group.Z.shape[1])
         factors[k] = factors[k]._replace(size=part.stop, has_smooths=factors[k].has_smooths or group.is_smooth)
-    return sorted(factors, key=lambda factor: -factor.levels * factor.size)
+    return sorted(factors, key=lambda factor: (factor.gaps is None, -factor.levels * factor.size))
 
 
 def matrices_by_grouping(factors: Sequence[Factor], matrices: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -87,11 +96,13 @@ def matrices_by_grouping(factors: Sequence[Factor], matrices: Sequence[np.ndarra
 
 def effects_by_grouping(factors: Sequence[Factor], effects: Sequence[Effects]) -> list[Effects]:
     found = {}
-    for factor, (mean, covariance, conditional, _) in zip(factors, effects, strict=True):
+    for factor, (mean, covariance, conditional, _, following) in zip(factors, effects, strict=True):
         root = linalg.root(covariance[0]) if factor.has_smooths else None
         for member, part in factor.columns.items():
             own = None if root is None else root[part]
-            found[member] = Effects(mean[:, part], covariance[:, part, part], conditional[:, part, part], own)
+            found[member] = Effects(
+                mean[:, part], covariance[:, part, part], conditional[:, part, part], own, following
+            )
     return [found[member] for member in sorted(found)]
 
 

@@ -198,6 +198,14 @@ class MarginalLikelihood:
         return self._integrator()(self.inputs(z)).effects()
 
     @np.errstate(all="ignore")
+    def sites(self, z: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each level of `codes`, the precision and the slope that its rows give the mean's η at their effects."""
+        integrator, inputs = self._integrator(), self.inputs(z)
+        assert isinstance(integrator, Propagation)
+        slopes = integrator(inputs).d_etas[0]
+        return np.maximum(np.bincount(codes, integrator.sites[:, 0, 0]), 0), np.bincount(codes, slopes)
+
+    @np.errstate(all="ignore")
     def checked(self, z: np.ndarray) -> Checked:
         """The value and its error, from finer quadrature or, for expectation propagation, from importance sampling."""
         inputs = self.inputs(z)

@@ -57,6 +57,8 @@ MIN_DAMPING = 0.2
 # Rows times nodes in one block, which bounds the memory.
 BLOCK = 2**19
 MIN_EFFECTIVE_DRAWS = 50
+# In the check on a series, runs of so many times stand for the levels of a factor.
+TIMES_TOGETHER = 16
 
 
 class _SiteRule(NamedTuple):
@@ -259,6 +261,8 @@ class Propagation:
         sites, gaussian = self._damped(inputs, 0 * self.sites, self.sites)
         w, h = self._in_shifts(inputs, sites)
         codes = next((f.codes for f in self.design.factors if f.levels < len(f.codes)), self.design.main.codes)
+        if self.design.main.gaps is not None:
+            codes = self.design.main.codes // TIMES_TOGETHER
         generator = np.random.default_rng(0)
         step = max(1, BLOCK // len(self.rows.y))
         per_row = np.full(len(codes), -np.inf)

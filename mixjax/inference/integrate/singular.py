@@ -70,7 +70,7 @@ def _components(problem: Problem, values: Values) -> Iterator[_Components]:
         D, needed = grouping.structure.components(correlations)
         owners = [np.r_[sd, cor][each] for each in needed]
         kept = [k for k, own in enumerate(owners) if is_free[own].all()]
-        if kept and not grouping.is_smooth:
+        if kept and not (grouping.is_smooth or grouping.positions):
             yield _Components(grouping.predictor, group.codes, Z, D[kept], [owners[k] for k in kept])
 
 

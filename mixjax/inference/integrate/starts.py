@@ -34,7 +34,7 @@ def _given_effects(problem: Problem, simpler: MarginalLikelihood, z: np.ndarray,
     generator = np.random.default_rng(0)
     drawn = [
         mean + (linalg.root(conditional) @ generator.standard_normal((*mean.shape, 1)))[..., 0]
-        for mean, _, conditional, _ in simpler.effects(z)
+        for mean, _, conditional, *_ in simpler.effects(z)
     ]
     rows = problem.rows
     offsets = rows.etas({name: np.zeros(each.X.shape[1]) for name, each in rows.predictors.items()}, drawn)

@@ -40,7 +40,7 @@ class _Nodes(NamedTuple):
 
 def is_traceable(layout: Layout) -> bool:
     """Whether a fit with these terms can run as one compiled program."""
-    return sum(len(grouping.columns) for grouping in layout.groupings) <= 1
+    return sum(len(grouping.columns) + grouping.structure.n_correlations for grouping in layout.groupings) <= 1
 
 
 @jax.jit  # a fit calls it in several loops, and so it is traced only once

@@ -17,9 +17,10 @@ from jax import Array, lax
 from mixjax.families.family import Shape
 from mixjax.inference.integrate.marginal import MarginalLikelihood
 from mixjax.inference.integrate.traced import TracedMarginal
+from mixjax.model import series
 from mixjax.model.model import Etas, Model
 from mixjax.model.moments import link_terms
-from mixjax.numerics import linalg
+from mixjax.numerics import chains, linalg
 from mixjax.numerics.control_flow import segment_sum
 from mixjax.runtime.programs import padded, padded_size
 
@@ -27,6 +28,7 @@ MIN_LEVELS = 64
 LEVEL_GROWTH = 2
 # Up to this many columns, each level's factorisation is written out, which is quicker than a library's.
 MAX_UNROLLED = 4
+TINY = np.finfo(float).tiny
 
 
 # Each grouping's position and its predictor's name, with the coarsest grouping first.
@@ -42,6 +44,7 @@ class GroupTarget(NamedTuple):
     precision: Any  # (q, q, levels)
     intercept: Any  # (q, levels)
     is_real: Any  # (q, levels): 0 for padding
+    gaps: Any = None  # (levels,), for a series
 
     def scaled(self, factor: Any) -> "GroupTarget":
         """With the log-likelihood multiplied by this factor."""
@@ -55,7 +58,8 @@ class GroupTarget(NamedTuple):
         if q <= MAX_UNROLLED and levels > 1 and isinstance(self.intercept, np.ndarray):
             levels = padded_size(levels, MIN_LEVELS, LEVEL_GROWTH)
         by_level = (padded(x, levels) for x in (self.precision, self.intercept, self.is_real))
-        return GroupTarget(self.codes[source], self.Z[:, source], self.eta_weights[:, source] * is_real, *by_level)
+        found = GroupTarget(self.codes[source], self.Z[:, source], self.eta_weights[:, source] * is_real, *by_level)
+        return found if self.gaps is None else found._replace(gaps=padded(self.gaps, levels))
 
 
 def typical_rate_shift(model: Model, shape: Shape, xp: Any) -> Any:
@@ -94,18 +98,26 @@ def approximate(marginal: MarginalLikelihood | TracedMarginal, z: Any) -> tuple[
         group, effect = rows.groups[k], effects[k]
         information = about_mean if name == "beta" else rows.weights
         levels, q = effect.mean.shape
-        prior = linalg.square(inputs.factors[k])
+        gaps = problem.layout.groupings[k].gaps
         # Each level's GLM information is rescaled to match the conditional covariance that integration found.
         glm_precision = xp.stack(
             [segment_sum(information[:, None] * x[:, None] * group.Z, group.codes, levels) for x in group.Z.T], 1
         )
-        fitted = xp.einsum("gij,ji->g", xp.linalg.pinv(effect.conditional), prior) - len(prior)
-        ratio = xp.maximum(fitted, 0) / xp.maximum(xp.einsum("gij,ji->g", glm_precision, prior), np.finfo(float).tiny)
+        if gaps is None:
+            prior = linalg.square(inputs.factors[k])
+            fitted = xp.einsum("gij,ji->g", xp.linalg.pinv(effect.conditional), prior) - len(prior)
+            ratio = xp.maximum(fitted, 0) / xp.maximum(xp.einsum("gij,ji->g", glm_precision, prior), TINY)
+            pull = xp.einsum("gij,gj->gi", ratio[:, None, None] * glm_precision + xp.linalg.pinv(prior), effect.mean)
+        else:
+            # A series cannot be taken apart by levels, so its sites come from the integral itself.
+            own, slope = marginal.sites(z, group.codes)  # type: ignore[union-attr]
+            ratio, pull = own / glm_precision[:, 0, 0], slope[:, None] + own[:, None] * effect.mean
         precision = ratio[:, None, None] * glm_precision
         eta_weights = (ratio[group.codes] * information)[:, None] * group.Z
-        intercept = xp.einsum("gij,gj->gi", precision + xp.linalg.pinv(prior), effect.mean)
-        intercept += segment_sum(eta_weights * etas[name][:, None], group.codes, levels)
-        target = GroupTarget(group.codes, group.Z.T, eta_weights.T, precision.T, intercept.T, np.ones((q, levels)))
+        intercept = pull + segment_sum(eta_weights * etas[name][:, None], group.codes, levels)
+        target = GroupTarget(
+            group.codes, group.Z.T, eta_weights.T, precision.T, intercept.T, np.ones((q, levels)), gaps
+        )
         targets[k] = target.scaled(1 / row_precision(problem.model, inputs.shape, name))
         etas[name] = etas[name] + shifts[k]
     return tuple(targets[k] for k in sorted(targets)), order
@@ -125,7 +137,13 @@ def _cholesky(matrix: Array) -> list[list[Array]]:
 def _unstandardise(group: GroupTarget, factor: Array, standardised: Array, eta: Array) -> tuple[Array, Array]:
     """One grouping's effects b (q, levels), and the log prior density of their standardised form, Jacobian included."""
     q, levels = standardised.shape
-    linear = factor.T @ (group.intercept - jax.ops.segment_sum((group.eta_weights * eta).T, group.codes, levels).T)
+    linear = group.intercept - jax.ops.segment_sum((group.eta_weights * eta).T, group.codes, levels).T
+    if group.gaps is not None:
+        sd, links = factor[0, 0], series.links(factor[0, 1], group.gaps)
+        diagonal, beside = chains.precision(links)
+        u, half_log_det = chains.draw(diagonal + sd**2 * group.precision[0, 0], beside, sd * linear[0], standardised[0])
+        return sd * u[None], chains.log_density(links, u) - half_log_det
+    linear = factor.T @ linear
     # With the precision R·Rᵀ, u = R⁻ᵀ·(R⁻¹·linear + standardised).
     if q > MAX_UNROLLED:
         R = lax.linalg.cholesky(jnp.eye(q) + factor.T @ group.precision.T @ factor, symmetrize_input=False)

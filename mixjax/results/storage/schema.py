@@ -62,6 +62,7 @@ def _encode_result(result: Uncertainty) -> tuple[str, Arrays]:
         arrays |= under("leverage", members)
     for number, own in enumerate(result.groups):
         members = {"mean": own.mean, "covariance": own.covariance, "sensitivity": own.sensitivity}
+        members |= {} if own.following is None else {"following": own.following}
         arrays |= under(f"groups/{number}", members)
     return result.intervals, arrays
 
@@ -172,6 +173,9 @@ def _decode_result(header: Header, arrays: Arrays, layout: Layout, strata: int) 
             mean=_array(arrays, f"groups/{number}/mean", (levels, q)),
             covariance=_array(arrays, f"groups/{number}/covariance", (levels, q, q)),
             sensitivity=_array(arrays, f"groups/{number}/sensitivity", (levels, q, n_axes)),
+            following=_array(arrays, f"groups/{number}/following", (levels,))
+            if layout.groupings[number].positions
+            else None,
         )
         for number, (levels, q) in enumerate(sizes)
     )

@@ -53,6 +53,7 @@ def _base_name(problem: Problem, kind: CovarianceKind) -> str:
     model = problem.model
     # Past a hurdle, a measurement follows its GLM.
     is_glm = model.is_glm if model.family.outcome.discrete else replace(model, zeros=None).is_glm
+    is_glm &= model.family.outcome.is_exponential
     return EXPECTED if is_glm and problem.free.all() and not problem.rows.groups else OBSERVED
 
 
