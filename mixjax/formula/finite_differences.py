@@ -125,4 +125,5 @@ def _linear_move(
 
 
 def _stacked(rows: Rows) -> np.ndarray:
-    return np.column_stack([array for predictor in rows.predictors.values() for array in predictor.arrays()])
+    parts = ((each.X, each.offset, *(term.Z for term in each.terms)) for each in rows.predictors.values())
+    return np.column_stack([array for part in parts for array in part])

@@ -56,7 +56,9 @@ def average_candidates(call: Call, table: Any) -> Average:
     @cache
     def specified(modifiers: Modifiers, zero_extras: ZeroExtras | None = None) -> Regression:
         """Candidates with the same modifiers share a design."""
-        own = replace(call, components=1 if modifiers == PLAIN else 2, **modifiers._asdict())
+        own = replace(
+            call, components=1 if modifiers == PLAIN or not FAMILIES[glm].max_components else 2, **modifiers._asdict()
+        )
         return Regression._specified(with_zero_extras(own, plain._design, zero_extras) if zero_extras else own, table)
 
     def attempt(candidate: Candidate, _: Event) -> Record | str:

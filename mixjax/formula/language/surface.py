@@ -51,7 +51,8 @@ class Surface(Basis):
         radial, count = _radial(self._knots, self._knots), len(self._knots)
         # A symmetric grid has tied eigenvalues, among which machines would choose differently. This unties them.
         tilt = 1 + 1e-3 * _irregular(count)
-        tilted = tilt[:, None] * radial * tilt
+        # The leading eigenvectors depend a little on the units, so they are found in the data's own, as in mgcv.
+        tilted = tilt[:, None] * _radial(self._scale * self._knots, self._scale * self._knots) * tilt
         values, vectors = (
             eigsh(tilted, size, v0=np.sin(np.arange(count) ** 2)) if count > 10 * size else np.linalg.eigh(tilted)
         )
