@@ -20,6 +20,7 @@ nav:
       - Medical costs: positive.md
       - Hospital stays, by NUTS: nuts.md
       - From priors to a decision: workflow.md
+      - An interrupted time series: series.md
       - Power: power.md
   - Guide:
       - The model: model.md

@@ -24,7 +24,19 @@ from mixjax.plots.canvas import colour, panel
 
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "docs" / "figures"
-WORKED = ("choosing", "zeros", "proportions", "groups", "positive", "nuts", "workflow", "power", "terms", "censoring")
+WORKED = (
+    "choosing",
+    "zeros",
+    "proportions",
+    "groups",
+    "positive",
+    "nuts",
+    "workflow",
+    "series",
+    "power",
+    "terms",
+    "censoring",
+)
 PAGES = ["README.md", *(f"docs/{name}.md" for name in ("index", *WORKED, "plots", "model", "jax", "sbc", "importance"))]
 EXAMPLE = re.compile(r"(?P<example>^```python\n(?P<code>.*?)^```\n)(?P<output>\n```text\n.*?^```\n)?", re.S | re.M)
 WIDTH = 120

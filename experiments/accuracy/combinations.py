@@ -31,6 +31,8 @@ FAMILIES: dict[str, tuple[str, dict[str, Any]]] = {
     "beta-binomial": ("successes", {"trials": 12}),
     "normal": ("cost", {}),
     "gamma": ("cost", {"components": 1}),
+    "lognormal": ("cost", {}),
+    "beta": ("share", {}),
 }
 REMEDY = re.compile(r"\b(Use|use|Leave|Pass|Drop|Remove|Give|Write|Fit|Name|For|only)\b")
 
@@ -50,14 +52,16 @@ def combination(seed: int) -> dict[str, Any]:
         "count": generator.poisson(np.exp(1.5 + eta)),
         "successes": generator.binomial(12, expit(eta)),
         "cost": generator.gamma(4, np.exp(eta)),
+        "share": generator.beta(8 * expit(eta), 8 * expit(-eta)),
     }[outcome]
     zeros = one_of({}, {}, {"zero_inflation": "~ 1"}, {"hurdle": "~ x"}, {"truncated": True})
-    y = np.maximum(y, 1) if "truncated" in zeros else y * (generator.random(ROWS) > 0.2 * len(zeros))
-    limit = np.ceil(np.quantile(y, 0.85))
+    y = np.maximum(y, outcome != "share") if "truncated" in zeros else y * (generator.random(ROWS) > 0.2 * len(zeros))
+    limit = np.quantile(y, 0.85, method="higher")
     censoring = one_of({}, {}, {"censored": f"y >= {limit}"})
     data = {"y": np.minimum(y, limit) if censoring else y, "x": x, "g": g, "f": np.array(["a", "b"])[f]}
     return {
-        "formula": "y ~ f + " + one_of("x", "x", "x + (1 | g)", "s(x, k=5)"),
+        "formula": "y ~ f + "
+        + one_of("x", "x", "x + (1 | g)", "s(x, k=5)", "x + ar1(g)", "s(x, bs='cc', k=5, period=4)"),
         "data": pd.DataFrame(data | {"w": generator.integers(0, 4, ROWS)}),
         "family": family,
         "method": one_of("mle", "mle", "quasi", "importance", "nuts"),

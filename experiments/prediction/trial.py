@@ -16,11 +16,11 @@ from scipy.special import logsumexp, softmax
 
 import mixjax
 from experiments.pages import publish
-from experiments.prediction.trial_data import CONFIRMATION, DEVELOPMENT, FOLDS, Case, table
+from experiments.prediction.trial_data import AMOUNTS, CONFIRMATION, DEVELOPMENT, FOLDS, Case, table
 from mixjax.selection.choosing import AIC_SCALE
 
 PEERS = Path(__file__).with_name("trial_peers.R")
-HALVES = {"development": DEVELOPMENT, "confirmation": CONFIRMATION}
+HALVES = {"development": DEVELOPMENT, "confirmation": CONFIRMATION, "amounts": AMOUNTS}
 MARGIN = 2.0
 # A peer's generalized Poisson can give a held-out count no probability. Its score is raised to this, to stay finite.
 LEAST_PEER_SCORE = -25.0
@@ -29,9 +29,9 @@ LEVELS = (0.95, 0.99)
 
 def peers(case: Case, folder: Path) -> pd.DataFrame:
     """Each row's held-out score under the peers' pick by AIC, and under their average with `select`'s weights."""
-    if not (path := folder / f"{case.name}-peers.csv").exists():
+    if not (path := folder / f"{case.name}-{case.outcome}-peers.csv").exists():
         table(case).to_csv(rows := folder / f"{case.name}.csv", index=False)
-        kind = "successes" if case.trials else "truncated" if case.truncated else "count"
+        kind = "successes" if case.trials else "truncated" if case.truncated else "amount" if case.kept else "count"
         subprocess.run(["Rscript", PEERS, rows, case.terms, kind, path], check=True)
     parts = []
     for _, fold in pd.read_csv(path).query("status == 'converged'").groupby("fold"):
@@ -45,15 +45,17 @@ def peers(case: Case, folder: Path) -> pd.DataFrame:
 def _held_out(case: Case, train: pd.DataFrame, test: pd.DataFrame) -> pd.DataFrame:
     """Each row's score, and the probabilities of an outcome below and up to its own."""
     options = {"trials": "m" if case.trials else None, "offset": "log_exposure", "truncated": case.truncated}
-    chosen = mixjax.select(f"y ~ {case.terms}", train, progress=False, **options)  # type: ignore[arg-type]
+    chosen = mixjax.select(f"y ~ {case.terms}", train, "gamma" if case.kept else None, progress=False, **options)  # type: ignore[arg-type]
     scores = chosen.log_score(test)
-    up_to = pd.concat(chosen.probabilities([y], rows, cumulative=True)[y] for y, rows in test.groupby("y"))
     winner = chosen.fits[chosen.table.index[0]].log_score(test)
+    if case.kept:
+        return pd.DataFrame({"score": scores, "winner": winner})
+    up_to = pd.concat(chosen.probabilities([y], rows, cumulative=True)[y] for y, rows in test.groupby("y"))
     return pd.DataFrame({"score": scores, "below": up_to - np.exp(scores), "up_to": up_to, "winner": winner})
 
 
 def ours(case: Case, folder: Path) -> pd.DataFrame:
-    if not (path := folder / f"{case.name}-select.csv").exists():
+    if not (path := folder / f"{case.name}-{case.outcome}-select.csv").exists():
         data = table(case)
         folds = [_held_out(case, data[data.fold != k], data[data.fold == k]) for k in range(FOLDS)]
         pd.concat(folds).sort_index().to_csv(path)
@@ -103,8 +105,9 @@ def main() -> None:
     for half in [options.half] if options.half else HALVES:
         sets = {case: ours(case, options.folder).join(peers(case, options.folder)) for case in HALVES[half]}
         publish("trial.md", half, [_row(case, rows) for case, rows in sets.items()])
-        summaries[f"{half} half"] = _summary(sets)
-    publish("trial.md", "summary", pd.DataFrame(summaries).rename_axis("measure").reset_index().to_dict("records"))
+        summaries |= {} if half == "amounts" else {f"{half} half": _summary(sets)}
+    if not options.half:
+        publish("trial.md", "summary", pd.DataFrame(summaries).rename_axis("measure").reset_index().to_dict("records"))
 
 
 if __name__ == "__main__":

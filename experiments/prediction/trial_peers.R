@@ -1,5 +1,5 @@
 # Fits the candidates of glmmTMB and gamlss for trial.py.
-# Arguments: a CSV file of rows, the terms, "count", "truncated" or "successes", and a CSV file to write.
+# Arguments: a CSV file of rows, the terms, "count", "truncated", "successes" or "amount", and a CSV file to write.
 # With "time" in place of the last, it prints the seconds that glmmTMB's twelve candidates take on all the rows.
 suppressWarnings(suppressMessages({ library(glmmTMB); library(gamlss) }))
 args <- commandArgs(TRUE)
@@ -13,6 +13,8 @@ rows <- rows[, intersect(names(rows), c(all.vars(mean_formula), "m", "fold"))]
 log_mass <- function(family, y, m, mean, size) switch(family,
   poisson = dpois(y, mean, log = TRUE),
   binomial = dbinom(y, m, mean, log = TRUE),
+  Gamma = dgamma(y, size^-2, size^-2 / mean, log = TRUE),
+  lognormal = dlnorm(y, log(mean) - log1p((size / mean)^2) / 2, sqrt(log1p((size / mean)^2)), log = TRUE),
   nbinom2 = dnbinom(y, size, mu = mean, log = TRUE),
   nbinom1 = dnbinom(y, mean / size, mu = mean, log = TRUE),
   genpois = {
@@ -24,14 +26,14 @@ log_mass <- function(family, y, m, mean, size) switch(family,
 )
 
 fit_glmmtmb <- function(family, variant, train) glmmTMB(
-  mean_formula, train, family = if (family %in% c("poisson", "binomial") && kind != "truncated") family else
+  mean_formula, train, family = if (family == "Gamma") Gamma("log") else if (family %in% c("poisson", "binomial") && kind != "truncated") family else
     get(paste0(if (kind == "truncated") "truncated_", family), asNamespace("glmmTMB")),
   ziformula = as.formula(switch(variant, constant_zeros = "~ 1", zeros = paste("~", terms), "~ 0")),
   dispformula = as.formula(if (variant == "dispersion") paste("~", terms) else "~ 1")
 )
 
 # The largest sum of the masses up to the largest count, among some rows. `log_p` takes counts and a row's position.
-largest_sum <- function(log_p) max(sapply(round(seq(1, nrow(rows), length.out = 12)), function(i) {
+largest_sum <- function(log_p) if (kind == "amount") 1 else max(sapply(round(seq(1, nrow(rows), length.out = 12)), function(i) {
   sum(exp(log_p(0:if (kind == "successes") rows$m[i] else min(max(rows$y), 200), i)))
 }))
 
@@ -42,6 +44,8 @@ with_glmmtmb <- function(family, variant, train) {
   mean <- if (kind == "successes") plogis(part("link")) else exp(part("link"))
   size <- if (family %in% c("poisson", "binomial")) NA else part("disp")
   own <- log_mass(family, rows$y, rows$m, mean, size)
+  if (family == "Gamma") own <- log_mass(family, rows$y, rows$m, mean, size <- exp(-drop(
+    model.matrix(if (variant == "dispersion") as.formula(paste("~", terms)) else ~ 1, rows) %*% fixef(model)$disp) / 2))
   if (kind == "truncated") own <- own - log(-expm1(log_mass(family, 0 * rows$y, rows$m, mean, size)))
   if (grepl("zeros", variant)) {
     extra <- part("zprob")
@@ -56,6 +60,7 @@ with_gamlss <- function(family, variant, train) {
   model <- gamlss(mean_formula, family = family, data = train, n.cyc = 100, trace = FALSE)
   setTimeLimit()
   mean <- exp(drop(model.matrix(as.formula(paste("~", terms)), rows) %*% coef(model)) + rows$log_exposure)
+  if (model$mu.link == "identity") mean <- log(mean)
   shape <- lapply(setNames(nm = model$parameters[-1]), function(name) fitted(model, name)[[1]])
   log_p <- function(y, i) do.call(paste0("d", family), c(list(y, mu = mean[i], log = TRUE), shape))
   list(model$converged, AIC(model), as.numeric(logLik(model)), log_p(rows$y, TRUE), largest_sum(log_p))
@@ -63,9 +68,10 @@ with_gamlss <- function(family, variant, train) {
 
 variants <- c("plain", "dispersion", if (any(rows$y == 0)) c("constant_zeros", "zeros"))
 grid <- function(package, family, variant) expand.grid(package = package, family = family, variant = variant, stringsAsFactors = FALSE)
-overdispersed <- grid("glmmTMB", if (kind == "successes") "betabinomial" else c("nbinom1", "nbinom2", "genpois"), variants)
+overdispersed <- grid("glmmTMB", switch(kind, successes = "betabinomial", amount = c("Gamma", "lognormal"), c("nbinom1", "nbinom2", "genpois")), variants)
 candidates <- rbind(
   overdispersed,
+  if (kind == "amount") grid("gamlss", c("LOGNO", "IG", "WEI3", "GG"), "plain") else
   grid("glmmTMB", if (kind == "successes") "binomial" else "poisson",
        if (kind == "successes") setdiff(variants, "dispersion") else "plain"),
   if (kind == "count") grid("gamlss", c("PIG", "SICHEL", "BNB"), "plain")

@@ -10,7 +10,8 @@ fit <- function() suppressWarnings(glmmTMB(
 model <- fit()
 found <- list(seconds = min(replicate(2, system.time(fit())[["elapsed"]])), log_likelihood = -model$fit$objective)
 if (grepl("\\bs\\(", args[2])) {
-  smooth <- gam(as.formula(args[2]), if (args[3] == "nbinom2") nb() else family(), rows, method = "REML")
+  smooth <- gam(as.formula(args[2]), if (args[3] == "nbinom2") nb() else family(), rows, method = "REML",
+                knots = list(month = c(0.5, 12.5)))
   curve <- predict(smooth, se.fit = TRUE)
   found <- c(found, list(estimate = as.numeric(curve$fit), std_error = as.numeric(curve$se.fit)))
 } else {

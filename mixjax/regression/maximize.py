@@ -25,6 +25,8 @@ from mixjax.regression import outcome
 # or at a jump, each step crosses to the other side, and the gradient never vanishes.
 SMOOTH_GRADIENT = 1e-6
 NEWTON_STEPS = 2
+# A step of more standard errors than this has left the maximum, and may land where all is flat.
+MAX_STEP = 0.1
 
 
 class MaximizeResult(NamedTuple):
@@ -104,9 +106,14 @@ def _slopes(problem: Problem, peak: _Peak, data: dict[str, Array]) -> tuple[dict
         is_smooth = (jnp.linalg.norm(score @ root) < SMOOTH_GRADIENT) & (eigenvalues.min(initial=0) > -SADDLE)
         to_values = problem.jacobian(z) @ linalg.square(root)
         slopes = {name: jnp.vstack([to_values @ mixed[name].T, direct[name]]) for name in data}
-        return z + root @ (score @ root), (slopes, is_smooth & jnp.isfinite(hessian).all())
+        return z + root @ (score @ root), (
+            slopes,
+            is_smooth & jnp.isfinite(hessian).all(),
+            jnp.linalg.norm(score @ root),
+        )
 
-    return jax.tree.map(lambda x: x[-1], lax.scan(newton, peak.z, length=NEWTON_STEPS + 1)[1])  # type: ignore[no-any-return]
+    slopes, is_smooth, steps = lax.scan(newton, peak.z, length=NEWTON_STEPS + 1)[1]
+    return {name: x[-1] for name, x in slopes.items()}, is_smooth[-1] & (steps < MAX_STEP).all()
 
 
 def _undefined(tangent: Array) -> Array:
