@@ -21,6 +21,8 @@ GROUP_LEVELS = 200_000
 CORRELATED_COLUMNS = 12
 GROUP_COLUMNS = 100
 SMOOTH_BASIS = 100
+# The curves of all the smooths, with one for each level of a `by`.
+CURVES = 200
 # Of ar1(t) or ar1(t | site): the times of all its series, and those times the model's other effects.
 SERIES_TIMES = 200_000
 SERIES_PRODUCTS = 30_000_000

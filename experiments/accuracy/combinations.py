@@ -106,7 +106,10 @@ def _follow_remedy(arguments: dict[str, Any], message: str) -> None:
     while True:
         methods = re.findall(r"(?:[Uu]se|are for) method='(\w+)'", message)
         needless = [name for name in re.findall(r"^`(\w+)`.* Leave it out", message) if name in arguments]
-        if not (needless or methods and methods[0] != arguments["method"]):
+        changes_formula = "without group terms" in message and re.search(r"\(", arguments["formula"])
+        if changes_formula:
+            arguments = arguments | {"formula": "y ~ f + x"}
+        elif not (needless or methods and methods[0] != arguments["method"]):
             return
         arguments = {name: x for name, x in arguments.items() if name not in needless}
         arguments |= {"method": methods[0]} if methods else {}

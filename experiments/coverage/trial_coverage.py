@@ -20,7 +20,7 @@ import mixjax
 from experiments.pages import publish
 from mixjax.analysis.summaries import summary
 from mixjax.errors import InputError
-from mixjax.fitting.estimation import estimate
+from mixjax.fitting.estimation import Quick, estimate
 from mixjax.regression.call import Call
 from mixjax.regression.regression import Regression
 from mixjax.runtime.devices import in_float64
@@ -110,7 +110,7 @@ def _coefficients(glm: str, truncated: bool, arguments: dict[str, Any]) -> pd.Da
             continue
         try:
             own = replace(call, family=candidate.family, **candidate.modifiers._asdict())
-            records[candidate.name] = estimate(Regression._specified(own, data), quick=True)
+            records[candidate.name] = estimate(Regression._specified(own, data), Quick())
         except InputError:
             continue
     return summary(fit_mean(records, call, data), 0.95).iloc[:3]

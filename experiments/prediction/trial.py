@@ -101,7 +101,7 @@ def main() -> None:
     parser.add_argument("--half", choices=HALVES)
     options = parser.parse_args()
     options.folder.mkdir(exist_ok=True)
-    summaries = {}
+    summaries: dict[str, dict[str, str]] = {}
     for half in [options.half] if options.half else HALVES:
         sets = {case: ours(case, options.folder).join(peers(case, options.folder)) for case in HALVES[half]}
         publish("trial.md", half, [_row(case, rows) for case, rows in sets.items()])

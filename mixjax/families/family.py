@@ -96,6 +96,7 @@ class Family:
     identified_to: float = np.inf  # past this J, the weights are not identified
     loses_mean: bool = False  # a component keeps its share of the mean even as its weight tends to 0
     closed_form: bool = False  # its mixture's density and tails need no quadrature
+    is_tabulated: bool = False  # a row depends on θ smoothly: for a count through log θ, and otherwise through θ/y
     underdispersion: bool = False  # its variance can be below the GLM's, so the GLM is not on its boundary
     values_per_row: int = 0  # the working memory of its kernel, in floats, beyond that of a closed form
     relabel: Callable[[Shape], Shape] = sort_weights  # picks the reported one among equivalent labellings

@@ -226,4 +226,5 @@ GAMMA = Family(
     draw=_draw,
     max_components=limits.COMPONENTS,
     loses_mean=True,
+    is_tabulated=True,
 )

@@ -177,6 +177,7 @@ POISSON = Family(
     draw=_draw,
     max_components=limits.COMPONENTS,
     loses_mean=True,
+    is_tabulated=True,
     augmentation=Augmentation(
         lambda at, shape: (at.y, positive_latent(at.mean, shape["pi"][:, None], shape["kappa"])),
         _augmented_log_kernel,

@@ -1,6 +1,9 @@
 """The one estimator: `fit`, `select` and cross-validation each build a `Regression`, and hand it to `estimate`."""
 
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from mixjax.analysis.record import Record
 from mixjax.errors import InputError
@@ -18,7 +21,14 @@ from mixjax.regression.regression import Regression
 from mixjax.runtime.devices import in_float64
 
 
-def _one_model(regression: Regression, quick: bool) -> Record:
+class Quick(NamedTuple):
+    """Asks for a fit with a short search and no warnings. With random terms, it may be stopped."""
+
+    goal: float = -np.inf  # as in `Controls`
+    comparison: Record | None = None  # for a mixture, the same regression's fit in the family that it starts from
+
+
+def _one_model(regression: Regression, quick: Quick | None) -> Record:
     method = regression._call.method
     check_method(regression._design, regression._model, method)
     if isinstance(method, Sampler) and method.latent and regression._model.components == 1:
@@ -26,15 +36,19 @@ def _one_model(regression: Regression, quick: bool) -> Record:
     prepared = regression._prepared(expanded if isinstance(method, Sampler) and method.latent else collapsed)
     if not prepared.problem.free.any():
         raise InputError("Every parameter is fixed, so there is nothing to fit.")
+    if quick:
+        known = quick.comparison and quick.comparison.layout.flatten(quick.comparison.values)
+        controls = replace(prepared.controls, quick=True, goal=quick.goal)
+        prepared = replace(prepared, controls=controls, comparison_values=known)
     if isinstance(method, Estimator):
-        return point_record(regression, method, replace(prepared, controls=replace(prepared.controls, quick=quick)))
+        return point_record(regression, method, prepared)
     assert isinstance(method, PosteriorMethod)
     return posterior_record(regression, method, prepared)
 
 
 @in_float64
-def estimate(regression: Regression, quick: bool = False) -> Record:
-    """The fit that the regression's call asks for, with its warnings. A `quick` one has a short search and none."""
+def estimate(regression: Regression, quick: Quick | None = None) -> Record:
+    """The fit that the regression's call asks for, with its warnings."""
     call, design, model = regression._call, regression._design, regression._model
     if call.plan.prior_only:
         if call.is_automatic:

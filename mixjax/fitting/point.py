@@ -94,6 +94,8 @@ def point_record(regression: Regression, method: Estimator, prepared: Prepared) 
         raise InputError("Its likelihood is not finite at any start.")
     if (status := Status(int(fit.status))) in FAILURES:
         raise InputError(FAILURES[status])
+    if isinstance(prepared.likelihood, MarginalLikelihood):
+        prepared.likelihood.history.has_finished = True
     record, _, findings = _unchecked(regression, prepared, fit, kind)
     for finding in (*findings, *of_ties(record)):
         if finding.fatal:

@@ -1,8 +1,8 @@
 """The counterfactual changes to the fitted rows that define the average marginal effects."""
 
 import ast
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ class Change:
     after: Rows
     before: Rows
     size: np.ndarray  # (n,)
+    # What every row of `after` adds to its columns in each formula. It saves building a matrix for each level.
+    shifts: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 def changes(design: Design) -> Iterator[Change]:
@@ -63,6 +65,19 @@ def changes(design: Design) -> Iterator[Change]:
             yield from _step(perturber, step)
 
 
+def _is_additive(design: Design, node: ast.expr) -> bool:
+    """Whether a factor is in the model only as terms by itself, so that a level moves every row alike."""
+    recipe, names = design.recipe, design.frame.columns
+    formulas, own = recipe.formulas, set(variables(node, names))
+    others = [*formulas.other_offsets(), *formulas.sources.get("offset", [])]
+    for side in formulas.sides.values():
+        others += [x for term in side.terms for x in term if len(term) > 1 or label(x) != label(node)]
+        others += [x for group in side.groups for term in group.terms for x in term]
+    return not (
+        recipe.aliases or design.recipe.formulas.dispersion_slope or any(own & set(variables(x, names)) for x in others)
+    )
+
+
 def _contrasts(perturber: Perturber, node: ast.expr, levels: Sequence[Any]) -> Iterator[Change]:
     """Contrast each level with the first, by setting every row to that level."""
     n = len(perturber.scope.table)
@@ -80,6 +95,14 @@ def _contrasts(perturber: Perturber, node: ast.expr, levels: Sequence[Any]) -> I
         return perturber.at(fixed)
 
     before = at(levels[0])
+    if isinstance(fitted, pd.Categorical) and _is_additive(perturber.design, node):
+        recipe = perturber.design.recipe
+        table = perturber.design.frame.iloc[np.full(len(levels), perturber.informative.argmax())]
+        matrices = recipe.matrices(replace(recipe.scope.on(table), fixed={label(node): pd.Categorical(levels)}))
+        for k, level in enumerate(levels[1:], 1):
+            shifts = {name: (X[k] - X[0])[recipe.kept[name]] for name, X in matrices.items()}
+            yield Change(f"{label(node)}: {level} vs {levels[0]}", before.rows, before.rows, np.ones(n), shifts)
+        return
     for level in levels[1:]:
         yield from _change(perturber, f"{label(node)}: {level} vs {levels[0]}", at(level), before, np.ones(n))
 

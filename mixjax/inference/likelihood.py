@@ -6,7 +6,7 @@ coordinates and those predictors, and the design carries them to z.
 
 import functools
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from mixjax.inference.baseline import Baseline
 from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluation, Evaluator
 from mixjax.inference.optimize import compiled
 from mixjax.inference.optimize.compiled import CompiledAscent
-from mixjax.model import density
+from mixjax.model import density, steering
 from mixjax.model.packing import SEARCH_ROWS
 from mixjax.model.problem import Problem
 from mixjax.model.rows import Rows
@@ -33,6 +33,11 @@ STEP_IN_ERRORS = 0.05
 MIN_STEP = 1e-6
 # Much of a kinked likelihood's curvature lies on its kinks. Only a wide step sees that part, and the Hessian does not.
 STEP_ACROSS_KINKS = 0.05
+# With more rows than ONE_SIDED_ROWS, a smooth mixture takes one-sided differences, which cost half, over this share
+# of the step.
+ONE_SIDED_ROWS = 50_000
+ONE_SIDED_SHARE = 0.02
+STEERING_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -41,10 +46,17 @@ class Likelihood:
     baseline: Baseline
     resolution: float = 1e-4
     tolerance: float = 1e-6
+    is_tabulated: bool = False
+
+    @functools.cached_property
+    def steering(self) -> "Likelihood | None":
+        y = self.problem.rows.y
+        serves = not self.is_tabulated and steering.serves(self.problem.model, y, len(y))
+        return replace(self, is_tabulated=True, tolerance=max(self.tolerance, STEERING_TOLERANCE)) if serves else None
 
     @functools.cached_property
     def compiled_ascent(self) -> CompiledAscent | None:
-        serves = compiled.has_program(self.problem) and compiled.is_small(self.problem)
+        serves = compiled.has_program(self.problem) and compiled.is_small(self.problem) and not self.is_tabulated
         return CompiledAscent(self.problem, self.baseline.log_constant) if serves else None
 
     def _blocks(self, exploring: bool = False) -> list[Rows]:
@@ -62,7 +74,7 @@ class Likelihood:
             etas = {name: eta + shift[i] for i, (name, eta) in enumerate(etas.items(), problem.n_bounded)}
         bounded, jacobian = with_jacobian(problem.transform.constrain, coordinates)
         shape = problem.model.shape_from(bounded)
-        value, derivatives = density.scores(
+        value, derivatives = (steering if self.is_tabulated else density).scores(
             problem.model, rows.y, rows.trials, etas, shape, bandwidth, rows.response.censoring
         )
         d_etas, d_shape = derivatives[: len(etas)], derivatives[len(etas) :]
@@ -132,14 +144,18 @@ class Likelihood:
     def _block_curvature(self, rows: Rows, z: Any) -> Any:
         xp, first = self.problem.xp, self.problem.n_bounded
         steps = self._steps(z)
-        shifts = xp.concatenate([-xp.diag(steps), xp.diag(steps)])
-        below, above = for_loop(
+        model = self.problem.model
+        if is_one_sided := len(self.problem.rows.y) > ONE_SIDED_ROWS and model.n_weights and not model.kinks:
+            steps = ONE_SIDED_SHARE * steps
+        shifts = xp.concatenate([0 * steps[None] if is_one_sided else -xp.diag(steps), xp.diag(steps)])
+        found = for_loop(
             len(shifts),
             lambda i, found: put(found, i, self._local(rows, z, 0.0, shifts[i]).derivatives),
             xp.zeros((len(shifts), len(steps), len(rows.y))),
-        ).reshape(2, len(steps), len(steps), -1)
+        )
+        slopes = (found[: -len(steps)] - found[-len(steps) :]) / ((1 if is_one_sided else 2) * steps[:, None, None])
         # A step can take a row out of range under a link such as the identity.
-        local = xp.nan_to_num((below - above) / (2 * steps[:, None, None]), posinf=0, neginf=0) * rows.weights
+        local = xp.nan_to_num(slopes, posinf=0, neginf=0) * rows.weights
         predictors = list(enumerate(rows.predictors.values(), first))
         bounded = xp.concatenate([local[:first, :first].sum(2), *(local[:first, i] @ p.X for i, p in predictors)], 1)
         return xp.concatenate([bounded, *(p.X.T @ self.in_z(rows, local[i]) for i, p in predictors)])

@@ -44,6 +44,10 @@ class Objective(Protocol):
     def tolerance(self) -> float:
         """A gradient smaller than this, in standard errors, counts as 0."""
 
+    @property
+    def steering(self) -> "Objective | None":
+        """The same from a table, if that is much quicker. It may bring a search near the maximum, and no more."""
+
     def evaluator(self, bandwidth: Any, exploring: bool = False) -> Evaluator:
         """The function for one ascent. While `exploring`, it may be a cheaper approximation."""
 

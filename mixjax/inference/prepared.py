@@ -28,6 +28,11 @@ from mixjax.model.transforms import SamplerTransform
 from mixjax.runtime import controls
 from mixjax.runtime.controls import Controls
 
+# A search can creep along a ridge for gains that would change no weight in `select`, and a mixture with random terms
+# creeps slowly.
+QUICK_GAIN = 0.002
+QUICK_RESOLUTION = 0.02
+
 
 def comparison_model(model: Model) -> Model | None:
     """For a mixture, the same regression in the family that is usually fitted to overdispersed data."""
@@ -43,6 +48,7 @@ class Prepared:
     scale: Any  # the unit of the scalars
     eta_unit: Any  # the size of a large change in the mean's predictor
     controls: Controls = field(metadata={"static": True})
+    comparison_values: Any = None  # the maximum of `comparison`, as rows of its summary, if that is known already
 
     @classmethod
     @np.errstate(all="ignore")
@@ -70,9 +76,12 @@ class Prepared:
     def likelihood(self) -> Objective:
         """With any group effects integrated out."""
         if not self.problem.rows.groups:
-            return self.rowwise
+            rowwise = self.rowwise
+            return replace(rowwise, resolution=QUICK_GAIN, tolerance=QUICK_GAIN) if self.controls.quick else rowwise
         if self.problem.xp is np:
-            return MarginalLikelihood(self.problem, self.baseline, self.controls)
+            marginal = MarginalLikelihood(self.problem, self.baseline, self.controls)
+            is_rough = self.controls.quick and self.problem.model.n_weights
+            return replace(marginal, resolution=QUICK_RESOLUTION, tolerance=QUICK_RESOLUTION) if is_rough else marginal
         return TracedMarginal(self.problem, self.baseline)
 
     @property
@@ -88,7 +97,9 @@ class Prepared:
         if isinstance(self.likelihood, MarginalLikelihood) and self.comparison:
             simpler = self.comparison.likelihood
             assert isinstance(simpler, MarginalLikelihood)
-            return mixture_starts(self.problem, self.scale, simpler, self.comparison.maximum.z, vanishing)
+            known = self.comparison_values
+            z = self.comparison.maximum.z if known is None else simpler.problem.coordinates(known)
+            return mixture_starts(self.problem, self.scale, simpler, z, vanishing)
         return starts(self.problem, self.baseline, self.scale, self.eta_unit, vanishing)
 
     @cached_property
@@ -99,7 +110,8 @@ class Prepared:
         if isinstance(problem.transform, SamplerTransform):
             transform = search_transform(problem.model, problem.layout, problem.rows, problem.transform.fixed)
             problem = in_units(replace(problem, transform=transform), self.scale, self.eta_unit)
-        return replace(self, problem=with_one_component(problem, model, self.scale))
+        controls = replace(self.controls, goal=-np.inf)
+        return replace(self, problem=with_one_component(problem, model, self.scale), controls=controls)
 
     def few_starts(self) -> Any:
         """A single component's shape has one mode, so its most usual start is enough. Extra zeros can add another."""

@@ -135,7 +135,7 @@ def _page(fit: Fitted, fits: Mapping[str, Fit], refitted: bool) -> str:
         failures = {}
     else:
         title, facts, estimates, _ = fit._page(shown=len(fit.table))
-        failures = dict(fit._average.failures)
+        failures = fit._average.notes()
     # A selection's tables are those of the fit of its mean.
     single = fit if isinstance(fit, Fit) else fit.mean_fit
     if len(fits) > 1 and (single is fit or not refitted) and record.design.rows.response.survey is None:

@@ -14,6 +14,8 @@ class Controls:
 
     # Searching for a maximum. A quick search, as `select` makes for each candidate, has few starts and no restarts.
     quick: bool = False
+    quick_passes: int = 150  # with random terms, its budget: so many passes over the rows, and more for each parameter
+    goal: float = -float("inf")  # the log-likelihood below which it is of no use
     max_evaluations: int = 1000  # in one ascent
     exploring_evaluations: int = 150  # in an ascent that only has to tell the modes apart
     max_refinements: int = 6  # ascents from the best start, each scaled by the curvature at the last one's end
@@ -30,7 +32,7 @@ class Controls:
 
     # Predicting.
     min_limit_draws: int = 4000  # outcomes simulated for each row's prediction limits
-    max_separate_rows: int = 5000  # with more distinct rows than this, similar rows share one simulation
+    max_separate_rows: int = 250  # with more distinct rows than this, similar rows share one simulation
     new_group_halvings: int = 12  # of the spacing of the nodes over a new group's effect
 
     progress_delay: float = 1.0  # seconds before a bar appears

@@ -10,6 +10,9 @@ from mixjax.analysis.comparison import criteria
 from mixjax.analysis.record import Record
 from mixjax.results.methods.predictions import Predictions
 
+# What begins the reason of a candidate that was given up to save time.
+STOPPED = "Stopped."
+
 
 @dataclass(frozen=True, eq=False)
 class Average(Predictions):
@@ -26,6 +29,14 @@ class Average(Predictions):
     def _map_records(self, function: Callable[[Record], Record]) -> Self:
         return replace(self, records={name: function(record) for name, record in self.records.items()})
 
+    @property
+    def stopped(self) -> list[str]:
+        return [name for name, reason in self.failures.items() if reason.startswith(STOPPED)]
+
+    def notes(self) -> dict[str, str]:
+        """For each candidate that has no record."""
+        return {name: x if x.startswith(STOPPED) else f"Failed. {x}" for name, x in self.failures.items()}
+
     def table(self) -> pd.DataFrame:
         """A row for each candidate, best first and failures last."""
         best = min(map(criteria.aic, self.records.values()))
@@ -40,6 +51,6 @@ class Average(Predictions):
             }
             for name, record in self.records.items()
         }
-        rows |= {name: {"weight": 0.0, "note": f"Failed. {reason}"} for name, reason in self.failures.items()}
+        rows |= {name: {"weight": 0.0, "note": note} for name, note in self.notes().items()}
         table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="candidate"))
         return table.astype({"parameters": "Int64"})

@@ -1,5 +1,6 @@
 """The models that `select` tries."""
 
+import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -48,6 +49,16 @@ class Candidate(NamedTuple):
             "zeros by group" * bool(self.zero_extras.groups),
         ]
         return ", ".join(filter(None, parts))
+
+    @classmethod
+    def named(cls, name: str, design: Design) -> "Candidate":
+        """The inverse of `name`. Zeros by group take the first grouping factor."""
+        family, _, count = name.partition(", ")[0].partition(" J=")
+        formulas = itertools.product((None, CONSTANT, BY_TERMS), (None, BY_TERMS), (None, BY_TERMS, BY_MEAN))
+        extras = itertools.product((False, True), (False, True), ((), tuple(design.grouping_factors)[:1]))
+        pairs = itertools.product(formulas, extras)
+        every = (cls(family, int(count or 1), Modifiers(*own), ZeroExtras(*more)) for own, more in pairs)
+        return next(each for each in every if each.name == name)
 
 
 PLAIN = Modifiers()

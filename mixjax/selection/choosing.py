@@ -15,12 +15,14 @@ from mixjax.analysis.record import Record
 from mixjax.errors import InputError
 from mixjax.families.registry import FAMILIES
 from mixjax.fitting.allowed_methods import check_method
-from mixjax.fitting.estimation import estimate
+from mixjax.fitting.estimation import Quick, estimate
+from mixjax.formula.design import Design
+from mixjax.inference.integrate.marginal import StoppedError
 from mixjax.regression.call import Call
 from mixjax.regression.regression import Regression
 from mixjax.runtime.devices import side_by_side
 from mixjax.runtime.progress import progress_bar
-from mixjax.selection.average import Average
+from mixjax.selection.average import STOPPED, Average
 from mixjax.selection.candidates import (
     CONSTANT,
     PLAIN,
@@ -37,6 +39,8 @@ from mixjax.selection.zero_rounds import by_exposure, by_group, with_zero_extras
 AIC_SCALE = 12.0
 # A smaller weight is set to 0, which saves time in every prediction.
 MIN_WEIGHT = 1e-3
+# With random terms, a mixture is tried with further formulas only if it gained this much log-likelihood without them.
+MIN_GAIN = 1.0
 # A mixture's tail ends just past its data, and a zero formula can rule out a value. These families have long tails
 # and no such formula, so each keeps at least the weight of one observation, in case a new row is a surprise.
 SAFEGUARDS = ("negative-binomial", "generalized-poisson", "beta-binomial", "gamma", "lognormal")
@@ -49,27 +53,65 @@ def weights_of(aics: Mapping[str, float], n_obs: int) -> dict[str, float]:
     return dict(zip(aics, (weights / weights.sum()).tolist(), strict=True))
 
 
+class _Specifier:
+    """Gives each candidate's regression. Those with the same modifiers share a design."""
+
+    def __init__(self, call: Call, table: Any) -> None:
+        self._call, self._table, self._shared = call, table, cache(self._specified)
+        # A fault in the data or the formula is raised here, and is no candidate's failure.
+        self.plain = self._shared(
+            Modifiers(hurdle=CONSTANT) if FAMILIES[str(call.family)].outcome.needs_hurdle else PLAIN
+        )
+
+    def _specified(self, modifiers: Modifiers, extras: ZeroExtras | None = None) -> Regression:
+        is_mixture = modifiers != PLAIN and FAMILIES[str(self._call.family)].max_components
+        own = replace(self._call, components=2 if is_mixture else 1, **modifiers._asdict())
+        return Regression._specified(with_zero_extras(own, self.plain._design, extras) if extras else own, self._table)
+
+    def __call__(self, candidate: Candidate) -> Regression:
+        added = [candidate.zero_extras] if any(candidate.zero_extras) else []
+        shared = self._shared(with_needed_hurdle(self.plain._design, candidate).modifiers, *added)
+        call = replace(shared._call, family=candidate.family, components=candidate.components)
+        model = replace(shared._model, family=FAMILIES[candidate.family], components=candidate.components)
+        return Regression._on(call, shared._design, model)
+
+
+def fit_stopped(name: str, call: Call, table: Any, design: Design) -> Record:
+    """The whole fit of a candidate that was stopped. `design` is any candidate's."""
+    return estimate(_Specifier(call, table)(Candidate.named(name, design)))
+
+
 def average_candidates(call: Call, table: Any) -> Average:
     """The call's family is the GLM's, which names the kind of outcome."""
     glm = str(call.family)
 
-    @cache
-    def specified(modifiers: Modifiers, zero_extras: ZeroExtras | None = None) -> Regression:
-        """Candidates with the same modifiers share a design."""
-        own = replace(
-            call, components=1 if modifiers == PLAIN or not FAMILIES[glm].max_components else 2, **modifiers._asdict()
-        )
-        return Regression._specified(with_zero_extras(own, plain._design, zero_extras) if zero_extras else own, table)
+    specify = _Specifier(call, table)
+
+    def hints(candidate: Candidate, regression: Regression) -> Quick:
+        """From earlier rounds alone, so that they do not depend on which thread is first."""
+        if candidate.components == 1:
+            return Quick()
+        if regression._design.groupings and candidate.modifiers != PLAIN:
+            plain_fits = [results.get(Candidate(glm, count)) for count in (candidate.components, 1)]
+            heights = [own.log_likelihood if isinstance(own, Record) else -np.inf for own in plain_fits]
+            if not heights[0] > heights[1] + MIN_GAIN:
+                raise StoppedError(
+                    "Without these formulas, the same mixture was stopped or was no better than the GLM."
+                )
+        simpler = results.get(candidate._replace(family=str(regression._model.comparison_family), components=1))
+        # A mixture has at least its coefficients and a weight for each component as parameters.
+        aic = min(aics().values(), default=np.inf) - AIC_SCALE * np.log(MIN_WEIGHT)
+        goal = regression._layout.n_coefficients + candidate.components - aic / 2
+        return Quick(goal, simpler if isinstance(simpler, Record) else None)
 
     def attempt(candidate: Candidate, _: Event) -> Record | str:
         try:
-            added = [candidate.zero_extras] if any(candidate.zero_extras) else []
-            shared = specified(with_needed_hurdle(plain._design, candidate).modifiers, *added)
-            own = replace(shared._call, family=candidate.family, components=candidate.components)
-            model = replace(shared._model, family=FAMILIES[candidate.family], components=candidate.components)
-            return estimate(Regression._on(own, shared._design, model), quick=True)
+            regression = specify(candidate)
+            return estimate(regression, hints(candidate, regression))
         except CancelledError:
             raise
+        except StoppedError as error:
+            return f"{STOPPED} {error}"
         except Exception as error:  # whatever stops one candidate, the others can still be averaged
             return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         finally:
@@ -82,13 +124,14 @@ def average_candidates(call: Call, table: Any) -> Average:
         fitted = [(candidate, own) for candidate, own in results.items() if isinstance(own, Record)]
         return dict(sorted(fitted, key=lambda pair: criteria.aic(pair[1])))
 
-    # A fault in the data or the formula is raised here, and is no candidate's failure.
-    plain = specified(Modifiers(hurdle=CONSTANT) if FAMILIES[glm].outcome.needs_hurdle else PLAIN)
+    plain = specify.plain
     check_method(plain._design, plain._model, call.method)
     first = first_round(glm, plain._design)
     results: dict[Candidate, Record | str] = {}
     rounds = (
-        lambda: first,
+        # With random terms the mixtures wait for the others, to start from them and to know what they must reach.
+        lambda: [each for each in first if each.components == 1 or not plain._design.groupings],
+        lambda: [each for each in first if each not in results],
         lambda: second_round(glm, aics()),
         lambda: by_exposure(ranked()),
         lambda: by_group(ranked()),
@@ -96,7 +139,7 @@ def average_candidates(call: Call, table: Any) -> Average:
     with progress_bar(len(first), "Fitting candidates", "fit") as bar:
         for next_round in rounds:
             candidates = next_round()
-            bar.total = len(results) + len(candidates)
+            bar.total = max(len(results) + len(candidates), len(first))
             results |= zip(candidates, side_by_side(attempt, candidates), strict=True)
 
     if not aics():

@@ -15,7 +15,7 @@ from mixjax.inference.point.estimators import MLE, QUASI
 from mixjax.model.model import Model
 from mixjax.regression.call import Call
 from mixjax.regression.regression import Regression
-from mixjax.selection.candidates import BY_MEAN
+from mixjax.selection.candidates import BY_MEAN, BY_TERMS
 
 # The families whose variance can weight the rows.
 WORKING_FAMILIES = (
@@ -45,7 +45,10 @@ def _working_model(records: Mapping[str, Record]) -> tuple[str, str | None, str 
     glm = some.model.family.outcome.glm
     if some.model.zeros and not some.model.family.outcome.discrete:
         # The Gamma takes no zeros, and a Normal whose spread follows its mean weights the rows alike.
-        return "normal", None, BY_MEAN if np.ptp(some.design.rows.X, axis=0).any() else None
+        # But where a group has only zeros, its mean and that spread would fall together without end.
+        rows = some.design.rows.take(some.design.rows.informative)
+        has_empty_group = any(not np.bincount(group.codes, rows.y).all() for group in rows.groups)
+        return "normal", None, (BY_TERMS if has_empty_group else BY_MEAN) if np.ptp(rows.X, axis=0).any() else None
     able = [own for own in records.values() if _keeps_the_mean(own.model)]
     if able and not some.design.rows.has_quasi_estimate:
         best = min(able, key=criteria.aic)

@@ -80,8 +80,9 @@ def facts(average: Average, mean: Record, inferred: bool) -> dict[str, str]:
     lines |= {name: own.get(name, "") for name in ("Observations", "Groups", "Clusters")}
     lines["Best by AIC"] = f"{table.index[0]}, with weight {table.weight.iloc[0]:.2f}"
     lines["Why"] = _why(average, table)
-    if average.failures:
-        lines["Failed"] = f"{len(average.failures)} of {len(table)} candidates; the table of candidates says why"
+    stopped = len(average.stopped)
+    for heading, count in (("Failed", len(average.failures) - stopped), ("Stopped", stopped)):
+        lines[heading] = f"{count} of {len(table)} candidates; the table of candidates says why" if count else ""
     lines["Coefficients"] = _coefficients(average, mean)
     lines["Intervals"] = own["Intervals"]
     lines["Converged"] = "" if mean.converged else own["Converged"]

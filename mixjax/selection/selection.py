@@ -11,23 +11,33 @@ import pandas as pd
 from mixjax.analysis import summaries
 from mixjax.analysis.record import Record
 from mixjax.fitting.point import completed
+from mixjax.formula.refitting import refit_arguments
 from mixjax.results.display import html_page, text_page
 from mixjax.results.fit import Fit
 from mixjax.results.methods.predictions import Predictions
 from mixjax.results.storage import files
 from mixjax.selection import display, storage
 from mixjax.selection.average import Average
+from mixjax.selection.choosing import fit_stopped
 
 
 class _Fits(Mapping[str, Fit]):
     """The candidates by name. Each gets its intervals and its warnings when it is first asked for."""
 
     def __init__(self, selection: "Selection") -> None:
-        self._selection = selection
+        self._selection, self._names = selection, [*selection._average.records, *selection._average.stopped]
 
     def __getitem__(self, name: str) -> Fit:
         selection = self._selection
-        if name in selection._average.failures:
+        if name in selection._average.stopped and name not in selection._completed:
+            design = selection._design
+            table, columns = refit_arguments(design, design.rows.weights * design.rows.informative)
+            call = replace(
+                selection._weighted[0][1].call, formula=design.formula, family=selection.family, columns=columns
+            )
+            record = fit_stopped(name, replace(call, zero_inflation=None, hurdle=None, dispersion=None), table, design)
+            selection._completed[name] = replace(record, source=selection._record.source)
+        if name in selection._average.failures and name not in selection._completed:
             raise KeyError(f"The candidate {name!r} failed. {selection._average.failures[name]}")
         if name not in selection._completed:
             selection._completed[name] = replace(
@@ -36,13 +46,13 @@ class _Fits(Mapping[str, Fit]):
         return Fit(selection._completed[name], selection._data)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._selection._average.records
+        return name in self._names
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._selection._average.records)
+        return iter(self._names)
 
     def __len__(self) -> int:
-        return len(self._selection._average.records)
+        return len(self._names)
 
     def __repr__(self) -> str:
         return f"Fits of {list(self)}"
@@ -90,13 +100,17 @@ class Selection(Predictions):
     def table(self) -> pd.DataFrame:
         """A row for each candidate, best first, with its parameters, log_likelihood, aic, aic_diff and weight.
 
-        A candidate that failed comes last, with a weight of 0 and the reason in its note.
+        A candidate that failed, or was stopped to save time, comes last, with a weight of 0 and the reason in its
+        note.
         """
         return self._average.table()
 
     @property
     def fits(self) -> Mapping[str, Fit]:
-        """Each candidate that did not fail, by its name in `table`, as a maximum-likelihood `Fit`."""
+        """Each candidate that did not fail, by its name in `table`, as a maximum-likelihood `Fit`.
+
+        One that was stopped is fitted to the end when it is asked for.
+        """
         return _Fits(self)
 
     @property

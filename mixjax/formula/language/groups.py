@@ -122,6 +122,11 @@ def _check_series(groupings: Sequence[Grouping]) -> None:
 def check_effect_counts(groupings: Sequence[Grouping]) -> None:
     """For the terms of all the formulas."""
     _check_series(groupings)
+    if (curves := sum(grouping.is_smooth for grouping in groupings)) > limits.CURVES:
+        raise InputError(
+            f"The smooths have {curves:,} curves; the limit is {limits.CURVES}. For a factor f with many levels, write "
+            "s(x) + (x | f) in place of s(x, by=f)."
+        )
     sizes: Counter[frozenset[str]] = Counter()
     for grouping in groupings:
         factor = frozenset([] if grouping.is_smooth else grouping.factor.split(":"))

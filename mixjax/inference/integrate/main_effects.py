@@ -16,11 +16,11 @@ from mixjax.numerics import chains, linalg
 
 
 class Independent:
-    """Each level factorises I + Lᵀ·A·L."""
+    """Each level factorises I + Lᵀ·A·L. They share L (q, q), or have one each."""
 
     def __init__(self, design: EffectsDesign, L: np.ndarray, A: np.ndarray, coupling: np.ndarray) -> None:
         self._design, self._L, self._A, self._pairs = design, L, A, coupling
-        self._whitening, self.half_log_det = linalg.whitening(np.eye(len(L)) + L.T @ A @ L)
+        self._whitening, self.half_log_det = linalg.whitening(np.eye(L.shape[-1]) + L.mT @ A @ L)
         self._conditional = self.covariance = linalg.square(L @ self._whitening.mT)
         if design.rest:
             self._own = self._conditional[design.pair_level]
@@ -38,12 +38,13 @@ class Independent:
 
     def solve(self, linear: np.ndarray) -> tuple[float, np.ndarray]:
         """The prior's quadratic form at the mean, and that mean, given the linear term of the log-likelihood."""
-        u = (self._whitening.mT @ (self._whitening @ (linear.reshape(-1, len(self._L)) @ self._L)[..., None]))[..., 0]
-        return (u**2).sum(), (u @ self._L.T).ravel()
+        u = self._whitening.mT @ (self._whitening @ (self._L.mT @ linear.reshape(len(self._A), -1, 1)))
+        return (u**2).sum(), (self._L @ u).ravel()
 
     def d_factor(self, alpha: np.ndarray) -> np.ndarray:
         """As in `Gaussian.d_factors`."""
-        return alpha.T @ alpha @ self._L - (self._A @ self._L @ linalg.square(self._whitening.mT)).sum(0)
+        each = linalg.square(alpha[..., None]) @ self._L - self._A @ self._L @ linalg.square(self._whitening.mT)
+        return each if self._L.ndim > 2 else each.sum(0)
 
     def effects(self, mean: np.ndarray) -> Effects:
         return Effects(mean, self.covariance, self._conditional)

@@ -1,17 +1,20 @@
 """The likelihood with group effects integrated out, and a check on that integral."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixjax.errors import InputError
 from mixjax.inference.baseline import Baseline
 from mixjax.inference.integrate import quadrature
 from mixjax.inference.integrate.integral import Effects, Inputs, Integral
 from mixjax.inference.integrate.propagation import ROUGH_TOLERANCE, TOLERANCE, Propagation, is_exact
 from mixjax.inference.integrate.quadrature import Quadrature
 from mixjax.inference.objective import CURVATURE_BANDWIDTH, Evaluation, Evaluator
+from mixjax.model import steering
 from mixjax.model.layout import Layout, Values
 from mixjax.model.model import Model
 from mixjax.model.problem import Problem
@@ -42,6 +45,18 @@ IMPORTANCE_DRAWS = (200, 4000)
 CLEAR_ERROR = 0.5
 # Above this many effects, an error that matters grows as the root of their number, as the log-likelihood's noise does.
 MANY_EFFECTS = 25
+USUAL_NODES = 15
+TABLE_SHARE = 0.25
+# A quick fit is stopped if, after so many passes, its log-likelihood is this far short of its goal.
+PASSES_TO_CATCH_UP = 50
+FAR_SHORT = 20.0
+PASSES_PER_PARAMETER = 20
+# One component's passes are quicker, so it has this many times the budget.
+SINGLE_BUDGET = 3
+
+
+class StoppedError(InputError):
+    """A quick fit was given up, to save time."""
 
 
 class Checked(NamedTuple):
@@ -62,7 +77,9 @@ class History:
 
     latest: Quadrature | Propagation | None = None  # the next starts from its nodes or sites
     halvings: int = 0
-    passes: int = 0
+    passes: float = 0
+    has_finished: bool = False  # the search has, so what remains is not to be stopped
+    best: float = -np.inf  # the highest value so far
     # How far a finer rule, which would cost too much, would still move the maximum, in standard errors.
     shift: float = 0.0
     # The β at which the curvature was last taken, and there the derivatives (levels, q, size) of each grouping's means.
@@ -77,6 +94,23 @@ class MarginalLikelihood:
     resolution: float = 2e-3
     tolerance: float = 2e-4
     history: History = field(default_factory=History)
+    is_tabulated: bool = False
+
+    @cached_property
+    def steering(self) -> "MarginalLikelihood | None":
+        y = self.problem.rows.y
+        serves = not self.is_tabulated and steering.serves(self.problem.model, y, USUAL_NODES * len(y))
+        return replace(self, is_tabulated=True) if serves else None
+
+    def _check_worth(self, value: float) -> None:
+        """Stop a quick fit that has spent its budget, or that is still far short of its goal."""
+        history, controls = self.history, self.controls
+        history.best = max(history.best, value)
+        if history.passes > PASSES_TO_CATCH_UP and history.best < controls.goal - FAR_SHORT:
+            raise StoppedError("After a first search it was too far behind the best candidate to earn any weight.")
+        budget = controls.quick_passes + PASSES_PER_PARAMETER * self.problem.size
+        if history.passes > budget * (1 if self.problem.model.n_weights else SINGLE_BUDGET):
+            raise StoppedError(f"It spent its budget of {history.passes:,.0f} passes over the rows.")
 
     @property
     def is_over_budget(self) -> bool:
@@ -104,7 +138,8 @@ class MarginalLikelihood:
 
     def inputs(self, z: np.ndarray, bandwidth: float = 0.0) -> Inputs:
         problem = self.problem
-        return Inputs(problem.etas(z), problem.shape(z), problem.sizes.group_factors(problem.bounded(z)), bandwidth)
+        factors = problem.sizes.group_factors(problem.bounded(z))
+        return Inputs(problem.etas(z), problem.shape(z), factors, bandwidth, self.is_tabulated)
 
     def _gradient(self, z: np.ndarray, integral: Integral) -> np.ndarray:
         jacobian = with_jacobian(self._shape_and_factors, z[: self.problem.n_bounded])[1]
@@ -120,7 +155,10 @@ class MarginalLikelihood:
         if not all(np.isfinite(factor).all() for factor in inputs.factors):
             return Evaluation(np.float64(-np.inf), np.zeros(len(z))), None
         integral = integrator(inputs)
-        self.history.passes += integral.passes
+        # A pass over a table costs far less.
+        self.history.passes += integral.passes * (TABLE_SHARE if self.is_tabulated else 1)
+        if self.controls.quick and not self.history.has_finished:
+            self._check_worth(np.nan_to_num(integral.value, nan=-np.inf) + self.baseline.log_constant)
         return Evaluation(integral.value + self.baseline.log_constant, self._gradient(z, integral)).defined(), integral
 
     def _evaluate(self, integrator: Quadrature | Propagation, z: np.ndarray, bandwidth: float) -> Evaluation:
@@ -174,7 +212,8 @@ class MarginalLikelihood:
             means = [np.full(sum(counts), np.nan)] if integral is None else [own.mean for own in integral.effects()]
             return np.concatenate([evaluation.gradient, *(mean.ravel() for mean in means)])
 
-        if problem.group_sizes[problem.group_sizes > 0].min() >= ONE_SIDED_EFFECTS and not problem.model.kinks:
+        is_quadratic = problem.group_sizes[problem.group_sizes > 0].min() >= ONE_SIDED_EFFECTS
+        if (is_quadratic or self.controls.quick) and not problem.model.kinks:
             below = gradient_and_means(z)
             changes = np.array([gradient_and_means(z + step) for step in steps.T]) - below
         else:

@@ -53,7 +53,12 @@ def grid(columns: int, halvings: float) -> tuple[np.ndarray, float]:
 def serves(rows: Rows) -> bool:
     """Whether the effects divide into levels of few enough columns."""
     factors = factors_of(rows)
-    return len(factors) == 1 and factors[0].gaps is None and factors[0].size <= controls.current().quadrature_columns
+    return (
+        len(factors) == 1
+        and factors[0].gaps is None
+        and not factors[0].is_by_curve
+        and factors[0].size <= controls.current().quadrature_columns
+    )
 
 
 class Quadrature:

@@ -101,6 +101,7 @@ class TracedMarginal:
     baseline: Baseline
     resolution: float = 2e-3
     tolerance: float = 2e-4
+    steering = None
 
     def _at(self, z: Array, bandwidth: Any) -> _Nodes:
         return _integrate(self.problem, self.baseline, z, jnp.asarray(bandwidth, float))  # type: ignore[no-any-return]

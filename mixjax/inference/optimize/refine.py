@@ -25,6 +25,7 @@ SADDLE = 0.1
 OFF_SADDLE = 0.05
 # Along a kink the gradient never vanishes, and an ascent ends when its steps gain less than ten times this squared.
 TOLERANCE_ON_KINKS = 1e-3
+TOLERANCE_AFTER_TABLE = 1e-4
 # The half-widths in logit θ by which the smoothing of jumps narrows.
 NARROWING = (SEARCH_BANDWIDTH, 0.06, 0.02, 0.005)
 # On a kink or among jumps, a fit has converged when a fresh ascent gains less than this.
@@ -152,12 +153,22 @@ def _ascend_to_boundaries(
 @np.errstate(all="ignore")
 def refine(search: Search, z: Any) -> Maximum:
     """Ascend on all rows. While Newton's method expects more, ascend again in the curvature's own scale."""
-    return _with_accurate_integral(search, functools.partial(_close_in, search), z)
+    return _with_accurate_integral(search, functools.partial(_steered, search), z)
 
 
-def _close_in(search: Search, z: Any) -> Maximum:
+def _steered(search: Search, z: Any) -> Maximum:
+    """Any table brings the search near the maximum, and its curvature scales the last steps, which are exact."""
+    if search.objective.steering is None:
+        return _close_in(search, z)
+    near = _close_in(replace(search.steered, controls=replace(search.controls, max_refinements=1)), z)
+    return _close_in(search, z, near._replace(converged=np.False_, value=-np.inf))
+
+
+def _close_in(search: Search, z: Any, near: Maximum | None = None) -> Maximum:
     model, objective, xp = search.problem.model, search.objective, search.problem.xp
     tolerance = EXPLORING_TOLERANCE / 2 if model.jumps else TOLERANCE_ON_KINKS if model.kinks else objective.tolerance
+    # After a table, the exact ascent has only the table's error to mend.
+    tolerance = tolerance if near is None else max(tolerance, TOLERANCE_AFTER_TABLE)
     no_gain = GAIN_AMONG_JUMPS if model.jumps else max(objective.resolution, GAIN_ON_KINKS)
 
     def one_round(state: tuple[Any, Maximum]) -> tuple[Any, Maximum]:
@@ -174,7 +185,8 @@ def _close_in(search: Search, z: Any) -> Maximum:
             root,
             number <= 0,
             bandwidth,
-            number >= 0,
+            # A table has probed the boundaries already.
+            (number >= 0) & ((number != 1) | (near is None)),
         )
 
         def judged(found: Maximum) -> Maximum:
@@ -186,7 +198,7 @@ def _close_in(search: Search, z: Any) -> Maximum:
                 on_saddle.any() & (abs(value - last.value) < objective.resolution) & bool(search.problem.rows.groups)
             )
             converged = (expected_gain < objective.resolution) & ((eigenvalues.min(initial=0) > -SADDLE) | came_back)
-            if model.kinks:
+            if model.kinks or search.controls.quick:
                 converged |= settled & (value - last.value < no_gain)
             converged &= xp.isfinite(value + curvature.sum())
             return Maximum(z, value, curvature, axes, eigenvalues, converged, found.vanishing, found.evaluations)
@@ -200,6 +212,7 @@ def _close_in(search: Search, z: Any) -> Maximum:
     def goes_on(state: tuple[Any, Maximum]) -> Any:
         return (state[0] < search.controls.max_refinements) & ~state[1].converged
 
-    found = while_loop(goes_on, one_round, (1 - len(NARROWING) if model.jumps else 0, no_maximum(search, z)))[1]
+    first = (1 - len(NARROWING) if model.jumps else 0, no_maximum(search, z)) if near is None else (1, near)
+    found = while_loop(goes_on, one_round, first)[1]
     found = found._replace(vanishing=has_vanishing_weight(search.problem, found.z))
     return found._replace(value=value_at(objective, found.z)) if model.jumps else found

@@ -1,7 +1,7 @@
 """Ascents of an objective from several starts, to find its highest mode."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,6 +118,11 @@ class Search:
             return self.objective.compiled_ascent(bandwidth, *arguments, stopping)
         return lbfgs.ascend(self.objective.evaluator(bandwidth, exploring), *arguments, stopping)
 
+    @property
+    def steered(self) -> "Search":
+        """The same search on the objective's table, if it has one."""
+        return self if self.objective.steering is None else replace(self, objective=self.objective.steering)
+
     def until(self, tolerance: Any) -> Stopping:
         return Stopping(tolerance, self.controls.max_evaluations)
 
@@ -136,7 +141,7 @@ class Search:
 
             known = select(start.is_regular, best.value, -np.inf)
             stopping = Stopping(EXPLORING_TOLERANCE, start.max_evaluations, best.z, known)
-            found = self.ascend(start.z, stopping, root, start.is_regular, exploring=True)
+            found = self.steered.ascend(start.z, stopping, root, start.is_regular, exploring=True)
             own = (found.z, found.value, has_vanishing_weight(self.problem, found.z))
             end = select(found.merged, (best.z, best.value, best.vanishing), own)
             return Ends(*(put(field, number, x) for field, x in zip(ends, (*end, found.evaluations), strict=True)))

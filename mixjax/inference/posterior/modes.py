@@ -72,6 +72,10 @@ class LogPosterior:
     tolerance: float = 1e-3
 
     @cached_property
+    def steering(self) -> "LogPosterior | None":
+        return None if self.likelihood.steering is None else replace(self, likelihood=self.likelihood.steering)
+
+    @cached_property
     def _prior_arguments(self) -> tuple[Any, ...]:
         width = padded_coefficients(self.problem.layout)
         basis, origin = padded(self.problem.basis, width, width), padded(self.problem.origin, width)

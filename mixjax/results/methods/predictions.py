@@ -72,7 +72,7 @@ class Predictions(ABC):
         """E[Y] with its interval, and limits for a new observation, on the outcome's scale.
 
         The limits are quantiles of thousands of draws, which allow for the uncertainty in every parameter. A row's
-        limits do not depend on the other rows, unless there are over 5,000 distinct rows. Then rows with nearly the
+        limits do not depend on the other rows, unless there are over 250 distinct rows. Then rows with nearly the
         same distribution share their draws, which changes a limit by no more than another seed would.
 
         Args:
