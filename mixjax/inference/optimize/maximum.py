@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixjax.inference.optimize.refine import Maximum, no_maximum, refine
+from mixjax.inference.optimize.refine import Maximum, no_maximum, refine, steered
 from mixjax.inference.optimize.search import Ends, Schedule, Search, Start
 from mixjax.model.packing import SEARCH_ROWS
 from mixjax.numerics import linalg
@@ -109,9 +109,14 @@ def _refine_best(search: Search, ends: Ends) -> Maximum:
     return while_loop(lambda state: state[0], attempt, (True, ends, no_maximum(search, ends.z[0])))[2]
 
 
-@np.errstate(all="ignore")
 def maximise(search: Search, origins: Any) -> Maximum:
-    """From these origins (starts, size). The first round and the restarts share one loop, to be compiled once."""
+    """From these origins (starts, size)."""
+    return steered(search, lambda own: _maximise(own, origins))
+
+
+@np.errstate(all="ignore")
+def _maximise(search: Search, origins: Any) -> Maximum:
+    """The first round and the restarts share one loop, to be compiled once."""
     problem, xp = search.problem, search.problem.xp
     if len(origins) == 1:
         return refine(search, origins[0])

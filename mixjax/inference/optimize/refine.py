@@ -153,15 +153,18 @@ def _ascend_to_boundaries(
 @np.errstate(all="ignore")
 def refine(search: Search, z: Any) -> Maximum:
     """Ascend on all rows. While Newton's method expects more, ascend again in the curvature's own scale."""
-    return _with_accurate_integral(search, functools.partial(_steered, search), z)
+    return _with_accurate_integral(search, functools.partial(_close_in, search), z)
 
 
-def _steered(search: Search, z: Any) -> Maximum:
-    """Any table brings the search near the maximum, and its curvature scales the last steps, which are exact."""
+@np.errstate(all="ignore")
+def steered(search: Search, find: Callable[[Search], Maximum]) -> Maximum:
+    """`find(search)`. Any table takes the search's place, and its curvature scales the last steps, which are exact."""
     if search.objective.steering is None:
-        return _close_in(search, z)
-    near = _close_in(replace(search.steered, controls=replace(search.controls, max_refinements=1)), z)
-    return _close_in(search, z, near._replace(converged=np.False_, value=-np.inf))
+        return find(search)
+    near = find(search.steered)
+    found = _close_in(search, near.z, near._replace(converged=np.False_, value=-np.inf, others=None))
+    has_budget = not (isinstance(search.objective, MarginalLikelihood) and search.objective.is_over_budget)
+    return found._replace(others=near.others, converged=found.converged & has_budget)
 
 
 def _close_in(search: Search, z: Any, near: Maximum | None = None) -> Maximum:

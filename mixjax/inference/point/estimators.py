@@ -15,7 +15,8 @@ from mixjax.errors import InputError, choose
 from mixjax.inference.integrate.singular import confounded, extreme_correlations, is_singular
 from mixjax.inference.method import Method
 from mixjax.inference.optimize.maximum import maximise
-from mixjax.inference.optimize.refine import FLAT, Maximum, at_estimate, refine
+from mixjax.inference.optimize.refine import FLAT, Maximum, at_estimate, refine, steered
+from mixjax.inference.optimize.search import Search
 from mixjax.inference.point import quasi
 from mixjax.inference.point.covariance import pipeline
 from mixjax.inference.point.covariance.conservative import Reference
@@ -129,8 +130,7 @@ def _assemble(
     return PointFit(found, values, factor, z_factor, undetermined, freedom, status, covariance.reference, leverage)
 
 
-def _quick_maximum(prepared: Prepared) -> Maximum:
-    search = prepared.search()
+def _quick_maximum(prepared: Prepared, search: Search) -> Maximum:
     origins = prepared.starts() if prepared.problem.model.n_weights else prepared.few_starts()
     origins = origins[np.unique(np.linspace(0, len(origins) - 1, QUICK_STARTS).astype(int))]
     if len(origins) == 1:
@@ -141,7 +141,7 @@ def _quick_maximum(prepared: Prepared) -> Maximum:
 
 def highest_maximum(prepared: Prepared, extra_starts: Any = None) -> Maximum:
     if prepared.controls.quick:
-        return _quick_maximum(prepared)
+        return steered(prepared.search(), lambda own: _quick_maximum(prepared, own))
     origins = prepared.starts()
     return maximise(
         prepared.search(), origins if extra_starts is None else prepared.problem.xp.vstack([extra_starts, origins])
