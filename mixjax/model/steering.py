@@ -73,7 +73,7 @@ def _interpolated(model: Model, table: Table, at: Point, shape: Shape, _: Any) -
     total = 0.0 if is_count else -jnp.log(at.y)
     for node in STENCIL:
         factors = [(place - cell - other) / (node - other) for other in STENCIL if other != node]
-        entries = table.entries[start + node]
+        entries = table.entries.at[start + node].get(mode="promise_in_bounds")
         total += functools.reduce(jnp.multiply, factors) * sum(entries[:, k] * move for k, move in enumerate(moves))
     return jnp.asarray(total)
 

@@ -32,7 +32,7 @@ FAR_INTO_TAIL = 12
 # A prior drives a coefficient if it moves it by this many standard errors, or shrinks its error to this fraction.
 MAX_PRIOR_SHIFT = 0.5
 MIN_ERROR_RATIO = 0.8
-# With fewer observations than this for each coefficient, a mixture's posterior intervals cover under 92%.
+# With fewer observations than this for each coefficient, a mixture's posterior intervals cover too little.
 FEW_ROWS = 10
 
 
@@ -92,7 +92,7 @@ def of_few_rows(record: Record) -> Iterator[Finding]:
     if has_edges and count > 1 and record.n_obs < FEW_ROWS * count:
         yield Finding(
             f"There are only {record.n_obs / count:.0f} observations for each coefficient. With so few, a mixture can "
-            "fit the rows' chance pattern, and its posterior's 95% intervals for the coefficients cover about 90% of "
+            "fit the rows' chance pattern, and its posterior's 95% intervals can miss a coefficient over 10% of "
             "the time."
             + advice(
                 remedies.method(record, "quasi", "for intervals that cover"),

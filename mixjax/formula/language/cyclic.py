@@ -1,7 +1,7 @@
 """The basis of s(x, bs="cc"): a cyclic cubic regression spline (Wood, 2017, section 5.3.2). All of it is penalised."""
 
 import numpy as np
-import scipy.interpolate
+import scipy
 
 from mixjax.errors import Caution
 from mixjax.formula.language.thin_plate import DEFAULT_SIZE, Basis

@@ -1,7 +1,7 @@
 """The basis of s(x, z): an isotropic thin plate regression spline (Wood, 2003), split into a plane and a surface."""
 
 import numpy as np
-import scipy.spatial
+import scipy
 from scipy.sparse.linalg import eigsh
 from scipy.special import xlogy
 

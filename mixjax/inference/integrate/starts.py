@@ -45,7 +45,8 @@ def _given_effects(problem: Problem, simpler: MarginalLikelihood, z: np.ndarray,
 
 
 def _best_modes(search: Search, scale: float, count: int) -> np.ndarray:
-    found = search.from_starts(starts(search.problem, search.baseline, scale, 1.0, not search.avoids_vanishing))
+    origins = starts(search.problem, search.baseline, scale, 1.0, not search.avoids_vanishing)
+    found = search.from_starts(search.thinned(origins))
     order = np.lexsort((-found.value, found.vanishing & search.avoids_vanishing))
     is_repeat = np.r_[False, np.abs(np.diff(found.value[order])) < SAME_MODE_GAP]
     return found.z[order[np.argsort(is_repeat, kind="stable")][:count]]

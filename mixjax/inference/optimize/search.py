@@ -29,6 +29,7 @@ GUESSED_LEVEL_SD = 0.5
 UNSEEN = 0.1
 # With fewer rows than this, a mixture's likelihood often has several maxima, and is far from quadratic at each.
 FEW_ROWS_PER_PARAMETER = 12
+QUICK_STARTS = 3
 
 
 class Ends(NamedTuple):
@@ -169,6 +170,11 @@ class Search:
             return Start(z, self.controls.exploring_evaluations, is_regular)
 
         return schedule, count + has_splits * starts.N_SPLITS
+
+    def thinned(self, origins: Any) -> Any:
+        """A quick search takes only a few of the usual starts."""
+        spaced = np.unique(np.linspace(0, len(origins) - 1, QUICK_STARTS).astype(int))
+        return origins[spaced] if self.controls.quick else origins
 
     def from_starts(self, origins: Any) -> Ends:
         schedule, count = self.schedule_for(origins)

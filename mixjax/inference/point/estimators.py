@@ -29,8 +29,6 @@ from mixjax.numerics.special import namespace
 
 # A value is undetermined if a unit step along a flat direction moves it by this share of its size.
 FLAT_SHARE = 0.1
-# A quick search tries a mixture from this many of the usual starts.
-QUICK_STARTS = 3
 
 
 class Status(IntEnum):
@@ -131,8 +129,7 @@ def _assemble(
 
 
 def _quick_maximum(prepared: Prepared, search: Search) -> Maximum:
-    origins = prepared.starts() if prepared.problem.model.n_weights else prepared.few_starts()
-    origins = origins[np.unique(np.linspace(0, len(origins) - 1, QUICK_STARTS).astype(int))]
+    origins = search.thinned(prepared.starts() if prepared.problem.model.n_weights else prepared.few_starts())
     if len(origins) == 1:
         return refine(search, origins[0])
     schedule, _ = search.schedule_for(origins)
