@@ -253,11 +253,11 @@ def test_each_level_of_by_has_its_own_curve_whatever_the_units():
     [
         ("y ~ s(x):h", "cannot be in an interaction"),
         ("y ~ log(s(x))", "a term of its own"),
-        ("y ~ s(x, h)", "one variable"),
+        ("y ~ s(x, h, time)", r"or s\(x, z\)"),
         ("y ~ s(h, k=20)", "only 6 distinct"),
         ("y ~ s(g, bs='re')", r"write \(1 \| g\)"),
         ("y ~ (s(x) | g)", "cannot hold a smooth"),
-        ("y ~ ar1(factor(time) | g)", "no intercept"),
+        ("y ~ ar1(1 + factor(time) | g)", "no intercept"),
         ("y ~ ar1(0 + time | g)", r"factor\(time\)"),
         ("y ~ x:ar1(0 + factor(time) | g)", "stands alone"),
         ("y ~ cs(1 | g)", "two columns"),
