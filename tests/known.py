@@ -44,3 +44,8 @@ def with_draws(fit, rows, effects=()):
     )
     nuts, values = METHODS["nuts"], layout.unflatten(rows.mean((0, 1)))
     return Fit(replace(record, call=replace(record.call, method=nuts), method=nuts, values=values, result=result))
+
+
+def without_directions(summary):
+    """The columns that a summary had up to mixjax 0.4."""
+    return summary.drop(columns=["p_positive", "p_negative"], errors="ignore")

@@ -10,11 +10,15 @@ from jax.typing import ArrayLike
 from mixjax.families.base import Tailed, numpy_arguments
 from mixjax.families.family import Family, Parameter, Shape
 from mixjax.families.outcomes import PROPORTION
+from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.special import log_beta
 from mixjax.numerics.tails import Tails, beta_tails
 
 # At a whole shape the tails' continued fraction ends before its derivative has settled, so that shape is moved by this.
 NUDGE = 1e-9
+# A quantile is found by bisection on the logit scale.
+MAX_LOGIT = 700.0
+HALVINGS = 60
 
 
 def _log_density(y: Array, a: Array, b: Array) -> Array:
@@ -35,10 +39,12 @@ class Beta(Tailed):
     def _shapes(self) -> tuple[Array, Array]:
         return self.theta * self.phi, (1 - self.theta) * self.phi
 
+    @promoting_ranks
     def log_prob(self, value: ArrayLike) -> Array:
         is_outside = (jnp.asarray(value) <= 0) | (jnp.asarray(value) >= 1)
         return jnp.where(is_outside, -jnp.inf, _log_density(jnp.where(is_outside, 0.5, value), *self._shapes))
 
+    @promoting_ranks
     def log_tails(self, value: ArrayLike) -> Tails:
         is_below, is_above = jnp.asarray(value) <= 0, jnp.asarray(value) >= 1
         y = jnp.where(is_below | is_above, 0.5, value)
@@ -47,6 +53,15 @@ class Beta(Tailed):
         ends = [is_below, is_above]
         return Tails(jnp.select(ends, [-jnp.inf, 0.0], lower), jnp.select(ends, [0.0, -jnp.inf], upper))
 
+    @promoting_ranks
+    def icdf(self, q: ArrayLike) -> Array:
+        def halve(number: Array, logit: Array) -> Array:
+            is_high = self.cdf(jax.nn.sigmoid(logit)) > q
+            return logit + jnp.where(is_high, -MAX_LOGIT, MAX_LOGIT) * 0.5 ** (number + 1.0)
+
+        return jax.nn.sigmoid(jax.lax.fori_loop(0, HALVINGS, halve, jnp.zeros_like(self.theta + q)))
+
+    @promoting_ranks
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         y = jax.random.beta(key, *self._shapes, sample_shape + self.batch_shape, self.theta.dtype)
         return jnp.clip(y, jnp.finfo(y.dtype).tiny, 1 - jnp.finfo(y.dtype).eps)

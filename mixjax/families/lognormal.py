@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from mixjax.families.base import Tailed, numpy_arguments
 from mixjax.families.family import Family, Parameter, Shape
 from mixjax.families.outcomes import POSITIVE
+from mixjax.numerics.derivatives import promoting_ranks
 from mixjax.numerics.tails import Tails
 
 
@@ -29,12 +30,14 @@ class LogNormal(Tailed):
         log_y = jnp.log(jnp.where(jnp.asarray(value) <= 0, self.theta, value))
         return log_y, (log_y - jnp.log(self.theta)) / self.sigma + self.sigma / 2
 
+    @promoting_ranks
     def log_prob(self, value: ArrayLike) -> Array:
         log_y, z = self._score(value)
         return jnp.where(
             jnp.asarray(value) <= 0, -jnp.inf, -(z**2 + np.log(2 * np.pi)) / 2 - jnp.log(self.sigma) - log_y
         )
 
+    @promoting_ranks
     def log_tails(self, value: ArrayLike) -> Tails:
         z, is_below = self._score(value)[1], jnp.asarray(value) <= 0
         return Tails(jnp.where(is_below, -jnp.inf, log_ndtr(z)), jnp.where(is_below, 0.0, log_ndtr(-z)))
@@ -42,9 +45,11 @@ class LogNormal(Tailed):
     def _at(self, z: Array) -> Array:
         return self.theta * jnp.exp(self.sigma * (z - self.sigma / 2))
 
+    @promoting_ranks
     def icdf(self, q: ArrayLike) -> Array:
         return self._at(ndtri(q))
 
+    @promoting_ranks
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         y = self._at(jax.random.normal(key, sample_shape + self.batch_shape, self.theta.dtype))
         return jnp.maximum(y, jnp.finfo(y.dtype).tiny)

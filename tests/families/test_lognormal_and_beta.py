@@ -79,3 +79,10 @@ def test_ones_and_percentages_are_refused_with_remedies_that_work():
         mle("y ~ x", "beta", data)
     assert mle("I(1 - y) ~ x", "beta", data, hurdle="~ 1").converged
     assert mle("I((y * 299 + 0.5) / 300) ~ x", "beta", data).converged
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_betas_quantiles_are_scipys():
+    q = np.array([1e-6, 0.3, 0.999])
+    found = Beta(np.array(0.2), np.array(3.0)).icdf(q)
+    assert_allclose(found, stats.beta(0.6, 2.4).ppf(q), rtol=1e-8)

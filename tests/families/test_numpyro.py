@@ -50,7 +50,7 @@ def test_inside_scan(name, steps):
 )
 def test_rank_promotion_may_be_an_error(name, count):
     family, y = FAMILIES[name], np.ones((2, 3))
-    shape = {"pi": np.ones(count) / count, "kappa": 1.5, "sigma": 1.0, "rho": 0.3, "shape": 2.0}
+    shape = {"pi": np.ones(count) / count, "kappa": 1.5, "sigma": 1.0, "rho": 0.3, "shape": 2.0, "phi": 4.0}
 
     def likelihood(mean, shape):
         kernel = family.log_kernel(Point(y[0], 9 * y[0], mean, 1 - mean), shape, jnp.asarray(0.1))

@@ -35,14 +35,17 @@ class Model:
         target = np.log1p(rows.y) + 0.05 * data.month + 0.2 * data.k
         self.beta = np.linalg.lstsq(rows.X, target - rows.offset, rcond=None)[0]
 
-    def mean(self, rows):
-        return np.exp(rows.X @ self.beta + rows.offset)
+    def mean(self, rows, shifts=None):
+        return np.exp((rows.X + (shifts or {"beta": 0})["beta"]) @ self.beta + rows.offset)
 
     def predict(self, **edits):
         return self.mean(self.design.new_rows(DATA.assign(**edits))[0])
 
     def effects(self):
-        return {c.label: np.mean((self.mean(c.after) - self.mean(c.before)) / c.size) for c in changes(self.design)}
+        return {
+            c.label: np.mean((self.mean(c.after, c.shifts) - self.mean(c.before)) / c.size)
+            for c in changes(self.design)
+        }
 
 
 def test_effects_are_those_of_the_predictions():

@@ -313,7 +313,7 @@ def test_posterior_predictions_and_residuals(nuts):
     ("options", "message"),
     [
         ({"priors": {"kappa": dist.Normal(0, 1)}}, "between 0 and"),
-        ({"priors": {"beta": dist.HalfNormal(1)}}, "every real number"),
+        ({"priors": {"beta": dist.Poisson(1)}}, "must be continuous"),
         ({"priors": {"pi": dist.Dirichlet(np.ones(3))}}, "shape"),
         ({"priors": {"kappa": 2.0}}, "use `fixed`"),
         ({"family": "beta-binomial", "method": "gibbs"}, "rwmh"),

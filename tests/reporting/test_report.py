@@ -117,6 +117,7 @@ def test_a_bare_fit_that_did_not_converge(tmp_path):
         "Warnings",
         "Model",
         "Estimates, with 95% intervals",
+        "Variance explained",
         "Plots",
     ]
 

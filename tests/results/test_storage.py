@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import plain
 import pytest
+from known import without_directions
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
@@ -36,7 +37,7 @@ def test_format_1_still_opens(name):
         json.loads((FIXTURES / f"{name}.json").read_text()),
     )
     assert fit.summary().index.tolist() == expected["rows"] and fit.warnings == expected["warnings"]
-    assert_allclose(fit.summary(), np.array(expected["summary"], float), rtol=1e-9)
+    assert_allclose(without_directions(fit.summary()), np.array(expected["summary"], float), rtol=1e-9)
     assert_allclose(fit.predict(expected["new_data"])["mean"], expected["mean"], rtol=1e-9)
     assert fit.priors == expected["priors"] and fit.log_likelihood == expected["log_likelihood"]
 
@@ -67,7 +68,7 @@ def test_format_2_still_opens(name, monkeypatch):
     fit = mixjax.load(FIXTURES / f"{name}.mixjax")
     expected = json.loads((FIXTURES / f"{name}.json").read_text())
     assert fit.summary().index.tolist() == expected["rows"]
-    assert_allclose(fit.summary(), np.array(expected["summary"], float), rtol=1e-9)
+    assert_allclose(without_directions(fit.summary()), np.array(expected["summary"], float), rtol=1e-9)
     assert_allclose(fit.covariance(), np.array(expected["covariance"], float), rtol=1e-9, atol=1e-15)
     # That version gave a new group's mean by its posterior mean, where it is now the median.
     monkeypatch.setattr(OverDraws, "by_median", lambda spread, _: spread)
@@ -207,5 +208,5 @@ def test_format_3_opens_with_its_terms_survey_and_censoring(name, monkeypatch):
     assert_allclose(fit.summary(), np.array(expected["summary"], float), rtol=1e-8)
     assert_allclose(fit.predict(new)["mean"], expected["mean"], rtol=1e-8)
     # That version took a known group's effects as exact.
-    monkeypatch.setattr(Estimate, "remaining_covariance", lambda *_: None)
+    monkeypatch.setattr(Estimate, "remaining", lambda *_: None)
     assert_allclose(fit.log_score(new), expected["log_score"], rtol=1e-6)
