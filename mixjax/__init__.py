@@ -3,6 +3,7 @@
 Public names are imported on first use, so that `import mixjax` and `mixjax --help` are instant.
 """
 
+import gc
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -62,7 +63,14 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("mixjax.errors")
     if name not in _MODULES:
         raise AttributeError(f"module 'mixjax' has no attribute {name!r}")
-    module = importlib.import_module(f"mixjax.{_MODULES[name]}")
+    # Importing JAX and pandas makes many objects and no garbage, and collecting meanwhile takes an eighth of the time.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        module = importlib.import_module(f"mixjax.{_MODULES[name]}")
+    finally:
+        if was_collecting:
+            gc.enable()
     return module if name == "plots" else getattr(module, name)
 
 

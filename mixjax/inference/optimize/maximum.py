@@ -14,6 +14,8 @@ from mixjax.numerics.control_flow import cond, select, when, while_loop
 # information about some combination of β is this many times the GLM's, where rows are few, or where the fixed starts
 # end at different maxima of about the same height.
 RUGGED_INFORMATION = 4.0
+# Restarts climb on the rows that are explored. With less than this share of all, they learn nothing of the whole.
+LEAST_EXPLORED = 0.1
 # A round of restarts has this many, about the best maximum so far, at these multiples of the GLM's standard errors.
 RESTARTS = 16
 RESTART_DISTANCES = (0.4, 0.8, 1.2, 1.8)
@@ -46,6 +48,7 @@ def _is_rugged(search: Search, found: Maximum, ends: Ends) -> Any:
     beta, root = search.problem.slices["beta"], search.baseline.beta_root
     information = linalg.eigen(root.T @ found.curvature[beta, beta] @ root)[0].max()
     signs = (information > RUGGED_INFORMATION) | search.has_few_rows | _has_others(ends.value.max(), ends.value)
+    signs &= len(search.problem.rows.y) * LEAST_EXPLORED <= SEARCH_ROWS
     return (signs | ~found.converged) & ~search.baseline.separated.any()
 
 
