@@ -12,44 +12,53 @@ exclude_docs: "*.py*"
 
 nav:
   - Getting started: index.md
-  - Worked analyses:
+  - Tutorials:
       - Choosing and validating: choosing.md
       - Counts with zeros: zeros.md
       - Proportions: proportions.md
       - Groups: groups.md
       - Medical costs: positive.md
+      - An interrupted time series: series.md
       - Hospital stays, by NUTS: nuts.md
       - From priors to a decision: workflow.md
-      - An interrupted time series: series.md
       - Power: power.md
-  - Guide:
+  - How to:
+      - Model a rate: rates.md
+      - Allow for outliers: outliers.md
+      - Fit censored outcomes: censoring.md
+      - Analyse a survey: surveys.md
+      - Add groups, series and smooths: terms.md
+      - Get a posterior sooner: importance.md
+      - Plot and report a fit: plots.md
+      - Save a fit: saving.md
+      - Work from a shell: command.md
+      - Run a simulation study: simulation.md
+      - Use the model as JAX functions: jax.md
+      - Check a sampler: sbc.md
+      - Write a NumPyro model: numpyro.md
+      - Use scikit-learn: sklearn.md
+  - Explanation:
       - The model: model.md
-      - Random terms and smooths: terms.md
-      - Censoring and surveys: censoring.md
-      - Importance sampling: importance.md
-      - Limits and far tails: tails.md
-      - Data and formulas: data.md
-      - Reading warnings: warnings.md
-      - Plots and the report: plots.md
-      - The command: command.md
-      - Saved fits: saving.md
-      - Simulation studies: simulation.md
-      - The model as JAX functions: jax.md
-      - Simulation-based calibration: sbc.md
-      - Your own NumPyro model: numpyro.md
-      - scikit-learn: sklearn.md
-      - Coming from R: from-r.md
-  - Methods and evidence:
       - How fits are made: inference.md
-      - Numerics: numerics.md
-      - Calibration: calibration.md
-      - The trial of select: trial.md
-      - Performance: performance.md
-      - The paper: paper.md
-  - Look up:
-      - Reference: reference.md
+      - How select works: selection.md
+      - Predictions and far tails: tails.md
+      - Accuracy and jumps: numerics.md
+      - How often intervals cover: calibration.md
+      - How well select predicts: trial.md
+      - How long it takes: performance.md
+      - The paper, remade: paper.md
+  - Reference:
+      - Functions and limits: reference.md
+      - Methods and links: methods.md
+      - Data and formulas: data.md
+      - Warnings: warnings.md
+      - Coming from R: from-r.md
+      - Compatibility: compatibility.md
       - Glossary: glossary.md
-      - A map of the code: code.md
+  - Developing:
+      - A map of the code: developing/code.md
+      - The kernels: developing/kernels.md
+      - File formats: developing/formats.md
 
 validation:
   omitted_files: warn

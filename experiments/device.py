@@ -211,7 +211,7 @@ def main() -> int:
     other = f"{last.get('device')} and " * (len(platforms) > 1)
     note = f"Measured on {other}{cores} CPU core{'s' * (cores > 1)}, with JAX {last.get('jax')}."
     if options.publish:
-        publish("performance.md", "device", rows, note)
+        publish("device", rows, note)
     else:
         print(markdown(rows), note, sep="\n\n")
     return 0 if all(verdicts) else 1

@@ -19,25 +19,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 from PIL import Image
 
+from experiments.pages import ROOT
 from mixjax.families.components import component_probabilities
 from mixjax.plots.canvas import colour, panel
 
-ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "docs" / "figures"
-WORKED = (
-    "choosing",
-    "zeros",
-    "proportions",
-    "groups",
-    "positive",
-    "nuts",
-    "workflow",
-    "series",
-    "power",
-    "terms",
-    "censoring",
-)
-PAGES = ["README.md", *(f"docs/{name}.md" for name in ("index", *WORKED, "plots", "model", "jax", "sbc", "importance"))]
+PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted(ROOT.glob("docs/*.md")))]
 EXAMPLE = re.compile(r"(?P<example>^```python\n(?P<code>.*?)^```\n)(?P<output>\n```text\n.*?^```\n)?", re.S | re.M)
 WIDTH = 120
 # A palette of this many colours makes a plot a third of the size.

@@ -1,4 +1,4 @@
-"""Writes an experiment's results into the docs, between the markers <!-- name --> and <!-- /name -->."""
+"""Writes an experiment's results into a page, between the markers <!-- name --> and <!-- /name -->."""
 
 import platform
 import re
@@ -9,8 +9,7 @@ from typing import Any
 
 from mixjax.runtime.devices import default_device, on_accelerator, workers
 
-DOCS = Path(__file__).parents[1] / "docs"
-TUNING = "../experiments/README.md"  # the page of tables that users do not need
+ROOT = Path(__file__).parents[1]
 HIROSHIMA = "t ~ x + I(x**2)"
 # Draws for each chain when the random walk serves as a check on NUTS.
 LONG_WALK = 20_000
@@ -30,17 +29,22 @@ def markdown(rows: Sequence[Mapping[str, Any]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def publish(page: str, name: str, rows: Sequence[Mapping[str, Any]], note: str = "") -> None:
-    """Print a table, and replace the page's section of this name with it."""
+def publish(name: str, rows: Sequence[Mapping[str, Any]], note: str = "") -> None:
+    """Print a table, and put it in the one section of this name, in the manual or in a README beside the scripts."""
     text = f"{markdown(rows)}\n\n{note}".strip()
     print(text, end="\n\n", flush=True)
-    path, section = DOCS / page, re.compile(f"<!-- {name} -->.*<!-- /{name} -->", re.S)
-    updated, found = section.subn(lambda _: f"<!-- {name} -->\n{text}\n<!-- /{name} -->", path.read_text("utf-8"))
-    if not found:
-        raise LookupError(f"{path} has no section {name}")
-    path.write_text(updated, "utf-8")
+    section = re.compile(f"<!-- {name} -->.*<!-- /{name} -->", re.S)
+    pages = (*ROOT.glob("docs/**/*.md"), *ROOT.glob("experiments/**/README.md"))
+    found = [page for page in pages if section.search(page.read_text("utf-8"))]
+    if len(found) != 1:
+        raise LookupError(f"{len(found)} pages have a section {name}")
+    updated = section.sub(lambda _: f"<!-- {name} -->\n{text}\n<!-- /{name} -->", found[0].read_text("utf-8"))
+    found[0].write_text(updated, "utf-8")
 
 
 def publish_figure(name: str, figure: Any) -> None:
-    (DOCS / "figures").mkdir(exist_ok=True)
-    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=80, bbox_inches="tight")
+    """Replace the manual's picture of this name, or else put it beside the scripts for accuracy."""
+    path = ROOT / "docs" / "figures" / f"{name}.png"
+    figure.savefig(
+        path if path.exists() else ROOT / "experiments/accuracy/figures" / path.name, dpi=80, bbox_inches="tight"
+    )

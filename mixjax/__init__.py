@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mixjax.api import fit as fit
     from mixjax.errors import ConvergenceWarning as ConvergenceWarning
     from mixjax.errors import InputError as InputError
+    from mixjax.errors import NewDataWarning as NewDataWarning
     from mixjax.families.binomial import MixLinkBinomial as MixLinkBinomial
     from mixjax.families.dirichlet import DirichletMixLinkBinomial as DirichletMixLinkBinomial
     from mixjax.families.gamma import MixLinkGamma as MixLinkGamma
@@ -41,6 +42,7 @@ _MODULES = {
     "vertices": "numerics.polytope",
     "InputError": "errors",
     "ConvergenceWarning": "errors",
+    "NewDataWarning": "errors",
     "read_table": "tables.reading",
     "fit": "api",
     "Regression": "regression.regression",

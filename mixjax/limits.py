@@ -1,4 +1,7 @@
-"""Stated limits. Each is well above real use, and is checked before the work that it bounds."""
+"""Stated limits. Each is well above real use, and is checked before the work that it bounds.
+
+docs/reference.md lists every one.
+"""
 
 FORMULA_CHARACTERS = 10_000
 DESIGN_COLUMNS = 1_000
@@ -15,6 +18,14 @@ MCMC_DRAWS = 200_000_000
 POSTERIOR_DRAWS = 1_000_000
 # Of one table of predictive draws or probabilities: 16 GiB.
 PREDICTED_VALUES = 2**31
+# Of `to_arviz`, with a value for every row under every draw: 2 GiB.
+POINTWISE_VALUES = 2**28
+EXPANDED_RESIDUALS = 2**27
+# Of marginal means: the combinations of levels times the design's columns.
+GRID_VALUES = 2**25
+# Gibbs has latent variables for every observation, and a posterior keeps every draw of every effect.
+LATENT_ROWS = 1_000_000
+SAMPLED_EFFECTS = 50_000
 SAVED_FIT_BYTES = 2 * 2**30
 GROUP_LEVELS = 200_000
 # Of one term: the columns whose correlations are all free, and the columns or times in all.

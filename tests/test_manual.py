@@ -1,20 +1,25 @@
 """The docstrings and the manual: that they are complete, that their examples run, and that their links hold."""
 
+import ast
 import doctest
 import inspect
 import math
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import mixjax
+from mixjax import limits
 from mixjax.cli.arguments import COMMANDS, build_parser
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted(ROOT.glob("docs/**/*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 # A block that takes minutes, or needs a cluster or a file of the reader's, is fenced as ```py.
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?")
@@ -44,7 +49,7 @@ def public_objects():
 
 PUBLIC = public_objects()
 # Users catch or receive these, and never call them.
-NOT_CALLED = ("InputError", "ConvergenceWarning", "Fit", "Selection", "Study")
+NOT_CALLED = ("InputError", "ConvergenceWarning", "NewDataWarning", "Fit", "Selection", "Study")
 EXAMPLES = {name: doctest.DocTestParser().get_examples(inspect.getdoc(PUBLIC[name]) or "") for name in PUBLIC}
 
 
@@ -79,7 +84,9 @@ def anchors(page):
     return [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, *sorted(ROOT.glob("experiments/**/README.md"))], ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", FENCED.sub("", page.read_text("utf-8"))):
         target = page.parent / (path or page.name)
@@ -89,7 +96,19 @@ def test_links_lead_somewhere(page):
 
 def test_every_page_is_in_the_sites_menu():
     menu = re.findall(r"[\w-]+\.md$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.M)
-    assert sorted(menu) == sorted(page.name for page in (ROOT / "docs").glob("*.md"))
+    assert sorted(menu) == sorted(page.name for page in MANUAL)
+
+
+def test_the_reference_gives_every_limit():
+    table = (ROOT / "docs" / "reference.md").read_text("utf-8").partition("## Limits")[2]
+    stated = {int(number.replace(",", "")) for number in re.findall(r"\d[\d,]*\d|\d", table)}
+    assert not {name for name, value in vars(limits).items() if name.isupper() and value not in stated}
+
+
+def test_the_table_of_methods_is_the_codes():
+    script = "from experiments import features, pages; print(ascii(pages.markdown(features.table())))"
+    table = ast.literal_eval(subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True))
+    assert table in (ROOT / "docs" / "methods.md").read_text("utf-8")
 
 
 def test_the_manual_shows_every_command_with_flags_that_exist():

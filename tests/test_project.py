@@ -75,5 +75,6 @@ def test_importing_is_light_and_changes_no_setting():
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
-def test_the_warning_is_exported_under_both_names():
-    assert mixjax.ConvergenceWarning is mixjax.errors.ConvergenceWarning
+@pytest.mark.parametrize("name", ["ConvergenceWarning", "NewDataWarning"])
+def test_a_warning_is_exported_under_both_names(name):
+    assert getattr(mixjax, name) is getattr(mixjax.errors, name)

@@ -1,8 +1,8 @@
-"""Importance sampling beside long NUTS runs, and beside the time of a default one, into docs/importance.md.
+"""Importance sampling beside long NUTS runs, and beside the time of a default one.
 
 python -m experiments.accuracy.importance FOLDER [--tuning] [--first-seed 0]
 
-FOLDER keeps the long runs, of 40,000 draws each, which take half an hour. The whole table is in experiments/README.md.
+FOLDER keeps the long runs, of 40,000 draws each, which take half an hour.
 """
 
 import argparse
@@ -15,7 +15,6 @@ import pandas as pd
 
 import mixjax
 from experiments.accuracy.posterior_cases import CONFIRMATION, TUNING, Case
-from experiments.pages import TUNING as TUNING_PAGE
 from experiments.pages import machine, publish
 from experiments.timing import seconds
 
@@ -93,8 +92,8 @@ def main() -> None:
         halves.append({"posteriors": f"{len(cases)} for {half}"} | described(pd.concat(found)))
         if options.tuning:
             return
-    publish(TUNING_PAGE, "importance", each)
-    publish("importance.md", "accuracy", halves, f"{SEEDS} seeds for each posterior. Measured on {machine()}.")
+    publish("importance", each)
+    publish("importance-summary", halves, f"{SEEDS} seeds for each posterior. Measured on {machine()}.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How often a vmapped `Regression.maximize` finds the maximum that `fit` does, into experiments/README.md.
+"""How often a vmapped `Regression.maximize` finds the maximum that `fit` does.
 
 python -m experiments.accuracy.maximize [--checkpoint FOLDER] [--seed N]
 """
@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import mixjax
-from experiments.pages import TUNING, publish
+from experiments.pages import publish
 
 DATA_SETS = 100
 TOLERANCE = 0.01
@@ -82,7 +82,7 @@ def main() -> None:
         table.append({"model": name, "rows": f"{cell[0]:,}", **counts, "largest gap": f"{np.abs(gap).max():.2g}"})
         print(*table[-1].values(), sep=" | ", flush=True)
     share = total / DATA_SETS / len(CELLS)
-    publish(TUNING, "maximize", table, f"{DATA_SETS} data sets in each row. In all, {share:.1%} are within 0.01.")
+    publish("maximize", table, f"{DATA_SETS} data sets in each row. In all, {share:.1%} are within 0.01.")
 
 
 if __name__ == "__main__":

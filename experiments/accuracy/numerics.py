@@ -1,4 +1,4 @@
-"""The likelihood's accuracy, its jumps, and its distance from the Dirichlet formulation, into docs/numerics.md.
+"""The likelihood's accuracy, its jumps, and its distance from the Dirichlet formulation.
 
 python -m experiments.accuracy.numerics FOLDER
 
@@ -52,7 +52,7 @@ def accuracy(folder: Path) -> None:
                 found = errors(family, pd.read_csv(folder / f"{family}.csv"))
             cells = [f"{np.nanmax(x):.0e} ({np.nanmedian(x):.0e})" for x in found.T]
             rows.append({"family": family, "dtype": dtype, **dict(zip(("log p", "∂/∂θ", "∂/∂κ"), cells, strict=True))})
-    publish("numerics.md", "accuracy", rows)
+    publish("accuracy", rows)
 
 
 def jumps() -> None:
@@ -90,7 +90,7 @@ def formulations(trials: int = 20, draws: int = 10_000) -> None:
                 [binom.pmf(k, trials, 0.5) * 2**trials * (mu**k * (1 - mu) ** (trials - k)).mean(0) @ pi for k in y]
             )
             rows[-1][f"κ = {kappa:g}"] = f"{np.abs(beta - exact).sum(0).max() / 2:.3f}"
-    publish("numerics.md", "formulations", rows)
+    publish("formulations", rows)
 
 
 def main() -> None:

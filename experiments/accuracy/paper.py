@@ -1,4 +1,4 @@
-"""Remake every table and figure of Raim, Neerchal and Morel (arXiv:1612.03302) into docs/paper.md.
+"""Remake every table and figure of Raim, Neerchal and Morel (arXiv:1612.03302).
 
 python -m experiments.accuracy.paper HIROSHIMA.csv [--fits FOLDER]
 """
@@ -81,7 +81,7 @@ def dic_table(study: str, fits: dict[str, mixjax.Fit], dics: dict[str, float]) -
             | {"R-hat": f"{table.r_hat.max():.3f}", "least bulk ESS": f"{table.ess_bulk.min():,.0f}"}
             | {"draws": f"4 × {fit.draws['beta'].shape[1]:,}"}
         )
-    publish("paper.md", f"{study}-dic", rows)
+    publish(f"{study}-dic", rows)
 
 
 def tables(study: str, fits: dict[str, mixjax.Fit], dics: dict[str, float], shown: list[str]) -> None:
@@ -96,7 +96,7 @@ def tables(study: str, fits: dict[str, mixjax.Fit], dics: dict[str, float], show
             strict=True,
         )
     ]
-    publish("paper.md", f"{study}-estimates", rows)
+    publish(f"{study}-estimates", rows)
 
 
 def fit_figures(study: str, fits: dict[str, mixjax.Fit], bands: bool) -> None:

@@ -1,4 +1,4 @@
-"""Coverage of 95% intervals over a grid of models, sizes and wrong shapes, into docs/calibration.md.
+"""Coverage of 95% intervals over a grid of models, sizes and wrong shapes.
 
 python -m experiments.coverage.calibration --checkpoint FOLDER
 
@@ -106,7 +106,8 @@ def measures(cell: Cell, mle: mixjax.Study, quasi: mixjax.Study) -> dict[str, An
     return {
         "quasi": _percent(safe_beta.coverage.mean()),
         "mle": _percent(own_beta.coverage.mean()),
-        "least": _percent(min(safe_beta.coverage.min(), own_beta.coverage.min() if cell.right else 1)),
+        "least: quasi": _percent(safe_beta.coverage.min()),
+        "least: mle": _percent(own_beta.coverage.min()),
         "width": f"{(own_beta.width / safe_beta.width).mean():.2f}",
         "shape: mle": _percent(own_shape),
         "shape: quasi": _percent(safe_shape),
@@ -141,7 +142,7 @@ def main() -> None:
         table.append(cell.described() | measures(cell, *studies))
         print(number, *table[-1].values(), sep=" | ", flush=True)
     if not options.cells:
-        publish("calibration.md", "grid", table, f"{options.replicates} replicates in each cell.")
+        publish("grid", table, f"{options.replicates} replicates in each cell.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Coverage and width of cluster-robust intervals for every part of the model, into docs/calibration.md.
+"""Coverage and width of cluster-robust intervals for every part of the model.
 
 python -m experiments.coverage.clusters FOLDER [--seed N] [--replicates N]
 
@@ -124,7 +124,7 @@ def main() -> None:
         results = pd.concat(map(pd.read_csv, paths), ignore_index=True)
         table.append({"clusters": clusters, "design": design} | described(results))
         print(table[-1], flush=True)
-    publish("calibration.md", "clusters", table, f"{options.replicates} replicates of each model in each row.")
+    publish("clusters", table, f"{options.replicates} replicates of each model in each row.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Coverage of 95% intervals with random terms, censoring, survey weights and the Gamma, into docs/calibration.md.
+"""Coverage of 95% intervals with random terms, censoring, survey weights and the Gamma.
 
 python -m experiments.coverage.design_coverage FOLDER [TABLE ...]
 
@@ -168,7 +168,7 @@ def main(folder: Path, tables: list[str]) -> None:
             rows.append(described(cell, pd.read_csv(path)))
             print(rows[-1], flush=True)
         columns = sorted(dict.fromkeys(key for row in rows for key in row), key=("width", "converged").__contains__)
-        publish("calibration.md", name, [{key: row.get(key, "") for key in columns} for row in rows])
+        publish(name, [{key: row.get(key, "") for key in columns} for row in rows])
 
 
 if __name__ == "__main__":

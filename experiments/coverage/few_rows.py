@@ -1,4 +1,4 @@
-"""Coverage of a posterior's intervals when rows are few: its cause, and a remedy. It writes docs/calibration.md.
+"""Coverage of a posterior's intervals when rows are few: its cause, and a remedy.
 
 python -m experiments.coverage.few_rows --checkpoint FOLDER [--only cause grid]
 """
@@ -76,7 +76,7 @@ def cause(folder: str | None) -> None:
         row = {"change": change, "coverage, %": _percent(found)}
         table.append(row | {"slopes over truth": f"{1 + slopes.error.mean() / SLOPE:.2f}"})
         table[-1]["spread over posterior SD"] = f"{spread:.2f}"
-        publish("calibration.md", "cause", table, f"{REPLICATES} replicates, each with two chains of 500 draws.")
+        publish("cause", table, f"{REPLICATES} replicates, each with two chains of 500 draws.")
 
 
 def grid(folder: str | None) -> None:
@@ -92,7 +92,7 @@ def grid(folder: str | None) -> None:
             row["quasi's width over NUTS's"] = f"{quasi.width.mean() / nuts.width.mean():.2f}"
         table.append(row)
         note = f"{REPLICATES} replicates by NUTS and {QUASI_REPLICATES:,} by quasi-likelihood."
-        publish("calibration.md", "few-rows", table, note)
+        publish("few-rows", table, note)
 
 
 def main() -> None:

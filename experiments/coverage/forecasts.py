@@ -1,4 +1,4 @@
-"""Coverage of a series' 95% prediction limits, one step and many steps ahead, into docs/calibration.md.
+"""Coverage of a series' 95% prediction limits, one step and many steps ahead.
 
 python -m experiments.coverage.forecasts
 """
@@ -70,7 +70,7 @@ def main() -> None:
         row: dict[str, Any] = {"family": setting.family, "times": setting.times, "ρ": setting.rho}
         row |= {f"{h} ahead": f"{x:.1f} ± {e:.1f}" for h, x, e in zip(HORIZONS, covered, errors, strict=True)}
         table.append(row | {"width": ", ".join(f"{x:.2f}" for x in np.median(found[:, 1], 0))})
-    publish("calibration.md", "forecasts", table, f"{REPLICATES} fits in each row, by maximum likelihood.")
+    publish("forecasts", table, f"{REPLICATES} fits in each row, by maximum likelihood.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How often the checks of the mean raise a false alarm, and their power, into docs/calibration.md.
+"""How often the checks of the mean raise a false alarm, and their power.
 
 python -m experiments.coverage.mean_checks
 """
@@ -85,7 +85,7 @@ def main() -> None:
         )
         print(*table[-1].values(), sep=" | ", flush=True)
     note = f"{NULL_REPLICATES} data sets for each rate of false alarms, and {POWER_REPLICATES} for each power."
-    publish("calibration.md", "mean", table, note)
+    publish("mean", table, note)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Coverage with zeros, dispersion and groups, into docs/calibration.md.
+"""Coverage with zeros, dispersion and groups.
 
 python -m experiments.coverage.parts_coverage --checkpoint FOLDER
 """
@@ -31,9 +31,7 @@ def parts(folder: str | None) -> None:
                 fit, truth=part.truth, method=method, replicates=REPLICATES, checkpoint=checkpoint
             )
             table.append({"model": name, "method": method} | _covered(study))
-            publish(
-                "calibration.md", "parts", table, f"{REPLICATES} replicates of {ROWS} rows, in {GROUPS} groups if any."
-            )
+            publish("parts", table, f"{REPLICATES} replicates of {ROWS} rows, in {GROUPS} groups if any.")
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Simulation-based calibration of `sample_posterior` (Talts et al., 2018), into docs/calibration.md.
+"""Simulation-based calibration of `sample_posterior` (Talts et al., 2018).
 
 Each replicate draws its truth from the prior, so the truth's rank among the posterior draws is uniform.
 
@@ -121,7 +121,7 @@ def main() -> None:
         print(*table[-1].values(), sep=" | ", flush=True)
     low = sum(p < 0.05 for p in tests)
     note = f"{REPLICATES:,} replicates of each. Of {len(tests)} p-values, {low} are under 0.05, and the least is "
-    publish("calibration.md", "sbc", table, f"{note}{min(tests):.3f}.")
+    publish("sbc", table, f"{note}{min(tests):.3f}.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Coverage of a selection's 95% intervals for its coefficients, under right and wrong shapes, into docs/trial.md.
+"""Coverage of a selection's 95% intervals for its coefficients, under right and wrong shapes.
 
 python -m experiments.coverage.trial_coverage FOLDER
 
@@ -147,7 +147,7 @@ def main() -> None:
         }
         table.append(row | {"replicates": len(found)} | {name: f"{100 * share:.1f}" for name, share in shares.items()})
         print(*table[-1].values(), flush=True)
-    publish("trial.md", "coverage", table)
+    publish("selections", table)
 
 
 if __name__ == "__main__":

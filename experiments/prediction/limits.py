@@ -73,7 +73,7 @@ def main() -> None:
             found[name] = held_out(data, formula, options | {"components": components})
         found["all"] = pd.concat(found.values())
         table += [summarised(name, components, rows) for name, rows in found.items()]
-    publish("tails.md", "limits", table)
+    publish("limits", table)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`mixjax.select` against glmmTMB and gamlss on held-out rows of public data, into docs/trial.md.
+"""`mixjax.select` against glmmTMB and gamlss on held-out rows of public data.
 
 python -m experiments.prediction.trial FOLDER [--half development]
 
@@ -20,15 +20,18 @@ from experiments.prediction.trial_data import AMOUNTS, CONFIRMATION, DEVELOPMENT
 from mixjax.selection.choosing import AIC_SCALE
 
 PEERS = Path(__file__).with_name("trial_peers.R")
-HALVES = {"development": DEVELOPMENT, "confirmation": CONFIRMATION, "amounts": AMOUNTS}
+HALVES = {"confirmation": CONFIRMATION, "development": DEVELOPMENT, "amounts": AMOUNTS}
 MARGIN = 2.0
 # A peer's generalized Poisson can give a held-out count no probability. Its score is raised to this, to stay finite.
 LEAST_PEER_SCORE = -25.0
 LEVELS = (0.95, 0.99)
+# The model that is usually fitted is the first of these that suits the outcome and converged.
+USUAL = ("nbinom2 plain", "betabinomial plain", "Gamma plain", "poisson plain", "binomial plain")
+RIVALS = {"average": "the peers' average", "pick": "the peers' pick", "usual": "the usual model"}
 
 
 def peers(case: Case, folder: Path) -> pd.DataFrame:
-    """Each row's held-out score under the peers' pick by AIC, and under their average with `select`'s weights."""
+    """Each row's held-out score under the peers' pick by AIC, their average with `select`'s weights, and USUAL."""
     if not (path := folder / f"{case.name}-{case.outcome}-peers.csv").exists():
         table(case).to_csv(rows := folder / f"{case.name}.csv", index=False)
         kind = "successes" if case.trials else "truncated" if case.truncated else "amount" if case.kept else "count"
@@ -38,12 +41,13 @@ def peers(case: Case, folder: Path) -> pd.DataFrame:
         scores = fold.pivot(index="row", columns="candidate", values="log_p").fillna(-np.inf)
         aics = fold.groupby("candidate").aic.first()[scores.columns]
         average = logsumexp(scores, 1, softmax(-aics.to_numpy() / AIC_SCALE))
-        parts.append(pd.DataFrame({"pick": scores[aics.idxmin()], "average": average}))
+        usual = next(filter(scores.__contains__, USUAL), aics.idxmin())
+        parts.append(pd.DataFrame({"pick": scores[aics.idxmin()], "average": average, "usual": scores[usual]}))
     return pd.concat(parts).sort_index().clip(lower=LEAST_PEER_SCORE)
 
 
 def _held_out(case: Case, train: pd.DataFrame, test: pd.DataFrame) -> pd.DataFrame:
-    """Each row's score, and the probabilities of an outcome below and up to its own."""
+    """Each row's score, and the probability of an outcome up to its own."""
     options = {"trials": "m" if case.trials else None, "offset": "log_exposure", "truncated": case.truncated}
     chosen = mixjax.select(f"y ~ {case.terms}", train, "gamma" if case.kept else None, progress=False, **options)  # type: ignore[arg-type]
     scores = chosen.log_score(test)
@@ -51,7 +55,7 @@ def _held_out(case: Case, train: pd.DataFrame, test: pd.DataFrame) -> pd.DataFra
     if case.kept:
         return pd.DataFrame({"score": scores, "winner": winner})
     up_to = pd.concat(chosen.probabilities([y], rows, cumulative=True)[y] for y, rows in test.groupby("y"))
-    return pd.DataFrame({"score": scores, "below": up_to - np.exp(scores), "up_to": up_to, "winner": winner})
+    return pd.DataFrame({"score": scores, "up_to": up_to, "winner": winner})
 
 
 def ours(case: Case, folder: Path) -> pd.DataFrame:
@@ -66,21 +70,23 @@ def _share_above(rows: pd.DataFrame, level: float) -> str:
     """The share above the quantile, with an outcome whose step straddles the level counted in part."""
     parts = ((rows.up_to - level) / np.exp(rows.score)).clip(0, 1)
     error = np.sqrt(level * (1 - level) / len(rows))
-    return f"{parts.mean():.2%} ± {2 * error:.2%}; {(rows.below >= level).mean():.2%} wholly above"
+    return f"{parts.mean():.2%} ± {2 * error:.2%}"
 
 
 def _summary(sets: dict[Case, pd.DataFrame]) -> dict[str, str]:
     totals = pd.DataFrame([rows.sum() for rows in sets.values()])
     rows = pd.concat(sets.values())
-    over_pick, over_average = totals.score - totals.pick, totals.score - totals.average
-    return {
-        "Wins over the peers' pick": f"{(over_pick > MARGIN).sum()} of {len(sets)}",
-        "Losses to the peers' pick": f"{(over_pick < -MARGIN).sum()} of {len(sets)}",
-        "Gain over the peers' average: total; worst set": f"{over_average.sum():+.1f}; {over_average.min():+.1f}",
-        "Gain over mixjax's own best candidate: total": f"{(totals.score - totals.winner).sum():+.1f}",
-        "Least log probability of a row": f"{rows.score.min():.1f}",
-        **{f"Rows above the {level:.0%} quantile": _share_above(rows, level) for level in LEVELS},
-    }
+    found = {}
+    for name, rival in RIVALS.items():
+        gains = totals.score - totals[name]
+        wins, losses = (gains > MARGIN).sum(), (gains < -MARGIN).sum()
+        found[f"Against {rival}: wins, ties, losses"] = f"{wins}, {len(sets) - wins - losses}, {losses}"
+        found[f"Gain over {rival}: median set, worst set"] = f"{gains.median():+.1f}, {gains.min():+.1f}"
+    found["Gain over mixjax's own best candidate: median set"] = f"{(totals.score - totals.winner).median():+.1f}"
+    if "up_to" in rows:
+        found["Least log probability of a row"] = f"{rows.score.min():.1f}"
+        found |= {f"Rows above the {level:.0%} quantile": _share_above(rows, level) for level in LEVELS}
+    return found
 
 
 def _row(case: Case, rows: pd.DataFrame) -> dict[str, Any]:
@@ -92,6 +98,7 @@ def _row(case: Case, rows: pd.DataFrame) -> dict[str, Any]:
         "gain over their pick": f"{over_pick.sum():+.1f}",
         "its standard error": f"{over_pick.std() * len(rows) ** 0.5:.1f}",
         "gain over their average": f"{(rows.score - rows.average).sum():+.1f}",
+        "gain over the usual model": f"{(rows.score - rows.usual).sum():+.1f}",
     }
 
 
@@ -104,10 +111,11 @@ def main() -> None:
     summaries: dict[str, dict[str, str]] = {}
     for half in [options.half] if options.half else HALVES:
         sets = {case: ours(case, options.folder).join(peers(case, options.folder)) for case in HALVES[half]}
-        publish("trial.md", half, [_row(case, rows) for case, rows in sets.items()])
-        summaries |= {} if half == "amounts" else {f"{half} half": _summary(sets)}
+        publish(half, [_row(case, rows) for case, rows in sets.items()])
+        summaries[f"{half}: {len(sets)} sets"] = _summary(sets)
     if not options.half:
-        publish("trial.md", "summary", pd.DataFrame(summaries).rename_axis("measure").reset_index().to_dict("records"))
+        measures = pd.DataFrame(summaries).fillna("").rename_axis("measure")
+        publish("summary", measures.reset_index().to_dict("records"))
 
 
 if __name__ == "__main__":

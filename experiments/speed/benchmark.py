@@ -1,4 +1,4 @@
-"""mixjax against the R package mixlink and the machine's limit, into docs/performance.md.
+"""mixjax against the R package mixlink and the machine's limit.
 
 python -m experiments.speed.benchmark HIROSHIMA.csv [--only kernels dispersion fits large]
 
@@ -18,7 +18,7 @@ from scipy.special import expit
 
 import mixjax
 from experiments import arizona
-from experiments.pages import HIROSHIMA, TUNING, machine, publish
+from experiments.pages import HIROSHIMA, machine, publish
 from experiments.speed import rivals
 from experiments.timing import best_seconds, exp_limit, fresh, peak_mib, ratio, seconds
 from mixjax.families.registry import FAMILIES
@@ -86,7 +86,7 @@ def kernels(path: str) -> None:
     ours = best_seconds(jax.jit(jax.value_and_grad(total, (0, 1, 2))), *point)
     row = {"log-likelihood": "`MixLinkPoisson`, 1,024 rows, J = 4", "ms": f"{1e3 * ours:.2f}"}
     table.append(row | {"ours / the limit": ratio(ours, exp_limit(1024 * 4))})
-    publish(TUNING, "kernels", table, f"Measured on {machine()}.")
+    publish("kernels", table, f"Measured on {machine()}.")
 
 
 @in_float64
@@ -101,7 +101,7 @@ def dispersion(_: str) -> None:
         shared, own = (best_seconds(density.scores, model, y, trials or 1, etas, shape) for model in models)
         name = f"Binomial, {trials} trials" if trials else "Poisson"
         table.append({"model": f"{name}, J = {count}", "a κ for each row / a shared κ": ratio(own, shared)})
-    publish(TUNING, "dispersion", table)
+    publish("dispersion", table)
 
 
 def _timed_fit(name: str, **arguments: Any) -> dict[str, str]:
@@ -127,7 +127,7 @@ def fits(path: str) -> None:
         ),
         _timed_fit("400 rows across the jumps, J = 4, nuts", **jumps, components=4),
     ]
-    publish("performance.md", "fits", table, f"Measured on {machine()}.")
+    publish("fits", table, f"Measured on {machine()}.")
 
 
 def simulated(n: int, m: int | None, truth: dict[str, Any] = TRUTH) -> dict[str, Any]:
@@ -162,7 +162,7 @@ def large_fit(n: int, m: int | None, components: int, method: str) -> dict[str, 
 
 def large(_: str) -> None:
     cases = [(10**5, 20, 2, "mle"), (10**6, 20, 2, "mle"), (300, 20, 10, "mle")]
-    publish("performance.md", "large", [fresh(large_fit, *case) for case in cases], f"Measured on {machine()}.")
+    publish("large", [fresh(large_fit, *case) for case in cases], f"Measured on {machine()}.")
 
 
 def main() -> None:

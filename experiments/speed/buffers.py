@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import mixjax
-from experiments.pages import TUNING, publish
+from experiments.pages import publish
 from mixjax import limits
 from mixjax.inference.posterior.modes import MAX_MODES, Modes
 from mixjax.numerics import special
@@ -83,7 +83,7 @@ def main() -> None:
         with controls.using(as_accelerator=True), np.errstate(divide="ignore"):
             table.append(plans(components))
         print(*table[-1].values(), sep=" | ", flush=True)
-    publish(TUNING, "buffers", table)
+    publish("buffers", table)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A mixture and `select` beside glmmTMB's one-component models, compiled, into docs/performance.md.
+"""A mixture and `select` beside glmmTMB's one-component models, compiled.
 
 python -m experiments.speed.costs [NAME ...]
 
@@ -107,4 +107,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     rows = [row(name) for name in WORK if not sys.argv[1:] or any(part in name for part in sys.argv[1:])]
     if not sys.argv[1:]:
-        publish("performance.md", "costs", rows, f"Measured on {machine()}.")
+        publish("costs", rows, f"Measured on {machine()}.")

@@ -1,4 +1,4 @@
-"""How each public step's time grows with ten times the rows, coefficients, levels and groups, into docs/performance.md.
+"""How each public step's time grows with ten times the rows, coefficients, levels and groups.
 
 python -m experiments.speed.growth
 """
@@ -77,4 +77,4 @@ if __name__ == "__main__":
                 f"{after[step] / before[step]:.0f}× to {after[step]:.1f} s"
             )
     note = f"Fitting and predicting a million rows of a Poisson mixture peaks at {fresh(peak_of_a_million):,.0f} MiB."
-    publish("performance.md", "growth", list(table.values()), f"{note} Measured on {machine()}.")
+    publish("growth", list(table.values()), f"{note} Measured on {machine()}.")

@@ -1,4 +1,4 @@
-"""The speed and memory of a study of many posteriors, into docs/importance.md.
+"""The speed and memory of a study of many posteriors.
 
 python -m experiments.speed.posteriors [--baseline CHECKOUT]
 
@@ -39,7 +39,7 @@ def main() -> None:
         for family in MODELS:
 
             def run(checkout: Path, method: str, replicates: int, family: str = family) -> list[float]:
-                return measure(checkout, cache, "posteriors.study", family, method, replicates)
+                return measure(checkout, "posteriors.study", family, method, replicates, cache=cache)
 
             run(here, "importance", 2)  # so that compiling adds to neither peak
             few, many = (run(here, "importance", count) for count in (REPLICATES // 10, REPLICATES))
@@ -58,7 +58,7 @@ def main() -> None:
             if baseline:
                 theirs = run(baseline.resolve(), "nuts", NUTS_REPLICATES)[0]
                 print(f"The baseline's NUTS takes {1000 * theirs:.0f} ms each: {ratio(theirs, many[0])}", flush=True)
-    publish("importance.md", "study", table, f"Measured on {machine()}.")
+    publish("posteriors", table, f"Measured on {machine()}.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The speed of simulation studies and of one maximum, beside the R package mixlink, into docs/performance.md.
+"""The speed of simulation studies and of one maximum, beside the R package mixlink.
 
 python -m experiments.speed.studies HIROSHIMA.csv [--baseline CHECKOUT]
 
@@ -19,11 +19,14 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import mixjax
 from experiments.timing import best_seconds, peak_mib, ratio, seconds
 
 REPLICATES = 1024
+# R would take an hour for as many, so its time is the mean over this many of the data sets.
+R_FITS = 8
 SHAPE = {"pi": [0.3, 0.7], "kappa": 1.5}
 X = np.c_[np.ones(200), np.random.default_rng(0).normal(size=200)]
 MODELS: dict[str, dict[str, Any]] = {
@@ -35,13 +38,13 @@ STUDIES += [("binomial", "quasi", "model")]
 
 
 def study(family: str, method: str, covariance: str) -> list[float]:
-    """Seconds for a first replicate, and the least of two times for the rest; and the peak memory."""
+    """On one core, as R runs: seconds for a first study, which compiles, and for a second; and the peak memory."""
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     options: dict[str, Any] = MODELS[family] | {"method": method, "progress": False}
     if "covariance" in inspect.signature(mixjax.simulation_study).parameters:
         options["covariance"] = covariance
-    first = seconds(lambda: mixjax.simulation_study(X, family, replicates=1, **options))[0]
     times = [seconds(lambda: mixjax.simulation_study(X, family, replicates=REPLICATES, **options))[0] for _ in range(2)]
-    return [first, min(times), peak_mib()]
+    return [*times, peak_mib()]
 
 
 def one_batch(family: str, method: str, covariance: str) -> list[float]:
@@ -69,71 +72,71 @@ def one_batch(family: str, method: str, covariance: str) -> list[float]:
 
 
 def maximum(path: str) -> list[float]:
-    """Seconds for `fit` on the Hiroshima data and, where there is one, for a jitted `maximize`."""
+    """Seconds for a first `fit` on the Hiroshima data, for a later one and, where there is one, a jitted `maximize`."""
     arguments: dict[str, Any] = {
         "formula": "t ~ x + I(x**2)",
         "data": pd.read_csv(path),
         "trials": "m",
         "method": "mle",
     }
-    times = [best_seconds(lambda: mixjax.fit(**arguments).aic)]
+    times = [seconds(lambda: mixjax.fit(**arguments))[0], best_seconds(lambda: mixjax.fit(**arguments).aic)]
     if hasattr(fit := mixjax.fit(**arguments), "regression"):
         with jax.enable_x64(True):
             times.append(best_seconds(jax.jit(fit.regression.maximize), arguments["data"].t.to_numpy()))
     return times
 
 
-def measure(checkout: Path, cache: str, name: str, *arguments: Any) -> list[float]:
-    """The result of a function in this folder, named as "module.function", with the mixjax of this checkout."""
-    paths = checkout, Path(__file__).parents[2]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths)), "MIXJAX_CACHE_DIR": cache}
+def measure(checkout: Path, name: str, *arguments: Any, cache: str = "") -> list[float]:
+    """The result of "module.function" in this folder, with this checkout's mixjax. The cache is by default empty."""
+    paths = os.pathsep.join(map(str, (checkout, Path(__file__).parents[2])))
     module = name.split(".")[0]
     script = f"import json; from experiments.speed import {module}; print(json.dumps({name}(*{arguments!r})))"
-    done = subprocess.run(
-        [sys.executable, "-c", script], cwd=Path(__file__).parent, env=environment, stdout=subprocess.PIPE, check=True
-    )
-    return json.loads(done.stdout)
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | {"PYTHONPATH": paths, "MIXJAX_CACHE_DIR": cache or empty}
+        command = [sys.executable, "-c", script]
+        return json.loads(subprocess.check_output(command, cwd=Path(__file__).parent, env=environment))
 
 
 def main() -> None:
-    from experiments.pages import TUNING, machine, publish
+    from experiments.pages import machine, publish
     from experiments.speed import rivals
-    from experiments.speed.benchmark import arguments_of, design_of, simulated
+    from experiments.speed.benchmark import arguments_of, design_of
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("hiroshima", type=os.path.abspath, help="a table with the columns t, m and x")
     parser.add_argument("--baseline", type=Path, help="the checkout of another version")
     args = parser.parse_args()
     here = Path(__file__).resolve().parents[2]
-    one_fit = rivals.r_seconds("mle", design_of(**simulated(200, 20)).rows, [0, 0], SHAPE["pi"], 1)
+    model = mixjax.MixLinkBinomial(20, expit(X @ MODELS["binomial"]["truth"]["beta"]), **SHAPE)
+    outcomes = np.asarray(model.sample(jax.random.key(0), (R_FITS,)))
+    designs = [design_of("y ~ x", {"y": y, "x": X[:, 1]}, "binomial", 20) for y in outcomes]
+    in_r = [rivals.r_seconds("mle", design.rows, [0, 0], SHAPE["pi"], 1) for design in designs]
     table, batches = [], []
-    with tempfile.TemporaryDirectory() as cache:
-        for work in STUDIES:
-            first, took, peak = measure(here, cache, "studies.study", *work)
-            calls, outside = measure(here, cache, "studies.one_batch", *work)
-            row = {"study": "{}, {}, {}".format(*work), "compiling": f"{first:.0f} s", "running": f"{took:.1f} s"}
-            row |= {"R's time / ours": ratio(REPLICATES * one_fit, took) if work[:2] == ("binomial", "mle") else ""}
-            table.append(row | {"peak MiB": f"{peak:,.0f}"})
-            batches.append({"study": row["study"], "calls": f"{calls:.0f}", "outside XLA": f"{outside:.0%}"})
-            if args.baseline:
-                theirs = measure(args.baseline.resolve(), cache, "studies.study", *work)[1]
-                print(*work, f"takes {took:.2f} s, and the baseline {theirs:.2f} s: {ratio(theirs, took)}", flush=True)
-        publish("performance.md", "simulation", table, f"Measured on {machine()}.")
-        publish(TUNING, "batch", batches)
-
-        theirs = rivals.r_seconds(
-            "mle", design_of(**arguments_of("Hiroshima", args.hiroshima)).rows, [0] * 3, SHAPE["pi"], 1
-        )
-        times = zip(
-            ("`fit`", "`maximize`, jitted"), measure(here, cache, "studies.maximum", args.hiroshima), strict=True
-        )
-        table = [{"maximum": name, "ms": f"{1e3 * t:.0f}", "R's time / ours": ratio(theirs, t)} for name, t in times]
-        publish("performance.md", "maximum", table)
+    for work in STUDIES:
+        first, took, peak = measure(here, "studies.study", *work)
+        calls, outside = measure(here, "studies.one_batch", *work)
+        row = {"study": "{}, {}, {}".format(*work), "with compiling": f"{first:.0f} s", "compiled": f"{took:.1f} s"}
+        if work[:2] == ("binomial", "mle"):
+            row["R's time / ours"] = "; ".join(ratio(REPLICATES * np.mean(in_r), own) for own in (first, took))
+        table.append({**row, "peak MiB": f"{peak:,.0f}"})
+        batches.append({"study": row["study"], "calls": f"{calls:.0f}", "outside XLA": f"{outside:.0%}"})
         if args.baseline:
-            print(
-                "The baseline's fit:",
-                ratio(theirs, measure(args.baseline.resolve(), cache, "studies.maximum", args.hiroshima)[0]),
-            )
+            theirs = measure(args.baseline.resolve(), "studies.study", *work)[1]
+            print(*work, f"takes {took:.2f} s, and the baseline {theirs:.2f} s: {ratio(theirs, took)}", flush=True)
+    note = (
+        f"R took {min(in_r):.1f} to {max(in_r):.1f} s for each of {R_FITS} data sets. Measured on one of {machine()}."
+    )
+    publish("simulation", table, note)
+    publish("batch", batches)
+
+    rows = design_of(**arguments_of("Hiroshima", args.hiroshima)).rows
+    theirs = rivals.r_seconds("mle", rows, [0] * 3, SHAPE["pi"], 1)
+    names = ("`fit`, the first on a machine, with imports", "`fit`, compiled", "`maximize`, jitted")
+    times = zip(names, measure(here, "studies.maximum", args.hiroshima), strict=True)
+    publish("maximum", [{"maximum": x, "seconds": f"{t:.2f}", "R's time / ours": ratio(theirs, t)} for x, t in times])
+    if args.baseline:
+        first, later = measure(args.baseline.resolve(), "studies.maximum", args.hiroshima)[:2]
+        print("The baseline's fits:", ratio(theirs, first), ratio(theirs, later))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Random terms beside glmmTMB and mgcv: how well they agree, and how long they take, into docs/terms.md.
+"""Random terms beside glmmTMB and mgcv: how well they agree, and how long they take.
 
 python -m experiments.speed.terms [NAME ...]
 
@@ -132,4 +132,4 @@ if __name__ == "__main__":
         for case in (case for case in CASES if case.name in names or names == ["all"]):
             print(*(text for key, text in row(case).items() if key != "model"), sep=" | ", flush=True)
     else:
-        publish("terms.md", "peers", list(map(row, CASES)), f"Measured on {machine()}.")
+        publish("peers", list(map(row, CASES)), f"Measured on {machine()}.")

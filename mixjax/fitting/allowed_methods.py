@@ -1,14 +1,11 @@
 """Which methods can fit which models."""
 
+from mixjax import limits
 from mixjax.errors import InputError
 from mixjax.formula.design import Design
 from mixjax.inference.method import Method
 from mixjax.inference.posterior.chain import Sampler
 from mixjax.model.model import Model
-
-MAX_LATENT_ROWS = 1_000_000
-# Every draw of every effect is kept.
-MAX_SAMPLED_EFFECTS = 50_000
 
 
 def check_method(design: Design, model: Model, method: Method) -> None:
@@ -43,9 +40,9 @@ def check_method(design: Design, model: Model, method: Method) -> None:
             f"clusters an effect in the formula, as in (1 | {design.cluster})."
         )
     effects = sum(len(grouping.levels) * len(grouping.columns) for grouping in design.groupings)
-    if method.uses_priors and effects > MAX_SAMPLED_EFFECTS:
+    if method.uses_priors and effects > limits.SAMPLED_EFFECTS:
         raise InputError(
-            f"NUTS takes at most {MAX_SAMPLED_EFFECTS:,} group effects, not {effects:,}. Use method='mle'."
+            f"NUTS takes at most {limits.SAMPLED_EFFECTS:,} group effects, not {effects:,}. Use method='mle'."
         )
     if isinstance(method, Sampler) and method.latent:
         if model.family.augmentation is None:
@@ -55,5 +52,5 @@ def check_method(design: Design, model: Model, method: Method) -> None:
                 f"{subject} samples the paper's model alone: its latent variables allow for neither a model of "
                 "the zeros nor a dispersion formula. Use 'rwmh' or 'nuts'."
             )
-        if design.rows.weights.sum() > MAX_LATENT_ROWS:
-            raise InputError(f"{subject} takes at most {MAX_LATENT_ROWS:,} observations. Use 'nuts'.")
+        if design.rows.weights.sum() > limits.LATENT_ROWS:
+            raise InputError(f"{subject} takes at most {limits.LATENT_ROWS:,} observations. Use 'nuts'.")

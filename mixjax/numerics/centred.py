@@ -15,7 +15,7 @@ from jax import Array, lax
 from mixjax.numerics.derivatives import Partials
 from mixjax.numerics.special import by_precision, in_one_pass, log, log_beta, log_positive, sum_together
 
-# t = centre + width·sinh(k·STEP). These constants were tuned against exact values (docs/numerics.md).
+# t = centre + width·sinh(k·STEP). These constants were tuned against exact values (docs/developing/kernels.md).
 WIDTH = 1.0
 STRETCHES = (2.5, 5.0)
 STEP = 0.14

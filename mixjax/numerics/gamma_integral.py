@@ -34,7 +34,7 @@ from mixjax.numerics.special import (
     sum_together,
 )
 
-# These constants were tuned against exact values (docs/numerics.md). The rule spans the x at which g is within DROP
+# These constants were tuned against exact values. The rule spans the x at which g is within DROP
 # of its peak. Its step is STEP/√(curvature at the mode + EDGE·steepness²), with the right end's steepness 1 for e^x.
 DROP = 24.0
 STEP = 0.9

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixjax import limits
 from mixjax.analysis import pointwise
 from mixjax.analysis.posterior import Posterior
 from mixjax.analysis.prediction.censored_replicas import censored_alike
@@ -15,7 +16,6 @@ from mixjax.regression.arguments import effect_name
 from mixjax.runtime import arviz_adapter
 
 # 2 GiB of floats.
-MAX_POINTWISE_VALUES = 2**28
 COUNTED = ("n_steps", "tree_depth")
 
 
@@ -55,7 +55,7 @@ def to_arviz(record: Record, log_likelihood: bool, posterior_predictive: bool, s
     result = record.result
     if not isinstance(result, Posterior):
         raise InputError(f"A fit by method={record.method.name!r} has no draws for ArviZ. Fit with method='nuts'.")
-    if (log_likelihood or posterior_predictive) and result.diverging.size * record.n_obs > MAX_POINTWISE_VALUES:
+    if (log_likelihood or posterior_predictive) and result.diverging.size * record.n_obs > limits.POINTWISE_VALUES:
         raise InputError(
             "A value for every row under every draw would take over 2 GiB. Pass log_likelihood=False and "
             "posterior_predictive=False; mixjax.compare computes LOO without holding them."

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from mixjax import limits
 from mixjax.errors import InputError
 from mixjax.formula.design import Design
 from mixjax.formula.language.request import columns_read
 
 # The grid's design matrix may have this many entries: 256 MiB.
-MAX_GRID_VALUES = 2**25
 REMEDY = "Or use marginal_effects(), which averages over the fitted rows."
 
 
@@ -73,7 +73,7 @@ def level_combinations(
             if name not in compared:
                 # An empty cell of the outer factors stays in the grid, where it makes the average not estimable.
                 allowed[~keys.isin(present.index)] = True
-        if allowed.sum() * len(design.columns) > MAX_GRID_VALUES:
+        if allowed.sum() * len(design.columns) > limits.GRID_VALUES:
             raise InputError(
                 f"The factors have {allowed.sum():,} or more combinations of levels, too many to average over. "
                 f"Choose fewer levels with `at`. {REMEDY}"

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri_exp
 
+from mixjax import limits
 from mixjax.analysis.effects.group_effects import draw_given_data
 from mixjax.analysis.parameters import ParameterSets, at_estimate, blocks, distinct_blocks
 from mixjax.analysis.posterior import Posterior
@@ -16,7 +17,6 @@ from mixjax.model.response import LEFT, RIGHT
 
 RESIDUAL_DRAWS = 100
 # 2 GiB of residuals and their labels.
-MAX_OBSERVATIONS = 2**27
 # Separate streams keep the residuals' random numbers independent of data that were simulated with the same seed.
 UNIFORM_STREAM = 1
 EFFECT_STREAM = 2
@@ -48,7 +48,7 @@ def residuals(members: Members, seed: int, averaged: bool, expand: bool) -> pd.S
     _, record, rows = members[0]
     if averaged and not isinstance(record.result, Posterior):
         raise InputError("Averaged residuals need posterior draws. Fit with method='nuts', or use kind='plugin'.")
-    if expand and record.n_obs > MAX_OBSERVATIONS:
+    if expand and record.n_obs > limits.EXPANDED_RESIDUALS:
         raise InputError(f"{record.n_obs:,} residuals would take too much memory. Leave out expand=True.")
     sets = [
         each.record.result.averaged(each.record, RESIDUAL_DRAWS) if averaged else at_estimate(each.record)

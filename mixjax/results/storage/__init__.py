@@ -1,1 +1,1 @@
-"""The saved fit. docs/saving.md describes its format."""
+"""The saved fit. docs/developing/formats.md describes its format."""

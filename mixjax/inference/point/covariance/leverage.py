@@ -26,7 +26,7 @@ MAX_LONE_SHARE = 0.01
 SHAPE_INFORMATION = 0.25
 # A cluster's score for a dispersion holds the square of its effect, so it has heavy tails, and the jackknife's variance
 # is less steady than Normal scores would make it. The square alone has an excess kurtosis of 12. This much gave the
-# coverage in docs/calibration.md.
+# coverage in experiments/coverage/README.md.
 SHAPE_KURTOSIS = 4.0
 
 
