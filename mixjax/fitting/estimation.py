@@ -1,7 +1,7 @@
 """The one estimator: `fit`, `select` and cross-validation each build a `Regression`, and hand it to `estimate`."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,6 @@ class Quick(NamedTuple):
 
     goal: float = -np.inf  # as in `Controls`
     comparison: Record | None = None  # for a mixture, the same regression's fit in the family that it starts from
-    weights: Any = None  # for a mixture with a zero or dispersion formula, its weights without one
 
 
 def _one_model(regression: Regression, quick: Quick | None) -> Record:
@@ -40,7 +39,7 @@ def _one_model(regression: Regression, quick: Quick | None) -> Record:
     if quick:
         known = quick.comparison and quick.comparison.layout.flatten(quick.comparison.values)
         controls = replace(prepared.controls, quick=True, goal=quick.goal)
-        prepared = replace(prepared, controls=controls, comparison_values=known, likely_weights=quick.weights)
+        prepared = replace(prepared, controls=controls, comparison_values=known)
     if isinstance(method, Estimator):
         return point_record(regression, method, prepared)
     assert isinstance(method, PosteriorMethod)

@@ -49,7 +49,6 @@ class Prepared:
     eta_unit: Any  # the size of a large change in the mean's predictor
     controls: Controls = field(metadata={"static": True})
     comparison_values: Any = None  # the maximum of `comparison`, as rows of its summary, if that is known already
-    likely_weights: Any = None  # those of the same mixture with fewer formulas, from which a quick search starts
 
     @classmethod
     @np.errstate(all="ignore")

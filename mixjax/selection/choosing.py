@@ -91,10 +91,7 @@ def average_candidates(call: Call, table: Any) -> Average:
         """From earlier rounds alone, so that they do not depend on which thread is first."""
         if candidate.components == 1:
             return Quick()
-        if not regression._design.groupings:
-            unmodified = results.get(Candidate(glm, candidate.components))
-            return Quick(weights=unmodified.values["pi"] if isinstance(unmodified, Record) else None)
-        if candidate.modifiers != PLAIN:
+        if regression._design.groupings and candidate.modifiers != PLAIN:
             plain_fits = [results.get(Candidate(glm, count)) for count in (candidate.components, 1)]
             heights = [own.log_likelihood if isinstance(own, Record) else -np.inf for own in plain_fits]
             if not heights[0] > heights[1] + MIN_GAIN:

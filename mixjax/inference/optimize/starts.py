@@ -84,17 +84,10 @@ def starts(problem: Problem, baseline: Baseline, scale: Any, eta_unit: Any, vani
 
 
 @np.errstate(all="ignore")
-def with_weights(problem: Problem, z: Any, weights: Any) -> Any:
-    """Copies (starts, size) of z, with these weights (starts, J)."""
-    xp, sizes = problem.xp, problem.sizes
-    bounded = xp.hstack([weights, xp.tile(problem.bounded(z)[sizes.weights :], (len(weights), 1))])
-    count = sizes.weight_coordinates
-    return xp.hstack([problem.transform.unconstrain(bounded)[:, :count], xp.tile(z[count:], (len(weights), 1))])
-
-
 def splits(problem: Problem, z: Any) -> Any:
     """Further starts (N_SPLITS, size), which merge the two smallest or the two largest weights and split them anew."""
-    weights = problem.bounded(z)[: problem.sizes.weights]
-    pairs = (slice(2), slice(len(weights) - 2, len(weights)))
-    split = [put(weights, pair, weights[pair].sum() * np.array([s, 1 - s])) for pair in pairs for s in SPLIT_SHARES]
-    return with_weights(problem, z, problem.xp.stack(split))
+    xp, bounded = problem.xp, problem.bounded(z)
+    pairs = (slice(2), slice(problem.sizes.weights - 2, problem.sizes.weights))
+    split = [put(bounded, pair, bounded[pair].sum() * np.array([s, 1 - s])) for pair in pairs for s in SPLIT_SHARES]
+    count = problem.sizes.weight_coordinates
+    return xp.hstack([problem.transform.unconstrain(xp.stack(split))[:, :count], xp.tile(z[count:], (N_SPLITS, 1))])

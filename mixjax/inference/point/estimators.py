@@ -17,7 +17,6 @@ from mixjax.inference.method import Method
 from mixjax.inference.optimize.maximum import maximise
 from mixjax.inference.optimize.refine import FLAT, Maximum, at_estimate, refine, steered
 from mixjax.inference.optimize.search import Search
-from mixjax.inference.optimize.starts import with_weights
 from mixjax.inference.point import quasi
 from mixjax.inference.point.covariance import pipeline
 from mixjax.inference.point.covariance.conservative import Reference
@@ -131,9 +130,6 @@ def _assemble(
 
 def _quick_maximum(prepared: Prepared, search: Search) -> Maximum:
     origins = search.thinned(prepared.starts() if prepared.problem.model.n_weights else prepared.few_starts())
-    # Kinks make local maxima that a single start would not tell apart.
-    if prepared.likely_weights is not None and not prepared.problem.model.kinks:
-        origins = with_weights(prepared.problem, origins[0], prepared.likely_weights[None])
     if len(origins) == 1:
         return refine(search, origins[0])
     schedule, _ = search.schedule_for(origins)
