@@ -127,7 +127,10 @@ class ParameterSets:
         for number, (group, grouping, own) in enumerate(terms):
             name, new = grouping.predictor, group.codes == NEW_LEVEL
             if grouping.is_smooth:
-                etas[name] += self.curve(number) @ group.Z.T
+                # A curve with `by` touches only the rows of its own level.
+                if (touched := group.Z.any(1)).any():
+                    own_rows = slice(None) if touched.all() else touched
+                    etas[name][:, own_rows] += self.curve(number) @ group.Z[own_rows].T
                 continue
             remaining = result.remaining(number)
             if group.positions is None:
