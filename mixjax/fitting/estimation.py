@@ -18,6 +18,7 @@ from mixjax.inference.posterior.sample import PosteriorMethod
 from mixjax.inference.registry import METHODS
 from mixjax.model.packing import collapsed, expanded
 from mixjax.regression.regression import Regression
+from mixjax.runtime.blas import blas_threads_for
 from mixjax.runtime.devices import in_float64
 
 
@@ -40,10 +41,13 @@ def _one_model(regression: Regression, quick: Quick | None) -> Record:
         known = quick.comparison and quick.comparison.layout.flatten(quick.comparison.values)
         controls = replace(prepared.controls, quick=True, goal=quick.goal)
         prepared = replace(prepared, controls=controls, comparison_values=known)
-    if isinstance(method, Estimator):
-        return point_record(regression, method, prepared)
-    assert isinstance(method, PosteriorMethod)
-    return posterior_record(regression, method, prepared)
+    # The effects of all but the largest grouping share one dense matrix.
+    effects = sorted(len(each.levels) * len(each.columns) for each in regression._layout.groupings)
+    with blas_threads_for(prepared.problem.size + sum(effects[:-1])):
+        if isinstance(method, Estimator):
+            return point_record(regression, method, prepared)
+        assert isinstance(method, PosteriorMethod)
+        return posterior_record(regression, method, prepared)
 
 
 @in_float64

@@ -26,6 +26,7 @@ from mixjax.model.model import Model
 from mixjax.model.rows import Rows
 from mixjax.numerics import linalg
 from mixjax.numerics.control_flow import segment_sum
+from mixjax.runtime.blas import blas_threads_for
 
 # A single component with one shift starts with a Gauss-Hermite rule of this many nodes for each row's integral.
 HERMITE_NODES = 7
@@ -140,7 +141,8 @@ class Propagation:
         return sites[..., :-1], sites[..., -1] - _times(sites[..., :-1], self._etas(inputs))
 
     def _gaussian(self, inputs: Inputs, sites: np.ndarray) -> Gaussian:
-        return Gaussian(self.design, inputs.factors, *self._in_shifts(inputs, sites))
+        with blas_threads_for(self.design.width):
+            return Gaussian(self.design, inputs.factors, *self._in_shifts(inputs, sites))
 
     def _exact_sites(self, inputs: Inputs) -> np.ndarray:
         """A quadratic log-likelihood is its own site, and its slopes at two points determine it."""
