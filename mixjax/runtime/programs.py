@@ -1,12 +1,14 @@
 """Programs that are compiled once, and afterwards come from memory or from the cache on disk."""
 
 import functools
+import gc
 import pickle
 import threading
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -23,9 +25,12 @@ T = TypeVar("T")
 QUICK_COMPILE = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 # In a whole fit's nested loops this pass takes a quarter of the time to compile, and gains nothing.
 WHOLE_FIT = QUICK_COMPILE | {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
-# A compiled program holds up to a thousand memory mappings, and Linux allows a process 65,530. JAX alone would keep
-# every program until the process crashed, so the least recently used are dropped.
+# A compiled program holds up to a few thousand memory mappings, and Linux usually allows a process 65,530. JAX alone
+# would keep every program until the process crashed. So the least recently used are dropped, and past MAX_MAPPINGS all
+# are, unless they are too few to be the cause.
 MAX_PROGRAMS = 48
+MAX_MAPPINGS = 40_000
+FEW_PROGRAMS = 8
 _LOCK = threading.Lock()
 
 
@@ -44,6 +49,14 @@ def _entry(*key: Any) -> _Entry:
 def forget() -> None:
     """Drop the programs that are in memory, as a new process would have none."""
     _entry.cache_clear()
+
+
+def count_mappings() -> int:
+    """This process's memory mappings, or 0 on a system that does not list them."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
@@ -101,6 +114,10 @@ class Program(Generic[T]):
 
     def _ready(self, leaves: list[Any], structure: Any) -> _Entry:
         entry = self._find(leaves, structure)
+        if entry.compiled is None and _entry.cache_info().currsize > FEW_PROGRAMS and count_mappings() > MAX_MAPPINGS:
+            forget()
+            gc.collect()
+            entry = self._find(leaves, structure)
         with entry.lock:
             if entry.compiled is None:
                 shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]

@@ -11,6 +11,7 @@ from mixjax.analysis.record import Record
 from mixjax.families.zeros import INFLATED
 from mixjax.fitting.diagnostics import adequacy, zeros
 from mixjax.fitting.estimation import estimate
+from mixjax.fitting.point import completed
 from mixjax.inference.point.estimators import MLE, QUASI
 from mixjax.model.model import Model
 from mixjax.regression.call import Call
@@ -75,7 +76,10 @@ def fit_mean(records: Mapping[str, Record], call: Call, table: Any) -> Record:
     regression = Regression._specified(
         replace(call, dispersion=dispersion, zero_inflation=inflation, marginalized=bool(inflation)), table
     )
-    record = estimate(regression)
+    # With random terms a search is slow, and a candidate may have made this very one.
+    wanted = regression._model, regression._layout.labels
+    same = [own for own in records.values() if own.design.groupings and (own.model, own.layout.labels) == wanted]
+    record = completed(same[0]) if same else estimate(regression)
     # The working family is not meant to fit the whole distribution, so advice on its shape would mislead.
     baseline = regression._prepared().baseline
     on_shape = {finding.text for finding in (*adequacy.against_glm(record, baseline), *zeros.of_zero_count(record))}

@@ -261,3 +261,18 @@ def test_a_forked_worker_fails_at_once():
     assert fit_in_a_worker()
     with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(RuntimeError, match="spawn"):
         pool.apply_async(fit_in_a_worker).get(60)
+
+
+def test_programs_are_dropped_before_the_process_runs_out_of_mappings(monkeypatch):
+    def held_after(sizes):
+        for size in sizes:
+            assert PROGRAM(np.full(size, 2.0)).tolist() == [17.0] * size
+        return programs._entry.cache_info().currsize
+
+    programs.forget()
+    monkeypatch.setattr(programs, "count_mappings", lambda: programs.MAX_MAPPINGS)
+    assert held_after(range(1, 13)) == 12
+    monkeypatch.setattr(programs, "count_mappings", lambda: programs.MAX_MAPPINGS + 1)
+    assert held_after([12]) == 12
+    assert held_after([13]) == 1
+    assert held_after([14, 15]) == 3

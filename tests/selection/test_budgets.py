@@ -57,3 +57,11 @@ def test_it_finds_a_lognormal_or_a_beta(family, monkeypatch):
     y = generator.beta(8 * odds / (1 + odds), 8 / (1 + odds)) if family == "beta" else y
     chosen = mixjax.select("y ~ x", DATA.assign(y=y), "beta" if family == "beta" else None, progress=False)
     assert chosen.table.index[0] == family and chosen.summary().lower["x"] < 0.4 < chosen.summary().upper["x"]
+
+
+def test_the_coefficients_with_groups_are_those_of_a_separate_fit(monkeypatch):
+    monkeypatch.setattr(candidates, "SINGLE_COMPONENTS", {"poisson": {"negative-binomial": (), "poisson": ()}})
+    monkeypatch.setattr(candidates, "COMPONENTS", {"poisson": ()})
+    shared = mixjax.select("y ~ x + (1 | g)", DATA).mean_fit
+    separate = mixjax.fit("y ~ x + (1 | g)", DATA, "negative-binomial", method="mle")
+    np.testing.assert_allclose(shared.summary(), separate.summary(), rtol=1e-3)
