@@ -5,7 +5,7 @@ use_directory_urls: false # so that the built site also opens from a folder
 theme:
   name: material
   font: false # fetch nothing
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer]
 extra_css: [style.css]
 hooks: [docs/site_hooks.py]
 exclude_docs: "*.py*"

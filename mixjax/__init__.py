@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from mixjax.simulation.study import Study as Study
     from mixjax.tables.reading import read_table as read_table
 
-__version__ = "0.5.0.dev0"
+__version__ = "0.5.0"
 
 _MODULES = {
     "MixLinkBinomial": "families.binomial",
