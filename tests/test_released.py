@@ -1,6 +1,7 @@
 """What version 0.4 computed and stored. The fixtures were made by it, and are never remade."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -23,7 +24,9 @@ def case(pinned):
         pinned["options"]["method"] in ("nuts", "gibbs") or "ar1" in pinned["formula"] or "cs(" in pinned["formula"]
     )
     name = "-".join(map(str, [pinned["formula"], pinned["family"], *pinned["options"].values()]))
-    return pytest.param(pinned, id=name, marks=[pytest.mark.slow] * is_slow)
+    is_long = pinned["options"]["method"] == "gibbs" and "MIXJAX_LONG_TESTS" not in os.environ
+    skip = pytest.mark.skip("it takes 90 s, so it runs only with MIXJAX_LONG_TESTS set, as in .ci/newest")
+    return pytest.param(pinned, id=name, marks=[pytest.mark.slow] * is_slow + [skip] * is_long)
 
 
 @pytest.mark.parametrize("pinned", [case(each) for each in json.loads((FIXTURES / "results-0.4.json").read_text())])
