@@ -95,7 +95,7 @@ def _in_blocks(model: Model, table: Table, columns: np.ndarray, shape: np.ndarra
 
 
 def _tabulate(model: Model, y: Any, x: Any, shape: Shape) -> tuple[Table, Any] | None:
-    """The table for rows with the arguments x, and whether it is accurate. In NumPy, None if it would not pay."""
+    """The table for rows with the arguments x, and whether each row is served. In NumPy, None if it would not pay."""
     xp, is_count = namespace(x), model.family.outcome.discrete
     spacing = SPACING[is_count]
     # The grid is anchored at 0, so that nearby parameters see the same interpolation.
@@ -113,15 +113,20 @@ def _tabulate(model: Model, y: Any, x: Any, shape: Shape) -> tuple[Table, Any] |
     value, derivatives = density.scores(model.unmodified, outcomes, xp.ones_like(outcomes), etas, shape)
     lines = value.reshape(len(counts), -1)
     matters = (lines > lines.max(1, keepdims=True) - DEPTH)[:, 3:-3]
-    is_smooth = (xp.abs(xp.diff(lines, 6)) * matters).max(initial=0) * ERROR_RATIO < MAX_ERROR
+    is_smooth = (xp.abs(xp.diff(lines, 6)) * matters).max(1, initial=0) * ERROR_RATIO < MAX_ERROR
     covers = (high - low < points) & (y.max() <= counts[-1] if is_count else True)
     entries = xp.vstack([value, derivatives[1:]]).T
     table = Table(entries, xp.asarray(keys), xp.array([low * spacing, spacing, points]))
-    return table, is_smooth & covers & xp.isfinite(entries).all()
+    is_accurate = is_smooth & xp.isfinite(entries).reshape(len(counts), -1).all(1)
+    # Any row's treatment of zeros may need the line for 0.
+    return table, covers & is_accurate[0] & is_accurate[table.keys[(y * is_count).astype(int)]]
 
 
 def scores(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape, *_: Any) -> density.Scores:
-    """As `density.scores`, for one set of parameters and a model that this `serves`. It is exact if the table fails."""
+    """As `density.scores`, for one set of parameters and a model that this `serves`.
+
+    Where the grid is too coarse, as for large counts, it is exact: in those rows in NumPy, and in all when traced.
+    """
     xp = namespace(etas["beta"])
 
     def exact() -> density.Scores:
@@ -136,4 +141,9 @@ def scores(model: Model, y: Any, trials: Any, etas: Etas, shape: Shape, *_: Any)
         found = (_in_blocks if xp is np else _looked_up)(model, made[0], columns, values)
         return density.Scores(found[0], found[1:])
 
-    return cond(made[1], tabulated, exact)
+    if xp is not np or made[1].all() or not made[1].any():
+        return cond(made[1].all(), tabulated, exact)
+    found, rest = tabulated(), ~made[1]
+    own = density.scores(model, y[rest], trials[rest], {name: eta[rest] for name, eta in etas.items()}, shape)
+    found.value[rest], found.derivatives[:, rest] = own
+    return found

@@ -56,6 +56,16 @@ def test_a_traced_table_is_near_them_too():
     assert_allclose(near[1], exact[1], atol=1e-3)
 
 
+def test_large_counts_are_exact_and_leave_the_table_to_the_rest():
+    model, y, trials, etas, shape = arguments("poisson", kappa=np.array(0.7))
+    y[:3], etas["beta"][:3] = 1500, np.log([400, 450, 1000])
+    near, exact = steering.scores(model, y, trials, etas, shape), density.scores(model, y, trials, etas, shape)
+    assert_allclose(near[0][:3], exact[0][:3], rtol=1e-9)
+    assert np.abs(near[0] - exact[0])[3:].max() > 1e-12
+    assert_allclose(near[0], exact[0], atol=1e-4)
+    assert_allclose(near[1], exact[1], atol=1e-2)
+
+
 def test_a_likelihood_too_sharp_for_the_grid_is_computed_exactly():
     given = arguments("gamma", shape=np.array(1e4), kappa=np.array(0.5))
     np.testing.assert_array_equal(steering.scores(*given)[0], density.scores(*given)[0])
