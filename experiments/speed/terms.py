@@ -116,7 +116,7 @@ def row(case: Case) -> dict[str, str]:
     distance = np.max(np.abs(estimate - theirs["estimate"]) / theirs["std_error"])
     return {
         "data": case.name,
-        "model": f"`{case.formula}`".replace("|", "\\|"),
+        "model": f"`{case.formula.replace('`', '')}`".replace("|", "\\|"),
         "distance": f"{distance:.2f}",
         "log-likelihood less glmmTMB's": ""
         if "edf" in fit.summary()
