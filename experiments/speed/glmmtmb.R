@@ -9,8 +9,8 @@ fit <- function(rows) suppressWarnings(glmmTMB::glmmTMB(
 ))
 
 if (args[1] == "time") {
-  # Loading the package and one fit, and then the quickest of five more.
-  cat(seconds({ suppressWarnings(library(glmmTMB)); fit(table) }), min(replicate(5, seconds(fit(table)))))
+  # The quickest of six fits, of which the first also loads the package.
+  cat(min(replicate(6, seconds(fit(table)))))
 } else {
   value <- AIC(fit(table))
   cat(if (is.na(value)) "nan" else format(value, digits = 12))

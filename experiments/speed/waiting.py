@@ -94,12 +94,12 @@ def _whole_processes() -> tuple[float, float]:
 
 def first() -> None:
     example = _data("poisson", 3)
-    loaded, one = rivals.glmmtmb("time", example["data"], example["formula"], "nbinom2")
+    (one,) = rivals.glmmtmb("time", example["data"], example["formula"], "nbinom2")
     cases = {
         "Other data or another formula, in the same process": (1, 2, one),
-        "First fit in a new process, on data never seen": (1, 0, loaded),
+        "First fit in a new process, on data never seen": (1, 0, None),
         "First `predict` and `residuals` there": (1, 1, None),
-        "First fit ever, with an empty cache": (0, 0, loaded),
+        "First fit ever, with an empty cache": (0, 0, None),
     }
     table = [{"wait": name, "glmmTMB": f"{peer:.2f} s" if peer else ""} for name, (_, _, peer) in cases.items()]
     for family in ("poisson", "binomial"):
@@ -135,7 +135,7 @@ def compiled() -> None:
     ):
         arguments: dict[str, Any] = {"formula": formula, "data": data, "family": family, "zero_inflation": zero}
         ours = best_seconds(lambda given: mixjax.fit(**given, method="mle").aic, arguments)
-        theirs = rivals.glmmtmb("time", data, formula, "nbinom2", zero or "~ 0")[1]
+        theirs = rivals.glmmtmb("time", data, formula, "nbinom2", zero or "~ 0")[0]
         table.append(
             {"fit": name, "mixjax": f"{ours:.2f} s", "glmmTMB": f"{theirs:.2f} s", "ratio": ratio(ours, theirs)}
         )
