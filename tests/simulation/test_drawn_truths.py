@@ -41,7 +41,7 @@ def test_ranks_are_uniform_under_the_priors_and_show_a_wrong_one():
     prior = fit(prior_only=True, priors=PRIORS)
     study = mixjax.simulation_study(prior, truth="prior", method="rwmh", draws=2000, replicates=200)
     for name in ("Intercept", "x"):
-        assert stats.kstest(study.estimates[f"{name}_truth"], "norm", (0.7, 0.4)).pvalue > 0.001
+        assert stats.kstest(study.estimates[f"{name}_truth"], stats.norm(0.7, 0.4).cdf).pvalue > 0.001
         assert stats.kstest(study.estimates[f"{name}_rank"], "uniform").pvalue > 0.001
     assert len(mixjax.plots.ranks(study).axes) == 2
     wrong = {"beta": dist.Normal(0.0, 0.1)}
