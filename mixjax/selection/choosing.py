@@ -24,6 +24,7 @@ from mixjax.runtime.devices import side_by_side
 from mixjax.runtime.progress import progress_bar
 from mixjax.selection.average import STOPPED, Average
 from mixjax.selection.candidates import (
+    BY_TERMS,
     CONSTANT,
     PLAIN,
     Candidate,
@@ -41,6 +42,8 @@ AIC_SCALE = 12.0
 MIN_WEIGHT = 1e-3
 # With random terms, a mixture is tried with further formulas only if it gained this much log-likelihood without them.
 MIN_GAIN = 1.0
+# With random terms, a larger mixture than this is tried only if a smaller one was not stopped.
+FEW_COMPONENTS = 3
 # A mixture's tail ends just past its data, and a zero formula can rule out a value. These families have long tails
 # and no such formula, so each keeps at least the weight of one observation, in case a new row is a surprise.
 SAFEGUARDS = ("negative-binomial", "generalized-poisson", "beta-binomial", "gamma", "lognormal")
@@ -89,6 +92,11 @@ def average_candidates(call: Call, table: Any) -> Average:
 
     def hints(candidate: Candidate, regression: Regression) -> Quick:
         """From earlier rounds alone, so that they do not depend on which thread is first."""
+        if candidate in waiting:
+            able = {each.family for each in waiting if each.modifiers == candidate.modifiers}
+            earlier = (each.family for each in ranked() if each.family in able and each not in waiting)
+            if (best := next(earlier, candidate.family)) != candidate.family:
+                raise StoppedError(f"Smooths in a second formula are slow, and {best} was ahead without them.")
         if candidate.components == 1:
             return Quick()
         if regression._design.groupings and candidate.modifiers != PLAIN:
@@ -98,6 +106,10 @@ def average_candidates(call: Call, table: Any) -> Average:
                 raise StoppedError(
                     "Without these formulas, the same mixture was stopped or was no better than the GLM."
                 )
+        if regression._design.groupings and candidate.components > FEW_COMPONENTS:
+            smaller = [own for each, own in results.items() if 1 < each.components <= FEW_COMPONENTS]
+            if smaller and all(isinstance(own, str) and own.startswith(STOPPED) for own in smaller):
+                raise StoppedError("Every smaller mixture was stopped.")
         simpler = results.get(candidate._replace(family=str(regression._model.comparison_family), components=1))
         # A mixture has at least its coefficients and a weight for each component as parameters.
         aic = min(aics().values(), default=np.inf) - AIC_SCALE * np.log(MIN_WEIGHT)
@@ -127,10 +139,14 @@ def average_candidates(call: Call, table: Any) -> Average:
     plain = specify.plain
     check_method(plain._design, plain._model, call.method)
     first = first_round(glm, plain._design)
+    # A formula that repeats the mean's smooths waits to learn which family is best.
+    waiting = [each for each in first if BY_TERMS in each.modifiers and plain._design.recipe.smooths]
     results: dict[Candidate, Record | str] = {}
     rounds = (
         # With random terms the mixtures wait for the others, to start from them and to know what they must reach.
-        lambda: [each for each in first if each.components == 1 or not plain._design.groupings],
+        lambda: [x for x in first if (x.components == 1 or not plain._design.groupings) and x not in waiting],
+        lambda: waiting,
+        lambda: [each for each in first if each not in results and each.components <= FEW_COMPONENTS],
         lambda: [each for each in first if each not in results],
         lambda: second_round(glm, aics()),
         lambda: by_exposure(ranked()),

@@ -65,3 +65,24 @@ def test_the_coefficients_with_groups_are_those_of_a_separate_fit(monkeypatch):
     shared = mixjax.select("y ~ x + (1 | g)", DATA).mean_fit
     separate = mixjax.fit("y ~ x + (1 | g)", DATA, "negative-binomial", method="mle")
     np.testing.assert_allclose(shared.summary(), separate.summary(), rtol=1e-3)
+
+
+def test_only_the_best_family_repeats_the_smooths(monkeypatch):
+    options = candidates.DISPERSIONS[:1]
+    families = {"generalized-poisson": options, "negative-binomial": options, "poisson": ()}
+    monkeypatch.setattr(candidates, "SINGLE_COMPONENTS", {"poisson": families})
+    monkeypatch.setattr(candidates, "COMPONENTS", {"poisson": ()})
+    table = mixjax.select("y ~ s(x, k=4)", DATA).table
+    best, other = table.aic[["generalized-poisson", "negative-binomial"]].sort_values().index
+    assert np.isfinite(table.aic[f"{best}, dispersion by terms"])
+    assert f"{best} was ahead" in table.note[f"{other}, dispersion by terms"]
+
+
+def test_the_largest_mixture_is_skipped_when_the_smaller_were_stopped(monkeypatch):
+    monkeypatch.setattr(candidates, "SINGLE_COMPONENTS", {"poisson": {"negative-binomial": (), "poisson": ()}})
+    monkeypatch.setattr(candidates, "COMPONENTS", {"poisson": (5, 2)})
+    monkeypatch.setattr("mixjax.inference.integrate.marginal.PASSES_TO_CATCH_UP", 0)
+    monkeypatch.setattr("mixjax.inference.integrate.marginal.FAR_SHORT", -1000.0)
+    notes = mixjax.select("y ~ x + (1 | g)", DATA).table.note
+    assert "too far behind" in notes["poisson J=2"]
+    assert "Every smaller mixture was stopped" in notes["poisson J=5"]
