@@ -20,8 +20,9 @@ POSTERIOR_DRAWS = 1_000_000
 PREDICTED_VALUES = 2**31
 # Of `to_arviz`, with a value for every row under every draw: 2 GiB.
 POINTWISE_VALUES = 2**28
+# 2 GiB of residuals and their labels.
 EXPANDED_RESIDUALS = 2**27
-# Of marginal means: the combinations of levels times the design's columns.
+# Of marginal means: the combinations of levels times the design's columns, 256 MiB.
 GRID_VALUES = 2**25
 # Gibbs has latent variables for every observation, and a posterior keeps every draw of every effect.
 LATENT_ROWS = 1_000_000

@@ -25,7 +25,7 @@ import mixjax
 from experiments.timing import best_seconds, peak_mib, ratio, seconds
 
 REPLICATES = 1024
-# R would take an hour for as many, so its time is the mean over this many of the data sets.
+# R would take half an hour for as many, so its time is the mean over this many of the data sets.
 R_FITS = 8
 SHAPE: dict[str, Any] = {"pi": [0.3, 0.7], "kappa": 1.5}
 X = np.c_[np.ones(200), np.random.default_rng(0).normal(size=200)]

@@ -15,7 +15,6 @@ from mixjax.errors import InputError
 from mixjax.regression.arguments import effect_name
 from mixjax.runtime import arviz_adapter
 
-# 2 GiB of floats.
 COUNTED = ("n_steps", "tree_depth")
 
 

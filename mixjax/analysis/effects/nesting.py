@@ -10,7 +10,6 @@ from mixjax.errors import InputError
 from mixjax.formula.design import Design
 from mixjax.formula.language.request import columns_read
 
-# The grid's design matrix may have this many entries: 256 MiB.
 REMEDY = "Or use marginal_effects(), which averages over the fitted rows."
 
 

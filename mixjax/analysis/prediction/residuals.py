@@ -16,7 +16,6 @@ from mixjax.errors import InputError
 from mixjax.model.response import LEFT, RIGHT
 
 RESIDUAL_DRAWS = 100
-# 2 GiB of residuals and their labels.
 # Separate streams keep the residuals' random numbers independent of data that were simulated with the same seed.
 UNIFORM_STREAM = 1
 EFFECT_STREAM = 2
